@@ -1,0 +1,159 @@
+"""hte_test: formula -> sample -> tests -> result."""
+
+import sys
+from collections import ChainMap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from hte import _methods
+from hte._errors import DataError, Unsupported, check_choice, warn
+from hte._formula import roles as formulas
+from hte._formula.roles import Roles
+from hte._methods.average import DoublyRobust
+from hte._methods.base import Finding, Method
+from hte._models.checks import size_warnings
+from hte._models.setup import open_study
+from hte._models.study import Study
+from hte._options import Options, by_terms, column_options, root_seed
+from hte._report.assemble import assemble
+from hte._report.result import Result
+from hte._running import Progress, serial_blas
+from hte._sample import frames
+from hte._sample.encode import prepare
+
+
+def hte_test(
+    formula: str,
+    data: Any,
+    null: str | Sequence[str] = "all",
+    *,
+    method: str | Method = "auto",
+    by: str | None = None,
+    order: int = 1,
+    treated: Any = None,
+    control: Any = None,
+    weights: str | None = None,
+    instrument: str | None = None,
+    propensity: float | str | None = None,
+    target: str = "all",
+    trim: float | None = None,
+    missing: str = "drop",
+    alpha: float = 0.05,
+    n_boot: int = 999,
+    seed: int | np.random.Generator | None = 0,
+    engine: str = "formulaic",
+    progress: bool | str = "auto",
+) -> Result:
+    """Test whether a treatment's effect is zero, constant, harmful, or moved by others' treatment.
+
+    Parameters
+    ----------
+    formula : str
+        ``outcome ~ treatment | covariates || cluster + exposure``; all after the treatment is
+        optional. A formula runs Python, so never pass an untrusted one.
+    data : DataFrame
+        pandas, polars or Dask, a pyarrow Table, or a dict of columns. It is never modified.
+    null : str or list of str
+        ``"average"``, ``"zero"``, ``"constant"``, ``"nonnegative"``, ``"nonpositive"``,
+        ``"dominance"``, ``"reverse-dominance"``, ``"equal"``, ``"exposure"``, or ``"all"`` for the
+        usual five (six with an exposure).
+    method : str or method object
+        ``"auto"`` uses the calibrated defaults, ``"series"`` and ``"scan"``. ``"crump"``,
+        ``"hsu"``, ``"lee-whang"``, ``"maier"`` and ``"owusu"`` are those papers' tests.
+    by : str, optional
+        Terms over which effects are compared; the other covariates are only adjusted for.
+        ``"1"`` compares the whole population.
+    order : {1, 2, 3}
+        The order of stochastic dominance.
+    treated, control : optional
+        The labels to compare, unless the treatment is 0/1 or boolean.
+    weights : str, optional
+        A column of sampling weights.
+    instrument : str, optional
+        A 0/1 column; effects are then those on compliers.
+    propensity : float or str, optional
+        The known chance of treatment (of the instrument being 1, if there is one).
+    target : {"all", "treated"}
+        Whose average or distribution is meant.
+    trim : float, optional
+        Drop rows whose propensity is outside ``[trim, 1 - trim]``.
+    missing : {"drop", "raise"}
+    alpha : float
+        The level of the tests; intervals cover ``1 - alpha``.
+    n_boot : int
+        The number of resampling draws.
+    seed : int, Generator or None
+    engine : {"formulaic", "patsy"}
+    progress : {"auto", True, False}
+        ``"auto"`` shows a bar once the call has run for two seconds.
+
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> import hte
+    >>> result = hte.hte_test("earnings ~ treat | age + educ", hte.datasets.load("nsw"))
+    >>> result["average"].reject, result["constant"].reject
+    (True, False)
+    """
+    check_choice("missing", missing, ("drop", "raise"))
+    check_choice("engine", engine, ("formulaic", "patsy"))
+    known = None if isinstance(propensity, str) else propensity
+    options = Options(
+        order, known, target, trim, alpha, n_boot, root_seed(seed), progress is not False
+    )
+    chosen = _methods.named(method)
+    lead = chosen or DoublyRobust()
+
+    caller = sys._getframe(1)
+    scope = ChainMap(caller.f_locals, caller.f_globals)
+    extra = column_options(weights, instrument, propensity)
+    columns = frames.column_names(data) if isinstance(formula, str) else []
+    roles = formulas.read(formula, columns, scope, engine, lead._by(by_terms(by)), extra)
+    plan = _methods.plan(null, chosen, "exposure" in roles.single)
+    lead._check(_asked(roles, options, frames.is_dask(data)))
+
+    with serial_blas(), Progress(progress, 2 + len(plan)) as bar:
+        bar.step("reading the data")
+        sample = prepare(data, roles, treated, control, missing)
+        bar.step("fitting the models")
+        study = open_study(sample, options, bar.tick)
+        warnings, notes = lead._review(study)
+        warnings = [*size_warnings(study.sample), *warnings]
+        average = lead._average(study)
+        findings = {}
+        for name, each in plan.items():
+            bar.step(f"testing {name}")
+            findings[name] = _run(name, each, study, by_name=null != "all")
+        result = assemble(study, plan, findings, average, warnings + notes)
+    for warning in warnings:
+        warn(warning)
+    return result
+
+
+def _asked(roles: Roles, options: Options, dask: bool) -> set[str]:
+    """The roles and options in use that some methods cannot honour."""
+    flags = {
+        "dask": dask,
+        "by": roles.by is not None,
+        "propensity": options.propensity is not None,
+        "target": options.target != "all",
+        "order": options.order != 1,
+    }
+    return {*roles.single, *(name for name, used in flags.items() if used)}
+
+
+def _run(null: str, method: Method, study: Study, by_name: bool) -> Finding:
+    """A test that the data cannot support raises if named, and is otherwise a row that says why."""
+    try:
+        if null == "constant" and not study.about.compared.terms:
+            raise Unsupported("it needs a covariate to compare over, as in 'y ~ treat | age'")
+        return method._test(null, study)
+    except Unsupported as reason:
+        if by_name:
+            raise DataError(f'Cannot test null="{null}": {reason}.') from None
+        return Finding(np.nan, np.nan, details={"reason": str(reason)})

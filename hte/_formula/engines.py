@@ -1,0 +1,159 @@
+"""The only module that touches formulaic and patsy. Its formulas hold aliases, not user names."""
+
+import ast
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hte import _limits
+from hte._errors import FormulaError
+from hte._formula.split import scan
+
+Term = tuple[str, ...]  # the code of each factor
+
+_SUM_OF_COLUMNS = re.compile(r"\(?\s*_hte\d+_(\s*\+\s*_hte\d+_)*\s*\)?")
+_STATEFUL = re.compile(r"\b(bs|cc|cr|cs|te|center|scale|standardize|poly)\(")
+
+
+def transforms(engine: str) -> dict[str, Any]:
+    """The functions that a formula may call without defining them."""
+    from formulaic.transforms import TRANSFORMS
+
+    known = {"sqrt": np.sqrt, "log1p": np.log1p, "pd": pd, **TRANSFORMS}
+    if engine == "patsy":
+        import patsy.builtins
+
+        known = {name: f for name, f in known.items() if not is_stateful(f"{name}(")}
+        known |= {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+    return known
+
+
+def is_stateful(code: str) -> bool:
+    """Whether `code` calls a transform that learns from the rows, such as a spline's knots."""
+    return _STATEFUL.search(code) is not None
+
+
+def parse(code: str, engine: str) -> list[Term]:
+    """The terms of one part of a formula, without the constant."""
+    if code.strip() == "1":
+        return []
+    if _SUM_OF_COLUMNS.fullmatch(code.strip()):
+        terms: list[Term] = [(alias,) for alias in dict.fromkeys(re.findall(r"\w+", code))]
+        check_width(len(terms))
+        return terms
+    _check_expansion(code)
+    if engine == "patsy":
+        import patsy
+
+        parsed = patsy.ModelDesc.from_formula(code).rhs_termlist
+        terms = [tuple(factor.code for factor in term.factors) for term in parsed]
+    else:
+        import formulaic
+
+        terms = [tuple(factor.expr for factor in term.factors) for term in formulaic.Formula(code)]
+    return [term for term in terms if term not in ((), ("1",))]
+
+
+def check_width(columns: int) -> None:
+    if columns > _limits.COLUMNS:
+        raise FormulaError(
+            f"The formula expands to {columns:,} columns or more; the limit is {_limits.COLUMNS}. "
+            "Use fewer covariates, interactions, levels or spline terms."
+        )
+
+
+def _check_expansion(code: str) -> None:
+    """Bound the number of terms before the engine spells them out."""
+    for size in re.findall(r"\b(?:df|degree)\s*=\s*(\d+)|\b(?:poly|bs)\(\w+\s*,\s*(\d+)", code):
+        check_width(int("".join(size)))
+    skeleton, floor = "", None
+    for token, depth in scan(code):
+        if floor is None and token == "(" and re.search(r"\w$", skeleton):
+            floor = depth  # a call: its arguments are Python, not terms
+        elif floor is None:
+            skeleton += {":": "@", "^": "**"}.get(token, token)
+        elif depth == floor:
+            floor = None
+    check_width(len(set(re.findall(r"_hte\d+_", skeleton))))
+    try:
+        count = _count_terms(ast.parse(skeleton.strip(), mode="eval").body)
+    except SyntaxError:
+        return  # the engine has the better message
+    # The bound is loose, since it counts repeats; the exact width is checked later.
+    if count > 20 * _limits.COLUMNS:
+        check_width(count)
+
+
+def _count_terms(node: ast.expr) -> int:
+    if not isinstance(node, ast.BinOp):
+        return 1
+    left, right = _count_terms(node.left), _count_terms(node.right)
+    if isinstance(node.op, ast.Pow) and isinstance(node.right, ast.Constant):
+        power = node.right.value
+        return max(left, 2) ** min(power, 64) if isinstance(power, int) else left
+    if isinstance(node.op, ast.Mult):
+        return left + right + left * right
+    return left * right if isinstance(node.op, ast.MatMult) else left + right
+
+
+def unwrap_factor(code: str) -> tuple[str, str] | None:
+    """For ``C(inner, options)``, the inner code and the text of the options."""
+    if not code.startswith("C("):
+        return None
+    call = ast.parse(code, mode="eval").body
+    if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name) and call.args):
+        return None
+    options = [*call.args[1:], *call.keywords]
+    return ast.unparse(call.args[0]), "".join(f", {ast.unparse(option)}" for option in options)
+
+
+class Matrix:
+    """The columns of some terms. Transforms learn from one frame and then apply to any."""
+
+    def __init__(
+        self, terms: list[Term], engine: str, values: Mapping[str, Any], learning: pd.DataFrame
+    ) -> None:
+        self._recipe = (terms, engine, values, learning)
+        self._engine = engine
+        self._context = {**transforms(engine), **values}
+        formula = " + ".join(["1", *(":".join(term) for term in terms)])
+        if engine == "patsy":
+            import patsy
+
+            keep = patsy.NAAction(NA_types=[])
+            environment = patsy.EvalEnvironment([self._context])
+            self._spec = patsy.dmatrix(formula, learning, environment, keep).design_info
+            spans = {
+                frozenset(factor.code for factor in term.factors): range(span.start, span.stop)
+                for term, span in self._spec.term_slices.items()
+            }
+        else:
+            import formulaic
+
+            built = formulaic.model_matrix(
+                formula, learning, context=self._context, na_action="ignore"
+            )
+            self._spec = built.model_spec
+            spans = {
+                frozenset(factor.expr for factor in term.factors): indices
+                for term, indices in self._spec.term_indices.items()
+            }
+        # Column 0 is the constant, which the numerics add themselves.
+        self.names: list[str] = list(self._spec.column_names)[1:]
+        self.spans = [[index - 1 for index in spans[frozenset(term)]] for term in terms]
+
+    def __call__(self, frame: pd.DataFrame) -> list[np.ndarray]:
+        if self._engine == "patsy":
+            import patsy
+
+            keep = patsy.NAAction(NA_types=[])
+            return list(np.asarray(patsy.build_design_matrices([self._spec], frame, keep)[0]).T[1:])
+        built = self._spec.get_model_matrix(frame, context=self._context)
+        return [column.to_numpy(dtype=float) for _, column in built.items()][1:]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # patsy's objects do not pickle, so a Dask worker learns again from the same frame.
+        return Matrix, self._recipe

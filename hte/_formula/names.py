@@ -1,0 +1,164 @@
+"""Resolve every name in a formula to a column, a transform or a value of the caller's.
+
+Columns and the caller's values are replaced by plain aliases. The engines then never meet a
+backtick, a dot or a column called ``C``, and the columns in use are known before any row is read.
+"""
+
+import builtins
+import keyword
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hte._errors import DataError, FormulaError, listed, nearest
+from hte._formula.split import QUOTED
+
+_WORD = re.compile(
+    rf"""\bQ\(\s*(?P<q>"[^"]*"|'[^']*')\s*\)|{QUOTED}|\d[\w.]*|\.\d+"""
+    r"|(?P<name>[^\W\d]\w*(?:\.\w+)*)|.",
+    re.DOTALL,
+)
+_ALIAS = re.compile(r"_hte\d+_")
+
+
+def restore(code: str, shown: Mapping[str, str]) -> str:
+    """`code` in the user's own names."""
+    return _ALIAS.sub(lambda match: shown.get(match.group(), match.group()), code)
+
+
+class Names:
+    """The aliases of one analysis."""
+
+    def __init__(
+        self, columns: Sequence[str], scope: Mapping[str, Any], transforms: Mapping[str, Any]
+    ) -> None:
+        self._counts = Counter(columns)
+        self._scope = scope
+        self._transforms = transforms
+        self._aliases: dict[tuple[str, str], str] = {}
+        self.shown: dict[str, str] = {}
+        self.columns: dict[str, str] = {}
+        self.values: dict[str, Any] = {}
+
+    def alias(self, kind: str, text: str) -> str:
+        alias = self._aliases.setdefault((kind, text), f"_hte{len(self._aliases)}_")
+        self.shown[alias] = text
+        return alias
+
+    def column(self, name: str) -> str:
+        """The alias of a column that must exist exactly once."""
+        if name not in self._counts:
+            raise self._unknown(name)
+        if self._counts[name] > 1:
+            raise DataError(
+                f"The data have {self._counts[name]} columns called {name!r}. Rename them, or "
+                "keep the first with data.loc[:, ~data.columns.duplicated()]."
+            )
+        alias = self.alias("column", name)
+        self.columns[alias] = name
+        return alias
+
+    def translate(self, text: str, others: Sequence[str] | None = None) -> str:
+        """`text` with aliases for its names; `others` are the columns that ``.`` stands for."""
+        if text in self._counts and text not in ("1", "."):
+            return self.column(text)
+        out: list[str] = []
+        calls: list[bool] = []  # for each open bracket, whether Python code is inside it
+        for match in _WORD.finditer(text):
+            token, rest = match.group(), text[match.end() :].lstrip()
+            before = text[: match.start()].rstrip()[-1:]
+            in_code = any(calls)
+            if match["q"] or token[0] == "`":
+                token = self.column((match["q"] or token)[1:-1])
+            elif match["name"] and not (in_code and before == "."):
+                token = self._resolve(token, rest, in_code, text)
+            elif token == "." and not in_code:
+                if others is None:
+                    raise FormulaError("`.` stands only among the covariates, after the bar.")
+                token = f"({' + '.join(map(self.column, others)) or '1'})"
+            elif token in "([{":
+                calls.append(token != "(" or before.isalnum() or before == "_")
+                token = "I(" if token == "{" and not in_code else token
+            elif token in ")]}":
+                calls.pop()
+                token = ")" if token == "}" and not any(calls) else token
+            elif token[0].isdigit() and not in_code and not token.isdigit():
+                token = self.column(token)
+            out.append(token)
+        return "".join(out)
+
+    def restore(self, code: str) -> str:
+        return restore(code, self.shown)
+
+    def used(self, code: str) -> list[str]:
+        """The aliases of the columns that `code` reads."""
+        return [alias for alias in dict.fromkeys(_ALIAS.findall(code)) if alias in self.columns]
+
+    def _resolve(self, word: str, rest: str, in_code: bool, text: str) -> str:
+        called = rest.startswith("(")
+        if in_code and re.match(r"=(?!=)", rest):
+            return word  # a keyword argument
+        pieces = word.split(".")
+        # A dotted word is its longest prefix that names a column, then attributes.
+        for length in range(len(pieces) - called, 0, -1):
+            name = ".".join(pieces[:length])
+            if name in self._counts and (in_code or called or name == word):
+                return ".".join([self.column(name), *pieces[length:]])
+        if not (in_code or called):
+            raise self._unknown(word, text)
+        head = pieces[0]
+        if head in self._scope and not self._hides_transform(head, called and head == word):
+            return ".".join([self._value(head), *pieces[1:]])
+        known = head in self._transforms or hasattr(builtins, head) or keyword.iskeyword(head)
+        if known or re.search(r"\b(lambda|for)\b", text):
+            return word
+        if called:
+            raise FormulaError(
+                f"There is no function called {word!r}.{nearest(word, self._transforms)} "
+                "Define or import it before the call."
+            )
+        raise self._unknown(word, text)
+
+    def _hides_transform(self, name: str, called: bool) -> bool:
+        """Whether the caller's `name` is an accident, such as ``scale = 2`` or ``math.log``."""
+        if not called or name not in self._transforms:
+            return False
+        value = self._scope[name]
+        module = (getattr(value, "__module__", None) or "").partition(".")[0]
+        return name in ("C", "I") or not callable(value) or module in ("math", "patsy", "formulaic")
+
+    def _value(self, name: str) -> str:
+        value = self._scope[name]
+        if isinstance(value, pd.Series | pd.DataFrame):
+            raise FormulaError(
+                f"{name!r} is a {type(value).__name__} outside the data, so its rows cannot be "
+                "matched to the sample. Make it a column of the data and name that column."
+            )
+        alias = self.alias("value", name)
+        self.values[alias] = value
+        return alias
+
+    def check_values(self, n_rows: int) -> None:
+        """Refuse a vector of the caller's that holds one value a row."""
+        for alias, value in self.values.items():
+            if isinstance(value, np.ndarray | list) and np.shape(value)[:1] == (n_rows,):
+                raise FormulaError(
+                    f"{self.shown[alias]!r} holds a value for each row but is outside the data. "
+                    "Make it a column of the data and name that column."
+                )
+
+    def _unknown(self, name: str, text: str = "") -> FormulaError:
+        spaced = [c for c in self._counts if name in c and c != name and c in text]
+        if spaced:
+            hint = f" Put backticks around a name with spaces or symbols: `{spaced[0]}`."
+        else:
+            hint = nearest(name, self._counts) or f" The columns are {listed(self._counts, 12)}."
+            if "\\ufeff" in hint:
+                hint += ' It starts with a byte-order mark: read with encoding="utf-8-sig".'
+            elif re.search(r"mean '( .*|.* )'", hint):
+                hint += " It has a stray space: data.columns = data.columns.str.strip()."
+        return FormulaError(f"The data have no column {name!r}.{hint}")

@@ -1,0 +1,129 @@
+"""Give every column its role, and check that none has two."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from hte._errors import FormulaError, HTEError
+from hte._formula import engines
+from hte._formula.engines import Term
+from hte._formula.names import Names
+from hte._formula.split import Parts, cut, split
+
+
+@dataclass(frozen=True)
+class Roles:
+    """A formula and its options in aliases.
+
+    `single` maps each one-column role in use (outcome, treatment, cluster, exposure, weights,
+    instrument, propensity) to its code. `by` is None when effects are compared over all the
+    covariates. `swept` holds the columns that only ``.`` brought in.
+    """
+
+    parts: Parts
+    names: Names
+    engine: str
+    single: dict[str, str]
+    covariates: list[Term]
+    by: list[Term] | None
+    swept: frozenset[str]
+
+    @property
+    def factors(self) -> list[str]:
+        return list(dict.fromkeys(f for term in self.covariates + (self.by or []) for f in term))
+
+    @property
+    def used(self) -> list[str]:
+        return self.names.used(" ".join([*self.single.values(), *self.factors]))
+
+    def label(self, role: str) -> str:
+        return self.names.restore(self.single[role])
+
+
+def read(
+    formula: str,
+    columns: Sequence[str],
+    scope: Mapping[str, Any],
+    engine: str,
+    by: str | None,
+    extra: Mapping[str, str],
+) -> Roles:
+    """Read `formula`; `extra` maps weights, instrument and propensity to their columns."""
+    parts = split(formula, columns)
+    names = Names(columns, scope, engines.transforms(engine))
+    texts = {role: getattr(parts, role) for role in ("outcome", "treatment", "cluster", "exposure")}
+    single = {role: names.translate(text) for role, text in texts.items() if text is not None}
+    single |= {role: names.column(column) for role, column in extra.items()}
+    for role, code in single.items():
+        if not names.used(code):
+            raise FormulaError(f"The {role}, {names.restore(code)!r}, uses no column of the data.")
+    taken = set(names.columns.values())
+    others = [column for column in columns if column not in taken]
+    covariates = _terms(parts.covariates, names, engine, others)
+    written = names.used(names.translate(parts.covariates, []))
+    in_covariates = names.used(" ".join(f for term in covariates for f in term))
+    _check_overlap(parts, names, single, covariates)
+    compared = None
+    if by is not None:
+        compared = _terms(by, names, engine, [names.columns[alias] for alias in in_covariates])
+        for alias in names.used(" ".join(f for term in compared for f in term)):
+            if alias not in in_covariates:
+                raise FormulaError(
+                    f"by= names {names.restore(alias)!r}, which is not among the covariates. "
+                    "Add it to the formula after the bar."
+                )
+        if set(map(frozenset, compared)) == set(map(frozenset, covariates)):
+            compared = None
+    swept = frozenset(in_covariates) - frozenset(written)
+    return Roles(parts, names, engine, single, covariates, compared, swept)
+
+
+def _terms(text: str, names: Names, engine: str, others: Sequence[str]) -> list[Term]:
+    if len(cut(text, {"~", "|", "||"})) > 1:
+        raise FormulaError(f"by= takes terms such as 'age + educ', without ~ or |; got {text!r}.")
+    code = names.translate(cut(text, ())[0], others)
+    try:
+        terms = engines.parse(code, engine)
+    except HTEError:
+        raise
+    except Exception as error:  # each engine has its own error types
+        reason = names.restore(str(error).partition("\n")[0])
+        raise FormulaError(f"Cannot read the terms {text!r}: {reason}") from None
+    for factor in {factor for term in terms for factor in term}:
+        if not names.used(factor):
+            raise FormulaError(
+                f"The term {names.restore(factor)!r} in {text!r} uses no column of the data. "
+                "Wrap arithmetic in I(), and a column named by a number in backticks."
+            )
+    return terms
+
+
+def _check_overlap(
+    parts: Parts, names: Names, single: Mapping[str, str], covariates: list[Term]
+) -> None:
+    for first, second in (
+        ("outcome", "treatment"),
+        ("outcome", "instrument"),
+        ("outcome", "exposure"),
+        ("outcome", "cluster"),
+        ("treatment", "cluster"),
+        ("treatment", "exposure"),
+        ("cluster", "exposure"),
+    ):
+        if first in single and single[first] == single.get(second):
+            raise FormulaError(
+                f"{names.restore(single[first])!r} is both the {first} and the {second}. "
+                "Give each role its own column."
+            )
+    for role in ("outcome", "treatment", "instrument", "exposure"):
+        # A change score such as I(after - before) may be adjusted for `before`.
+        own = set(names.used(single.get(role, "")))
+        if len(own) != 1:
+            continue
+        kept = [term for term in covariates if not own & set(names.used(" ".join(term)))]
+        if len(kept) < len(covariates):
+            text = " + ".join(names.restore(":".join(term)) for term in kept) or "1"
+            raise FormulaError(
+                f"The {role} {names.restore(own.pop())!r} is also among the covariates. "
+                f"Did you mean '{replace(parts, covariates=text)}'?"
+            )

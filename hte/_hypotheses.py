@@ -1,0 +1,60 @@
+"""The nulls, in words."""
+
+NULLS = (
+    "average",
+    "zero",
+    "constant",
+    "nonnegative",
+    "nonpositive",
+    "dominance",
+    "reverse-dominance",
+    "equal",
+    "exposure",
+)
+USUAL = ("average", "zero", "constant", "nonnegative", "dominance", "exposure")
+DISTRIBUTIONAL = ("dominance", "reverse-dominance", "equal")
+
+# The sign of a benefit that would contradict the null; 0 where either sign would.
+SIDE = {
+    "zero": 0,
+    "constant": 0,
+    "equal": 0,
+    "nonnegative": -1,
+    "dominance": -1,
+    "nonpositive": 1,
+    "reverse-dominance": 1,
+}
+
+_WORDS = {
+    "average": "the average effect is zero",
+    "zero": "the effect is zero{every}",
+    "constant": "the effect is the same in every subgroup",
+    "nonnegative": "the effect is zero or positive{every}",
+    "nonpositive": "the effect is zero or negative{every}",
+    "dominance": "treatment never raises {low}{any}",
+    "reverse-dominance": "treatment never lowers {low}{any}",
+    "equal": "treatment leaves the outcome's distribution unchanged{every}",
+    "exposure": "the effect is the same at every exposure",
+}
+_LOW = {
+    1: "the chance of falling below any outcome level",
+    2: "the expected shortfall below any outcome level (order 2)",
+    3: "the expected squared shortfall below any outcome level (order 3)",
+}
+
+
+def in_words(null: str, order: int, subgroups: bool, exposure: bool) -> str:
+    """The null as a clause; `subgroups` says whether it is about subgroups or about everyone."""
+    words = _WORDS[null].format(
+        every=" in every subgroup" if subgroups else " overall",
+        any=", in any subgroup" if subgroups else "",
+        low=_LOW[order],
+    )
+    if exposure and null == "constant":
+        return "at each exposure, " + words
+    return words + (", covariates held fixed" if null == "exposure" and subgroups else "")
+
+
+def response_order(null: str, order: int) -> int:
+    """0 for a null about means, else the order of the distribution functions compared."""
+    return 0 if null not in DISTRIBUTIONAL else 1 if null == "equal" else order

@@ -1,0 +1,12 @@
+"""Sizes past which a request is refused before its memory is asked for (docs/limits.md)."""
+
+FORMULA_LENGTH = 10_000
+NESTING = 20
+COLUMNS = 300
+LEVELS = 200
+CELLS = 20_000
+DRAWS = 100_000
+
+# Up to this many rows everything is learned from all of them. Above it, rank cut points,
+# thresholds and stateful transforms are learned from a fixed random sample of this size.
+PILOT_ROWS = 20_000

@@ -1,0 +1,47 @@
+"""The methods, one a file, and which of them answers which null."""
+
+from typing import Any
+
+from hte._errors import FormulaError, HTEError, check_choice
+from hte._hypotheses import NULLS, USUAL
+from hte._methods.average import DoublyRobust
+from hte._methods.base import Method
+from hte._methods.scan import Scan
+from hte._methods.series import Series
+
+# For each null, "auto" is the first of these that has it.
+_TABLE: tuple[type[Method], ...] = (DoublyRobust, Series, Scan)
+_NAMED = {kind._name: kind for kind in _TABLE[1:]}
+
+
+def named(method: Any) -> Method | None:
+    """The method that the user chose, or None for "auto"."""
+    if isinstance(method, Method):
+        return method
+    if isinstance(method, type) and issubclass(method, Method):
+        raise HTEError(f"method= takes an instance: write hte.{method.__name__}().")
+    check_choice("method", method, ("auto", *_NAMED))
+    return None if method == "auto" else _NAMED[method]()
+
+
+def plan(null: Any, method: Method | None, exposure: bool) -> dict[str, Method]:
+    """The nulls to test, each with its method."""
+    if isinstance(null, str) and null == "all":
+        offered = USUAL if method is None else method._nulls
+        nulls = [name for name in NULLS if name in offered and (exposure or name != "exposure")]
+    else:
+        nulls = list(null) if isinstance(null, list | tuple) and null else [null]
+    for name in nulls:
+        check_choice("null", name, NULLS if isinstance(null, list | tuple) else ("all", *NULLS))
+        if name == "exposure" and not exposure:
+            raise FormulaError(
+                'null="exposure" needs an exposure in the formula, as in '
+                "'y ~ treat | x || cluster + exposure'; hte.treated_share makes the usual one."
+            )
+        if method is not None and name not in method._nulls:
+            others = ["auto", *(key for key, kind in _NAMED.items() if name in kind._nulls)]
+            raise HTEError(
+                f'method="{method._name}" does not test null="{name}". It tests '
+                f"{', '.join(method._nulls)}; {name} is tested by {', '.join(others)}."
+            )
+    return {name: method or next(k for k in _TABLE if name in k._nulls)() for name in nulls}

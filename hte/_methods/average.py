@@ -1,0 +1,17 @@
+"""The default test of a zero average effect."""
+
+from dataclasses import dataclass
+
+from hte._methods.base import EVERYTHING, Finding, Method
+from hte._models.study import Study
+
+
+@dataclass(frozen=True)
+class DoublyRobust(Method):
+    _name = "doubly robust"
+    _nulls = ("average",)
+    _honours = EVERYTHING
+
+    def _test(self, null: str, study: Study) -> Finding:
+        average = self._average(study)
+        return Finding(average.statistic, average.pvalue, average.df, reference="t")

@@ -1,0 +1,64 @@
+"""The average effect: on everyone, the treated, or compliers."""
+
+from dataclasses import dataclass
+
+from scipy.special import stdtr, stdtrit
+
+from hte._errors import DataError
+from hte._models.effects import Effects, Ratios, everyone
+from hte._models.scores import effect_scores, first_stage_scores
+from hte._models.study import Study
+
+
+@dataclass(frozen=True)
+class Average:
+    """An estimate whose ratio to its standard error is t with `df` degrees of freedom."""
+
+    estimate: float
+    std_error: float
+    df: float
+    skew: float = 0.0
+    estimator: str = "doubly robust"
+
+    @property
+    def statistic(self) -> float:
+        return self.estimate / self.std_error
+
+    @property
+    def pvalue(self) -> float:
+        return float(2 * stdtr(self.df, -abs(self.statistic)))
+
+    def interval(self, alpha: float) -> tuple[float, float]:
+        margin = -float(stdtrit(self.df, alpha / 2)) * self.std_error
+        return self.estimate - margin, self.estimate + margin
+
+
+def _average(effects: Effects, scale: float = 1.0) -> Average:
+    estimate, error = scale * effects.estimate[0], scale * effects.std_error[0]
+    return Average(float(estimate), float(error), float(effects.df[0]), float(effects.skew[0]))
+
+
+def average_effect(study: Study) -> Average:
+    def estimate() -> Average:
+        effects = Ratios(study, effect_scores(study), everyone).effects(study)
+        if effects.residual_variance < 1e-18:
+            raise exact_fit(study)
+        return _average(effects, study.outcome.scale)
+
+    return study.shared("average", estimate)
+
+
+def exact_fit(study: Study) -> DataError:
+    return DataError(
+        f"The outcome {study.about.names['outcome']!r} is an exact function of the treatment and "
+        "covariates, so there is no noise to test against. Remove the covariate it is built from."
+    )
+
+
+def first_stage(study: Study) -> Average:
+    """The instrument's effect on the chance of taking the treatment."""
+
+    def estimate() -> Average:
+        return _average(Ratios(study, first_stage_scores(study), everyone).effects(study))
+
+    return study.shared("average first stage", estimate)

@@ -1,0 +1,119 @@
+"""Sums of scores within cells and groups: what the scan test maximises over."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hte._models.scores import Scores
+from hte._models.study import Study
+from hte._numerics import regression
+from hte._numerics.blocks import Block
+from hte._numerics.cells import Family
+from hte._numerics.groups import MOST_GROUPS, Groups, sum_by
+
+ROWS_AN_ARM = 10
+CLUSTERS_AN_ARM = 5
+# Groups are as many as keep the array of groups by atoms by responses to about this size.
+BUDGET = 2_000_000
+FEWEST_GROUPS = 256
+
+
+@dataclass(frozen=True)
+class Moments:
+    """One family's usable cells. Arrays end in cells by responses."""
+
+    family: Family
+    cells: np.ndarray
+    share: np.ndarray  # of everyone's variance, were all errors alike
+    total: np.ndarray
+    by_group: np.ndarray
+    # The total's second and third moments, from both arms' residuals as if rows were independent.
+    variance: np.ndarray
+    third: np.ndarray
+
+
+@dataclass(frozen=True)
+class Counts:
+    """How many rows and clusters of each arm lie in each cell."""
+
+    groups: Groups
+    clustered: bool
+
+    def of(self, block: Block, family: Family, used: np.ndarray) -> np.ndarray:
+        labels, count = block.z.astype(np.intp), 2
+        if self.clustered:
+            labels, count = 2 * block.memo(self.groups) + labels, 2 * self.groups.count
+        labels = labels * family.atoms + block.memo(family)
+        counts = np.bincount(labels if used.all() else labels[used], None, count * family.atoms)
+        return counts.reshape(-1, 2, family.atoms)
+
+    def usable(self, counts: np.ndarray, family: Family) -> np.ndarray:
+        """The cells with enough of both arms; everyone's cell always stays."""
+        in_cells = counts @ family.members.T
+        enough = in_cells.sum(axis=0).min(axis=0) >= ROWS_AN_ARM
+        if self.clustered:
+            enough &= np.count_nonzero(in_cells, axis=0).min(axis=0) >= CLUSTERS_AN_ARM
+        return np.flatnonzero(enough | (not family.cuts))
+
+
+def cell_moments(
+    study: Study, scores: Scores, families: Sequence[Family], width: int
+) -> tuple[Groups, list[Moments]]:
+    """The moments of `width` responses. The first family's cells must make up everyone."""
+    basis, assignment = scores.basis, study.assignment()
+    # The pooled score is insensitive to its regression, so in a large sample the part of its
+    # error that comes through the regression is negligible, and so is its skewness.
+    refit = not scores.pooled or study.leverage_matters(basis)
+    atoms = sum(family.atoms for family in families) + refit * len(scores.fit)
+    groups = study.groups(int(np.clip(BUDGET // (atoms * width), FEWEST_GROUPS, MOST_GROUPS)))
+    counts = Counts(groups, study.sample.n_clusters is not None)
+
+    def sums(block: Block) -> Iterator[np.ndarray]:
+        t, h, typical = block.memo(scores.factors)
+        e, labels = block.memo(scores.unshrunk), block.memo(groups)
+        influence, pooled = np.multiply(e.T, h[:, None], order="C"), e
+        if not scores.pooled:
+            influence += (t * block.memo(scores.effects)).T
+            pooled = e + block.memo(assignment.surprise) * block.memo(scores.effects)
+        pooled = typical * pooled
+        ungrouped = [typical[None] ** 2, pooled * pooled]
+        if refit:
+            x, p = scores.fit.whiten(block, basis(block)), assignment.chance(block)
+            yield regression.spread(labels, groups.count, x).T @ (block.weights * e).T
+            imbalance = -h * x
+            if not scores.pooled:
+                imbalance += t * ((scores.fit.whitened[1] - scores.fit.whitened[0]) @ basis(block))
+            third = ungrouped[1] * pooled * ((1 - 2 * p) / np.sqrt(p * (1 - p)))
+            ungrouped += [third, scores(block), imbalance]
+        plain = np.ascontiguousarray(np.vstack(ungrouped).T)
+        for family in families:
+            atom = block.memo(family)
+            yield counts.of(block, family, block.memo(basis.comparable))
+            yield sum_by(atom, family.atoms, plain)
+            yield sum_by(atom * groups.count + labels, family.atoms * groups.count, influence)
+
+    totals = study.rows.total(sums)
+    errors = totals.pop(0).reshape(groups.count, -1, width).astype(np.float32) if refit else None
+    everyone = totals[1].sum(axis=0)
+    found = []
+    for family in families:
+        count, plain, grouped = (totals.pop(0) for _ in range(3))
+        cells = counts.usable(count, family)
+        if len(cells) == 0:
+            continue
+        members = family.members[cells]
+        size, variance, third, total, imbalance = np.hsplit(
+            members @ plain, 1 + width * np.arange(4)
+        )
+        by_group = (members @ grouped.reshape(family.atoms, -1)).reshape(-1, groups.count, width)
+        if errors is None:
+            total, third = by_group.sum(axis=1), np.zeros_like(variance)
+        by_group = by_group.transpose(1, 0, 2).astype(np.float32, order="C")
+        if errors is not None:
+            by_group += imbalance.astype(np.float32) @ errors
+        # Where a response hardly varies, its residuals are only the regression's misfit.
+        share = size / everyone[0]
+        variance = np.maximum(variance, 0.1 * share * everyone[1 : 1 + width])
+        found.append(Moments(family, cells, share[:, 0], total, by_group, variance, third))
+    return groups, found

@@ -1,0 +1,259 @@
+"""Tests that the effect lies in the span of some columns of a ladder.
+
+Each returns the score of the tested columns under the null, in total and by group. `judge`
+flips the groups' signs. The derivation is in docs/methods.md.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hte._errors import Unsupported
+from hte._models.average import average_effect
+from hte._models.basis import CLUSTERS_A_TERM, Basis, build_ladder
+from hte._models.scores import effect_scores
+from hte._models.study import Study
+from hte._numerics import regression
+from hte._numerics.blocks import Block
+from hte._numerics.groups import meat, outer_sum, sum_by
+from hte._numerics.regression import independent, partial_out, whitener
+from hte._numerics.resampling import smallest_pvalues, tail_shares, unskewed
+
+# The robust variance gets half the weight when there are this many effective groups a term.
+SHRINK = 10
+
+
+@dataclass(frozen=True)
+class Score:
+    total: np.ndarray
+    by_group: np.ndarray  # groups by tested columns
+    working: np.ndarray  # its variance, up to scale, were the errors independent and alike
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The rung with the most evidence, and the p-value that allows for having picked it."""
+
+    tested: np.ndarray
+    statistic: float
+    form: str  # "Wald" or "score"
+    score: float
+    rung_pvalues: dict[int, float]  # by number of tested terms
+    smallest: np.ndarray  # the smallest p-value over the rungs: observed, then each draw
+
+
+class Interactions:
+    """Effects compared over all the covariates: interactions added to the outcome's regression."""
+
+    def __init__(self, study: Study, degree: int | None) -> None:
+        self._study, self._assignment = study, study.assignment(degree)
+        self._basis = basis = self._assignment.basis
+        self.ladder, self.columns = basis.ladder, basis.both
+        assignment, outcome, instrumented = self._assignment, study.outcome, study.instrumented
+
+        def sums(block: Block) -> Iterator[np.ndarray]:
+            p, h = basis(block), block.weights * block.memo(assignment.surprise)
+            yield regression.arm_grams(block, p, np.abs(h))
+            yield p @ (h * outcome(block)[0])
+            if instrumented:
+                yield regression.weighted_gram(p, block.weights * block.w)
+                yield (p * (h * block.w)) @ p.T
+
+        arms, self._h_y, *taken = study.rows.total(sums)
+        # Weighted sums of P P' times h = z - p, times w, and times both.
+        self._h = arms[1] - arms[0]
+        self._w, self._h_w = taken or (basis.grams[1], arms[1])
+
+    def score(self, null: np.ndarray, tested: np.ndarray) -> Score:
+        """Fit y on [P; w P[null]] with instruments [P; h P[null]]; the score is Σ h P[tested] u."""
+        basis, assignment, outcome = self._basis, self._assignment, self._study.outcome
+        shared, ix = basis.shared, np.ix_
+
+        def against_regressors(columns: np.ndarray) -> np.ndarray:
+            return np.hstack([self._h[ix(columns, shared)], self._h_w[ix(columns, null)]])
+
+        pooled = np.hstack([basis.grams.sum(axis=0)[ix(shared, shared)], self._w[ix(shared, null)]])
+        cross = np.vstack([pooled, against_regressors(null)])
+        try:
+            inverse = np.linalg.inv(cross)
+        except np.linalg.LinAlgError:
+            raise Unsupported("the effect under this null cannot be estimated") from None
+        solved = inverse @ np.concatenate([basis.moments.sum(axis=0)[shared, 0], self._h_y[null]])
+        coefficients = np.zeros((2, len(self.ladder)))
+        coefficients[0, shared], coefficients[1, null] = np.split(solved, [len(shared)])
+
+        def residuals(block: Block) -> np.ndarray:
+            baseline, effect = coefficients @ basis(block)
+            return outcome(block) - baseline - block.w * effect
+
+        unshrunk = self._study.unshrunk(basis, basis.regression(null), residuals)
+        groups = self._study.groups()
+
+        def sums(block: Block) -> Iterator[np.ndarray]:
+            p, labels = np.ascontiguousarray(basis(block).T), groups(block)
+            u = block.weights * unshrunk(block)[0]
+            yield sum_by(labels, groups.count, p, u)
+            yield sum_by(labels, groups.count, p, u * block.memo(assignment.surprise))
+
+        plain, times_h = self._study.rows.total(sums)
+        # Refitting the null model in a draw subtracts this projection from each group's score.
+        refit = (
+            np.hstack([plain[:, shared], times_h[:, null]])
+            @ (against_regressors(tested) @ inverse).T
+        )
+        gram = basis.regression(np.concatenate([null, tested])).gram
+        return Score(
+            self._h_y[tested] - against_regressors(tested) @ solved,
+            times_h[:, tested] - refit,
+            partial_out(gram, len(shared) + len(null)),
+        )
+
+    def wald(self, null: np.ndarray, tested: np.ndarray) -> float | None:
+        """Crump et al.'s robust Wald statistic for the tested interactions, where it exists."""
+        if self._study.instrumented and len(null):
+            return None
+        basis, outcome = self._basis, self._study.outcome
+        fit = basis.regression(np.concatenate([null, tested]))
+        moments = basis.moments[:, :, :1]
+        coefficients = fit.solve(moments)
+        contrasts = [(fit.inverse[-len(tested) :] @ selector).T for selector in fit.selectors]
+
+        def sums(block: Block) -> Iterator[Any]:
+            e = outcome(block) - regression.predict(block, basis(block), coefficients)
+            scores = regression.predict(block, basis(block), contrasts)
+            yield outer_sum(block, scores * (block.weights * e))
+
+        estimate = (coefficients[1] - coefficients[0])[tested, 0]
+        return quadratic_form(
+            estimate,
+            meat(self._study.rows.total(sums)[0]),
+            fit.inverse[-len(tested) :, -len(tested) :],
+        )
+
+
+def quadratic_form(estimate: np.ndarray, variance: np.ndarray, metric: np.ndarray) -> float | None:
+    """estimate' variance⁻¹ estimate, or None if the variance is singular relative to `metric`."""
+    root = whitener(metric)
+    spreads, axes = np.linalg.eigh(root @ variance @ root.T)
+    if spreads[0] <= 1e-10 * spreads[-1] or spreads[-1] < 1e-20:
+        return None
+    return float(np.sum((axes.T @ root @ estimate) ** 2 / spreads))
+
+
+class Projections:
+    """Effects compared over some covariates only: the doubly robust score regressed on them."""
+
+    def __init__(self, study: Study, degree: int | None) -> None:
+        design = study.about.compared
+        self._study = study
+        self._scores = scores = effect_scores(study)
+        self.ladder = ladder = build_ladder(study.sample, design, study.ranks(design), degree)
+        usable = Basis(study.sample, ladder, study.outcome, fixed=degree is not None).both
+
+        def sums(block: Block) -> Iterator[np.ndarray]:
+            b, (outcome, taken) = block.memo(ladder), scores(block)
+            yield regression.weighted_gram(b, block.memo(scores.factors)[2] ** 2)
+            yield b @ outcome
+            yield (b * taken) @ b.T
+
+        self._gram, self._y, self._w = study.rows.total(sums)
+        self.columns = independent(self._gram, usable)
+
+    def score(self, null: np.ndarray, tested: np.ndarray) -> Score:
+        """Σ b (outcome's score - effect(x) · treatment's score), with the effect fitted on `null`."""
+        scores, ladder, groups, ix = self._scores, self.ladder, self._study.groups(), np.ix_
+        inverse = np.linalg.pinv(self._w[ix(null, null)])
+        coefficients = np.zeros(len(ladder))
+        coefficients[null] = inverse @ self._y[null]
+        contrast = np.eye(len(ladder))[tested]
+        contrast[:, null] = -self._w[ix(tested, null)] @ inverse
+
+        def features(block: Block) -> np.ndarray:
+            b = contrast @ block.memo(ladder)
+            return np.vstack([b, b * (coefficients @ block.memo(ladder))])
+
+        (imbalance,) = self._study.rows.total(lambda b: [scores.imbalance(b, b.memo(features))])
+        refit = scores.fit.solve(imbalance)
+
+        def sums(block: Block) -> Iterator[np.ndarray]:
+            f = block.memo(features)
+            loadings = scores.loadings(block, f, refit).reshape(2, len(tested), -1)
+            target = (f * block.memo(scores.factors)[0]).reshape(2, len(tested), -1)
+            parts = loadings * block.memo(scores.unshrunk)[:, None]
+            parts += target * block.memo(scores.effects)[:, None]
+            yield sum_by(groups(block), groups.count, (parts[0] - parts[1]).T)
+
+        (by_group,) = self._study.rows.total(sums)
+        return Score(contrast @ self._y, by_group, contrast @ self._gram @ contrast.T)
+
+    def wald(self, null: np.ndarray, tested: np.ndarray) -> float | None:
+        return None
+
+
+def restrictions(study: Study, degree: int | None, by: bool = True) -> Interactions | Projections:
+    kind = Projections if by and study.about.by is not None else Interactions
+    return study.shared((kind, degree), lambda: kind(study, degree))
+
+
+def judge(
+    study: Study, model: Interactions | Projections, null: np.ndarray, rungs: Sequence[np.ndarray]
+) -> Verdict:
+    """Test each of the nested sets of columns in `rungs` against the effect's `null` columns."""
+    sizes = {len(rung): rung for rung in rungs if len(rung)}
+    clusters = study.sample.n_clusters
+    if clusters is not None:
+        first = min((k for k in sizes if k > 1), default=1) if len(null) == 0 else min(sizes)
+        if first + 1 >= clusters:
+            raise Unsupported(
+                f"{clusters} clusters of {study.about.names['cluster']!r} are too few to test "
+                f"{first} terms; compare over fewer covariates with by="
+            )
+        sizes = {
+            k: rung for k, rung in sizes.items() if k <= first or CLUSTERS_A_TERM * k <= clusters
+        }
+    tested = sizes[max(sizes)]
+    score, signs = model.score(null, tested), study.signs(study.groups())
+    if len(null) == 0:
+        # The first score is the average's, the one direction in which skewed errors pile up.
+        spread = np.linalg.norm(score.by_group[:, 0]) + 1e-12
+        move = unskewed(score.total[0], spread, average_effect(study).skew) - score.total[0]
+        score = replace(score, total=score.total + move * score.working[0] / score.working[0, 0])
+    statistics = np.empty((len(sizes), 1 + signs.draws))
+    for row, rung in zip(statistics, sizes.values(), strict=True):
+        at = np.searchsorted(tested, rung)
+        root = _metric(score.by_group[:, at], score.working[np.ix_(at, at)])
+        row[0] = np.sum((root @ score.total[at]) ** 2)
+        for batch, totals in signs.flip(score.by_group[:, at] @ root.T):
+            row[1:][batch] = np.einsum("ij,ij->i", totals, totals)
+    pvalues = [tail_shares(row)[0] for row in statistics]
+    excess = [(row[0] - k) / np.sqrt(k) for row, k in zip(statistics, sizes, strict=True)]
+    best = np.lexsort((np.negative(excess), pvalues))[0]
+    chosen = list(sizes.values())[best]
+    wald = model.wald(null, chosen)
+    return Verdict(
+        chosen,
+        float(statistics[best, 0] if wald is None else wald),
+        "score" if wald is None else "Wald",
+        float(statistics[best, 0]),
+        dict(zip(sizes, map(float, pvalues), strict=True)),
+        smallest_pvalues(statistics),
+    )
+
+
+def _metric(by_group: np.ndarray, working: np.ndarray) -> np.ndarray:
+    """The inverse root of the score's variance; no flip of signs changes it.
+
+    The robust estimate is shrunk towards the working one when a few groups dominate it. Left
+    alone, it is correlated with the score under skewed errors, and the test rejects too often.
+    """
+    root = whitener(working)
+    white = by_group @ root.T
+    sizes, k = np.einsum("ij,ij->i", white, white), len(working)
+    if sizes.sum() < 1e-20:
+        raise Unsupported("the outcome has no variation left once this null is fitted")
+    effective = sizes.sum() ** 2 / (sizes @ sizes)
+    trust = effective / (effective + SHRINK * k)
+    variance = trust * white.T @ white + (1 - trust) * sizes.sum() / k * np.eye(k)
+    return whitener(variance) @ root

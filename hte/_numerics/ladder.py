@@ -1,0 +1,147 @@
+"""The ladder of nested bases on which the default tests regress (docs/methods.md)."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from hte._numerics.blocks import Block
+from hte._numerics.layout import Design, Variable
+from hte._numerics.ranks import Ranks
+
+PAIRS = 4  # the rung of products of pairs; a rung r above it adds the power r - 1
+TOP = 9
+
+
+def legendre(u: np.ndarray, degree: int) -> np.ndarray:
+    """Legendre polynomials of u from degree 0, which stay far from collinear on [-1, 1]."""
+    return np.polynomial.legendre.legvander(u, degree).T
+
+
+def standardiser(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's centre and inverse scale; a constant row maps to exactly zero."""
+    constant = np.ptp(x, axis=1) <= 1e-14 * np.abs(x[:, 0])
+    centre = np.where(constant, x[:, 0], x.mean(axis=1))
+    spread = np.where(constant, np.abs(centre) + (centre == 0), x.std(axis=1))
+    return centre[:, None], 1 / spread[:, None]
+
+
+@dataclass(frozen=True)
+class Column:
+    rung: int
+    variables: tuple[Variable, ...] = ()
+    term: int | None = None  # for a column of the formula itself, its term's place
+    name: str = ""
+
+
+class Ladder:
+    """A basis of the covariates, times a small basis of the exposure if there is one.
+
+    Rung 0 is the constant, 1 the formula's columns, 2 the squares of ranks, 3 their cubes and
+    the ranks themselves, 4 the products of pairs, and 5 to 9 the powers 4 to 8. `fits` says
+    whether the data can carry the columns so far, when the given rung is added.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        ranks: Sequence[Ranks],
+        pilot: Block,
+        fits: Callable[[list[Column], int], bool],
+        exposure: "ExposureBasis | None" = None,
+    ) -> None:
+        self._rows, self._ranks, self._exposure = design.rows, ranks, exposure
+        self._centre, self._scale = standardiser(pilot.x[self._rows])
+        places = [place for place, term in enumerate(design.terms) for _ in term.rows]
+        columns = [Column(0)] + [
+            Column(1, design.terms[place].variables, place, name)
+            for place, name in zip(places, design.columns, strict=True)
+        ]
+        self._powers: list[tuple[int, int, np.ndarray]] = []  # row, variable, value by rank
+        self._pairs: list[tuple[int, int, int]] = []  # row, first and second variable
+        self._factors = [self._linear(rank) for rank in ranks]
+        for rung in range(2, TOP + 1):
+            if not self._add(rung, columns, fits) and rung != PAIRS:
+                break
+        self._width = len(columns)
+        copies = 1 if exposure is None else exposure.width
+        self.columns = [column for column in columns for _ in range(copies)]
+        self.rungs = np.array([column.rung for column in self.columns])
+        # Which column of the exposure's basis multiplies each column; 0 is the constant.
+        self.exposures = np.tile(np.arange(copies), len(columns))
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+    @staticmethod
+    def _linear(rank: Ranks) -> np.ndarray:
+        """A variable's factors in products, by rank: its centred rank or its centred dummies."""
+        if rank.variable.levels is None:
+            return rank.centred[None]
+        return (np.eye(len(rank)) - rank.shares[:, None])[1:]
+
+    def _add(
+        self, rung: int, columns: list[Column], fits: Callable[[list[Column], int], bool]
+    ) -> bool:
+        ranks, new = self._ranks, list[Column]()
+        powers, pairs = [], []
+        if rung == PAIRS:
+            for i, j in combinations(range(len(ranks)), 2):
+                pairs.append((len(columns) + len(new), i, j))
+                width = len(self._factors[i]) * len(self._factors[j])
+                new += [Column(rung, (ranks[i].variable, ranks[j].variable))] * width
+        else:
+            for power in {2: (2,), 3: (3, 1)}.get(rung, (rung - 1,)):
+                for i, rank in enumerate(ranks):
+                    # m distinct values carry m - 1 columns, the formula's own among them.
+                    needed = {1: 5, 2: 3, 3: 4}.get(power, power + 2)
+                    if rank.variable.levels is None and len(rank) >= needed:
+                        values = legendre(rank.centred, power)[power]
+                        powers.append((len(columns) + len(new), i, values))
+                        new.append(Column(rung, (rank.variable,)))
+        if not fits(columns + new, rung):
+            return False
+        columns += new
+        self._powers += powers
+        self._pairs += pairs
+        return True
+
+    def __call__(self, block: Block) -> np.ndarray:
+        out = np.empty((self._width, len(block)))
+        out[0] = 1
+        own = out[1 : 1 + len(self._rows)]
+        np.subtract(block.x[self._rows], self._centre, out=own)
+        own *= self._scale
+        for row, i, values in self._powers:
+            values.take(block.memo(self._ranks[i]), out=out[row], mode="clip")
+        if self._pairs:
+            factors = [
+                table.take(block.memo(rank), axis=1)
+                for table, rank in zip(self._factors, self._ranks, strict=True)
+            ]
+            for row, i, j in self._pairs:
+                for factor in factors[i]:
+                    np.multiply(factor, factors[j], out=out[row : row + len(factors[j])])
+                    row += len(factors[j])
+        if self._exposure is None:
+            return out
+        return (out[:, None] * self._exposure(block)).reshape(-1, len(block))
+
+
+class ExposureBasis:
+    """The constant, then the levels' dummies, or the number and low powers of its rank."""
+
+    def __init__(self, ranks: Ranks, pilot: Block, degree: int) -> None:
+        self._ranks = ranks
+        self.numeric = ranks.variable.levels is None
+        self.width = degree + 1 if self.numeric else len(ranks)
+        self._table = legendre(ranks.centred, degree) if self.numeric else np.eye(len(ranks))
+        self._table[0] = 1
+        self._centre, self._scale = standardiser(pilot.x[[ranks.variable.row]])
+
+    def __call__(self, block: Block) -> np.ndarray:
+        out = self._table.take(block.memo(self._ranks), axis=1)
+        if self.numeric:
+            out[1] = (block.x[self._ranks.variable.row] - self._centre[0]) * self._scale[0]
+        return out

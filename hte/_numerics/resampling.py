@@ -1,0 +1,83 @@
+"""Random signs, and p-values from draws."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+# Draws are made and used this many at a time, which bounds their memory.
+BATCH = 1_000
+# A draw within this relative distance of the statistic ties with it; draws are single precision.
+TIE = 2e-5
+
+
+def batches(total: int, size: int = BATCH) -> Iterator[slice]:
+    for start in range(0, total, size):
+        yield slice(start, min(start + size, total))
+
+
+class Signs:
+    """`draws` rows of random signs, one for each of `groups`."""
+
+    def __init__(self, rng: np.random.Generator, draws: int, groups: int) -> None:
+        self.draws, self._groups = draws, groups
+        self._bits = rng.integers(0, 256, (draws, (groups + 7) // 8), dtype=np.uint8)
+        self._first = self._unpack(slice(0, BATCH))
+
+    def _unpack(self, batch: slice) -> np.ndarray:
+        bits = np.unpackbits(self._bits[batch], axis=1, count=self._groups)
+        return (2 * bits.view(np.int8) - 1).astype(np.float32)
+
+    def flip(self, sums: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """Batches of the totals of `sums` (groups by moments) with each group's sign flipped."""
+        sums = sums.astype(np.float32, copy=False)
+        for batch in batches(self.draws):
+            signs = self._unpack(batch) if batch.start else self._first
+            yield batch, (sums.T @ signs.T).T  # draws are contiguous, for quick maxima
+
+
+def _floor(statistic: np.ndarray | float, tie: float = TIE) -> np.ndarray:
+    return statistic - tie * (np.abs(statistic) + 1e-2)
+
+
+def pvalue(statistic: float, draws: np.ndarray) -> float:
+    """(1 + draws at least as large) / (1 + draws)."""
+    return float(1 + np.count_nonzero(draws >= _floor(statistic))) / (1 + len(draws))
+
+
+def tail_shares(values: np.ndarray, tie: float = TIE) -> np.ndarray:
+    """For each value, the share of `values` at least as large: its p-value among them."""
+    return (len(values) - np.searchsorted(np.sort(values), _floor(values, tie))) / len(values)
+
+
+def smallest_pvalues(statistics: np.ndarray) -> np.ndarray:
+    """For each column of statistics by (observed, draws), its smallest p-value.
+
+    A trace of the mean p-value breaks ties, which would otherwise make the test conservative.
+    """
+    shares = np.array([tail_shares(row) for row in statistics])
+    return shares.min(axis=0) * (1 + 1e-6 * shares.mean(axis=0))
+
+
+def step_down(pvalues: np.ndarray) -> np.ndarray:
+    """Westfall and Young's adjustment, from hypotheses by (observed, draws) p-values."""
+    order = np.argsort(pvalues[:, 0], kind="stable")
+    remaining = np.minimum.accumulate(pvalues[order[::-1]], axis=0)[::-1]
+    adjusted = np.mean(remaining <= pvalues[order, :1], axis=1)
+    return np.maximum.accumulate(adjusted)[np.argsort(order)]
+
+
+def holm(pvalues: np.ndarray) -> np.ndarray:
+    """Holm's (1979) adjusted p-values."""
+    order = np.argsort(pvalues, kind="stable")
+    scaled = np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1))
+    return np.minimum(scaled, 1)[np.argsort(order)]
+
+
+def unskewed(total: np.ndarray, spread: np.ndarray, skew: np.ndarray | float) -> np.ndarray:
+    """A sum whose ratio to its own `spread` is near symmetric, by Hall's (1992) transformation.
+
+    Flipping signs acts as a t test, which the sum's skewness `skew` biases. The skewness and
+    the t ratio are both held within the range where the expansion is good.
+    """
+    skew, t = np.tanh(2 * skew) / 2, np.clip(total / spread, -4, 4)
+    return total + spread * (skew * (2 * t**2 + 1) / 6 + skew**2 * t**3 / 27)

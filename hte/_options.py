@@ -1,0 +1,78 @@
+"""The options of hte_test, checked once."""
+
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from hte import _limits
+from hte._errors import HTEError, check_choice, check_count
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the methods need to know beyond the sample."""
+
+    order: int
+    propensity: float | None  # a known constant; a known column travels with the rows
+    target: str
+    trim: float | None
+    alpha: float
+    n_boot: int
+    seed: int
+    progress: bool  # whether follow-ups may show a bar
+
+    def __post_init__(self) -> None:
+        check_count("order", self.order, 1, 3)
+        check_choice("target", self.target, ("all", "treated"))
+        check_count("n_boot", self.n_boot, 1, _limits.DRAWS)
+        check_between("alpha", self.alpha, 1, "0.05")
+        if self.propensity is not None:
+            check_between("propensity", self.propensity, 1, "0.5, or a column's name")
+        if self.trim is not None and self.trim != 0:
+            check_between("trim", self.trim, 0.5, "0.1")
+
+    def rng(self, stream: int) -> np.random.Generator:
+        """The same numbers for the same stream, whatever else is being tested."""
+        return np.random.default_rng([self.seed, stream])
+
+
+def check_between(option: str, value: Any, high: float, example: str) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < high:
+        raise HTEError(
+            f"{option} must be a number strictly between 0 and {high:g}, such as {example}; "
+            f"got {_shown(value)}."
+        )
+
+
+def _shown(value: Any) -> str:
+    return f"a {type(value).__name__}" if np.ndim(value) else repr(value)
+
+
+def root_seed(seed: Any) -> int:
+    if seed is None or isinstance(seed, np.random.Generator):
+        return int(np.random.default_rng(seed).integers(2**63))
+    if isinstance(seed, bool) or not isinstance(seed, Integral) or int(seed) < 0:
+        raise HTEError(f"seed must be a whole number from 0, a Generator or None; got {seed!r}.")
+    return int(seed)
+
+
+def column_options(weights: Any, instrument: Any, propensity: Any) -> dict[str, str]:
+    """The options that name a column."""
+    for option, value in (("weights", weights), ("instrument", instrument)):
+        if value is not None and not isinstance(value, str):
+            raise HTEError(
+                f"{option}= takes the name of a column, not {_shown(value)}. Add the values to "
+                f'the data, as in data.assign(name=values), and pass {option}="name".'
+            )
+    named = {"weights": weights, "instrument": instrument, "propensity": propensity}
+    return {option: value for option, value in named.items() if isinstance(value, str)}
+
+
+def by_terms(by: Any) -> str | None:
+    if isinstance(by, list | tuple) and by and all(isinstance(term, str) for term in by):
+        return " + ".join(by)
+    if by is None or (isinstance(by, str) and by.strip()):
+        return by
+    raise HTEError(f'by= takes formula terms, such as "age" or "age + educ", or "1"; got {by!r}.')

@@ -1,0 +1,1 @@
+"""The result, its follow-ups, tables and plots."""

@@ -1,0 +1,101 @@
+"""Put a study's findings into a Result that holds plain numbers and words."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hte._hypotheses import in_words
+from hte._methods.base import Finding, Method
+from hte._models.average import Average, first_stage
+from hte._models.study import Study
+from hte._models.subgroups import most_striking
+from hte._numerics.resampling import holm
+from hte._report.followups import FollowUps
+from hte._report.result import Estimate, Result, Test
+
+# A p-value that underflows is reported as this, never as 0.
+SMALLEST = float(np.finfo(float).tiny)
+
+
+def assemble(
+    study: Study,
+    plan: Mapping[str, Method],
+    findings: Mapping[str, Finding],
+    average: Average,
+    notes: list[str],
+) -> Result:
+    sample, about, options = study.sample, study.about, study.options
+    subgroups = bool(about.compared.terms or about.exposure)
+    tests = {}
+    for null, found in findings.items():
+        pvalue, details = float(np.maximum(found.pvalue, SMALLEST)), dict(found.details)
+        reject = pvalue <= options.alpha
+        if reject and subgroups and plan[null]._name == "series":
+            details |= most_striking(study, null)
+        words = in_words(null, options.order, subgroups, about.exposure is not None)
+        statistic = float(found.statistic)
+        tests[null] = Test(
+            null, plan[null]._name, statistic, found.df, pvalue, reject, words, details
+        )
+    notes = [*notes, *about.notes, *(note for found in findings.values() for note in found.notes)]
+    resampled = any(found.draws is not None for found in findings.values())
+    if resampled and options.alpha * (options.n_boot + 1) < 1:
+        notes.append(
+            f"With n_boot={options.n_boot} no resampled p-value can reach alpha={options.alpha:g}. "
+            "Raise n_boot."
+        )
+    return Result(
+        sample.n,
+        sample.n_treated,
+        sample.n - sample.n_treated,
+        sample.n_clusters,
+        sum(count for count, _ in about.dropped),
+        tuple(dict.fromkeys(notes)),
+        Estimate(average.estimate, average.std_error, *average.interval(options.alpha)),
+        _source(tests, bool(about.compared.terms), options.alpha),
+        tuple(tests.values()),
+        _context(study, findings, average),
+        FollowUps({}, (study.given, options)),
+    )
+
+
+def _source(tests: Mapping[str, Test], covariates: bool, alpha: float) -> str | None:
+    """Owusu's Algorithm 1."""
+    names = ["exposure", "constant"] if covariates else ["exposure"]
+    pvalues = np.array([tests[name].pvalue if name in tests else np.nan for name in names])
+    if np.isnan(pvalues).any():
+        return None
+    rejected = holm(pvalues) <= alpha
+    return ("neither", "exposure", "covariates", "both")[rejected @ [1, 2][: len(names)]]
+
+
+def _context(study: Study, findings: Mapping[str, Finding], average: Average) -> dict[str, Any]:
+    """What the summary and the plots say besides the tests."""
+    about, options = study.about, study.options
+    stage = first_stage(study) if study.instrumented else None
+    return {
+        "names": dict(about.names),
+        "labels": [str(label) for label in about.labels],
+        "covariates": [term.name for term in about.covariates.terms],
+        "compared": [term.name for term in about.compared.terms],
+        "variables": list(dict.fromkeys(v.name for v in about.compared.variables)),
+        "exposure_levels": about.exposure.levels if about.exposure else None,
+        "dropped": list(about.dropped),
+        "estimator": average.estimator,
+        "first_stage": stage and (stage.estimate, stage.std_error),
+        "propensity": None if options.propensity is None else float(options.propensity),
+        "target": options.target,
+        "alpha": float(options.alpha),
+        "n_boot": int(options.n_boot),
+        "laws": {null: _law(found) for null, found in findings.items() if found.pvalue >= 0},
+    }
+
+
+def _law(found: Finding) -> dict[str, Any]:
+    return {
+        "draws": None if found.draws is None else found.draws.tolist(),
+        "reference": found.reference,
+        "observed": float(found.statistic if found.observed is None else found.observed),
+        "axis": found.axis,
+    }

@@ -1,0 +1,119 @@
+"""Several results in one table."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hte._errors import HTEError, check_choice
+from hte._numerics.resampling import holm
+from hte._report import words
+from hte._report.formats import Displayed, Document
+from hte._report.result import FORMAT, Result, check_format
+from hte._report.summary import pvalue_cell, statistic_cell
+
+_ADJUSTED = {"holm": "by Holm's rule", "bonferroni": "by Bonferroni's rule"}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Comparison(Displayed):
+    """What `compare` returns: print it, or call `summary` or `tidy`."""
+
+    _results: dict[str, Result]
+    _adjust: str | None
+
+    def tidy(self) -> pd.DataFrame:
+        """Each result's tidy rows, with ``label`` and ``pvalue_adjusted``.
+
+        ``reject`` follows the adjusted p-value.
+        """
+        tables = [result.tidy().assign(label=label) for label, result in self._results.items()]
+        table = pd.concat(tables, ignore_index=True)
+        table.insert(0, "label", table.pop("label"))
+        table["pvalue_adjusted"] = table["pvalue"]
+        for _, pvalues in table.dropna(subset="pvalue").groupby("null")["pvalue"]:
+            if self._adjust == "holm":
+                table.loc[pvalues.index, "pvalue_adjusted"] = holm(pvalues.to_numpy())
+            elif self._adjust == "bonferroni":
+                table.loc[pvalues.index, "pvalue_adjusted"] = np.minimum(pvalues * len(pvalues), 1)
+        return table.assign(reject=table["pvalue_adjusted"] <= self._alpha)
+
+    @property
+    def _alpha(self) -> float:
+        return float(next(iter(self._results.values()))._context["alpha"])
+
+    def _document(self) -> Document:
+        table, alpha = self.tidy(), self._alpha
+        nulls = list(dict.fromkeys(table["null"]))
+        adjusted = table.set_index(["label", "null"])["pvalue_adjusted"]
+        rows, meanings, notes = [], dict[str, dict[str, None]](), []
+        for label, result in self._results.items():
+            error = result.ate.std_error
+            effect = [words.like(value, error) for value in (result.ate.estimate, error)]
+            pvalues = [pvalue_cell(adjusted.get((label, null), np.nan), alpha) for null in nulls]
+            statistics = [statistic_cell(result[n]) if n in result else "n/a" for n in nulls]
+            rows.append([label, f"{result.nobs:,}", effect[0], *statistics])
+            rows.append(["", "", f"({effect[1]})", *pvalues])
+            for test in result:
+                meanings.setdefault(test.null, {})[f"{test.hypothesis} ({test.method})"] = None
+            notes += [f"{label}: {note}" for note in result._document().notes]
+        how = "are not adjusted"
+        if self._adjust:
+            how = f"are adjusted {_ADJUSTED[self._adjust]} within each column"
+        key = (
+            "Under each average effect is its standard error, and under each statistic its "
+            f"p-value. The p-values {how}; * marks rejection at the {words.percent(alpha)} level. "
+            "A null that is not rejected has not been shown to hold."
+        )
+        facts = [(f"Null: {null}", "; or ".join(meanings[null])) for null in nulls]
+        header = ["Result", "Rows", "Effect", *nulls]
+        return Document(
+            "Treatment effect tests compared", facts, header, rows, len(header) - 1, [key], notes
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore, (FORMAT, self._results, self._adjust)
+
+
+def _restore(version: int, results: dict[str, Result], adjust: str | None) -> Comparison:
+    """Stored comparisons name this function, so it must keep its name and place."""
+    check_format(version)
+    return Comparison(results, adjust)
+
+
+def compare(results: Mapping[Any, Result], adjust: str | None = "holm") -> Comparison:
+    """Put several results (sites, outcomes, specifications) in one table.
+
+    Parameters
+    ----------
+    results : mapping
+        From a label to a `Result`.
+    adjust : {"holm", "bonferroni", None}
+        How each null's p-values are adjusted for being tested in several results.
+
+    Returns
+    -------
+    Comparison
+        With ``summary(format)`` and ``tidy()``.
+
+    Examples
+    --------
+    >>> import hte
+    >>> nsw = hte.datasets.load("nsw")
+    >>> results = {y: hte.hte_test(f"{y} ~ treat | age", nsw, "zero") for y in ["earnings", "re75"]}
+    >>> hte.compare(results).tidy()["label"].tolist()
+    ['earnings', 're75']
+    """
+    adjust = None if adjust == "none" else adjust
+    check_choice("adjust", adjust, (*_ADJUSTED, None))
+    mapped = isinstance(results, Mapping) and len(results) > 0
+    if not (mapped and all(isinstance(result, Result) for result in results.values())):
+        raise HTEError('compare takes a dict of results, such as {"LA": r1, "Riverside": r2}.')
+    labelled = {str(label): result for label, result in results.items()}
+    if len(labelled) < len(results):
+        raise HTEError("Two labels print alike. Give each result its own.")
+    if len(levels := {result._context["alpha"] for result in labelled.values()}) > 1:
+        raise HTEError(f"The results use different levels, {sorted(levels)}. Give them one alpha.")
+    return Comparison(labelled, adjust)

@@ -1,0 +1,236 @@
+"""What hte_test returns."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from hte._errors import HTEError, listed
+from hte._report import summary
+from hte._report.followups import FollowUps
+from hte._report.formats import Displayed, Document
+
+# Pickles hold only built-in types under this version. When their layout changes, raise it,
+# migrate older states in Result.__setstate__, and add a fixture to tests/fixtures.
+FORMAT = 1
+
+
+class _NoSuchTest(HTEError, KeyError):
+    __str__ = HTEError.__str__  # KeyError would quote the message
+
+
+class _SeveralTests(HTEError, AttributeError):
+    pass
+
+
+class _Frozen(dict[str, Any]):
+    """A read-only mapping that prints, compares and pickles as a dict."""
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise TypeError("A result's details are read-only; copy them with dict().")
+
+    __setitem__ = __delitem__ = __ior__ = _refuse
+    clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
+
+
+@dataclass(frozen=True)
+class Test:
+    """One test.
+
+    Attributes
+    ----------
+    null, method : str
+    statistic, pvalue : float
+        Both NaN if the data could not support the test; ``details["reason"]`` then says why.
+    df : number or None
+        Degrees of freedom, for a statistic that has them.
+    reject : bool
+        Whether the p-value is at most ``alpha``.
+    hypothesis : str
+        The null in words.
+    details : mapping
+        The method's own numbers.
+    """
+
+    __module__ = "hte"
+    __test__ = False  # not a test class, whatever pytest makes of the name
+
+    null: str
+    method: str
+    statistic: float
+    df: int | float | None
+    pvalue: float
+    reject: bool
+    hypothesis: str
+    details: Mapping[str, Any] = field(hash=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "details", _Frozen(self.details))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Test, tuple(vars(self).values())
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """An effect, with its interval at the level ``1 - alpha``."""
+
+    estimate: float
+    std_error: float
+    conf_low: float
+    conf_high: float
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result(Displayed):
+    """The tests of one call to `hte_test`. Print it, index it by null, or iterate over it.
+
+    Attributes
+    ----------
+    nobs, n_treated, n_control, n_dropped : int
+    n_clusters : int or None
+    notes : tuple of str
+        What was done to the sample, and every warning.
+    ate : Estimate
+        The average effect's ``estimate``, ``std_error``, ``conf_low`` and ``conf_high``.
+    source : str or None
+        What the effect was found to vary with, by Holm's rule: ``"neither"``, ``"covariates"``,
+        ``"exposure"`` or ``"both"``. None unless ``constant`` and ``exposure`` were both asked.
+    """
+
+    __module__ = "hte"
+
+    nobs: int
+    n_treated: int
+    n_control: int
+    n_clusters: int | None
+    n_dropped: int
+    notes: tuple[str, ...]
+    ate: Estimate
+    source: str | None
+    _tests: tuple[Test, ...]
+    _context: dict[str, Any]  # names, labels and null distributions: see assemble.py
+    _followups: FollowUps
+
+    def __iter__(self) -> Iterator[Test]:
+        return iter(self._tests)
+
+    def __len__(self) -> int:
+        return len(self._tests)
+
+    def __contains__(self, null: object) -> bool:
+        return any(null in (test, test.null) for test in self)
+
+    def __getitem__(self, null: str) -> Test:
+        for test in self:
+            if test.null == null:
+                return test
+        raise _NoSuchTest(
+            f"This result has no test {null!r}; it has {listed((t.null for t in self), 9)}. "
+            "Ask for others with null=."
+        )
+
+    def _only(self, attribute: str) -> Test:
+        if len(self) > 1:
+            raise _SeveralTests(
+                f"This result holds {len(self)} tests. Pick one, as in "
+                f"result[{self._tests[-1].null!r}].{attribute}, or use result.tidy()."
+            )
+        return self._tests[0]
+
+    @property
+    def statistic(self) -> float:
+        """The statistic, when the result holds one test."""
+        return self._only("statistic").statistic
+
+    @property
+    def df(self) -> int | float | None:
+        """The degrees of freedom, when the result holds one test."""
+        return self._only("df").df
+
+    @property
+    def pvalue(self) -> float:
+        """The p-value, when the result holds one test."""
+        return self._only("pvalue").pvalue
+
+    def tidy(self) -> pd.DataFrame:
+        """A row a test: ``null, method, statistic, df, pvalue, reject, nobs``."""
+        columns = ["null", "method", "statistic", "df", "pvalue", "reject"]
+        table = pd.DataFrame({name: [getattr(test, name) for test in self] for name in columns})
+        return table.astype({"df": np.float64}).assign(nobs=self.nobs)
+
+    def subgroups(self) -> pd.DataFrame:
+        """Doubly robust effects in readable subgroups.
+
+        The intervals, the p-values against zero and those against the average effect each hold
+        jointly over all the rows, so it is safe to pick the most striking one.
+
+        Returns
+        -------
+        DataFrame
+            ``subgroup, nobs, estimate, std_error, conf_low, conf_high, pvalue_zero,
+            pvalue_average``.
+        """
+        return pd.DataFrame(self._followups.get("subgroups"))
+
+    def drivers(self) -> pd.DataFrame:
+        """For each covariate term, a test that the effect varies with it, given the others.
+
+        Returns
+        -------
+        DataFrame
+            ``term, statistic, pvalue, pvalue_adjusted``. The adjusted p-values control the
+            chance of flagging any term wrongly.
+        """
+        return pd.DataFrame(self._followups.get("drivers"))
+
+    def plot(self, kind: str = "effect", x: str | None = None, ax: Any = None) -> Any:
+        """Draw the result. Needs matplotlib.
+
+        Parameters
+        ----------
+        kind : {"effect", "subgroups", "distribution", "overlap", "null"}
+            The effect along a covariate; a forest plot of `subgroups`; both outcome
+            distributions and their difference; the propensities; a test's null distribution.
+        x : str, optional
+            The covariate for ``"effect"`` or the test for ``"null"``; by default the first.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        from hte._report.plots import draw
+
+        return draw(self, kind, x, ax)
+
+    def _document(self) -> Document:
+        return summary.document(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {each.name: getattr(self, each.name) for each in fields(self)}
+        state["ate"] = asdict(self.ate)
+        state["_tests"] = [vars(test) | {"details": dict(test.details)} for test in self]
+        state["_followups"] = self._followups.stored()
+        return {"format": FORMAT, **state}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        check_format(state.pop("format"))
+        state["ate"] = Estimate(**state["ate"])
+        state["_tests"] = tuple(Test(**test) for test in state["_tests"])
+        state["_followups"] = FollowUps(state["_followups"])
+        vars(self).update(state)
+
+
+def check_format(version: int) -> None:
+    if version > FORMAT:
+        raise HTEError(
+            f"This result was stored in format {version}, and this version of hte reads formats "
+            f"up to {FORMAT}. Upgrade hte-test to open it."
+        )

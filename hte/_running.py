@@ -1,0 +1,75 @@
+"""What surrounds a computation: its progress bar and its use of threads."""
+
+import threading
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from hte._errors import check_choice
+
+PATIENCE = 2.0  # seconds before progress="auto" shows a bar
+
+
+class Progress:
+    """A bar over the steps of a call. Ticks within a step keep its clock moving."""
+
+    def __init__(self, progress: Any, steps: int) -> None:
+        check_choice("progress", progress, ("auto", True, False))
+        wait = {"auto": PATIENCE, True: 0.0, False: float("inf")}[progress]
+        self._due = time.monotonic() + wait
+        self._steps, self._done, self._label = steps, -1, ""
+        self._bar: Any = None
+
+    def step(self, label: str) -> None:
+        self._done, self._label = self._done + 1, label
+        self.tick()
+
+    def tick(self) -> None:
+        if time.monotonic() < self._due:
+            return
+        if self._bar is None:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # tqdm's advice to install notebook widgets
+                from tqdm.auto import tqdm
+            shape = "{desc} {bar} {n}/{total} [{elapsed}]"
+            self._bar = tqdm(total=self._steps, leave=False, bar_format=shape)
+        self._bar.n = self._done
+        self._bar.set_description_str(f"hte: {self._label}")
+        self._due = time.monotonic() + 0.1
+
+    def __enter__(self) -> "Progress":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+
+@cache
+def _controller() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+_lock = threading.Lock()
+_limits: list[Any] = []
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """One BLAS thread, restored when the last concurrent call ends.
+
+    Threads go to stripes of rows, which is faster than threading small products and makes the
+    rounding independent of the thread count.
+    """
+    with _lock:
+        _limits.append(_controller().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _lock:
+            _limits.pop().restore_original_limits()

@@ -1,0 +1,1 @@
+"""A frame to clean numbers: the only place that knows dtypes and missing values."""

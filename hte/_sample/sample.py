@@ -1,0 +1,178 @@
+"""The sample as the methods see it: its rows, its counts and a pilot of bounded size."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hte import _limits
+from hte._errors import DataError, counted
+from hte._numerics.blocks import Block, Rows, concatenate
+from hte._numerics.groups import scramble
+from hte._numerics.layout import Design, Variable
+from hte._numerics.parts import Parts
+
+
+@dataclass(frozen=True)
+class About:
+    """What the numbers stand for, and what was done to get them."""
+
+    names: dict[str, str]  # role -> the user's name, for the roles in use
+    covariates: Design
+    by: Design | None
+    exposure: Variable | None
+    labels: tuple[Any, Any]  # treated, control
+    dropped: list[tuple[int, str]]
+    notes: list[str]
+
+    @property
+    def assignment(self) -> str:
+        """The name of the variable that defines the arms."""
+        return self.names.get("instrument", self.names["treatment"])
+
+    @property
+    def compared(self) -> Design:
+        """The terms over which effects are compared."""
+        return self.covariates if self.by is None else self.by
+
+
+@dataclass(frozen=True)
+class Sample:
+    """`pilot` is every row of a small sample, and a fixed random subset of a large one.
+
+    Pairs are (untreated, treated), by the assigned arm.
+    """
+
+    about: About
+    rows: Rows
+    pilot: Block
+    arm_rows: tuple[int, int]
+    arm_units: tuple[int, int]
+    n_treated: int
+    n_clusters: int | None
+    outcome_range: tuple[float, float]
+
+    @property
+    def n(self) -> int:
+        return sum(self.arm_rows)
+
+    @property
+    def units(self) -> int:
+        """The number of independent units: clusters, else rows."""
+        return self.n_clusters or self.n
+
+    def everything(self) -> Block:
+        """All the rows of a sample held in memory, untreated first."""
+        whole = self.rows.whole
+        return self.rows.parts.items[0].by_arm() if whole is None else whole
+
+    def changed(self, change: Callable[[Block], Block], about: About) -> "Sample":
+        """The sample with `change` applied to each of its parts."""
+        return census(self.rows.parts.apply(change), about)
+
+
+def pilot_positions(sizes: Sequence[int]) -> list[np.ndarray]:
+    """Within each part, the rows of the pilot. They do not depend on the user's seed."""
+    total = sum(sizes)
+    chosen = np.arange(min(total, _limits.PILOT_ROWS))
+    if total > _limits.PILOT_ROWS:
+        chosen = np.sort(np.random.default_rng(0).choice(total, len(chosen), replace=False))
+    starts = np.cumsum([0, *sizes[:-1]])
+    pieces = np.split(chosen, np.searchsorted(chosen, starts[1:]))
+    return [piece - start for piece, start in zip(pieces, starts, strict=True)]
+
+
+def census(parts: Parts[Block], about: About) -> Sample:
+    """Count the rows, refuse a sample that supports no test, and draw the pilot."""
+    counts = parts.collect(_count)
+    sizes = [count.rows for count in counts]
+    n, assigned = sum(sizes), sum(count.assigned for count in counts)
+    arm_rows = arm_units = (n - assigned, assigned)
+    if min(arm_rows) < 2:
+        raise DataError(
+            f"{about.assignment!r} has {counted(arm_rows[1])} in one arm and {arm_rows[0]:,} in "
+            "the other. Each arm needs at least two; check the filters, missing values and trim=."
+        )
+    low, high = min(count.low for count in counts), max(count.high for count in counts)
+    if low == high:
+        raise DataError(
+            f"The outcome {about.names['outcome']!r} is {low:g} in every row, so there is no "
+            "effect to test. Choose an outcome that varies."
+        )
+    present, n_clusters = None, None
+    if "cluster" in about.names:
+        in_arm = [np.unique(np.concatenate([c.clusters[arm] for c in counts])) for arm in (0, 1)]
+        present = np.union1d(*in_arm)
+        n_clusters, arm_units = len(present), (len(in_arm[0]), len(in_arm[1]))
+        if min(arm_units) < 2:
+            raise DataError(
+                f"One arm of {about.assignment!r} lies in a single cluster of "
+                f"{about.names['cluster']!r}, so its variance cannot be estimated. Each arm needs "
+                "at least two clusters, and preferably ten."
+            )
+    parts = parts.apply(lambda part: _tidied(part, present))
+    pilot = concatenate(parts.collect(Block.take, pilot_positions(sizes)))
+    if n <= _limits.PILOT_ROWS:
+        pilot = _in_canonical_order(pilot, about).by_arm()
+        rows = Rows(Parts([pilot]), [n], whole=pilot)
+    else:
+        rows, pilot = Rows(parts, sizes), pilot.by_arm()
+    n_treated = sum(count.treated for count in counts)
+    return Sample(about, rows, pilot, arm_rows, arm_units, n_treated, n_clusters, (low, high))
+
+
+@dataclass(frozen=True)
+class _Count:
+    rows: int
+    assigned: int
+    treated: int
+    low: float
+    high: float
+    clusters: list[np.ndarray]
+
+
+def _count(part: Block) -> _Count:
+    cluster = part.cluster
+    return _Count(
+        len(part),
+        int(np.count_nonzero(part.z)),
+        int(np.count_nonzero(part.w)),
+        float(part.y.min(initial=np.inf)),
+        float(part.y.max(initial=-np.inf)),
+        [] if cluster is None else [np.unique(cluster[part.z == arm]) for arm in (0, 1)],
+    )
+
+
+def _tidied(part: Block, clusters: np.ndarray | None) -> Block:
+    """With a boolean arm, and clusters numbered without gaps."""
+    cluster = part.cluster
+    if clusters is not None and cluster is not None and clusters[-1] >= len(clusters):
+        cluster = np.searchsorted(clusters, cluster)
+    return replace(part, z=part.z.astype(bool, copy=False), cluster=cluster)
+
+
+def _in_canonical_order(block: Block, about: About) -> Block:
+    """Order rows and clusters by their content, so that draws ignore the order they came in.
+
+    The key uses only what survives a change of units, origin, sign, names or term order: how
+    far each value's rank is from the middle, and how many rows share the value.
+    """
+
+    def key(values: np.ndarray, salt: int, ordered: bool = True) -> np.ndarray:
+        _, where, ties = np.unique(values, return_inverse=True, return_counts=True)
+        depth = np.abs(2 * np.cumsum(ties) - ties - len(values)) if ordered else 0
+        return scramble(depth * len(values) + ties, salt)[where]
+
+    variables = about.covariates.variables + ([about.exposure] if about.exposure else [])
+    keys = key(block.y, 1) + key(block.z, 2) + key(block.w, 3)
+    for variable in variables:
+        keys += key(block.x[variable.row], 4, ordered=variable.levels is None)
+    keys = scramble(keys)
+    if block.cluster is None:
+        return block.take(np.lexsort((block.weights, block.z, block.y, keys)))
+    totals = np.zeros(block.cluster.max() + 1, dtype=np.uint64)
+    np.add.at(totals, block.cluster, keys)
+    numbers = np.argsort(np.argsort(totals, kind="stable"))
+    block = replace(block, cluster=numbers[block.cluster])
+    return block.take(np.lexsort((block.weights, block.z, block.y, keys, block.unit)))
