@@ -7,6 +7,11 @@ from hte import datasets
 from hte._api import hte_test
 from hte._errors import DataError, FormulaError, HTEError, HTEWarning
 from hte._exposure import treated_share
+from hte._methods.crump import Crump
+from hte._methods.hsu import Hsu
+from hte._methods.lee_whang import LeeWhang
+from hte._methods.maier import Maier
+from hte._methods.owusu import Owusu
 from hte._methods.scan import Scan
 from hte._methods.series import Series
 from hte._report.compare import compare
@@ -15,10 +20,15 @@ from hte._report.result import Result, Test
 __version__ = "0.1.0"
 
 __all__ = [
+    "Crump",
     "DataError",
     "FormulaError",
     "HTEError",
     "HTEWarning",
+    "Hsu",
+    "LeeWhang",
+    "Maier",
+    "Owusu",
     "Result",
     "Scan",
     "Series",

@@ -6,11 +6,16 @@ from hte._errors import FormulaError, HTEError, check_choice
 from hte._hypotheses import NULLS, USUAL
 from hte._methods.average import DoublyRobust
 from hte._methods.base import Method
+from hte._methods.crump import Crump
+from hte._methods.hsu import Hsu
+from hte._methods.lee_whang import LeeWhang
+from hte._methods.maier import Maier
+from hte._methods.owusu import Owusu
 from hte._methods.scan import Scan
 from hte._methods.series import Series
 
 # For each null, "auto" is the first of these that has it.
-_TABLE: tuple[type[Method], ...] = (DoublyRobust, Series, Scan)
+_TABLE: tuple[type[Method], ...] = (DoublyRobust, Series, Scan, Crump, Hsu, LeeWhang, Maier, Owusu)
 _NAMED = {kind._name: kind for kind in _TABLE[1:]}
 
 

@@ -9,6 +9,8 @@ from hte._models.effects import Effects, Ratios, everyone
 from hte._models.scores import effect_scores, first_stage_scores
 from hte._models.study import Study
 
+NORMAL = 1e12  # degrees of freedom at which t is the normal
+
 
 @dataclass(frozen=True)
 class Average:

@@ -1,6 +1,7 @@
 """Choose how far up the ladder a sample can go, and find which of its columns are usable."""
 
 from collections.abc import Iterator, Sequence
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -69,14 +70,27 @@ def _cluster_level(sample: Sample, variables: Sequence[Variable]) -> set[Variabl
     return found
 
 
-class Basis:
+class Terms(Protocol):
+    """A ladder, or a paper's power series."""
+
+    rungs: np.ndarray
+
+    def __len__(self) -> int: ...
+
+    def __call__(self, block: Block) -> np.ndarray: ...
+
+
+T = TypeVar("T", bound=Terms, covariant=True)
+
+
+class Basis(Generic[T]):
     """A ladder with each arm's sums of squares, and its columns sorted by rank.
 
     `shared` indexes the columns that are independent in the pooled sample, and `both` those
     that are independent within each arm, whose interactions with the arm can be estimated.
     """
 
-    def __init__(self, sample: Sample, ladder: Ladder, outcome: Outcome, fixed: bool) -> None:
+    def __init__(self, sample: Sample, ladder: T, outcome: Outcome, fixed: bool) -> None:
         self.ladder = ladder
 
         def sums(block: Block) -> Iterator[np.ndarray]:

@@ -121,7 +121,9 @@ class Ratios:
         if contrast is not None:
             estimate, skew = contrast @ estimate, skew[np.argmax(contrast, axis=1)]
         # Satterthwaite's degrees of freedom, lowered for the skewness of the estimate.
-        df = 1 / (1 / np.maximum(units - 1, 1) + SKEW * (skew * third / second**1.5) ** 2)
+        loss = SKEW * (skew * third / second**1.5) ** 2
+        # Joint inference has a floor on the variance instead, and reaches further into the tail.
+        df = 1 / (1 / np.maximum(units - 1, 1) + (np.minimum(loss / 4, 0.1) if joint else loss))
         skew = skew * third / np.maximum(second, variance) ** 1.5
         if joint:
             # A small cell without rare events or outliers would look far too precise.

@@ -29,7 +29,7 @@ class Logit:
     coefficients: np.ndarray
 
     def __call__(self, block: Block) -> np.ndarray:
-        return expit(self.coefficients @ self.basis(block))
+        return expit(self.coefficients @ self.basis(block)[: len(self.coefficients)])
 
 
 def fit_propensity(sample: Sample, basis: Basis) -> Logit:
@@ -39,10 +39,13 @@ def fit_propensity(sample: Sample, basis: Basis) -> Logit:
     start = np.zeros(len(columns))
     start[0] = np.log(basis.grams[1, 0, 0] / basis.grams[0, 0, 0])
 
+    def terms(block: Block) -> np.ndarray:
+        return basis.ladder.leading(block, columns[-1] + 1)
+
     def fit(rows: Rows, start: np.ndarray, tolerance: float) -> np.ndarray:
         return fit_logit(
             rows,
-            lambda block: basis(block)[leading],
+            lambda block: block.memo(terms)[leading],
             lambda block: block.weights * block.memo(basis.comparable),
             start,
             tolerance,
@@ -57,7 +60,7 @@ def fit_propensity(sample: Sample, basis: Basis) -> Logit:
         )
         if min(arm.stop - arm.start for arm in sample.pilot.arms) >= 50 * len(columns):
             start = fit(Rows(sample.rows.parts, (), whole=sample.pilot), start, tolerance)
-    coefficients = np.zeros(len(basis.ladder))
+    coefficients = np.zeros(columns[-1] + 1)
     coefficients[columns] = fit(sample.rows, start, tolerance)
     return Logit(basis, coefficients)
 

@@ -6,18 +6,18 @@ flips the groups' signs. The derivation is in docs/methods.md.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from hte._errors import Unsupported
 from hte._models.average import average_effect
 from hte._models.basis import CLUSTERS_A_TERM, Basis, build_ladder
+from hte._models.sandwich import contrasts
 from hte._models.scores import effect_scores
 from hte._models.study import Study
 from hte._numerics import regression
 from hte._numerics.blocks import Block
-from hte._numerics.groups import meat, outer_sum, sum_by
+from hte._numerics.groups import sum_by
 from hte._numerics.regression import independent, partial_out, whitener
 from hte._numerics.resampling import smallest_pvalues, tail_shares, unskewed
 
@@ -114,32 +114,8 @@ class Interactions:
         """Crump et al.'s robust Wald statistic for the tested interactions, where it exists."""
         if self._study.instrumented and len(null):
             return None
-        basis, outcome = self._basis, self._study.outcome
-        fit = basis.regression(np.concatenate([null, tested]))
-        moments = basis.moments[:, :, :1]
-        coefficients = fit.solve(moments)
-        contrasts = [(fit.inverse[-len(tested) :] @ selector).T for selector in fit.selectors]
-
-        def sums(block: Block) -> Iterator[Any]:
-            e = outcome(block) - regression.predict(block, basis(block), coefficients)
-            scores = regression.predict(block, basis(block), contrasts)
-            yield outer_sum(block, scores * (block.weights * e))
-
-        estimate = (coefficients[1] - coefficients[0])[tested, 0]
-        return quadratic_form(
-            estimate,
-            meat(self._study.rows.total(sums)[0]),
-            fit.inverse[-len(tested) :, -len(tested) :],
-        )
-
-
-def quadratic_form(estimate: np.ndarray, variance: np.ndarray, metric: np.ndarray) -> float | None:
-    """estimate' variance⁻¹ estimate, or None if the variance is singular relative to `metric`."""
-    root = whitener(metric)
-    spreads, axes = np.linalg.eigh(root @ variance @ root.T)
-    if spreads[0] <= 1e-10 * spreads[-1] or spreads[-1] < 1e-20:
-        return None
-    return float(np.sum((axes.T @ root @ estimate) ** 2 / spreads))
+        fit = self._basis.regression(np.concatenate([null, tested]))
+        return contrasts(self._study, self._basis, [(fit, tested)])[0].wald()
 
 
 class Projections:

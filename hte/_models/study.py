@@ -59,6 +59,11 @@ class Study:
             self._fitted[key] = make()
         return self._fitted[key]
 
+    def everything(self) -> Block:
+        """All the rows of a sample held in memory, untreated first."""
+        whole = self.rows.whole
+        return self.shared("rows", self.rows.parts.items[0].by_arm) if whole is None else whole
+
     def ranks(self, design: Design) -> list[Ranks]:
         fast = self.rows.whole is None
         return self.shared(

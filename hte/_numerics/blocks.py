@@ -13,7 +13,7 @@ from hte._numerics.parts import Parts
 
 T = TypeVar("T")
 
-BLOCK_ROWS = 8_192
+BLOCK_ROWS = 7_000  # not a power of two, which would make rows of a matrix collide in the cache
 # A stripe's blocks are summed in order by one thread, and stripes are added in order, so the
 # rounding does not depend on the number of threads.
 STRIPE_ROWS = 8 * BLOCK_ROWS

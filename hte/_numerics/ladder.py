@@ -1,8 +1,7 @@
 """The ladder of nested bases on which the default tests regress (docs/methods.md)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import combinations
 
 import numpy as np
 
@@ -58,9 +57,10 @@ class Ladder:
             Column(1, design.terms[place].variables, place, name)
             for place, name in zip(places, design.columns, strict=True)
         ]
-        self._powers: list[tuple[int, int, np.ndarray]] = []  # row, variable, value by rank
-        self._pairs: list[tuple[int, int, int]] = []  # row, first and second variable
+        self._powers: list[tuple[int, int, list[int]]] = []  # first row, power, variables
+        self._pairs: int | None = None  # their first row
         self._factors = [self._linear(rank) for rank in ranks]
+        self._ends = np.cumsum([0, *map(len, self._factors)]).tolist()
         for rung in range(2, TOP + 1):
             if not self._add(rung, columns, fits) and rung != PAIRS:
                 break
@@ -85,48 +85,64 @@ class Ladder:
         self, rung: int, columns: list[Column], fits: Callable[[list[Column], int], bool]
     ) -> bool:
         ranks, new = self._ranks, list[Column]()
-        powers, pairs = [], []
+        powers = []
         if rung == PAIRS:
-            for i, j in combinations(range(len(ranks)), 2):
-                pairs.append((len(columns) + len(new), i, j))
-                width = len(self._factors[i]) * len(self._factors[j])
-                new += [Column(rung, (ranks[i].variable, ranks[j].variable))] * width
+            if len(columns) + sum(self._ends[-1] - end for _, end in self._partners()) > 1_000:
+                return False
+            owners = [r.variable for r, f in zip(ranks, self._factors, strict=True) for _ in f]
+            for row, end in self._partners():
+                new += [Column(rung, (owners[row], other)) for other in owners[end:]]
         else:
             for power in {2: (2,), 3: (3, 1)}.get(rung, (rung - 1,)):
-                for i, rank in enumerate(ranks):
-                    # m distinct values carry m - 1 columns, the formula's own among them.
-                    needed = {1: 5, 2: 3, 3: 4}.get(power, power + 2)
-                    if rank.variable.levels is None and len(rank) >= needed:
-                        values = legendre(rank.centred, power)[power]
-                        powers.append((len(columns) + len(new), i, values))
-                        new.append(Column(rung, (rank.variable,)))
+                # m distinct values carry m - 1 columns, the formula's own among them.
+                needed = {1: 5, 2: 3, 3: 4}.get(power, power + 2)
+                which = [
+                    i for i, r in enumerate(ranks) if not r.variable.levels and len(r) >= needed
+                ]
+                powers.append((len(columns) + len(new), power, [self._ends[i] for i in which]))
+                new += [Column(rung, (ranks[i].variable,)) for i in which]
         if not fits(columns + new, rung):
             return False
+        self._pairs = len(columns) if rung == PAIRS else self._pairs
+        self._powers += [each for each in powers if each[2]]
         columns += new
-        self._powers += powers
-        self._pairs += pairs
         return True
 
+    def _partners(self) -> Iterator[tuple[int, int]]:
+        """Each row of the stacked factors, and the first row of the next variable."""
+        for start, end in zip(self._ends, self._ends[1:], strict=False):
+            yield from ((row, end) for row in range(start, end))
+
     def __call__(self, block: Block) -> np.ndarray:
-        out = np.empty((self._width, len(block)))
+        return self.leading(block, len(self))
+
+    def leading(self, block: Block, count: int) -> np.ndarray:
+        """At least the first `count` columns: rung 1 alone needs no ranks."""
+        linear = count <= np.count_nonzero(self.rungs <= 1)
+        out = np.empty((1 + len(self._rows) if linear else self._width, len(block)))
         out[0] = 1
         own = out[1 : 1 + len(self._rows)]
         np.subtract(block.x[self._rows], self._centre, out=own)
         own *= self._scale
-        for row, i, values in self._powers:
-            values.take(block.memo(self._ranks[i]), out=out[row], mode="clip")
-        if self._pairs:
-            factors = [
-                table.take(block.memo(rank), axis=1)
-                for table, rank in zip(self._factors, self._ranks, strict=True)
-            ]
-            for row, i, j in self._pairs:
-                for factor in factors[i]:
-                    np.multiply(factor, factors[j], out=out[row : row + len(factors[j])])
-                    row += len(factors[j])
+        if not linear:
+            self._fill_higher(block, out)
         if self._exposure is None:
             return out
         return (out[:, None] * self._exposure(block)).reshape(-1, len(block))
+
+    def _fill_higher(self, block: Block, out: np.ndarray) -> None:
+        u = np.empty((self._ends[-1], len(block)))
+        for table, rank, start in zip(self._factors, self._ranks, self._ends, strict=False):
+            table.take(block.memo(rank), axis=1, out=u[start : start + len(table)], mode="clip")
+        for row, power, which in self._powers:
+            base, target = u if len(which) == len(u) else u[which], out[row : row + len(which)]
+            np.multiply(base, base if power > 1 else 1, out=target)
+            for _ in range(power - 2):
+                target *= base
+        if (at := self._pairs) is not None:
+            for row, end in self._partners():
+                np.multiply(u[row], u[end:], out=out[at : at + len(u) - end])
+                at += len(u) - end
 
 
 class ExposureBasis:

@@ -95,6 +95,11 @@ class Regression:
     def whiten(self, block: Block, p: np.ndarray) -> np.ndarray:
         return predict(block, p, [each.T for each in self.whitened])
 
+    def unexplained(self, block: Block, p: np.ndarray) -> np.ndarray:
+        """One minus each row's leverage."""
+        x = self.whiten(block, p)
+        return np.maximum(1 - block.weights * np.einsum("ij,ij->j", x, x), 1e-6)
+
 
 class Unshrunk:
     """Residuals with the shrinkage of fitting undone: HC2 by row, CR2 by cluster.
@@ -135,11 +140,10 @@ class Unshrunk:
             yield np.array([piece.T @ piece for piece in pieces])
 
     def __call__(self, block: Block) -> np.ndarray:
-        x = self._fit.whiten(block, block.memo(self._basis))
-        residuals = block.memo(self._residuals)
+        p, residuals = block.memo(self._basis), block.memo(self._residuals)
         if self._groups is None:
-            left = 1 - block.weights * np.einsum("ij,ij->j", x, x)
-            return residuals / np.sqrt(np.maximum(left, 1e-6))
+            return residuals / np.sqrt(self._fit.unexplained(block, p))
+        x = self._fit.whiten(block, p)
         return residuals + (spread(self._groups(block), self._groups.count, x) @ self._shifts).T
 
 

@@ -27,12 +27,22 @@ class Signs:
         bits = np.unpackbits(self._bits[batch], axis=1, count=self._groups)
         return (2 * bits.view(np.int8) - 1).astype(np.float32)
 
-    def flip(self, sums: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    def flip(
+        self, sums: np.ndarray, dtype: type = np.float32
+    ) -> Iterator[tuple[slice, np.ndarray]]:
         """Batches of the totals of `sums` (groups by moments) with each group's sign flipped."""
-        sums = sums.astype(np.float32, copy=False)
+        sums = sums.astype(dtype, copy=False)
         for batch in batches(self.draws):
             signs = self._unpack(batch) if batch.start else self._first
             yield batch, (sums.T @ signs.T).T  # draws are contiguous, for quick maxima
+
+
+def resample_counts(drawn: np.ndarray, units: int) -> np.ndarray:
+    """How often each row of `drawn` holds each of the `units`."""
+    offset = drawn + units * np.arange(len(drawn))[:, None]
+    return (
+        np.bincount(offset.ravel(), minlength=units * len(drawn)).reshape(-1, units).astype(float)
+    )
 
 
 def _floor(statistic: np.ndarray | float, tie: float = TIE) -> np.ndarray:

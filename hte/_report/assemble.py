@@ -80,6 +80,7 @@ def _context(study: Study, findings: Mapping[str, Finding], average: Average) ->
         "covariates": [term.name for term in about.covariates.terms],
         "compared": [term.name for term in about.compared.terms],
         "variables": list(dict.fromkeys(v.name for v in about.compared.variables)),
+        "exposure": about.exposure.name if about.exposure else None,
         "exposure_levels": about.exposure.levels if about.exposure else None,
         "dropped": list(about.dropped),
         "estimator": average.estimator,

@@ -104,7 +104,7 @@ def _one_line(text: str) -> str:
 
 
 def _for_markdown(text: str) -> str:
-    text = re.sub(r"([\\`*_\[\]|#$~%])", r"\\\1", _one_line(text))
+    text = re.sub(r"([\\`*_\[\]|#$~])", r"\\\1", _one_line(text))
     text = re.sub(r"^(\d*)([-+.)])(?= )", r"\1\\\2", text)  # would start a list
     return html.escape(text, quote=False)
 
@@ -146,19 +146,23 @@ def _latex(document: Document) -> str:
     escape = _for_latex
 
     def line(cells: Sequence[str]) -> str:
-        return " & ".join(map(escape, cells)) + r" \\"
+        return " & ".join(map(escape, cells)) + r" \tabularnewline"
 
     def prose(share: float) -> str:
         return rf"p{{{share}\linewidth}}"
 
     long = max(len(row[0]) for row in document.rows) > 30
     columns = (prose(0.42) if long else "l") + "".join(side[0] for side in document.alignment[1:])
-    lines = [r"\begin{table}[htbp]", rf"\caption{{{escape(document.title)}}}", r"\small"]
+    lines = [r"\begin{table}[htbp]", rf"\caption{{{escape(document.title)}}}", r"\medskip"]
+    lines += [
+        r"\footnotesize\setlength{\tabcolsep}{3pt}" if len(document.header) > 6 else r"\small"
+    ]
+    body = [r"\raggedright " * long + line(row) for row in document.rows]
     if document.facts:
         lines += [rf"\begin{{tabular}}{{@{{}}l{prose(0.72)}@{{}}}}", *map(line, document.facts)]
         lines += [r"\end{tabular}\par\medskip"]
     lines += [rf"\begin{{tabular}}{{@{{}}{columns}@{{}}}}", r"\hline", line(document.header)]
-    lines += [r"\hline", *map(line, document.rows), r"\hline", r"\end{tabular}\par\medskip"]
+    lines += [r"\hline", *body, r"\hline", r"\end{tabular}\par\medskip"]
     notes = [f"Note: {note}" for note in document.notes]
     lines += [
         r"\footnotesize",

@@ -128,8 +128,8 @@ def _key(result: "Result") -> str:
     )
     shared = [*context["compared"], *filter(None, [context["names"].get("exposure")])]
     if shared and any(test.null != "average" for test in result):
-        same = words.joined(shared) if len(shared) <= 4 else "values of the covariates"
-        text += f" A subgroup is everyone with the same {same}, and its effect is its own average."
+        same = words.joined(shared) if len(shared) <= 4 else "the variables above"
+        text += f" Subgroups are defined by {same}; a subgroup's effect is its own average."
     drawn = [t.method for t in result if context["laws"].get(t.null, {}).get("draws")]
     if drawn:
         methods = words.joined(list(dict.fromkeys(drawn)))

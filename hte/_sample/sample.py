@@ -62,11 +62,6 @@ class Sample:
         """The number of independent units: clusters, else rows."""
         return self.n_clusters or self.n
 
-    def everything(self) -> Block:
-        """All the rows of a sample held in memory, untreated first."""
-        whole = self.rows.whole
-        return self.rows.parts.items[0].by_arm() if whole is None else whole
-
     def changed(self, change: Callable[[Block], Block], about: About) -> "Sample":
         """The sample with `change` applied to each of its parts."""
         return census(self.rows.parts.apply(change), about)
