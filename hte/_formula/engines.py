@@ -36,6 +36,19 @@ def is_stateful(code: str) -> bool:
     return _STATEFUL.search(code) is not None
 
 
+def without_stateful(code: str) -> list[str]:
+    """The largest pieces of `code` that call no stateful transform."""
+
+    def pieces(node: ast.AST) -> list[str]:
+        if isinstance(node, ast.expr) and not is_stateful(text := ast.unparse(node)):
+            return [text]
+        return [piece for child in ast.iter_child_nodes(node) for piece in pieces(child)]
+
+    inner = unwrap_factor(code)
+    # The inside of C() is evaluated afresh in every partition, so it must be free of state.
+    return [inner[0]] if inner else pieces(ast.parse(code, mode="eval").body)
+
+
 def parse(code: str, engine: str) -> list[Term]:
     """The terms of one part of a formula, without the constant."""
     if code.strip() == "1":

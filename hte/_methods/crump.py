@@ -117,11 +117,10 @@ class Crump(Method):
             notes.append(
                 f"Not tested, being constant or collinear within one arm: {listed(lost, 8)}."
             )
-        # A linear model of the arm stands in for the propensity, which this test never fits.
-        at = np.ix_(basis.shared, basis.shared)
-        slopes = np.linalg.solve(basis.grams.sum(axis=0)[at], basis.grams[1, 0, basis.shared])
-        index = slopes @ basis(study.sample.pilot)[basis.shared]
-        warnings = list(checks.range_warnings(study, {"an extreme mix of the covariates": index}))
+        if np.trace(fit.slopes.variance) < 1e-18 * np.trace(fit.slopes.metric):
+            raise exact_fit(study)
+        index = checks.arm_index(study, basis)
+        warnings = list(checks.range_warnings(study, index))
         return warnings, notes + [f"{risk} {_DEFAULT}" for risk in _risks(study, fit, index)]
 
 

@@ -21,7 +21,7 @@ from hte._numerics.resampling import Signs, pvalue, unskewed
 
 # A cell with a share s of the variance counts s ** SIZE_POWER times as much as everyone. Small
 # cells are many and skewed: at equal weight they would set the critical value, and set it badly.
-SIZE_POWER = 0.2
+SIZE_POWER = 0.17
 # The number of moments from which their maximum needs no correction for skewness.
 MANY_MOMENTS = 36
 

@@ -1,14 +1,17 @@
 """What the design of a sample says about how far its p-values can be trusted."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from hte._errors import DataError, counted, listed
 from hte._models.average import first_stage
+from hte._models.basis import Basis
 from hte._models.effects import WEAK_F
 from hte._models.study import Study
-from hte._numerics.blocks import Block
+from hte._numerics.blocks import Block, Rows
+from hte._numerics.logit import fit_logit
 from hte._sample.sample import Sample
 
 FEW_CLUSTERS, FEW_IN_AN_ARM, FEW_ROWS = 20, 5, 10
@@ -44,8 +47,21 @@ def size_warnings(sample: Sample) -> Iterator[str]:
         )
 
 
-def range_warnings(study: Study, extra: dict[str, np.ndarray] | None = None) -> Iterator[str]:
-    """Look for a stretch of a covariate, or of an `extra` index, that one arm never reaches."""
+def arm_index(study: Study, basis: Basis[Any]) -> np.ndarray:
+    """A quick stand-in for the propensity on the pilot rows, for a method that fits none."""
+    pilot, columns = study.sample.pilot, basis.shared
+    p = basis(pilot)[columns]
+    gram = basis.grams.sum(axis=0)[np.ix_(columns, columns)]
+    index = np.linalg.solve(gram, basis.grams[1, 0, columns]) @ p
+    if index.var() < 0.3 * pilot.z.var():
+        return index
+    # Only a logit finds the direction that separates the arms, if there is one.
+    rows = Rows(study.rows.parts, (), whole=pilot)
+    return fit_logit(rows, lambda _: p, lambda block: block.weights, np.zeros(len(p)), 1e-8) @ p
+
+
+def range_warnings(study: Study, index: np.ndarray | None = None) -> Iterator[str]:
+    """Look for a stretch of a covariate, or of an `index` of them, that one arm never reaches."""
     sample, pilot = study.sample, study.sample.pilot
     sizes = [arm.stop - arm.start for arm in pilot.arms]
     if sample.rows.whole is None and min(sizes) < FEW_ROWS:
@@ -55,7 +71,9 @@ def range_warnings(study: Study, extra: dict[str, np.ndarray] | None = None) -> 
     # Rows of a cluster that is treated as one are not separate evidence.
     worth = sample.units / sample.n if sum(sample.arm_units) == sample.units else 1
     found = []
-    for name, x in (columns | (extra or {})).items():
+    for name, x in (
+        columns | ({} if index is None else {"a mix of the covariates": index})
+    ).items():
         arms = [x[arm] for arm in pilot.arms]
         ends = [(values.min(), values.max()) for values in arms]
         if max(low for low, _ in ends) > min(high for _, high in ends):
@@ -69,7 +87,11 @@ def range_warnings(study: Study, extra: dict[str, np.ndarray] | None = None) -> 
                 count = np.count_nonzero(beyond)
                 chance = (sizes[arm] / len(pilot)) ** (count * worth)
                 if count >= 0.04 * len(pilot) and chance < 1e-5:
-                    where = f"{name} {word} {edge:.6g}" if name in columns else name
+                    where = (
+                        f"{name} {word} {edge:.6g}"
+                        if name in columns
+                        else f"{name} that is extreme"
+                    )
                     found.append((count, where, ("treated", "untreated")[arm]))
     if found:
         count, where, absent = max(found)

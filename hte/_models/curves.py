@@ -35,7 +35,7 @@ def effect_along(study: Study, variable: Variable) -> dict[str, Any]:
     """
     pilot, exposure, scores = study.sample.pilot, study.about.exposure, effect_scores(study)
     ranks = Ranks(variable, pilot)
-    discrete = variable.levels is not None or len(ranks) <= FEW_VALUES
+    discrete = variable.levels is not None or (len(ranks) <= FEW_VALUES and not variable.date)
     if discrete:
         table, at = np.eye(len(ranks)), np.arange(len(ranks))
     else:
@@ -75,6 +75,7 @@ def effect_along(study: Study, variable: Variable) -> dict[str, Any]:
     values = variable.levels or ranks.lows.tolist()
     return {
         "discrete": discrete,
+        "date": variable.date,
         "curve": [strata.label(strata.spans[curves[k]]) if strata else "" for k in keep],
         "x": [values[points[k][1]] for k in keep],
         **_band(study, effects, study.outcome.scale),

@@ -8,7 +8,7 @@ from hte._errors import Unsupported
 from hte._models.restrictions import judge, restrictions
 from hte._models.study import Study
 from hte._numerics.ladder import TOP
-from hte._numerics.resampling import step_down, tail_shares
+from hte._numerics.resampling import broken_ties, step_down, tail_shares
 
 
 def drivers(study: Study) -> dict[str, Any]:
@@ -40,8 +40,9 @@ def drivers(study: Study) -> dict[str, Any]:
             reason = str(why)
             continue
         tested.append(place)
-        pvalues.append(tail_shares(-verdict.smallest, tie=0))
-        table[:2, place] = verdict.statistic, pvalues[-1][0]
+        shares = tail_shares(-verdict.smallest, tie=0)
+        pvalues.append(broken_ties(shares, verdict.excess))
+        table[:2, place] = verdict.statistic, shares[0]
     if not tested:
         raise Unsupported(reason)
     table[2, tested] = step_down(np.array(pvalues))

@@ -123,7 +123,7 @@ class Ratios:
         # Satterthwaite's degrees of freedom, lowered for the skewness of the estimate.
         loss = SKEW * (skew * third / second**1.5) ** 2
         # Joint inference has a floor on the variance instead, and reaches further into the tail.
-        df = 1 / (1 / np.maximum(units - 1, 1) + (np.minimum(loss / 4, 0.1) if joint else loss))
+        df = 1 / (1 / np.maximum(units - 2, 1) + (np.minimum(loss / 4, 0.1) if joint else loss))
         skew = skew * third / np.maximum(second, variance) ** 1.5
         if joint:
             # A small cell without rare events or outliers would look far too precise.

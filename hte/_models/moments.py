@@ -14,6 +14,7 @@ from hte._numerics.groups import MOST_GROUPS, Groups, sum_by
 
 ROWS_AN_ARM = 10
 CLUSTERS_AN_ARM = 5
+PRIOR_ROWS = 40
 # Groups are as many as keep the array of groups by atoms by responses to about this size.
 BUDGET = 2_000_000
 FEWEST_GROUPS = 256
@@ -69,6 +70,9 @@ def cell_moments(
     groups = study.groups(int(np.clip(BUDGET // (atoms * width), FEWEST_GROUPS, MOST_GROUPS)))
     counts = Counts(groups, study.sample.n_clusters is not None)
 
+    weights = study.sample.pilot.weights
+    kish = weights @ weights / weights.sum()
+
     def sums(block: Block) -> Iterator[np.ndarray]:
         t, h, typical = block.memo(scores.factors)
         e, labels = block.memo(scores.unshrunk), block.memo(groups)
@@ -77,14 +81,16 @@ def cell_moments(
             influence += (t * block.memo(scores.effects)).T
             pooled = e + block.memo(assignment.surprise) * block.memo(scores.effects)
         pooled = typical * pooled
-        ungrouped = [typical[None] ** 2, pooled * pooled]
+        # Squared weights would make the scale move with the moment when sampling depends on y.
+        steady = kish / block.weights
+        ungrouped = [steady * typical[None] ** 2, steady * pooled * pooled]
         if refit:
             x, p = scores.fit.whiten(block, basis(block)), assignment.chance(block)
             yield regression.spread(labels, groups.count, x).T @ (block.weights * e).T
             imbalance = -h * x
             if not scores.pooled:
                 imbalance += t * ((scores.fit.whitened[1] - scores.fit.whitened[0]) @ basis(block))
-            third = ungrouped[1] * pooled * ((1 - 2 * p) / np.sqrt(p * (1 - p)))
+            third = pooled * pooled * pooled * ((1 - 2 * p) / np.sqrt(p * (1 - p)))
             ungrouped += [third, scores(block), imbalance]
         plain = np.ascontiguousarray(np.vstack(ungrouped).T)
         for family in families:
@@ -112,8 +118,10 @@ def cell_moments(
         by_group = by_group.transpose(1, 0, 2).astype(np.float32, order="C")
         if errors is not None:
             by_group += imbalance.astype(np.float32) @ errors
-        # Where a response hardly varies, its residuals are only the regression's misfit.
-        share = size / everyone[0]
-        variance = np.maximum(variance, 0.1 * share * everyone[1 : 1 + width])
+        # A small cell's variance is noisy, so it is drawn towards its share of everyone's. Some
+        # pull always stays: where a response hardly varies, residuals are only the fit's misfit.
+        share, rows = size / everyone[0], (count.sum(axis=0) @ members.T).min(axis=0)
+        pull = np.maximum(PRIOR_ROWS / (PRIOR_ROWS + rows), 0.1)[:, None]
+        variance = (1 - pull) * variance + pull * share * everyone[1 : 1 + width]
         found.append(Moments(family, cells, share[:, 0], total, by_group, variance, third))
     return groups, found

@@ -19,7 +19,7 @@ from hte._numerics import regression
 from hte._numerics.blocks import Block
 from hte._numerics.groups import sum_by
 from hte._numerics.regression import independent, partial_out, whitener
-from hte._numerics.resampling import smallest_pvalues, tail_shares, unskewed
+from hte._numerics.resampling import broken_ties, tail_shares, unskewed
 
 # The robust variance gets half the weight when there are this many effective groups a term.
 SHRINK = 10
@@ -42,6 +42,7 @@ class Verdict:
     score: float
     rung_pvalues: dict[int, float]  # by number of tested terms
     smallest: np.ndarray  # the smallest p-value over the rungs: observed, then each draw
+    excess: np.ndarray  # likewise the largest (score statistic - df) / √(2 df)
 
 
 class Interactions:
@@ -196,16 +197,19 @@ def judge(
         spread = np.linalg.norm(score.by_group[:, 0]) + 1e-12
         move = unskewed(score.total[0], spread, average_effect(study).skew) - score.total[0]
         score = replace(score, total=score.total + move * score.working[0] / score.working[0, 0])
+    # Flips of a few clusters' residuals have lighter tails than the score itself.
+    inflation = clusters / (clusters - 1) if clusters else 1
     statistics = np.empty((len(sizes), 1 + signs.draws))
     for row, rung in zip(statistics, sizes.values(), strict=True):
         at = np.searchsorted(tested, rung)
         root = _metric(score.by_group[:, at], score.working[np.ix_(at, at)])
         row[0] = np.sum((root @ score.total[at]) ** 2)
         for batch, totals in signs.flip(score.by_group[:, at] @ root.T):
-            row[1:][batch] = np.einsum("ij,ij->i", totals, totals)
-    pvalues = [tail_shares(row)[0] for row in statistics]
-    excess = [(row[0] - k) / np.sqrt(k) for row, k in zip(statistics, sizes, strict=True)]
-    best = np.lexsort((np.negative(excess), pvalues))[0]
+            row[1:][batch] = inflation * np.einsum("ij,ij->i", totals, totals)
+    pvalues = np.array([tail_shares(row) for row in statistics])
+    df = np.array(list(sizes))[:, None]
+    excess = (statistics - df) / np.sqrt(2 * df)
+    best = np.lexsort((-excess[:, 0], pvalues[:, 0]))[0]
     chosen = list(sizes.values())[best]
     wald = model.wald(null, chosen)
     return Verdict(
@@ -213,8 +217,9 @@ def judge(
         float(statistics[best, 0] if wald is None else wald),
         "score" if wald is None else "Wald",
         float(statistics[best, 0]),
-        dict(zip(sizes, map(float, pvalues), strict=True)),
-        smallest_pvalues(statistics),
+        dict(zip(sizes, pvalues[:, 0].tolist(), strict=True)),
+        broken_ties(pvalues.min(axis=0), excess.max(axis=0)),
+        excess.max(axis=0),
     )
 
 

@@ -66,9 +66,7 @@ class Study:
 
     def ranks(self, design: Design) -> list[Ranks]:
         fast = self.rows.whole is None
-        return self.shared(
-            ("ranks", design), lambda: rank_all(design.variables, self.sample.pilot, fast)
-        )
+        return self.shared(("ranks", design), lambda: rank_all(design, self.sample.pilot, fast))
 
     def subgroup_ranks(self) -> list[Ranks]:
         """The variables that define subgroups: those compared over, then the exposure."""

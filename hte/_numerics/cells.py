@@ -47,17 +47,25 @@ class Cuts:
             return f"{name} = {levels[first]}"
         if ranks.lows.tolist() == [0, 1]:
             return name if low else f"not {name}"
+        if ranks.variable.date:
+            whole, (low, high) = True, map(_date, (low, high))
+        else:
+            whole = all(np.array_equal(v, np.round(v)) for v in (ranks.lows, ranks.highs))
+            low, high = (f"{value:.{16 if whole else 10}g}" for value in (low, high))
         if low == high:
-            return f"{name} = {low:.10g}"
-        if all(np.array_equal(v, np.round(v)) for v in (ranks.lows, ranks.highs)):
-            if first == 0 or end == len(ranks):
-                return f"{name} ≤ {high:.0f}" if first == 0 else f"{name} ≥ {low:.0f}"
-            return f"{name} {low:.0f} to {high:.0f}"
-        below = _between(ranks.highs[first - 1], low) if first else None
-        above = _between(high, ranks.lows[end]) if end < len(ranks) else None
-        if below is None or above is None:
-            return f"{name} < {above}" if below is None else f"{name} > {below}"
-        return f"{name} {below} to {above}"
+            return f"{name} = {low}"
+        if not whole:
+            low = _between(ranks.highs[first - 1], ranks.lows[first]) if first else ""
+            high = _between(ranks.highs[end - 1], ranks.lows[end]) if end < len(ranks) else ""
+        if first == 0:
+            return f"{name} {'≤' if whole else '<'} {high}"
+        if end == len(ranks):
+            return f"{name} {'≥' if whole else '>'} {low}"
+        return f"{name} {low} to {high}"
+
+
+def _date(days: float) -> str:
+    return str(np.datetime64(round(days * 86_400), "s")).removesuffix("T00:00:00")
 
 
 def _between(low: float, high: float) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 from hte._numerics.blocks import Block
 from hte._numerics.layout import Design, Variable
 from hte._numerics.ranks import Ranks
+from hte._numerics.regression import standardiser
 
 PAIRS = 4  # the rung of products of pairs; a rung r above it adds the power r - 1
 TOP = 9
@@ -16,14 +17,6 @@ TOP = 9
 def legendre(u: np.ndarray, degree: int) -> np.ndarray:
     """Legendre polynomials of u from degree 0, which stay far from collinear on [-1, 1]."""
     return np.polynomial.legendre.legvander(u, degree).T
-
-
-def standardiser(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's centre and inverse scale; a constant row maps to exactly zero."""
-    constant = np.ptp(x, axis=1) <= 1e-14 * np.abs(x[:, 0])
-    centre = np.where(constant, x[:, 0], x.mean(axis=1))
-    spread = np.where(constant, np.abs(centre) + (centre == 0), x.std(axis=1))
-    return centre[:, None], 1 / spread[:, None]
 
 
 @dataclass(frozen=True)

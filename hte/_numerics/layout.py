@@ -10,6 +10,7 @@ class Variable:
     name: str
     row: int
     levels: tuple[str, ...] | None = None
+    date: bool = False  # whether the values are days since 1970
 
 
 @dataclass(frozen=True)

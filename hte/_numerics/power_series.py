@@ -7,7 +7,7 @@ import numpy as np
 from hte import _limits
 from hte._errors import DataError
 from hte._numerics.blocks import Block
-from hte._numerics.ladder import standardiser
+from hte._numerics.regression import standardiser
 
 Monomial = tuple[tuple[int, int], ...]  # (column, power) pairs
 

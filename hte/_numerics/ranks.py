@@ -3,7 +3,8 @@
 import numpy as np
 
 from hte._numerics.blocks import Block
-from hte._numerics.layout import Variable
+from hte._numerics.layout import Design, Variable
+from hte._numerics.regression import independent, standardiser
 
 _BINS = 2_048  # on each side of the median
 
@@ -27,6 +28,7 @@ class Ranks:
             self.highs = self.lows
             if fast and len(counts) > 2:
                 counts = self._tabulate(np.repeat(self.lows, counts), counts)
+        self.counts = counts
         self.shares = counts / len(x)
         self.middles = (np.cumsum(counts) - counts / 2) / len(x)
         self.centred = 2 * self.middles - 1
@@ -61,18 +63,28 @@ class Ranks:
         merged = np.add.reduceat(counts, first)
         if (merged - np.maximum.reduceat(counts, first)).max() > 0.01 * len(ordered):
             return counts
-        self._table = np.searchsorted((used[:-1] + used[1:]) / 2, np.arange(2 * _BINS + 1))
+        # An empty bin joins its nearest neighbour; on a tie, the one towards the median.
+        middles = _BINS + ((used[:-1] + used[1:]) / 2 - _BINS) * (1 + 1e-9)
+        self._table = np.searchsorted(middles, np.arange(2 * _BINS + 1))
         self.lows, self.highs = self.lows[first], np.maximum.reduceat(self.lows, first)
         return merged
 
 
-def rank_all(variables: list[Variable], pilot: Block, fast: bool = False) -> list[Ranks]:
-    """Ranks for each variable that varies and does not order the rows as an earlier one does."""
+def rank_all(design: Design, pilot: Block, fast: bool = False) -> list[Ranks]:
+    """Ranks for each variable that adds something.
+
+    Left out are constants, variables that order the rows as an earlier one does, and those that
+    are sums of earlier columns. A dummy of the last kind stays, since its cell is its own.
+    """
+    x = pilot.x[design.rows]
+    centre, scale = standardiser(x)
+    x = (x - centre) * scale
+    redundant = set(design.rows) - {design.rows[j] for j in independent(x @ x.T)}
     kept: dict[bytes, Ranks] = {}
-    for variable in variables:
+    for variable in design.variables:
         ranks = Ranks(variable, pilot, fast)
-        codes = ranks(pilot)
-        if len(ranks) > 1:
+        if len(ranks) == 2 or (len(ranks) > 2 and variable.row not in redundant):
+            codes = pilot.memo(ranks)
             kind = b"number" if variable.levels is None else b"factor"
             kept.setdefault(kind + min(codes.tobytes(), (len(ranks) - 1 - codes).tobytes()), ranks)
     return list(kept.values())

@@ -16,6 +16,14 @@ COLLINEAR = 1e-10
 NO_COLUMNS = np.zeros(0, dtype=np.intp)
 
 
+def standardiser(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's centre and inverse scale; a constant row maps to exactly zero."""
+    constant = np.ptp(x, axis=1) <= 1e-14 * np.abs(x[:, 0])
+    centre = np.where(constant, x[:, 0], x.mean(axis=1))
+    spread = np.where(constant, np.abs(centre) + (centre == 0), x.std(axis=1))
+    return centre[:, None], 1 / spread[:, None]
+
+
 def weighted_gram(p: np.ndarray, weight: np.ndarray | None) -> np.ndarray:
     scaled = p if weight is None else p * np.sqrt(weight)
     return scaled @ scaled.T  # the same array twice, so that BLAS computes one triangle

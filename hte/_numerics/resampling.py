@@ -59,13 +59,12 @@ def tail_shares(values: np.ndarray, tie: float = TIE) -> np.ndarray:
     return (len(values) - np.searchsorted(np.sort(values), _floor(values, tie))) / len(values)
 
 
-def smallest_pvalues(statistics: np.ndarray) -> np.ndarray:
-    """For each column of statistics by (observed, draws), its smallest p-value.
+def broken_ties(pvalues: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """p-values nudged so that, of two equal ones, that with the larger of `sizes` is smaller.
 
-    A trace of the mean p-value breaks ties, which would otherwise make the test conservative.
+    Ranks tie often, which would make a test on the smallest of several conservative.
     """
-    shares = np.array([tail_shares(row) for row in statistics])
-    return shares.min(axis=0) * (1 + 1e-6 * shares.mean(axis=0))
+    return pvalues * (1 + 1e-6 / (1 + np.round(np.maximum(sizes, 0), 3)))
 
 
 def step_down(pvalues: np.ndarray) -> np.ndarray:

@@ -105,6 +105,9 @@ def _effect(result: Result, x: str | None, axes: Any) -> Any:
         labels = [_text(t if isinstance(t, str) else f"{t:g}", 14) for t in ticks]
         ax.set_xticks(range(len(ticks)), labels, rotation=90 * (len(ticks) > 8))
         ax.set_xlim(-0.5, len(ticks) - 0.5)
+    if data["date"]:
+        ax.xaxis_date()
+        ax.tick_params("x", labelrotation=30)
     ax.axhline(0, color="black", linewidth=0.6)
     ax.axhline(result.ate.estimate, color=GREY, linestyle=(0, (1, 2)), label="average effect")
     band = "intervals that hold jointly" if data["discrete"] else "uniform band"

@@ -13,7 +13,7 @@ from pandas.api import types
 
 from hte._errors import DataError, listed
 
-Kind = Literal["number", "text-number", "label", "date"]
+Kind = Literal["number", "text-number", "label", "date", "duration"]
 
 MISSING_WORDS = {"", ".", "..", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "<na>"}
 _FORMATTED = re.compile(r"[-+(]?\s*[$€£¥]?\s*[-+]?\d[\d,.'\s]*\s*[%$€£¥)]?")
@@ -40,7 +40,7 @@ def survey(column: pd.Series) -> Survey:
         inner = survey(pd.Series(column.dropna().unique().astype(dtype.categories.dtype)))
         return Survey({"category"} | inner.kinds, inner.numbers, inner.words)
     if dtype.kind in "Mm":
-        return Survey({"date"})
+        return Survey({"date" if dtype.kind == "M" else "duration"})
     if types.is_complex_dtype(dtype):
         return Survey({"complex number"})
     if types.is_numeric_dtype(dtype) or types.is_bool_dtype(dtype):
@@ -78,9 +78,9 @@ def decide(name: str, found: Survey, use: str, notes: list[str]) -> Kind:
         raise DataError(f"Column {name!r} holds a {odd.pop()} in each row. Give it plain values.")
     if use == "label" or ("category" in found.kinds and use == "either"):
         return "label"
-    if "date" in found.kinds:
-        notes.append(f"{name} holds dates or durations; it is used as elapsed days.")
-        return "date"
+    if times := found.kinds & {"date", "duration"}:
+        notes.append(f"{name} holds {min(times)}s; it is used as elapsed time, in days.")
+        return "date" if "date" in times else "duration"
     if "text" not in found.kinds:
         return "number"
     if not found.words:
@@ -141,7 +141,7 @@ def cast(column: pd.Series, kind: Kind) -> pd.Series:
         return column.astype(object)
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(column.dtype.categories.dtype)
-    if kind == "date":
+    if kind in ("date", "duration"):
         return _days(column)
     if kind == "text-number" or column.dtype == object:
         return _parse(column)

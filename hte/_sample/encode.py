@@ -10,7 +10,7 @@ from hte import _limits
 from hte._errors import DataError, FormulaError, counted
 from hte._formula import engines
 from hte._formula.roles import Roles
-from hte._numerics.blocks import Block, concatenate
+from hte._numerics.blocks import Block
 from hte._numerics.parts import Parts
 from hte._sample import frames, terms, usable
 from hte._sample.columns import as_floats, note_labels
@@ -31,13 +31,13 @@ def prepare(data: Any, roles: Roles, treated: Any, control: Any, missing: str) -
         notes.append(
             f"Knots, centres and scales were learned from {_limits.PILOT_ROWS:,} random rows."
         )
-    builder = terms.Builder(roles, kept.parts, learning, notes)
+    builder = terms.Builder(roles, kept, learning, notes)
     covariates = builder.design(roles.covariates)
     by = None if roles.by is None else builder.design(roles.by)
     exposure = builder.exposure(roles.single["exposure"]) if "exposure" in roles.single else None
     encode = _Encoder(builder.recipe, roles.single, _cluster_ids(kept.parts, roles, notes))
     if kept.parts.lazy:
-        _check_row_wise(encode, learning)
+        _check_row_wise(builder.recipe.evaluate, learning, roles)
     blocks = kept.parts.apply(encode)
     names = {role: roles.label(role) for role in roles.single}
     _check_values(blocks, names, builder.recipe.names)
@@ -111,30 +111,40 @@ class _Encoder:
         )
 
 
-def _check_row_wise(encode: _Encoder, learning: Columns) -> None:
-    """A term such as ``I(x - x.mean())`` would mean something else in each partition."""
-    code = encode.single["treatment"]
-    rows = len(learning[usable.TREATED])
-    pieces = [
-        {key: column.iloc[low:high].reset_index(drop=True) for key, column in learning.items()}
-        for low, high in ((0, rows // 10 + 1), (rows // 10 + 1, rows))
-    ]
-    whole, joined = encode(learning), concatenate([encode(piece) for piece in pieces])
-    arms = [np.asarray(encode.recipe.evaluate.series(code, p)) for p in (learning, *pieces)]
-    differ = ~np.isclose(whole.x, joined.x, rtol=1e-9, atol=0, equal_nan=True).all(axis=1)
-    suspects = [name for name, bad in zip(encode.recipe.names, differ, strict=True) if bad]
-    for role, same in (
-        ("outcome", np.allclose(whole.y, joined.y, rtol=1e-9, atol=0, equal_nan=True)),
-        ("treatment", np.array_equal(arms[0], np.concatenate(arms[1:]))),
-        ("cluster", whole.cluster is None or np.all(whole.cluster == joined.cluster)),
-    ):
-        if not same:
-            suspects.append(encode.recipe.evaluate.name(encode.single[role]))
-    if suspects:
-        raise FormulaError(
-            f"{suspects[0]} depends on other rows, so it would differ between Dask partitions. "
-            "Compute it as a column first; among the covariates, center(), scale() and bs() work."
-        )
+def _check_row_wise(evaluate: Evaluator, learning: Columns, roles: Roles) -> None:
+    """A term such as ``I(x - x.mean())`` would mean something else in each partition.
+
+    Such a term gives itself away when a column's extreme rows are evaluated alone.
+    """
+
+    def values(code: str, part: Columns) -> pd.DataFrame:
+        value = evaluate((engines.unwrap_factor(code) or (code,))[0], part)
+        return pd.DataFrame(getattr(value, "__wrapped__", value)).astype(object)
+
+    learned = [engines.without_stateful(factor) for factor in roles.factors]
+    for code in dict.fromkeys([*roles.single.values(), *(c for codes in learned for c in codes)]):
+        keys = roles.names.used(code)
+        if code in learning or not keys:
+            continue
+        whole = values(code, learning)
+        numeric = [learning[key] for key in keys if learning[key].dtype.kind == "f"]
+        ends = [int(row) for column in numeric for row in (column.argmin(), column.argmax())]
+        for row in {0, len(whole) - 1, *ends}:
+            alone = values(
+                code, {key: learning[key].iloc[[row]].reset_index(drop=True) for key in keys}
+            )
+            if not all(map(_alike, alone.iloc[0], whole.iloc[row])):
+                raise FormulaError(
+                    f"{evaluate.name(code)} depends on other rows, so it would differ between Dask "
+                    "partitions. Compute it as a column first; among the covariates, center(), "
+                    "scale() and bs() also work."
+                )
+
+
+def _alike(first: Any, second: Any) -> bool:
+    if isinstance(first, float) and isinstance(second, float):
+        return bool(np.isclose(first, second, rtol=1e-9, atol=0, equal_nan=True))
+    return bool(first == second)
 
 
 def _check_values(blocks: Parts[Block], names: dict[str, str], columns: list[str]) -> None:

@@ -12,6 +12,7 @@ from hte._numerics.blocks import Block, Rows, concatenate
 from hte._numerics.groups import scramble
 from hte._numerics.layout import Design, Variable
 from hte._numerics.parts import Parts
+from hte._numerics.ranks import Ranks, rank_all
 
 
 @dataclass(frozen=True)
@@ -154,20 +155,20 @@ def _in_canonical_order(block: Block, about: About) -> Block:
     far each value's rank is from the middle, and how many rows share the value.
     """
 
-    def key(values: np.ndarray, salt: int, ordered: bool = True) -> np.ndarray:
-        _, where, ties = np.unique(values, return_inverse=True, return_counts=True)
-        depth = np.abs(2 * np.cumsum(ties) - ties - len(values)) if ordered else 0
-        return scramble(depth * len(values) + ties, salt)[where]
+    def key(codes: np.ndarray, ties: np.ndarray, salt: int, ordered: bool = True) -> np.ndarray:
+        depth = np.abs(2 * np.cumsum(ties) - ties - len(block)) if ordered else 0
+        return scramble(depth * len(block) + ties, salt)[codes]
 
-    variables = about.covariates.variables + ([about.exposure] if about.exposure else [])
-    keys = key(block.y, 1) + key(block.z, 2) + key(block.w, 3)
-    for variable in variables:
-        keys += key(block.x[variable.row], 4, ordered=variable.levels is None)
+    keys = key(*np.unique(block.y, return_inverse=True, return_counts=True)[1:], 1)
+    keys += key(block.z.astype(np.intp), np.bincount(block.z), 2)
+    exposure = [Ranks(about.exposure, block)] if about.exposure else []
+    for ranks in rank_all(about.covariates, block) + exposure:
+        keys += key(block.memo(ranks), ranks.counts, 3, ordered=ranks.variable.levels is None)
     keys = scramble(keys)
     if block.cluster is None:
-        return block.take(np.lexsort((block.weights, block.z, block.y, keys)))
+        return block.take(np.lexsort((block.weights, block.w, block.z, block.y, keys)))
     totals = np.zeros(block.cluster.max() + 1, dtype=np.uint64)
     np.add.at(totals, block.cluster, keys)
     numbers = np.argsort(np.argsort(totals, kind="stable"))
     block = replace(block, cluster=numbers[block.cluster])
-    return block.take(np.lexsort((block.weights, block.z, block.y, keys, block.unit)))
+    return block.take(np.lexsort((block.weights, block.w, block.z, block.y, keys, block.unit)))

@@ -14,10 +14,10 @@ from hte._errors import DataError, FormulaError
 from hte._formula import engines
 from hte._formula.roles import Roles
 from hte._numerics.layout import Design, Term, Variable
-from hte._numerics.parts import Parts
 from hte._sample.columns import as_floats, note_labels, plain
 from hte._sample.evaluate import Evaluator, check_finite, for_code
 from hte._sample.frames import Columns
+from hte._sample.usable import Usable
 
 # A numeric exposure with more values than this enters as a number.
 EXPOSURE_LEVELS = 8
@@ -28,6 +28,7 @@ class Recipe:
     """How to make each row of x from a part's columns."""
 
     evaluate: Evaluator
+    dates: frozenset[str]
     names: list[str] = field(default_factory=list)
     numbers: dict[str, int] = field(default_factory=dict)  # code -> row
     factors: dict[str, tuple[int, list[Any]]] = field(default_factory=dict)  # code -> row, levels
@@ -41,7 +42,7 @@ class Recipe:
         name = self.evaluate.name(code)
         if code not in self.numbers:
             self.numbers[code] = self.reserve([name])
-        return Variable(name, self.numbers[code])
+        return Variable(name, self.numbers[code], date=code in self.dates)
 
     def factor(self, code: str, levels: list[Any]) -> Variable:
         name = self.evaluate.name(code)
@@ -92,13 +93,11 @@ def _level(value: Any) -> Any:
 class Builder:
     """Learns the levels and transforms of a formula's terms, and writes their Recipe."""
 
-    def __init__(
-        self, roles: Roles, parts: Parts[Columns], learning: Columns, notes: list[str]
-    ) -> None:
-        self._roles, self._parts, self._learning, self._notes = roles, parts, learning, notes
+    def __init__(self, roles: Roles, kept: Usable, learning: Columns, notes: list[str]) -> None:
+        self._roles, self._parts, self._learning, self._notes = roles, kept.parts, learning, notes
         self._evaluate = Evaluator.of(roles)
         self._read: dict[str, tuple[str, int, tuple[Variable, ...]]] = {}
-        self.recipe = Recipe(self._evaluate)
+        self.recipe = Recipe(self._evaluate, kept.dates)
 
     def design(self, terms: list[engines.Term]) -> Design:
         for factor in {

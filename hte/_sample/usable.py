@@ -14,7 +14,7 @@ from hte._formula import engines
 from hte._formula.roles import Roles
 from hte._numerics.parts import Parts
 from hte._sample import arms, columns
-from hte._sample.evaluate import Evaluator
+from hte._sample.evaluate import Evaluator, check_finite
 from hte._sample.frames import Columns
 
 TREATED = "treated"  # the key under which the parts carry the 0/1 treatment
@@ -26,6 +26,7 @@ class Usable:
     sizes: list[int]
     labels: tuple[Any, Any]
     dropped: list[tuple[int, str]]  # how many rows, and why
+    dates: frozenset[str]  # the columns that now hold days since 1970
 
 
 def select(
@@ -34,7 +35,7 @@ def select(
     """Drop rows with a missing value, a zero weight or another arm, under one mask each."""
     evaluate = Evaluator.of(roles)
     uses = _uses(roles)
-    seen = raw.collect(lambda part: _inspect(part, uses))
+    seen = raw.collect(_inspect)
     rows = sum(part[0] for part in seen)
     if rows == 0:
         raise DataError("The data have no rows. Check the filter or the file that made them.")
@@ -70,9 +71,11 @@ def select(
     counts = parts.collect(lambda part: _count_labels(evaluate.series(code, part)))
     labels = arms.choose(roles.label("treatment"), list(sum(counts, Counter())), treated, control)
     parts = parts.apply(lambda part: _two_arms(part, evaluate.series(code, part), labels))
+    _refuse_infinities(parts, roles)
     sizes = [count[labels[0]] + count[labels[1]] for count in counts]
     dropped.append((rows - sum(count for count, _ in dropped) - sum(sizes), "in other arms"))
-    return Usable(parts, sizes, labels, [reason for reason in dropped if reason[0]])
+    dates = frozenset(key for key, kind in kinds.items() if kind == "date")
+    return Usable(parts, sizes, labels, [reason for reason in dropped if reason[0]], dates)
 
 
 def _uses(roles: Roles) -> dict[str, str]:
@@ -94,18 +97,23 @@ def _uses(roles: Roles) -> dict[str, str]:
     }
 
 
-def _inspect(
-    part: Columns, uses: dict[str, str]
-) -> tuple[int, Counter[str], dict[str, columns.Survey]]:
+def _inspect(part: Columns) -> tuple[int, Counter[str], dict[str, columns.Survey]]:
     """The rows, the missing values by column ("" for any), and what each column holds."""
-    absent: Counter[str] = Counter()
-    incomplete = np.zeros(len(next(iter(part.values()))), dtype=bool)
-    for key, column in part.items():
-        gaps = columns.is_missing(column)
-        absent[key] = int(np.count_nonzero(gaps))
-        incomplete |= gaps
-    absent[""] = int(np.count_nonzero(incomplete))
-    return len(incomplete), absent, {key: columns.survey(part[key]) for key in uses}
+    gaps = {key: columns.is_missing(column) for key, column in part.items()}
+    gaps[""] = reduce(np.logical_or, gaps.values())
+    absent = Counter({key: int(np.count_nonzero(mask)) for key, mask in gaps.items()})
+    return len(gaps[""]), absent, {key: columns.survey(column) for key, column in part.items()}
+
+
+def _refuse_infinities(parts: Parts[Columns], roles: Roles) -> None:
+    """In columns inside a call, which could hide them. Bare columns are checked once encoded."""
+    calls = [c for c in (*roles.single.values(), *roles.factors) if c not in roles.names.columns]
+    if keys := roles.names.used(" ".join(calls)):
+        counts = parts.collect(
+            lambda part: [part[key].isin((np.inf, -np.inf)).sum() for key in keys]
+        )
+        for key, count in zip(keys, np.sum(counts, axis=0), strict=True):
+            check_finite(roles.names.restore(key), int(count))
 
 
 def _complete(part: Columns, kinds: dict[str, columns.Kind], gappy: list[str]) -> Columns:

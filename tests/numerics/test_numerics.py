@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from statsmodels.stats.multitest import multipletests
+
+from hte._numerics import kernels, resampling
+from hte._numerics.blocks import Block, Rows
+from hte._numerics.layout import Variable
+from hte._numerics.logit import fit_logit
+from hte._numerics.parts import Parts
+from hte._numerics.ranks import Ranks
+
+
+def block(x, z=None):
+    x = np.atleast_2d(np.asarray(x, dtype=float))
+    z = np.zeros(x.shape[1], dtype=bool) if z is None else z
+    return Block(x[0], z, z, x)
+
+
+@given(st.lists(st.integers(-5, 5), min_size=2, max_size=40))
+def test_ranks_are_scipys(values):
+    ranks = Ranks(Variable("x", 0), block(values))
+    assert ranks.middles[ranks(block(values))] == pytest.approx(
+        (stats.rankdata(values) - 0.5) / len(values)
+    )
+
+
+@pytest.mark.parametrize(
+    "law", [stats.norm(1e9), stats.lognorm(3), stats.poisson(2), stats.cauchy()]
+)
+def test_table_look_up_is_close_to_exact_ranks(law):
+    x = law.rvs(20_000, random_state=0)
+    ranks = Ranks(Variable("x", 0), block(x), fast=True)
+    assert np.abs(ranks.middles[ranks(block(x))] - stats.rankdata(x) / len(x)).max() < 0.01
+
+
+def test_logit_over_blocks_is_statsmodels():
+    rng = np.random.default_rng(0)
+    x = np.vstack([np.ones(100_000), rng.normal(size=(2, 100_000))])
+    z = rng.logistic(size=100_000) < x[1] - 1
+    rows = Rows(Parts([block(x, z)]), [100_000])
+    found = fit_logit(rows, lambda b: b.x, lambda b: b.weights, np.zeros(3), 1e-12)
+    assert found == pytest.approx(sm.Logit(z, x.T).fit(disp=0).params, abs=1e-8)
+
+
+@given(st.lists(st.floats(0, 1), min_size=1, max_size=8))
+def test_holm_is_statsmodels(pvalues):
+    assert resampling.holm(np.array(pvalues)) == pytest.approx(
+        multipletests(pvalues, method="holm")[1]
+    )
+
+
+def test_a_resampled_pvalue_counts_ties_and_itself():
+    assert resampling.pvalue(0.3, np.array([0.1 + 0.2, 0.3 - 1e-12, 0.2, 0.4])) == 4 / 5
+
+
+def test_draws_beyond_one_batch_are_all_new():
+    signs = resampling.Signs(np.random.default_rng(0), 2_500, 64)
+    draws = np.vstack([each for _, each in signs.flip(np.eye(64))])
+    assert len(np.unique(draws, axis=0)) == 2_500 and set(np.unique(draws)) == {-1, 1}
+
+
+@pytest.mark.parametrize("rho", [-0.8, 0.3, 1.0])
+def test_covariances_against_simulation(rho):
+    first, other = np.random.default_rng(0).normal(size=(2, 1_000_000))
+    pair = np.array([first, rho * first + np.sqrt(1 - rho**2) * other])
+    for one_sided, values in ((False, np.abs(pair)), (True, np.maximum(pair, 0))):
+        assert kernels.covariance(np.array(rho), one_sided) == pytest.approx(
+            np.cov(values)[0, 1], abs=0.003
+        )
