@@ -17,7 +17,7 @@ from hte._numerics.responses import Outcome
 from hte._sample.sample import Sample
 
 ROWS_A_TERM = 10
-MOST_TERMS = 100  # beyond rung 1
+MOST_TERMS = 90  # beyond rung 1
 CLUSTERS_A_TERM = 4
 
 

@@ -13,10 +13,10 @@ from hte._numerics.parts import Parts
 
 T = TypeVar("T")
 
-BLOCK_ROWS = 7_000  # not a power of two, which would make rows of a matrix collide in the cache
+BLOCK_ROWS = 14_000  # not a power of two, which would make rows of a matrix collide in the cache
 # A stripe's blocks are summed in order by one thread, and stripes are added in order, so the
 # rounding does not depend on the number of threads.
-STRIPE_ROWS = 8 * BLOCK_ROWS
+STRIPE_ROWS = 4 * BLOCK_ROWS
 MOST_THREADS = 8
 
 
