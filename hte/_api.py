@@ -124,12 +124,11 @@ def hte_test(
         study = open_study(sample, options, bar.tick)
         warnings, notes = lead._review(study)
         warnings = [*size_warnings(study.sample), *warnings]
-        average = lead._average(study)
         findings = {}
         for name, each in plan.items():
             bar.step(f"testing {name}")
             findings[name] = _run(name, each, study, by_name=null != "all")
-        result = assemble(study, plan, findings, average, warnings + notes)
+        result = assemble(study, plan, findings, lead._average(study), warnings + notes)
     for warning in warnings:
         warn(warning)
     return result

@@ -64,11 +64,10 @@ def nearest(name: str, known: Iterable[str]) -> str:
 
 
 def check_choice(option: str, value: object, choices: tuple[object, ...]) -> None:
-    """Raise unless `value` is one of `choices`; True does not pass for 1."""
+    """Raise unless `value` is one of `choices`."""
     for choice in choices:
         if isinstance(value, type(choice)) and value == choice:
-            if isinstance(value, bool) == isinstance(choice, bool):
-                return
+            return
     hint = nearest(value, map(str, choices)) if isinstance(value, str) else ""
     raise HTEError(f"{option} must be one of {listed(choices, 12)}; got {value!r}.{hint}")
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from hte._errors import HTEError
 from hte._models import checks
-from hte._models.average import Average, average_effect
+from hte._models.average import Average, average_effect, begin_average
 from hte._models.study import Study
 
 _SPELLING = {
@@ -73,6 +73,7 @@ class Method:
             warnings += ranges
         if study.instrumented:
             warnings += checks.instrument_warnings(study)
+        (begin_average if study.rows.whole is None else average_effect)(study)
         return warnings, list(checks.basis_notes(study))
 
     def _check(self, asked: set[str]) -> None:

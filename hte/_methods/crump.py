@@ -82,8 +82,8 @@ class Crump(Method):
     def _test(self, null: str, study: Study) -> Finding:
         if null == "average":
             t = self._average(study).statistic
-            details = {"normal": t, "normal_pvalue": float(2 * ndtr(-abs(t)))}
-            return Finding(t * t, details["normal_pvalue"], 1, details, reference="chi2")
+            p = float(2 * ndtr(-abs(t)))
+            return Finding(t * t, p, 1, {"normal": t, "normal_pvalue": p}, reference="chi2")
         fit = self._fit(study)
         first = int(null == "constant")  # (3.16) leaves the intercept free
         k = len(fit.basis.both) - first
@@ -172,7 +172,7 @@ def _risks(study: Study, fit: _Fit, index: np.ndarray) -> Iterator[str]:
     if terms == 1:
         return
     if sample.n_clusters is not None and sample.n_clusters < 15 * terms:
-        yield f"With {sample.n_clusters} clusters for {terms} terms, Crump's test rejects too often."
+        yield f"With {sample.n_clusters} clusters for {terms} terms, this test rejects too often."
     elif min(sample.arm_rows) < terms * (30 if abs(np.mean(y**3)) > 2 else 15):
         yield (
             f"With {min(sample.arm_rows)} rows in an arm for {terms} terms, Crump's test rejects "
@@ -186,7 +186,7 @@ def _risks(study: Study, fit: _Fit, index: np.ndarray) -> Iterator[str]:
         columns = np.vstack([p[fit.basis.shared], p[fit.basis.both] * pilot.z, u * u, u * u * u, y])
         gram = columns @ columns.T
         kept = independent(gram)
-        own = np.count_nonzero(kept < len(fit.basis.shared) + terms)
+        own = int(np.sum(kept < len(fit.basis.shared) + terms))
         if kept[-1] == len(gram) - 1 and len(kept) > own + 1:
             before, after = (
                 partial_out(gram[np.ix_(kept, kept)], k)[-1, -1] for k in (own, len(kept) - 1)

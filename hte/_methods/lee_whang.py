@@ -100,7 +100,8 @@ class LeeWhang(Method):
         )
         at, dy = _outcome_grid(block.y, order)
         y = study.outcome(block)
-        means, rho, usable = [], 0.0, True
+        means, usable = [], np.ones(len(windows.grid.dx), dtype=bool)
+        rho = np.zeros((len(usable), len(dy), len(dy)))
         for arm in block.arms:
             count, mass, first, second = 0, 0.0, 0.0, 0.0
             for rows, k in windows.grid.blocks(windows.x[:, arm]):
@@ -140,7 +141,7 @@ class _Estimates:
 
 
 def _outcome_grid(y: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points and widths for the integral over y: all its values, or quantiles short of the tails."""
+    """Points and widths for the integral over y: all its values, or its inner quantiles."""
     if order == 0:
         return np.zeros(1), np.ones(1)
     edges = np.unique(y)

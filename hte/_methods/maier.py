@@ -1,4 +1,4 @@
-"""Maier (2007), Double robust semiparametric efficient tests for distributional treatment effects."""
+"""Maier (2007), doubly robust tests for distributional treatment effects."""
 
 from dataclasses import dataclass
 
@@ -9,8 +9,8 @@ from hte._hypotheses import DISTRIBUTIONAL, SIDE, response_order
 from hte._methods.base import Finding, Method
 from hte._models.series_logit import series_logit
 from hte._models.study import Study
-from hte._numerics.reweighted import Reweighted
 from hte._numerics.resampling import batches, pvalue, resample_counts
+from hte._numerics.reweighted import Reweighted
 
 WORKING_SIZE = 30_000  # draws times rows at a time: the arrays stay in the processor's cache
 
@@ -92,9 +92,8 @@ class Maier(Method):
             study.rows.tick()
             rows = rng.integers(0, n, (batch.stop - batch.start, n))
             if self.bootstrap == "pooled":  # Algorithm 1: the first n1 rows drawn count as treated
-                gap = difference(
-                    *(resample_counts(part, n) for part in np.hsplit(rows, [n1])), unrelated
-                )
+                ones, zeros = (resample_counts(part, n) for part in np.hsplit(rows, [n1]))
+                gap = difference(ones, zeros, unrelated)
             else:  # Algorithm 2, each row keeping its own treatment
                 counts = resample_counts(rows, n)
                 gap = difference(counts * d, counts * ~d, logit.coefficients) - observed
@@ -104,8 +103,8 @@ class Maier(Method):
         notes: tuple[str, ...] = ()
         if self.bootstrap == "pooled" and logit.varies:
             notes = (
-                "Treatment depends on the covariates, and Maier's pooled bootstrap then rejects too "
-                'often. Use bootstrap="recentred", or the default, method="scan" with by="1".',
+                "Treatment depends on the covariates, and Maier's pooled bootstrap then rejects "
+                'too often. Use bootstrap="recentred", or the default, method="scan" with by="1".',
             )
         findings = {}
         for side, (statistic,) in suprema(observed).items():

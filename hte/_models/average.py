@@ -8,6 +8,7 @@ from hte._errors import DataError
 from hte._models.effects import Effects, Ratios, everyone
 from hte._models.scores import effect_scores, first_stage_scores
 from hte._models.study import Study
+from hte._numerics.blocks import Job
 
 NORMAL = 1e12  # degrees of freedom at which t is the normal
 
@@ -40,14 +41,22 @@ def _average(effects: Effects, scale: float = 1.0) -> Average:
     return Average(float(estimate), float(error), float(effects.df[0]), float(effects.skew[0]))
 
 
-def average_effect(study: Study) -> Average:
-    def estimate() -> Average:
-        effects = Ratios(study, effect_scores(study), everyone).effects(study)
-        if effects.residual_variance < 1e-18:
-            raise exact_fit(study)
-        return _average(effects, study.outcome.scale)
+def begin_average(study: Study) -> Job[Effects]:
+    """Start the average effect. In a large sample its two passes ride along with the tests'."""
 
-    return study.shared("average", estimate)
+    def begin() -> Job[Effects]:
+        job = Job(Ratios(effect_scores(study), everyone).passes())
+        study.rows.riders.append(job)
+        return job
+
+    return study.shared("average", begin)
+
+
+def average_effect(study: Study) -> Average:
+    effects = study.rows.finish(begin_average(study))
+    if effects.residual_variance < 1e-18:
+        raise exact_fit(study)
+    return _average(effects, study.outcome.scale)
 
 
 def exact_fit(study: Study) -> DataError:
@@ -61,6 +70,6 @@ def first_stage(study: Study) -> Average:
     """The instrument's effect on the chance of taking the treatment."""
 
     def estimate() -> Average:
-        return _average(Ratios(study, first_stage_scores(study), everyone).effects(study))
+        return _average(Ratios(first_stage_scores(study), everyone).effects(study))
 
     return study.shared("average first stage", estimate)

@@ -141,7 +141,7 @@ def propensity_warnings(study: Study) -> Iterator[str]:
         also = ', or target="treated"' if study.options.target == "all" and share < 0.5 else ""
         yield (
             f"Poor overlap: {extreme.mean():.0%} of rows are almost sure to be in one arm of "
-            f"{study.about.assignment}, so the average effect leans on extrapolation. {_TRIM}{also}."
+            f"{study.about.assignment}, so the average leans on extrapolation. {_TRIM}{also}."
         )
 
 

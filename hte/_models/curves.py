@@ -57,10 +57,10 @@ def effect_along(study: Study, variable: Variable) -> dict[str, Any]:
         in_arms = [codes[arm][rows[arm] > 0] for arm in pilot.arms]
         for code in at:
             # Show only what both arms reach.
-            if all(np.sum(c <= code) and np.sum(c >= code) for c in in_arms):
-                if not discrete or all(np.sum(c == code) >= 5 for c in in_arms):
-                    points.append((curve, int(code)))
-                    weights.append(table[:, code] @ inverse)
+            reached = all(np.any(c <= code) and np.any(c >= code) for c in in_arms)
+            if reached and (not discrete or all(np.sum(c == code) >= 5 for c in in_arms)):
+                points.append((curve, int(code)))
+                weights.append(table[:, code] @ inverse)
     if len(ranks) < 2 or not points:
         raise Unsupported(f"{variable.name} does not vary enough within both arms")
     curves, kernel = np.array([curve for curve, _ in points]), np.array(weights)
@@ -71,7 +71,7 @@ def effect_along(study: Study, variable: Variable) -> dict[str, Any]:
     keep = np.flatnonzero(moved_by_instrument(study, features))
     if len(keep) == 0:
         raise Unsupported(f"the instrument is too weak at every value of {variable.name}")
-    effects = Ratios(study, scores, lambda block: features(block)[keep]).effects(study, joint=True)
+    effects = Ratios(scores, lambda block: features(block)[keep]).effects(study, joint=True)
     values = variable.levels or ranks.lows.tolist()
     return {
         "discrete": discrete,
@@ -95,7 +95,7 @@ def distributions(study: Study) -> dict[str, Any]:
         below = responses.shortfall(block.y, at, 1)
         return np.vstack([below, below * block.w, block.w])
 
-    effects = Ratios(study, Scores(study, response), everyone).effects(study, joint=True)
+    effects = Ratios(Scores(study, response), everyone).effects(study, joint=True)
     difference, treated = (effects.take(half) for half in np.split(np.arange(2 * len(at)), 2))
     return {
         "y": at.tolist(),

@@ -1,7 +1,7 @@
 """Doubly robust effects in weighted subpopulations, with standard errors and joint intervals."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,8 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from hte._models.scores import Scores, first_stage_scores
 from hte._models.study import Study
-from hte._numerics.blocks import Block
-from hte._numerics.groups import ClusterSums, sum_by
+from hte._numerics.blocks import Block, Job, Passes
+from hte._numerics.groups import ClusterSums, Groups, sum_by
 from hte._numerics.regression import Basis
 from hte._numerics.resampling import batches
 
@@ -36,8 +36,9 @@ class Effects:
     residual_variance: float
 
     def take(self, which: np.ndarray) -> "Effects":
-        arrays = {name: v for name, v in vars(self).items() if isinstance(v, np.ndarray)}
-        return replace(self, **{name: values[..., which] for name, values in arrays.items()})
+        *arrays, residual_variance = vars(self).values()
+        estimate, std_error, df, skew, influence = (values[..., which] for values in arrays)
+        return Effects(estimate, std_error, df, skew, influence, residual_variance)
 
     def critical(self, level: float) -> np.ndarray:
         """Each estimate's t quantile with the two-sided tail probability `level`."""
@@ -58,9 +59,11 @@ class Ratios:
     the average effect, the effect on the treated and the effects on compliers.
     """
 
-    def __init__(self, study: Study, scores: Scores, features: Basis) -> None:
+    def __init__(self, scores: Scores, features: Basis) -> None:
         self._scores, self._features = scores, features
-        totals, imbalance, moments = study.rows.total(self._first_pass)
+
+    def _settle(self, totals: np.ndarray, imbalance: np.ndarray, moments: np.ndarray) -> None:
+        scores = self._scores
         self.divisors = totals[:, -1]
         with np.errstate(divide="ignore", invalid="ignore"):
             self.estimate = totals[:, :-1] / totals[:, -1:]
@@ -97,7 +100,14 @@ class Ratios:
         self, study: Study, joint: bool = False, contrast: np.ndarray | None = None
     ) -> Effects:
         """The estimates, features by responses in one vector, or ``contrast @`` them."""
-        groups = study.groups()
+        return study.rows.finish(Job(self.passes(study.groups() if joint else None, contrast)))
+
+    def passes(
+        self, groups: Groups | None = None, contrast: np.ndarray | None = None
+    ) -> Passes[Effects]:
+        """The estimates, then their variances; with `groups`, also what joint inference needs."""
+        self._settle(*(yield self._first_pass))
+        joint = groups is not None
 
         def sums(block: Block) -> Iterator[Any]:
             influence, expected = self.influence(block)
@@ -106,11 +116,11 @@ class Ratios:
             squares = expected * expected
             rowwise = (influence * influence, squares, squares * expected, squares * squares)
             yield np.array([values.sum(axis=1) for values in rowwise])
-            yield sum_by(groups(block), groups.count, influence.T) if joint else np.zeros(0)
+            yield sum_by(groups(block), groups.count, influence.T) if groups else np.zeros(0)
             if block.cluster is not None:
                 yield ClusterSums.of(block.cluster, np.vstack([influence, np.abs(expected)]).T)
 
-        (own, second, third, fourth), grouped, *clustered = study.rows.total(sums)
+        (own, second, third, fourth), grouped, *clustered = yield sums
         second = np.maximum(second, 1e-100)
         variance, units = own, second**2 / np.maximum(fourth, 1e-200)
         if clustered:
@@ -135,7 +145,7 @@ def moved_by_instrument(study: Study, features: Basis) -> np.ndarray:
     """Which features have a first stage strong enough to divide by; all, without an instrument."""
     if not study.instrumented:
         return np.ones(len(features(study.sample.pilot.take(slice(1)))), dtype=bool)
-    stage = Ratios(study, first_stage_scores(study), features).effects(study)
+    stage = Ratios(first_stage_scores(study), features).effects(study)
     return stage.estimate > np.sqrt(WEAK_F) * stage.std_error
 
 

@@ -41,11 +41,11 @@ class Counts:
     groups: Groups
     clustered: bool
 
-    def of(self, block: Block, family: Family, used: np.ndarray) -> np.ndarray:
+    def of(self, block: Block, family: Family, atom: np.ndarray, used: np.ndarray) -> np.ndarray:
         labels, count = block.z.astype(np.intp), 2
         if self.clustered:
             labels, count = 2 * block.memo(self.groups) + labels, 2 * self.groups.count
-        labels = labels * family.atoms + block.memo(family)
+        labels = labels * family.atoms + atom
         counts = np.bincount(labels if used.all() else labels[used], None, count * family.atoms)
         return counts.reshape(-1, 2, family.atoms)
 
@@ -76,14 +76,14 @@ def cell_moments(
     def sums(block: Block) -> Iterator[np.ndarray]:
         t, h, typical = block.memo(scores.factors)
         e, labels = block.memo(scores.unshrunk), block.memo(groups)
-        influence, pooled = np.multiply(e.T, h[:, None], order="C"), e
+        influence, pooled = np.multiply(e.T, h[:, None], order="C", dtype=np.float32), e
         if not scores.pooled:
             influence += (t * block.memo(scores.effects)).T
             pooled = e + block.memo(assignment.surprise) * block.memo(scores.effects)
         pooled = typical * pooled
         # Squared weights would make the scale move with the moment when sampling depends on y.
         steady = kish / block.weights
-        ungrouped = [steady * typical[None] ** 2, steady * pooled * pooled]
+        ungrouped = [steady * typical[None] ** 2, steady * pooled * pooled, scores(block)]
         if refit:
             x, p = scores.fit.whiten(block, basis(block)), assignment.chance(block)
             yield regression.spread(labels, groups.count, x).T @ (block.weights * e).T
@@ -91,11 +91,12 @@ def cell_moments(
             if not scores.pooled:
                 imbalance += t * ((scores.fit.whitened[1] - scores.fit.whitened[0]) @ basis(block))
             third = pooled * pooled * pooled * ((1 - 2 * p) / np.sqrt(p * (1 - p)))
-            ungrouped += [third, scores(block), imbalance]
-        plain = np.ascontiguousarray(np.vstack(ungrouped).T)
+            ungrouped += [third, imbalance]
+        plain = np.vstack(ungrouped).T.copy()
+        del ungrouped, pooled
         for family in families:
-            atom = block.memo(family)
-            yield counts.of(block, family, block.memo(basis.comparable))
+            atom = family(block)
+            yield counts.of(block, family, atom, block.memo(basis.comparable))
             yield sum_by(atom, family.atoms, plain)
             yield sum_by(atom * groups.count + labels, family.atoms * groups.count, influence)
 
@@ -109,12 +110,12 @@ def cell_moments(
         if len(cells) == 0:
             continue
         members = family.members[cells]
-        size, variance, third, total, imbalance = np.hsplit(
+        size, variance, total, third, imbalance = np.hsplit(
             members @ plain, 1 + width * np.arange(4)
         )
         by_group = (members @ grouped.reshape(family.atoms, -1)).reshape(-1, groups.count, width)
         if errors is None:
-            total, third = by_group.sum(axis=1), np.zeros_like(variance)
+            third = np.zeros_like(variance)
         by_group = by_group.transpose(1, 0, 2).astype(np.float32, order="C")
         if errors is not None:
             by_group += imbalance.astype(np.float32) @ errors

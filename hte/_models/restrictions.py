@@ -50,38 +50,51 @@ class Interactions:
 
     def __init__(self, study: Study, degree: int | None) -> None:
         self._study, self._assignment = study, study.assignment(degree)
-        self._basis = basis = self._assignment.basis
-        self.ladder, self.columns = basis.ladder, basis.both
-        assignment, outcome, instrumented = self._assignment, study.outcome, study.instrumented
+        self._basis = self._assignment.basis
+        self.ladder, self.columns = self._basis.ladder, self._basis.both
+        # The score is insensitive to the baseline's coefficients, so in a large sample only the
+        # error that comes through the effect's is worth its passes over the rows.
+        self._refit_baseline = study.leverage_matters(self._basis)
+
+    def _cross_products(self, columns: np.ndarray) -> list[np.ndarray]:
+        """Weighted sums of P[columns] times h y, then times h P', w P' and h w P'."""
+        basis, assignment, outcome = self._basis, self._assignment, self._study.outcome
 
         def sums(block: Block) -> Iterator[np.ndarray]:
             p, h = basis(block), block.weights * block.memo(assignment.surprise)
-            yield regression.arm_grams(block, p, np.abs(h))
-            yield p @ (h * outcome(block)[0])
-            if instrumented:
-                yield regression.weighted_gram(p, block.weights * block.w)
-                yield (p * (h * block.w)) @ p.T
+            yield p[columns] @ (h * outcome(block)[0])
+            factors = np.array([h, block.weights * block.w, h * block.w])
+            yield (factors[:, None] * p[columns]).reshape(-1, len(block)) @ p.T
 
-        arms, self._h_y, *taken = study.rows.total(sums)
-        # Weighted sums of P P' times h = z - p, times w, and times both.
-        self._h = arms[1] - arms[0]
-        self._w, self._h_w = taken or (basis.grams[1], arms[1])
+        h_y, products = np.zeros(len(self.ladder)), np.zeros((3, *basis.grams[0].shape))
+        if len(columns):
+            h_y[columns], found = self._study.rows.total(sums)
+            products[:, columns] = found.reshape(3, len(columns), -1)
+        return [h_y, *products]
 
     def score(self, null: np.ndarray, tested: np.ndarray) -> Score:
-        """Fit y on [P; w P[null]] with instruments [P; h P[null]]; the score is Σ h P[tested] u."""
-        basis, assignment, outcome = self._basis, self._assignment, self._study.outcome
-        shared, ix = basis.shared, np.ix_
+        """Fit y on [P; w P[null]], instrumented by [P; h P[null]]; the score is Σ h P[tested] u."""
+        study, basis, assignment = self._study, self._basis, self._assignment
+        shared, outcome, refit_baseline, ix = (
+            basis.shared,
+            study.outcome,
+            self._refit_baseline,
+            np.ix_,
+        )
+        if refit_baseline:
+            h_y, h, w, h_w = study.shared(self, lambda: self._cross_products(self.columns))
+        else:
+            h_y, h, w, h_w = self._cross_products(null)
 
         def against_regressors(columns: np.ndarray) -> np.ndarray:
-            return np.hstack([self._h[ix(columns, shared)], self._h_w[ix(columns, null)]])
+            return np.hstack([h[ix(columns, shared)], h_w[ix(null, columns)].T])
 
-        pooled = np.hstack([basis.grams.sum(axis=0)[ix(shared, shared)], self._w[ix(shared, null)]])
-        cross = np.vstack([pooled, against_regressors(null)])
+        pooled = np.hstack([basis.grams.sum(axis=0)[ix(shared, shared)], w[ix(null, shared)].T])
         try:
-            inverse = np.linalg.inv(cross)
+            inverse = np.linalg.inv(np.vstack([pooled, against_regressors(null)]))
         except np.linalg.LinAlgError:
             raise Unsupported("the effect under this null cannot be estimated") from None
-        solved = inverse @ np.concatenate([basis.moments.sum(axis=0)[shared, 0], self._h_y[null]])
+        solved = inverse @ np.concatenate([basis.moments.sum(axis=0)[shared, 0], h_y[null]])
         coefficients = np.zeros((2, len(self.ladder)))
         coefficients[0, shared], coefficients[1, null] = np.split(solved, [len(shared)])
 
@@ -89,27 +102,23 @@ class Interactions:
             baseline, effect = coefficients @ basis(block)
             return outcome(block) - baseline - block.w * effect
 
-        unshrunk = self._study.unshrunk(basis, basis.regression(null), residuals)
-        groups = self._study.groups()
+        unshrunk, groups = study.unshrunk(basis, basis.regression(null), residuals), study.groups()
 
         def sums(block: Block) -> Iterator[np.ndarray]:
             p, labels = np.ascontiguousarray(basis(block).T), groups(block)
-            u = block.weights * unshrunk(block)[0]
-            yield sum_by(labels, groups.count, p, u)
-            yield sum_by(labels, groups.count, p, u * block.memo(assignment.surprise))
+            u, surprise = block.weights * unshrunk(block)[0], block.memo(assignment.surprise)
+            yield (block.weights * surprise * block.memo(residuals)[0]) @ p
+            yield sum_by(labels, groups.count, p, u * surprise)
+            if refit_baseline:
+                yield sum_by(labels, groups.count, p, u)
 
-        plain, times_h = self._study.rows.total(sums)
+        total, by_group, *plain = study.rows.total(sums)
         # Refitting the null model in a draw subtracts this projection from each group's score.
-        refit = (
-            np.hstack([plain[:, shared], times_h[:, null]])
-            @ (against_regressors(tested) @ inverse).T
-        )
+        on_baseline, on_effect = np.vsplit((against_regressors(tested) @ inverse).T, [len(shared)])
+        refit = by_group[:, null] @ on_effect + (plain[0][:, shared] @ on_baseline if plain else 0)
         gram = basis.regression(np.concatenate([null, tested])).gram
-        return Score(
-            self._h_y[tested] - against_regressors(tested) @ solved,
-            times_h[:, tested] - refit,
-            partial_out(gram, len(shared) + len(null)),
-        )
+        working = partial_out(gram, len(shared) + len(null))
+        return Score(total[tested], by_group[:, tested] - refit, working)
 
     def wald(self, null: np.ndarray, tested: np.ndarray) -> float | None:
         """Crump et al.'s robust Wald statistic for the tested interactions, where it exists."""
@@ -139,7 +148,7 @@ class Projections:
         self.columns = independent(self._gram, usable)
 
     def score(self, null: np.ndarray, tested: np.ndarray) -> Score:
-        """Σ b (outcome's score - effect(x) · treatment's score), with the effect fitted on `null`."""
+        """Σ b (outcome's score - effect(x) · treatment's score), the effect fitted on `null`."""
         scores, ladder, groups, ix = self._scores, self.ladder, self._study.groups(), np.ix_
         inverse = np.linalg.pinv(self._w[ix(null, null)])
         coefficients = np.zeros(len(ladder))

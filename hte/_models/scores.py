@@ -67,7 +67,7 @@ class Scores:
         return scores if self.pooled else scores + t * block.memo(self.effects)
 
     def imbalance(self, block: Block, features: np.ndarray) -> np.ndarray:
-        """How ``features @ scores`` moves with each arm's coefficients: arms by terms by features."""
+        """How ``features @ scores`` moves with each arm's fit: arms by terms by features."""
         t, h, _ = block.memo(self.factors)
         p = self.basis(block)
         target = p @ (features * t).T

@@ -44,7 +44,7 @@ class Study:
         # Blocks remember what was computed on them; a view keeps that off the sample's own.
         pilot = sample.pilot.take(slice(None))
         self.rows = replace(
-            sample.rows, whole=None if sample.rows.whole is None else pilot, tick=tick
+            sample.rows, whole=None if sample.rows.whole is None else pilot, tick=tick, riders=[]
         )
         self.sample = replace(sample, pilot=pilot, rows=self.rows)
         self.given, self.options, self.about = sample, options, sample.about

@@ -44,7 +44,9 @@ def _estimate(study: Study) -> tuple[Chosen, np.ndarray, Effects, Effects]:
     counts = Counts(study.groups(), study.sample.n_clusters is not None)
 
     def count(block: Block) -> Iterator[np.ndarray]:
-        return (counts.of(block, f, block.memo(scores.basis.comparable)) for f in families)
+        return (
+            counts.of(block, f, f(block), block.memo(scores.basis.comparable)) for f in families
+        )
 
     found, sizes = [], []
     for family, counted in zip(families, study.rows.total(count), strict=True):
@@ -56,7 +58,7 @@ def _estimate(study: Study) -> tuple[Chosen, np.ndarray, Effects, Effects]:
     keep = np.append(keep, 0) if len(keep) == 1 else keep
     chosen, identity = Chosen([found[k] for k in keep]), np.eye(len(keep))
     contrast = np.vstack([identity[1:], identity[1:] - identity[0]])
-    effects = Ratios(study, scores, chosen).effects(study, joint=True, contrast=contrast)
+    effects = Ratios(scores, chosen).effects(study, joint=True, contrast=contrast)
     own, differences = (effects.take(half) for half in np.split(np.arange(len(contrast)), 2))
     return replace(chosen, cells=chosen.cells[1:]), np.take(sizes, keep[1:]), own, differences
 

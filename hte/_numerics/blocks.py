@@ -2,10 +2,10 @@
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -97,6 +97,32 @@ def concatenate(blocks: Sequence[Block]) -> Block:
 
 
 Summand = Callable[[Block], Iterable[Any]]
+# A computation in several passes: it yields each summand, is sent its totals, and returns.
+Passes = Generator[Summand, list[Any], T]
+
+
+class Job(Generic[T]):
+    """A computation in several passes, and how far it has come."""
+
+    def __init__(self, passes: Passes[T]) -> None:
+        self._passes = passes
+        self.summand: Summand | None = next(passes)
+
+    def advance(self, totals: list[Any]) -> None:
+        try:
+            self.summand = self._passes.send(totals)
+        except StopIteration as end:
+            self.summand = None
+            self.result: T = end.value
+
+
+class _Totals(list[Any]):
+    """One summand's values as a single value that adds."""
+
+    def __add__(self, other: Any) -> "_Totals":
+        return _Totals(_added(self, other))
+
+    __iadd__ = __add__
 
 
 @dataclass(frozen=True)
@@ -107,9 +133,32 @@ class Rows:
     sizes: Sequence[int]
     whole: Block | None = None
     tick: Callable[[], None] = lambda: None
+    riders: list[Job[Any]] = field(default_factory=list)
 
     def total(self, summand: Summand) -> list[Any]:
-        """Add up, over all blocks, each of the values that `summand` yields."""
+        """Add up, over all blocks, each of the values that `summand` yields.
+
+        Unfinished `riders` take their next pass on the same blocks, sharing the work of reading
+        the rows and building the basis.
+        """
+        jobs = [job for job in self.riders if job.summand is not None]
+        extras = [job.summand for job in jobs if job.summand is not None]
+
+        def together(block: Block) -> Iterator[Any]:
+            yield from (_Totals(extra(block)) for extra in extras)
+            yield from summand(block)
+
+        totals = self._total(together)
+        for job in jobs:
+            job.advance(totals.pop(0))
+        return totals
+
+    def finish(self, job: Job[T]) -> T:
+        while job.summand is not None:
+            job.advance(self._total(job.summand))
+        return job.result
+
+    def _total(self, summand: Summand) -> list[Any]:
         self.tick()
         if self.whole is not None:
             return list(summand(self.whole))
@@ -120,6 +169,7 @@ class Rows:
         total: list[Any] = []
         for stripe in self._stripes(summand):
             total = _accumulate(total, stripe)
+            stripe.clear()
             self.tick()
         return total
 
@@ -132,7 +182,7 @@ class Rows:
             for start in range(0, len(part), STRIPE_ROWS):
                 stripe = part.take(slice(start, start + STRIPE_ROWS))
                 waiting.append(pool.submit(_sum_blocks, summand, stripe, start))
-                if len(waiting) > threads:  # bounds the memory held by finished stripes
+                if len(waiting) == threads:  # bounds the memory held by finished stripes
                     yield waiting.popleft().result()
             while waiting:
                 yield waiting.popleft().result()

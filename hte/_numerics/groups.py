@@ -44,7 +44,7 @@ def sum_by(
 ) -> np.ndarray:
     """Sums of ``scale * values`` (rows by columns) within each of `count` labels."""
     rows = len(labels)
-    scale = np.ones(rows) if scale is None else scale
+    scale = np.ones(rows, dtype=values.dtype) if scale is None else scale
     pointers = np.arange(rows + 1, dtype=np.int32)
     return sparse.csc_array((scale, labels.astype(np.int32), pointers), (count, rows)) @ values
 

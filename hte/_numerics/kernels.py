@@ -37,9 +37,10 @@ def integrated_covariance(r: np.ndarray | float, dimension: int, one_sided: bool
 @cache
 def _covariance_table(dimension: int, one_sided: bool) -> tuple[np.ndarray, np.ndarray]:
     nodes, weights = np.polynomial.legendre.leggauss(24)
-    rho = reduce(np.kron, [correlation((nodes + 1) / 2)] * dimension)
+    rho = np.prod(np.meshgrid(*[correlation((nodes + 1) / 2)] * dimension), axis=0)
+    dt = np.prod(np.meshgrid(*[weights] * dimension), axis=0).ravel()
     r = np.linspace(-1, 1, 1_001)
-    return r, covariance(np.outer(r, rho), one_sided) @ reduce(np.kron, [weights] * dimension)
+    return r, covariance(np.outer(r, rho), one_sided) @ dt
 
 
 @dataclass(frozen=True)

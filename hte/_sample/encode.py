@@ -103,7 +103,9 @@ class _Encoder:
         w = part[usable.TREATED].to_numpy(dtype=bool)
         cluster = None
         if self.clusters is not None:
-            cluster = self.clusters.get_indexer(evaluate.series(self.single["cluster"], part))
+            cluster = self.clusters.get_indexer(
+                pd.Index(evaluate.series(self.single["cluster"], part))
+            )
         z = numbers("instrument") if "instrument" in self.single else w
         x = self.recipe(part)
         return Block(

@@ -15,9 +15,9 @@ def _library(data: Any) -> str:
     """The library whose table `data` is, allowing for subclasses."""
     for kind in type(data).__mro__:
         library = kind.__module__.partition(".")[0]
-        if kind.__name__ in ("DataFrame", "LazyFrame", "Table", "RecordBatch"):
-            if library in ("pandas", "polars", "pyarrow", "dask"):
-                return library
+        table = kind.__name__ in ("DataFrame", "LazyFrame", "Table", "RecordBatch")
+        if table and library in ("pandas", "polars", "pyarrow", "dask"):
+            return library
     if isinstance(data, Mapping):
         return "dict"
     raise DataError(

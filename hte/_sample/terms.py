@@ -52,7 +52,9 @@ class Recipe:
 
     def frame(self, part: Columns, formula: str) -> pd.DataFrame:
         """What an engine reads: the columns, and each factor with the whole sample's levels."""
-        columns = for_code({key: part[key] for key in part if key in formula}, formula)
+        columns: dict[str, Any] = for_code(
+            {key: part[key] for key in part if key in formula}, formula
+        )
         for code, (row, levels) in self.factors.items():
             if factor_key(row) in formula:
                 codes = self._codes(code, levels, part)
@@ -205,9 +207,9 @@ def refuse_ids(roles: Roles, learning: Columns, rows: int) -> None:
         # The two rows of extremes that a large sample appends are repeats.
         values = column.to_numpy()[: _limits.PILOT_ROWS]
         named = re.search(r"(?i:^id$|[_. ]id$|^id[_. ]|^index$|^unnamed)|[a-z]I[dD]$", name)
-        if (values == np.round(values)).all() and len(np.unique(values)) == len(values):
-            if named or np.ptp(values) < 2 * rows:
-                raise FormulaError(
-                    f"`.` takes in {name!r}, which has a different whole number in every row, "
-                    f"like an id. Write '. - `{name}`' to leave it out, or '. + `{name}`' to keep it."
-                )
+        distinct = (values == np.round(values)).all() and len(np.unique(values)) == len(values)
+        if distinct and (named or np.ptp(values) < 2 * rows):
+            raise FormulaError(
+                f"`.` takes in {name!r}, which has a different whole number in every row, like an "
+                f"id. Write '. - `{name}`' to leave it out, or '. + `{name}`' to keep it."
+            )

@@ -53,7 +53,7 @@ def test_harmless_forms_give_the_same(frame, same, change):
 
 @pytest.mark.parametrize("form", [pd.DataFrame, pd.DataFrame.convert_dtypes, arrow, pl.from_pandas])
 def test_one_mask_for_missing_values(frame, same, form):
-    data = frame.astype({name: float for name in "wace"})
+    data = frame.astype(dict.fromkeys("wace", float))
     for row, name in enumerate("ywabgces"):
         data.loc[row, name] = None
     data.loc[8] = None
