@@ -1,0 +1,188 @@
+"""Time hte and its peers in one run, for docs/performance.md. Needs the extra "studies"."""
+
+import multiprocessing
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import plain_loops
+import psutil
+from harness import Runner, flagged, main, publish
+
+import hte
+
+PAGE = "performance.md"
+TERMS = " + ".join(f"x{j}" for j in range(10))
+FORMULA = f"y ~ w | {TERMS}"
+MILLION = 1_000_000
+ours = partial(hte.hte_test, progress=False)
+
+
+def experiment(n: int, seed: int = 0, confounded: bool = False) -> pd.DataFrame:
+    """Ten normal covariates and a constant effect; twelve float64 columns."""
+    rng = np.random.default_rng(seed)
+    data = {f"x{j}": rng.normal(size=n) for j in range(10)}
+    data["w"] = 1.0 * (rng.logistic(size=n) < confounded * data["x0"])
+    data["y"] = sum(data.values()) + rng.normal(size=n)
+    return pd.DataFrame(data, copy=False)
+
+
+def seconds(work: Callable[[], Any], repeats: int = 3) -> float:
+    """The best of some runs."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def peer_wald(data: pd.DataFrame, repeats: int) -> float:
+    """The faster of statsmodels and pyfixest, fitting the interactions and testing them."""
+    import pyfixest
+    import statsmodels.formula.api as smf
+
+    formula, rows = f"y ~ w * ({TERMS})", np.eye(22)[12:]
+    works = (
+        lambda: smf.ols(formula, data).fit(cov_type="HC0").wald_test(rows, scalar=True),
+        lambda: pyfixest.feols(formula, data, vcov="hetero").wald_test(rows, distribution="chi2"),
+    )
+    return min(seconds(work, repeats) for work in works)
+
+
+def dte_band(data: pd.DataFrame) -> None:
+    import dte_adj
+
+    y, w = data["y"].to_numpy(), data["w"].to_numpy()
+    fit = dte_adj.SimpleDistributionEstimator().fit(np.ones((len(y), 1)), w, y)
+    points = np.quantile(y, np.linspace(0.02, 0.98, 25))
+    fit.predict_dte(1, 0, points, variance_type="uniform", n_bootstrap=999, display_progress=False)
+
+
+def importing(names: str) -> None:
+    subprocess.run([sys.executable, "-c", f"import {names}"], check=True)
+
+
+def shown(value: float) -> str:
+    return f"{value:.2f} s" if value >= 1 else f"{1000 * value:.3g} ms"
+
+
+def ratios(_: Runner) -> None:
+    warnings.simplefilter("ignore")
+    large, small, nsw = experiment(MILLION), experiment(722), hte.datasets.load("nsw")
+    confounded, plain = experiment(MILLION, confounded=True), large.iloc[:100_000]
+    wald, small_wald = peer_wald(large, 3), peer_wald(small, 30)
+    rows = []
+
+    def row(work: str, mine: float, against: str, theirs: float, most: float) -> None:
+        ratio = flagged(f"{mine / theirs:.3g}", mine / theirs > most)
+        rows.append([work, shown(mine), against, shown(theirs), ratio, f"{most:g}"])
+
+    for work, call, repeats, theirs, most in (
+        ("crump, 1M rows", partial(ours, FORMULA, large, method="crump"), 3, wald, 0.2),
+        ("crump, 722 rows", partial(ours, FORMULA, small, method="crump"), 30, small_wald, 1),
+        ("constant, 1M rows", partial(ours, FORMULA, large, "constant"), 3, wald, 1),
+        ("the same, confounded", partial(ours, FORMULA, confounded, "constant"), 3, wald, 1),
+        ("five tests, 1M rows", partial(ours, FORMULA, large), 2, wald, 5),
+        ("five tests, NSW", partial(ours, "earnings ~ treat | age + educ", nsw), 30, small_wald, 10),
+    ):
+        row(work, seconds(call, repeats), "peer's Wald test", theirs, most)
+    mine = seconds(partial(ours, "y ~ w", plain, "dominance"), 5)
+    row("dominance, 100,000 rows", mine, "dte_adj's band", seconds(partial(dte_band, plain), 1), 0.01)
+
+    hsu, owusu = hte.datasets.simulate("hsu-7.1", 500), hte.datasets.simulate("interference")
+    bootstrap = hte.Owusu(inference="bootstrap")
+    for work, data, null, method, loop in (
+        ("hsu", hsu, "nonnegative", "hsu", plain_loops.hsu),
+        ("maier, recentred", hsu, "equal", "maier", plain_loops.maier),
+        ("maier, pooled", hsu, "equal", hte.Maier(bootstrap="pooled"), plain_loops.maier_pooled),
+        ("owusu, S1", owusu, "exposure", bootstrap, plain_loops.owusu_s1),
+        ("owusu, S2", owusu, "constant", bootstrap, plain_loops.owusu_s2),
+    ):
+        mine = seconds(partial(ours, data.attrs["formula"], data, null, method=method), 5)
+        row(work, mine, "plain loop", seconds(partial(loop, data, 999), 1), 0.1)
+    mine, theirs = (seconds(partial(importing, names), 7) for names in ("hte", "pandas, formulaic"))
+    row("import hte", mine, "pandas and formulaic", theirs, 1.2)
+    publish(PAGE, "ratios", ["work", "hte", "against", "its time", "ratio", "target"], rows)
+
+
+def watched(work: Callable[[], Any], processes: list[psutil.Process]) -> tuple[float, int]:
+    """The time of `work`, and the largest resident memory of any of `processes` during it."""
+    peak, done = 0, threading.Event()
+
+    def watch() -> None:
+        nonlocal peak
+        while not done.wait(0.01):
+            peak = max(peak, *(process.memory_info().rss for process in processes))
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        return seconds(work, 1), peak
+    finally:
+        done.set()
+        watcher.join()
+
+
+def time_and_memory(n: int, options: dict[str, str]) -> tuple[float, float]:
+    ours(FORMULA, experiment(722), **options)  # imports are not the data's memory
+    data, me = experiment(n), psutil.Process()
+    before = me.memory_info().rss
+    elapsed, peak = watched(partial(ours, FORMULA, data, **options), [me])
+    if n == MILLION:
+        elapsed = min(elapsed, seconds(partial(ours, FORMULA, data, **options), 1))
+    return elapsed, (peak - before) / (12 * 8 * n)
+
+
+def scale(_: Runner) -> None:
+    rows, works = [], {"crump": {"method": "crump"}, "constant": {"null": "constant"}, "five tests": {}}
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        for work, options in works.items():
+            one, ten = (pool.apply(time_and_memory, (k * MILLION, options)) for k in (1, 10))
+            growth = flagged(f"{ten[0] / one[0]:.1f}", ten[0] > 12 * one[0])
+            memory = [flagged(f"{extra:.2f}", extra > 2) for _, extra in (one, ten)]
+            rows.append([work, shown(one[0]), shown(ten[0]), growth, *memory])
+    header = ["work", "1M rows", "10M rows", "ratio", "extra memory, 1M", "extra memory, 10M"]
+    publish(PAGE, "scale", header, rows)
+
+
+def dask(_: Runner) -> None:
+    import dask.dataframe as dd
+    from distributed import Client, LocalCluster
+
+    files, rows_a_file, limit, rows = 200, 100_000, 400e6, []
+    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with tempfile.TemporaryDirectory() as folder:
+        for k in range(files):
+            experiment(rows_a_file, k).to_parquet(Path(folder) / f"{k:03}.parquet", use_dictionary=False)
+        with (
+            LocalCluster(
+                n_workers=2,
+                threads_per_worker=1,
+                memory_limit=limit,
+                host="127.0.0.1",
+                protocol="tcp://",
+                scheduler_kwargs=scheduler,
+            ) as cluster,
+            Client(cluster) as client,
+        ):
+            workers = [psutil.Process(pid) for pid in client.run(lambda: psutil.Process().pid).values()]
+            data, n = dd.read_parquet(folder), files * rows_a_file
+            for work, options in (("crump", {"method": "crump"}), ("five tests", {})):
+                elapsed, peak = watched(partial(ours, FORMULA, data, **options), workers)
+                sizes = [f"{size / 1e6:,.0f} MB" for size in (96 * n, limit, peak)]
+                rows.append([work, f"{n:,}", *sizes, shown(elapsed)])
+    publish(PAGE, "dask", ["work", "rows", "data", "limit a worker", "peak a worker", "time"], rows)
+
+
+if __name__ == "__main__":
+    main(__doc__, {part.__name__: part for part in (ratios, scale, dask)})

@@ -1,0 +1,60 @@
+# %% [markdown]
+# # An observational study
+#
+# Without random assignment, every test assumes that the covariates explain who was treated.
+# Here the men trained by NSW are compared with men from a national survey, the CPS, as LaLonde
+# (1986) did. The survey's rows come from the `causaldata` package (`pip install causaldata`).
+
+# %%
+import causaldata
+import pandas as pd
+
+import hte
+
+trained = hte.datasets.load("nsw").query("treat == 1")
+names = {"re78": "earnings", "hisp": "hispanic", "marr": "married"}
+survey = causaldata.cps_mixtape.load_pandas().data.rename(columns=names)
+data = pd.concat([trained, survey[trained.columns]])
+background = "age + educ + black + hispanic + married + nodegree"
+
+# %% [markdown]
+# ## Overlap
+#
+# Most men in the survey look nothing like the trainees, and the call warns of it.
+
+# %%
+formula = f"earnings ~ treat | {background} + re74 + re75"
+everyone = hte.hte_test(formula, data, "average")
+ax = everyone.plot("overlap")
+
+# %% [markdown]
+# The data cannot say what training would do for a typical survey respondent. Two questions they
+# can answer: its effect on the trainees, and its effect where both groups are present. The
+# experiment's own answer for the trainees is 1,794 dollars.
+
+# %%
+hte.compare(
+    {
+        "everyone": everyone,
+        "the treated": hte.hte_test(formula, data, "average", target="treated"),
+        "trimmed": hte.hte_test(formula, data, "average", trim=0.1),
+    },
+    adjust=None,
+)
+
+# %% [markdown]
+# ## A placebo test
+#
+# Training cannot change what a man earned before it. If it seems to, in any subgroup, the
+# covariates do not explain who was treated (Crump et al. 2008, section II.C).
+
+# %%
+hte.hte_test(f"re75 ~ treat | {background}", data, ["average", "zero"], target="treated")
+
+# %% [markdown]
+# The placebo fails: trainees were earning far less than survey men of the same background. So
+# past earnings are essential covariates, and the analysis rests on their being enough. In the
+# experiment itself the same test finds nothing:
+
+# %%
+hte.hte_test(f"re75 ~ treat | {background}", hte.datasets.load("nsw"), "zero").pvalue

@@ -1,0 +1,34 @@
+# %% [markdown]
+# # Non-compliance
+#
+# Does joining a 401(k) plan raise a household's savings? Those who join like saving, so comparing
+# them with the rest overstates it. Eligibility is set by employers, and Abadie (2003) treats it
+# as random given income and demographics: an instrument for joining.
+
+# %%
+import hte
+
+data = hte.datasets.load("401k")
+formula = "nettfa ~ p401k | inc + age + marr + fsize"
+result = hte.hte_test(formula, data, instrument="e401k")
+result
+
+# %% [markdown]
+# Every row is about *compliers*: households that join if, and only if, they are eligible. The
+# first stage says how many they are, and a weak one brings a warning.
+#
+# Richer households comply more often, so the effect of *eligibility* could vary with income even
+# if the effect of *joining* did not. `constant` with an instrument allows for that.
+#
+# Assets have a very long tail, which leaves tests of means with little power. Whether a household
+# has any net assets is a steadier outcome, and `by=` compares it over income alone:
+
+# %%
+solvent = hte.hte_test(formula.replace("nettfa", "I(nettfa > 0)"), data, instrument="e401k", by="inc")
+solvent
+
+# %%
+solvent.subgroups().round(3)
+
+# %%
+ax = result.plot("distribution")
