@@ -13,8 +13,9 @@ from hte._formula import roles as formulas
 from hte._formula.roles import Roles
 from hte._methods.average import DoublyRobust
 from hte._methods.base import Finding, Method
-from hte._models.checks import size_warnings
+from hte._models.checks import outlier_warnings, size_warnings
 from hte._models.setup import open_study
+from hte._models.sparse import sparse_warnings
 from hte._models.study import Study
 from hte._options import Options, by_terms, column_options, root_seed
 from hte._report.assemble import assemble
@@ -123,7 +124,8 @@ def hte_test(
         bar.step("fitting the models")
         study = open_study(sample, options, bar.tick)
         warnings, notes = lead._review(study)
-        warnings = [*size_warnings(study.sample), *warnings]
+        warnings += [*size_warnings(study.sample), *outlier_warnings(study.sample)]
+        warnings += sparse_warnings(study)
         findings = {}
         for name, each in plan.items():
             bar.step(f"testing {name}")

@@ -58,7 +58,10 @@ def _curves(x: np.ndarray, d: np.ndarray, y: np.ndarray, level: np.ndarray) -> l
             rows = (level == each) & (d == arm)
             k = kernel[:, rows]
             mean = k @ y[rows] / k.sum(axis=1)
-            total += [(2 * arm - 1) * mean, (k @ y[rows] ** 2 / k.sum(axis=1) - mean**2) / k.sum(axis=1)]
+            total += [
+                (2 * arm - 1) * mean,
+                (k @ y[rows] ** 2 / k.sum(axis=1) - mean**2) / k.sum(axis=1),
+            ]
         found.append(total)
     return found
 
@@ -78,5 +81,7 @@ def owusu_s2(data: pd.DataFrame, draws: int) -> list[float]:
     centre, found = data.groupby(["exposure", "treat"])["y"].transform("mean").to_numpy(), []
     for signs in np.random.default_rng(0).choice([-1, 1], (draws, len(y) // 10)):
         curves = _curves(x, d, centre + (y - centre) * np.repeat(signs, 10), level)
-        found.append(sum(np.mean(np.abs(t[:, None] - t) / np.sqrt(v[:, None] + v)) for t, v in curves))
+        found.append(
+            sum(np.mean(np.abs(t[:, None] - t) / np.sqrt(v[:, None] + v)) for t, v in curves)
+        )
     return found

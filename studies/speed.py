@@ -93,11 +93,23 @@ def ratios(_: Runner) -> None:
         ("constant, 1M rows", partial(ours, FORMULA, large, "constant"), 3, wald, 1),
         ("the same, confounded", partial(ours, FORMULA, confounded, "constant"), 3, wald, 1),
         ("five tests, 1M rows", partial(ours, FORMULA, large), 2, wald, 5),
-        ("five tests, NSW", partial(ours, "earnings ~ treat | age + educ", nsw), 30, small_wald, 10),
+        (
+            "five tests, NSW",
+            partial(ours, "earnings ~ treat | age + educ", nsw),
+            30,
+            small_wald,
+            10,
+        ),
     ):
         row(work, seconds(call, repeats), "peer's Wald test", theirs, most)
     mine = seconds(partial(ours, "y ~ w", plain, "dominance"), 5)
-    row("dominance, 100,000 rows", mine, "dte_adj's band", seconds(partial(dte_band, plain), 1), 0.01)
+    row(
+        "dominance, 100,000 rows",
+        mine,
+        "dte_adj's band",
+        seconds(partial(dte_band, plain), 1),
+        0.01,
+    )
 
     hsu, owusu = hte.datasets.simulate("hsu-7.1", 500), hte.datasets.simulate("interference")
     bootstrap = hte.Owusu(inference="bootstrap")
@@ -144,7 +156,10 @@ def time_and_memory(n: int, options: dict[str, str]) -> tuple[float, float]:
 
 
 def scale(_: Runner) -> None:
-    rows, works = [], {"crump": {"method": "crump"}, "constant": {"null": "constant"}, "five tests": {}}
+    rows, works = (
+        [],
+        {"crump": {"method": "crump"}, "constant": {"null": "constant"}, "five tests": {}},
+    )
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         for work, options in works.items():
             one, ten = (pool.apply(time_and_memory, (k * MILLION, options)) for k in (1, 10))
@@ -163,7 +178,9 @@ def dask(_: Runner) -> None:
     scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with tempfile.TemporaryDirectory() as folder:
         for k in range(files):
-            experiment(rows_a_file, k).to_parquet(Path(folder) / f"{k:03}.parquet", use_dictionary=False)
+            experiment(rows_a_file, k).to_parquet(
+                Path(folder) / f"{k:03}.parquet", use_dictionary=False
+            )
         with (
             LocalCluster(
                 n_workers=2,
@@ -175,7 +192,9 @@ def dask(_: Runner) -> None:
             ) as cluster,
             Client(cluster) as client,
         ):
-            workers = [psutil.Process(pid) for pid in client.run(lambda: psutil.Process().pid).values()]
+            workers = [
+                psutil.Process(pid) for pid in client.run(lambda: psutil.Process().pid).values()
+            ]
             data, n = dd.read_parquet(folder), files * rows_a_file
             for work, options in (("crump", {"method": "crump"}), ("five tests", {})):
                 elapsed, peak = watched(partial(ours, FORMULA, data, **options), workers)

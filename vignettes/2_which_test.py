@@ -26,7 +26,9 @@ effects = {
 }
 nulls = ["average", "zero", "constant", "nonnegative", "dominance", "equal"]
 results = {
-    name: hte.hte_test("y ~ treat | x1", hte.datasets.simulate("hsu-7.1", 2000, effect=effect), nulls)
+    name: hte.hte_test(
+        "y ~ treat | x1", hte.datasets.simulate("hsu-7.1", 2000, effect=effect), nulls
+    )
     for name, effect in effects.items()
 }
 table = hte.compare(results, adjust=None).tidy()

@@ -24,7 +24,9 @@ result
 # has any net assets is a steadier outcome, and `by=` compares it over income alone:
 
 # %%
-solvent = hte.hte_test(formula.replace("nettfa", "I(nettfa > 0)"), data, instrument="e401k", by="inc")
+solvent = hte.hte_test(
+    formula.replace("nettfa", "I(nettfa > 0)"), data, instrument="e401k", by="inc"
+)
 solvent
 
 # %%

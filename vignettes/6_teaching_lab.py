@@ -16,7 +16,9 @@ def rejection_rate(design, null, method="auto", n=800, effect=0.0):
     rejections = []
     for seed in range(REPLICATIONS):
         data = hte.datasets.simulate(design, n, seed, effect=effect)
-        result = hte.hte_test(data.attrs["formula"], data, null, method=method, n_boot=99, seed=seed)
+        result = hte.hte_test(
+            data.attrs["formula"], data, null, method=method, n_boot=99, seed=seed
+        )
         rejections.append(result[null].reject)
     rate = np.mean(rejections)
     return f"{rate:.2f} (standard error {np.sqrt(rate * (1 - rate) / REPLICATIONS):.2f})"

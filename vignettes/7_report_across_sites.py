@@ -36,7 +36,11 @@ for panel, select in panels.items():
         row = rows[panel, site] = {}
         for null in ["zero", "constant", "average"]:
             test = result[null]
-            row[null, "chi-sq"], row[null, "dof"], row[null, "p"] = test.statistic, test.df, test.pvalue
+            row[null, "chi-sq"], row[null, "dof"], row[null, "p"] = (
+                test.statistic,
+                test.df,
+                test.pvalue,
+            )
             row[null, "normal"] = test.details.get("normal")
             row[null, "normal p"] = test.details.get("normal_pvalue")
 pd.DataFrame(rows).T.astype(float).round(2)

@@ -200,7 +200,7 @@ class _S2(_Statistic):
         # Points first, so that picking pairs copies whole rows of draws.
         tau, se = (np.ascontiguousarray(v.T) for v in (tau, np.sqrt(rho)))
         near = 2 - 2 * self.grid.correlations()[a, b, None, None]
-        variance = (se[a] - se[b]) ** 2 + near * se[a] * se[b]
+        variance = (se[a] - se[b]) ** 2 + np.maximum(near, 1e-12) * se[a] * se[b]
         return self._excess(
             (np.abs(tau[a] - tau[b]) / np.sqrt(variance)).T, self.dx[a] * self.dx[b]
         )

@@ -12,12 +12,13 @@ from hte._hypotheses import SIDE, response_order
 from hte._methods.base import EVERYTHING, Finding, Method
 from hte._models.moments import Moments, cell_moments
 from hte._models.scores import Scores, outcome_and_treatment
+from hte._models.sparse import refuse_sparse
 from hte._models.study import Study
 from hte._numerics import cells, responses
 from hte._numerics.blocks import Block
 from hte._numerics.cells import Cuts, Family
 from hte._numerics.groups import Groups, sum_by
-from hte._numerics.resampling import Signs, pvalue, unskewed
+from hte._numerics.resampling import Signs, pvalue, skew_shift
 
 # A cell with a share s of the variance counts s ** SIZE_POWER times as much as everyone. Small
 # cells are many and skewed: at equal weight they would set the critical value, and set it badly.
@@ -54,6 +55,7 @@ class Scan(Method):
         check_count("n_thresholds", self.n_thresholds, 1, 200)
 
     def _test(self, null: str, study: Study) -> Finding:
+        refuse_sparse(study)
         order, side = response_order(null, study.options.order), SIDE[null]
         if null == "constant":
             return _peaks(study, *self._around_constant(study))[side]
@@ -169,7 +171,7 @@ def _standardised(
     # Both arms' residuals give a steadier scale than the cell's own, but know nothing of clusters.
     scale, total = np.sqrt(larger if clustered else m.variance + 1e-24), m.total
     if correction:
-        total = total + correction * (unskewed(total, np.sqrt(own), m.third / larger**1.5) - total)
+        total = total + correction * skew_shift(total, m.by_group, m.third / larger**1.5)
     weight = np.repeat(m.share**SIZE_POWER, total.shape[1])
     by_group = m.by_group / scale.astype(np.float32)
     return (total / scale).ravel(), by_group.reshape(len(by_group), -1), weight

@@ -6,7 +6,7 @@ from typing import Generic, Protocol, TypeVar
 import numpy as np
 
 from hte import _limits
-from hte._errors import DataError, Unsupported, counted
+from hte._errors import DataError, Unsupported, counted, listed
 from hte._numerics import regression
 from hte._numerics.blocks import Block
 from hte._numerics.ladder import PAIRS, Column, ExposureBasis, Ladder
@@ -14,7 +14,7 @@ from hte._numerics.layout import Design, Variable
 from hte._numerics.ranks import Ranks
 from hte._numerics.regression import Regression, independent
 from hte._numerics.responses import Outcome
-from hte._sample.sample import Sample
+from hte._sample.sample import About, Sample
 
 ROWS_A_TERM = 10
 MOST_TERMS = 90  # beyond rung 1
@@ -70,6 +70,14 @@ def _cluster_level(sample: Sample, variables: Sequence[Variable]) -> set[Variabl
     return found
 
 
+def determined(about: About, by: str) -> DataError:
+    return DataError(
+        f"{about.assignment!r} is determined by {by}: the arms do not overlap, so no treated row "
+        "has an untreated row like it and trim= would leave nothing. Remove the covariate if it "
+        "is a copy or a result of the treatment, or the unit by which it was assigned."
+    )
+
+
 class Terms(Protocol):
     """A ladder, or a paper's power series."""
 
@@ -109,11 +117,21 @@ class Basis(Generic[T]):
                 f"{sample.about.assignment!r} has only {counted(min(sample.arm_rows))}. Use fewer "
                 "covariates or levels, or a lower degree."
             )
+        if 0 not in self.both:
+            names = [term.name for term in sample.about.covariates.terms]
+            names += [sample.about.exposure.name] if sample.about.exposure else []
+            raise determined(sample.about, listed(names))
 
     def _sort_columns(self, among: np.ndarray) -> None:
         self.shared = independent(self.grams.sum(axis=0), among)
         within = [independent(gram, self.shared) for gram in self.grams]
-        self.both = independent(self.grams[1], within[0])
+        both, ix = independent(self.grams[1], within[0]), np.ix_
+        # An interaction can also repeat the shared columns, as when they reveal the arm.
+        cross = self.grams[1][ix(self.shared, both)]
+        pooled = self.grams.sum(axis=0)[ix(self.shared, self.shared)]
+        design = np.block([[pooled, cross], [cross.T, self.grams[1][ix(both, both)]]])
+        kept = independent(design) - len(self.shared)
+        self.both = both[kept[kept >= 0]]
         # Combinations of columns that vanish in one arm; rows where they do not have no match.
         relations = []
         for gram, kept in zip(self.grams, within, strict=True):

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from hte._errors import DataError, counted, listed
+from hte._errors import counted, listed
 from hte._models.average import first_stage
-from hte._models.basis import Basis
+from hte._models.basis import Basis, determined
 from hte._models.effects import WEAK_F
 from hte._models.study import Study
 from hte._numerics.blocks import Block, Rows
@@ -77,7 +77,7 @@ def range_warnings(study: Study, index: np.ndarray | None = None) -> Iterator[st
         arms = [x[arm] for arm in pilot.arms]
         ends = [(values.min(), values.max()) for values in arms]
         if max(low for low, _ in ends) > min(high for _, high in ends):
-            raise determined(study, name)
+            raise determined(study.about, name)
         for arm in (0, 1) if study.options.target == "all" else (1,):
             (low, high), values = ends[1 - arm], arms[arm]
             for word, edge, beyond in (
@@ -101,12 +101,20 @@ def range_warnings(study: Study, index: np.ndarray | None = None) -> Iterator[st
         )
 
 
-def determined(study: Study, by: str) -> DataError:
-    return DataError(
-        f"{study.about.assignment!r} is determined by {by}: the arms do not overlap, so no "
-        "treated row has an untreated row like it and trim= would leave nothing. Remove the "
-        "covariate if it is a copy or a result of the treatment."
+def outlier_warnings(sample: Sample) -> Iterator[str]:
+    """A value so far out that it swamps its column is usually a code for "missing"."""
+    numeric = [v for v in sample.about.covariates.variables if v.levels is None]
+    names = [sample.about.names["outcome"], *(v.name for v in numeric)]
+    x = np.vstack([sample.pilot.y, sample.pilot.x[[v.row for v in numeric]]])
+    low, high = np.quantile(
+        x[:, :: 1 + x.shape[1] // 2_000], [0.05, 0.95], axis=1, method="nearest"
     )
+    beyond = np.maximum(low[:, None] - x, x - high[:, None])
+    for j in np.flatnonzero((beyond.max(axis=1) > 1_000 * (high - low)) & (high > low)):
+        yield (
+            f"{names[j]} has the extreme value {x[j, beyond[j].argmax()]:.6g}, which swamps the "
+            "rest. If it is a code for missing, replace it with NaN."
+        )
 
 
 def propensity_warnings(study: Study) -> Iterator[str]:
@@ -116,9 +124,9 @@ def propensity_warnings(study: Study) -> Iterator[str]:
     in_arms = [chance[arm][comparable[arm]] for arm in pilot.arms]
     if study.rows.whole is not None or min(arm.stop - arm.start for arm in pilot.arms) >= FEW_ROWS:
         if min(map(len, in_arms)) < 2:
-            raise determined(study, ", ".join(_unmatched_names(study)))
+            raise determined(study.about, ", ".join(_unmatched_names(study)[:8]))
         if not known and in_arms[0].max() < in_arms[1].min() - 0.5:
-            raise determined(study, "the covariates together")
+            raise determined(study.about, "the covariates together")
     share = np.average(pilot.z, weights=pilot.weights)
     if known:
         gaps = np.bincount(

@@ -14,12 +14,13 @@ from hte._models.average import average_effect
 from hte._models.basis import CLUSTERS_A_TERM, Basis, build_ladder
 from hte._models.sandwich import contrasts
 from hte._models.scores import effect_scores
+from hte._models.sparse import refuse_sparse
 from hte._models.study import Study
 from hte._numerics import regression
 from hte._numerics.blocks import Block
 from hte._numerics.groups import sum_by
 from hte._numerics.regression import independent, partial_out, whitener
-from hte._numerics.resampling import broken_ties, tail_shares, unskewed
+from hte._numerics.resampling import broken_ties, skew_shift, tail_shares
 
 # The robust variance gets half the weight when there are this many effective groups a term.
 SHRINK = 10
@@ -187,6 +188,7 @@ def judge(
     study: Study, model: Interactions | Projections, null: np.ndarray, rungs: Sequence[np.ndarray]
 ) -> Verdict:
     """Test each of the nested sets of columns in `rungs` against the effect's `null` columns."""
+    refuse_sparse(study)
     sizes = {len(rung): rung for rung in rungs if len(rung)}
     clusters = study.sample.n_clusters
     if clusters is not None:
@@ -203,8 +205,7 @@ def judge(
     score, signs = model.score(null, tested), study.signs(study.groups())
     if len(null) == 0:
         # The first score is the average's, the one direction in which skewed errors pile up.
-        spread = np.linalg.norm(score.by_group[:, 0]) + 1e-12
-        move = unskewed(score.total[0], spread, average_effect(study).skew) - score.total[0]
+        move = skew_shift(score.total[0], score.by_group[:, 0], average_effect(study).skew)
         score = replace(score, total=score.total + move * score.working[0] / score.working[0, 0])
     # Flips of a few clusters' residuals have lighter tails than the score itself.
     inflation = clusters / (clusters - 1) if clusters else 1

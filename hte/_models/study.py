@@ -49,8 +49,9 @@ class Study:
         self.sample = replace(sample, pilot=pilot, rows=self.rows)
         self.given, self.options, self.about = sample, options, sample.about
         self.instrumented = "instrument" in self.about.names
-        y, (low, high) = sample.pilot.y, sample.outcome_range
-        self.outcome = Outcome(float(y.mean()), float(y.std()) if np.ptp(y) else high - low)
+        centre, inverse = regression.standardiser(pilot.y[None])
+        scale = 1 / inverse.item() if np.ptp(pilot.y) else float(np.ptp(sample.outcome_range))
+        self.outcome = Outcome(centre.item(), scale)
         self._fitted: dict[Hashable, Any] = {}
 
     def shared(self, key: Hashable, make: Callable[[], T]) -> T:

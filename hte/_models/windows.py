@@ -10,6 +10,7 @@ import numpy as np
 from hte._errors import DataError, HTEError, Unsupported, listed, nearest
 from hte._models.study import Study
 from hte._numerics.kernels import Grid
+from hte._numerics.regression import standardiser
 
 Bandwidth = float | Mapping[str, float] | None
 Support = tuple[float, float] | Mapping[str, tuple[float, float]] | None
@@ -109,7 +110,8 @@ def open_windows(
     variables = kernel_variables(study, method)
     names = [variable.name for variable in variables]
     x = study.everything().x[[variable.row for variable in variables]]
-    bandwidths = _by_name("bandwidth", tuning[0], names, factor(len(x)) * x.std(axis=1, ddof=1))
+    sd = np.sqrt(x.shape[1] / (x.shape[1] - 1)) / standardiser(x)[1][:, 0]
+    bandwidths = _by_name("bandwidth", tuning[0], names, factor(len(x)) * sd)
     supports = _by_name("support", tuning[1], names, np.quantile(x, [tail, 1 - tail], axis=1).T)
     for name, (low, high) in zip(names, supports, strict=True):
         if low == high:

@@ -18,10 +18,12 @@ NO_COLUMNS = np.zeros(0, dtype=np.intp)
 
 def standardiser(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each row's centre and inverse scale; a constant row maps to exactly zero."""
-    constant = np.ptp(x, axis=1) <= 1e-14 * np.abs(x[:, 0])
-    centre = np.where(constant, x[:, 0], x.mean(axis=1))
-    spread = np.where(constant, np.abs(centre) + (centre == 0), x.std(axis=1))
-    return centre[:, None], 1 / spread[:, None]
+    size = np.abs(x).max(axis=1, keepdims=True)
+    size[size == 0] = 1
+    unit = x / size  # so that squares neither overflow nor underflow
+    constant = np.ptp(unit, axis=1, keepdims=True) <= 1e-14
+    centre = np.where(constant, x[:, :1], x.mean(axis=1, keepdims=True))
+    return centre, 1 / (size * np.where(constant, 1, unit.std(axis=1, keepdims=True)))
 
 
 def weighted_gram(p: np.ndarray, weight: np.ndarray | None) -> np.ndarray:

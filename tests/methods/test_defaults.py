@@ -219,3 +219,23 @@ def test_a_method_and_null_that_do_not_pair(frame):
 def test_bad_tuning(make):
     with pytest.raises(hte.HTEError, match="must be"):
         make()
+
+
+@pytest.mark.filterwarnings("ignore::hte.HTEWarning")
+@pytest.mark.parametrize("events", [1, 2, 3])
+@pytest.mark.parametrize("treated", [300, 950, 1_000])
+@pytest.mark.parametrize("terms", ["1", "g"])
+def test_a_handful_of_events_is_not_strong_evidence(events, treated, terms):
+    rows = np.arange(2_000)
+    data = {"y": rows < events, "w": rows < treated, "g": rows % 2}
+    pvalues = hte_test(f"y ~ w | {terms}", data).tidy().pvalue.dropna()
+    raised = hte_test(f"y ~ w | {terms}", data, method="scan").tidy().pvalue.dropna()
+    # Never far below the chance that they all fall among the treated.
+    assert all(p > (treated / 2_000) ** events / 4 for p in [*pvalues, *raised])
+
+
+def test_a_small_arm_without_events_is_refused():
+    rows = np.arange(1_000)
+    with pytest.warns(hte.HTEWarning, match="Rare outcome.*1.0"):
+        result = hte_test("y ~ w | x", {"y": rows < 10, "w": rows >= 900, "x": rows % 7})
+    assert result.tidy().pvalue.isna().all() and "Fisher" in result["zero"].details["reason"]

@@ -39,6 +39,8 @@ HARMLESS = {
     "text exposure": lambda d: d.assign(e=d.e.map({0: "low", 1: "high"})),
     "weights times 1000": lambda d: d.assign(s=1000 * d.s),
     "gaps in an unused column": lambda d: d.assign(unused=np.nan),
+    "huge units": lambda d: d.assign(y=d.y * 1e200),
+    "tiny units": lambda d: d.assign(y=d.y * 1e-200, b=d.b * 1e-200),
     "dict": lambda d: d.to_dict("list"),
     "polars": pl.from_pandas,
     "lazy polars": lambda d: pl.from_pandas(d.astype({"g": "category"})).lazy(),
@@ -214,6 +216,7 @@ def test_zero_and_negative_weights(frame, same):
         (lambda d: d.assign(w=d.a > 40), "determined by a"),
         (lambda d: d.assign(w=d.a / 10 + d.b > 4), "determined by"),
         (lambda d: d.assign(w=d.g == "south"), "determined by"),
+        (lambda d: d.assign(w=d.c % 2, g=pd.Categorical(d.c)), "determined by"),
         (lambda d: pd.concat([d, d.a], axis=1), "2 columns called 'a'"),
         (lambda d: d.assign(a=[[1]] * len(d)), "'a' holds a list"),
         (lambda d: d.to_numpy(), "DataFrame"),
@@ -230,6 +233,13 @@ def test_nobody_treated_above_some_age(frame, method):
     with pytest.warns(HTEWarning, match="overlap.*trim=") as caught:
         result = hte_test("y ~ w | a", frame.assign(w=frame.w * (frame.a < 50)), method=method)
     assert caught[0].filename == __file__ and str(caught[0].message) in result.notes
+
+
+@pytest.mark.parametrize("name", "yb")
+def test_a_code_for_missing_is_pointed_out(frame, name):
+    frame.loc[0, name] = -99999
+    with pytest.warns(HTEWarning, match=f"{name} has the extreme value -99999"):
+        hte_test("y ~ w | b", frame)
 
 
 @pytest.mark.parametrize("clusters", [6, 15])
