@@ -15,8 +15,8 @@ from hte._methods.average import DoublyRobust
 from hte._methods.base import Finding, Method
 from hte._models.checks import outlier_warnings, size_warnings
 from hte._models.setup import open_study
-from hte._models.sparse import sparse_warnings
 from hte._models.study import Study
+from hte._models.thin import thin_warnings
 from hte._options import Options, by_terms, column_options, root_seed
 from hte._report.assemble import assemble
 from hte._report.result import Result
@@ -122,10 +122,10 @@ def hte_test(
         bar.step("reading the data")
         sample = prepare(data, roles, treated, control, missing)
         bar.step("fitting the models")
-        study = open_study(sample, options, bar.tick)
+        study = open_study(sample, options, bar.tick, lead._needs_matches)
         warnings, notes = lead._review(study)
         warnings += [*size_warnings(study.sample), *outlier_warnings(study.sample)]
-        warnings += sparse_warnings(study)
+        warnings += thin_warnings(study)
         findings = {}
         for name, each in plan.items():
             bar.step(f"testing {name}")

@@ -66,6 +66,11 @@ class Names:
         """`text` with aliases for its names; `others` are the columns that ``.`` stands for."""
         if text in self._counts and text not in ("1", "."):
             return self.column(text)
+        if re.search(r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num)\(", text):
+            raise FormulaError(
+                f"{text!r} looks for missing values, but rows that have any are dropped before a "
+                "term is computed. Fill or flag them in a column of the data first."
+            )
         out: list[str] = []
         calls: list[bool] = []  # for each open bracket, whether Python code is inside it
         for match in _WORD.finditer(text):

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from hte._methods.base import EVERYTHING, Finding, Method
-from hte._models.sparse import refuse_sparse
 from hte._models.study import Study
+from hte._models.thin import refuse_thin
 
 
 @dataclass(frozen=True)
@@ -14,6 +14,6 @@ class DoublyRobust(Method):
     _honours = EVERYTHING
 
     def _test(self, null: str, study: Study) -> Finding:
-        refuse_sparse(study)
+        refuse_thin(study)
         average = self._average(study)
         return Finding(average.statistic, average.pvalue, average.df, reference="t")

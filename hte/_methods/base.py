@@ -49,6 +49,8 @@ class Method:
     _name: ClassVar[str]
     _nulls: ClassVar[tuple[str, ...]]
     _honours: ClassVar[frozenset[str]]  # a subset of EVERYTHING
+    # Whether rows of a level seen in one arm only would bias the test, and so must be dropped.
+    _needs_matches: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         # Users pickle their tuning by class name, so the name must not depend on our layout.

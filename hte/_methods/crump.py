@@ -90,7 +90,7 @@ class Crump(Method):
         if k == 0:
             raise Unsupported("no covariate is left that varies within both arms")
         q = fit.slopes.wald(first)  # (3.12) and (3.13)
-        if q is None:
+        if q is None or fit.slopes.wald() is None:
             raise Unsupported(
                 f"the robust variance of the {k} terms is singular (too few clusters, a level "
                 'with one row, or no residual variation); use fewer terms or method="series"'
@@ -162,7 +162,7 @@ def _select(study: Study, linear: PowerSeries, rule: str) -> list[int]:
     return sorted(kept)
 
 
-_DEFAULT = 'The default, method="series", allows for this.'
+_DEFAULT = 'The defaults (method="auto": doubly robust and series) allow for this.'
 
 
 def _risks(study: Study, fit: _Fit, index: np.ndarray) -> Iterator[str]:
@@ -179,7 +179,11 @@ def _risks(study: Study, fit: _Fit, index: np.ndarray) -> Iterator[str]:
             "too often, above all for a skewed outcome."
         )
     share = sample.arm_rows[1] / sample.n
-    if chdtrc(terms - 1, sample.n * index.var() / (share * (1 - share))) < 0.01:
+    if chdtrc(terms - 1, sample.assigned_units * index.var() / (share * (1 - share))) < 0.01:
+        yield (
+            "Treatment depends on the covariates, so this average, a plain difference in means, "
+            "is confounded and should not be read as an effect."
+        )
         # Do squares and cubes add to the fit, within each arm?
         p = fit.basis(pilot)
         u = np.clip(p[1 : 1 + len(fit.names)], -3, 3)
@@ -193,6 +197,6 @@ def _risks(study: Study, fit: _Fit, index: np.ndarray) -> Iterator[str]:
             )
             if chdtrc(len(kept) - 1 - own, len(pilot) * (1 - after / before)) < 0.01:
                 yield (
-                    "Treatment depends on the covariates, and the outcome curves in them more than "
-                    "this degree allows. Crump's test can mistake that for an effect."
+                    "The outcome also curves in the covariates more than this degree allows. "
+                    "Crump's test can mistake that for an effect."
                 )

@@ -46,6 +46,7 @@ class Hsu(Method):
     _name = "hsu"
     _nulls = tuple(null for null in SIDE if null != "constant")
     _honours = frozenset({"by", "instrument", "order"})
+    _needs_matches = True
 
     def __post_init__(self) -> None:
         check_count("resolution", self.resolution, 1, 100)

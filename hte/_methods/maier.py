@@ -36,6 +36,7 @@ class Maier(Method):
     _name = "maier"
     _nulls = DISTRIBUTIONAL
     _honours = frozenset({"by", "target", "order"})
+    _needs_matches = True
 
     def __post_init__(self) -> None:
         check_choice("estimator", self.estimator, ("aipw", "ipw"))

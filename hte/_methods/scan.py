@@ -12,8 +12,8 @@ from hte._hypotheses import SIDE, response_order
 from hte._methods.base import EVERYTHING, Finding, Method
 from hte._models.moments import Moments, cell_moments
 from hte._models.scores import Scores, outcome_and_treatment
-from hte._models.sparse import refuse_sparse
 from hte._models.study import Study
+from hte._models.thin import refuse_thin
 from hte._numerics import cells, responses
 from hte._numerics.blocks import Block
 from hte._numerics.cells import Cuts, Family
@@ -55,7 +55,7 @@ class Scan(Method):
         check_count("n_thresholds", self.n_thresholds, 1, 200)
 
     def _test(self, null: str, study: Study) -> Finding:
-        refuse_sparse(study)
+        refuse_thin(study)
         order, side = response_order(null, study.options.order), SIDE[null]
         if null == "constant":
             return _peaks(study, *self._around_constant(study))[side]

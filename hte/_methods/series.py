@@ -78,7 +78,9 @@ class Series(Method):
                 verdict.statistic, average_effect(study).pvalue, 1, details, reference="chi2"
             )
         pvalue, df = float(np.mean(verdict.smallest <= verdict.smallest[0])), len(verdict.tested)
-        misleading = pvalue > study.options.alpha and chdtrc(df, verdict.statistic) < pvalue / 30
+        misleading = (
+            pvalue > max(study.options.alpha, 0.01) and chdtrc(df, verdict.statistic) < pvalue / 30
+        )
         evidence = -np.log10(verdict.smallest)
         return Finding(
             verdict.statistic,

@@ -71,10 +71,15 @@ def _cluster_level(sample: Sample, variables: Sequence[Variable]) -> set[Variabl
 
 
 def determined(about: About, by: str) -> DataError:
+    leave_out = (
+        " A leave-out share reveals it when clusters treat a fixed number; use the plain share."
+    )
     return DataError(
         f"{about.assignment!r} is determined by {by}: the arms do not overlap, so no treated row "
         "has an untreated row like it and trim= would leave nothing. Remove the covariate if it "
         "is a copy or a result of the treatment, or the unit by which it was assigned."
+        + leave_out
+        * (about.exposure is not None)
     )
 
 
@@ -120,7 +125,7 @@ class Basis(Generic[T]):
         if 0 not in self.both:
             names = [term.name for term in sample.about.covariates.terms]
             names += [sample.about.exposure.name] if sample.about.exposure else []
-            raise determined(sample.about, listed(names))
+            raise determined(sample.about, f"the covariates ({listed(names)})")
 
     def _sort_columns(self, among: np.ndarray) -> None:
         self.shared = independent(self.grams.sum(axis=0), among)
@@ -146,9 +151,13 @@ class Basis(Generic[T]):
     def __call__(self, block: Block) -> np.ndarray:
         return block.memo(self.ladder)
 
+    @property
+    def has_unmatched(self) -> bool:
+        return len(self._relations) > 0
+
     def comparable(self, block: Block) -> np.ndarray:
         """Whether the other arm has anyone like each row, as far as the basis can tell."""
-        if len(self._relations) == 0:
+        if not self.has_unmatched:
             return np.ones(len(block), dtype=bool)
         return np.abs(self._relations @ self(block)).max(axis=0) < 1e-4
 

@@ -19,13 +19,14 @@ _TRIM = "Pass trim=0.1 to keep the rows that both arms cover"
 
 
 def clusters_by_exposure(sample: Sample) -> dict[str, int]:
-    """The number of clusters at each level of a discrete exposure, among the pilot rows."""
+    """The number of clusters at each level of a discrete exposure that both arms reach."""
     exposure, pilot = sample.about.exposure, sample.pilot
     if exposure is None or exposure.levels is None:
         return {}
     return {
         f"{exposure.name} = {level}": len(np.unique(pilot.unit[pilot.x[exposure.row] == code]))
         for code, level in enumerate(exposure.levels)
+        if all(np.any(pilot.x[exposure.row, arm] == code) for arm in pilot.arms)
     }
 
 
@@ -69,7 +70,7 @@ def range_warnings(study: Study, index: np.ndarray | None = None) -> Iterator[st
     variables = [v for v in study.about.covariates.variables if v.levels is None]
     columns = {v.name: pilot.x[v.row] for v in variables}
     # Rows of a cluster that is treated as one are not separate evidence.
-    worth = sample.units / sample.n if sum(sample.arm_units) == sample.units else 1
+    worth = sample.assigned_units / sample.n
     found = []
     for name, x in (
         columns | ({} if index is None else {"a mix of the covariates": index})
@@ -124,7 +125,7 @@ def propensity_warnings(study: Study) -> Iterator[str]:
     in_arms = [chance[arm][comparable[arm]] for arm in pilot.arms]
     if study.rows.whole is not None or min(arm.stop - arm.start for arm in pilot.arms) >= FEW_ROWS:
         if min(map(len, in_arms)) < 2:
-            raise determined(study.about, ", ".join(_unmatched_names(study)[:8]))
+            raise determined(study.about, unmatched_names(study))
         if not known and in_arms[0].max() < in_arms[1].min() - 0.5:
             raise determined(study.about, "the covariates together")
     share = np.average(pilot.z, weights=pilot.weights)
@@ -153,7 +154,7 @@ def propensity_warnings(study: Study) -> Iterator[str]:
         )
 
 
-def _unmatched_names(study: Study) -> list[str]:
+def unmatched_names(study: Study) -> str:
     """The levels seen in one arm only or, failing those, the columns collinear in one arm."""
     basis, pilot, about = study.assignment().basis, study.sample.pilot, study.about
     names = []
@@ -164,8 +165,13 @@ def _unmatched_names(study: Study) -> list[str]:
             names += [f"{variable.name} = {variable.levels[int(code)]}" for code in lone]
         elif len(np.unique(x)) <= 4:
             names += [f"{variable.name} = {value:g}" for value in lone]
-    lost = (basis.ladder.columns[j] for j in np.setdiff1d(basis.shared, basis.both))
-    return names or list(dict.fromkeys(v.name for c in lost for v in c.variables)) or ["exposure"]
+    if not names:
+        lost = np.setdiff1d(basis.shared, basis.both)
+        involved = [v.name for j in lost for v in basis.ladder.columns[j].variables]
+        if about.exposure and basis.ladder.exposures[lost].any():
+            involved.append(about.exposure.name)
+        return f"some values of {' with '.join(dict.fromkeys(involved))}"
+    return ", ".join(names[:8]) + ", ..." * (len(names) > 8)
 
 
 def collinear_note(names: list[str]) -> str:
@@ -178,15 +184,15 @@ def basis_notes(study: Study) -> Iterator[str]:
     own = np.flatnonzero((ladder.rungs == 1) & (ladder.exposures == 0))
     if lost := [ladder.columns[j].name for j in np.setdiff1d(own, basis.shared)]:
         yield collinear_note(lost)
-    if len(basis.both) < len(basis.shared):
+    if basis.has_unmatched:
 
         def unmatched(block: Block) -> list[int]:
             return [int(np.count_nonzero(~basis.comparable(block)))]
 
         yield (
-            f"Seen in one arm only: {', '.join(_unmatched_names(study)[:8])}. No effect can be "
-            f"estimated for those {counted(study.rows.total(unmatched)[0])}, so the average "
-            "and the default tests are about the others."
+            f"Seen in one arm only: {unmatched_names(study)}. No effect can be "
+            f"estimated there ({counted(study.rows.total(unmatched)[0])}), so the average "
+            "and the default tests are about the other rows."
         )
 
 

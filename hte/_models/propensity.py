@@ -75,8 +75,7 @@ def _choose_columns(sample: Sample, basis: Basis) -> np.ndarray:
     share = basis.grams[1, 0, 0] / gram[0, 0]
     explained = (whitener(gram[np.ix_(columns, columns)]) @ basis.grams[1, 0, columns]) ** 2
     weights = sample.pilot.weights
-    by_cluster = sum(sample.arm_units) == sample.units
-    size = (sample.units if by_cluster else sample.n) * weights.mean() ** 2 / np.mean(weights**2)
+    size = sample.assigned_units * weights.mean() ** 2 / np.mean(weights**2)
     gain = np.cumsum(explained * size / (gram[0, 0] * share * (1 - share)) - 2)
     rungs = basis.ladder.rungs[columns]
     ends = np.flatnonzero(np.diff(np.maximum(rungs, 1), append=np.inf))

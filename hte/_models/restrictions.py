@@ -14,8 +14,8 @@ from hte._models.average import average_effect
 from hte._models.basis import CLUSTERS_A_TERM, Basis, build_ladder
 from hte._models.sandwich import contrasts
 from hte._models.scores import effect_scores
-from hte._models.sparse import refuse_sparse
 from hte._models.study import Study
+from hte._models.thin import refuse_thin
 from hte._numerics import regression
 from hte._numerics.blocks import Block
 from hte._numerics.groups import sum_by
@@ -188,7 +188,7 @@ def judge(
     study: Study, model: Interactions | Projections, null: np.ndarray, rungs: Sequence[np.ndarray]
 ) -> Verdict:
     """Test each of the nested sets of columns in `rungs` against the effect's `null` columns."""
-    refuse_sparse(study)
+    refuse_thin(study)
     sizes = {len(rung): rung for rung in rungs if len(rung)}
     clusters = study.sample.n_clusters
     if clusters is not None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from hte._errors import DataError, counted
 from hte._models.average import first_stage
-from hte._models.checks import propensity_warnings
+from hte._models.checks import propensity_warnings, unmatched_names
 from hte._models.study import Study
 from hte._numerics.blocks import BLOCK_ROWS, Block
 from hte._numerics.resampling import batches
@@ -15,10 +15,13 @@ from hte._options import Options
 from hte._sample.sample import Sample
 
 
-def open_study(sample: Sample, options: Options, tick: Callable[[], None]) -> Study:
+def open_study(sample: Sample, options: Options, tick: Callable[[], None], matched: bool) -> Study:
     study = Study(sample, options, tick)
     if options.trim:
-        study = _trimmed(study, options.trim)
+        reason = f"with a propensity outside {options.trim:g} to {1 - options.trim:g}"
+        study = _trimmed(study, options.trim, reason)
+    if matched and study.assignment().basis.has_unmatched:
+        study = _trimmed(study, 0, f"seen in one arm only ({unmatched_names(study)})")
     if study.instrumented:
         moved = first_stage(study).estimate
         if not abs(moved) > 1e-9:
@@ -31,7 +34,7 @@ def open_study(sample: Sample, options: Options, tick: Callable[[], None]) -> St
     return study
 
 
-def _trimmed(study: Study, trim: float) -> Study:
+def _trimmed(study: Study, trim: float, reason: str) -> Study:
     """Without the rows whose propensity is extreme. The models are then fitted afresh."""
     list(propensity_warnings(study))  # raises if the covariates determine the treatment
     assignment, about = study.assignment(), study.about
@@ -53,7 +56,6 @@ def _trimmed(study: Study, trim: float) -> Study:
     lost = study.sample.n - int(left.sum())
     if lost == 0:
         return study
-    reason = f"with a propensity outside {trim:g} to {1 - trim:g}"
     about = replace(about, dropped=[*about.dropped, (lost, reason)])
     return Study(study.given.changed(keep, about), study.options, study.rows.tick)
 

@@ -89,13 +89,15 @@ def most_striking(study: Study, null: str) -> dict[str, Any]:
     else:
         found, departure = _fitted_departures(study, null)
     exposure = study.about.exposure
-    relevant = np.zeros(len(found), dtype=bool)
-    for place, (family, _) in enumerate(found):
-        on_exposure = [cut.ranks.variable == exposure for cut in family.cuts]
-        relevant[place] = (
-            bool(on_exposure)
-            and {"zero": True, "constant": not all(on_exposure), "exposure": any(on_exposure)}[null]
-        )
+
+    def bears_on_null(family: Family) -> bool:
+        """With an exposure, a pair of cuts would mix the two sources of variation."""
+        variables = [cut.ranks.variable for cut in family.cuts]
+        if null == "zero" or exposure is None:
+            return bool(variables)
+        return len(variables) == 1 and (variables[0] == exposure) == (null == "exposure")
+
+    relevant = np.array([bears_on_null(family) for family, _ in found])
     if not relevant.any():
         return {}
     best = int(np.argmax(np.where(relevant, np.abs(departure), -1)))

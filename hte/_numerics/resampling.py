@@ -94,5 +94,5 @@ def skew_shift(total: np.ndarray, by_group: np.ndarray, skew: np.ndarray | float
     shift = spread * (skew * (2 * t**2 + 1) / 6 + skew**2 * t**3 / 27)
     # With a few dominant groups the flips take a few values, and a small push outwards could
     # pass them all. So a push outwards stays small beside the blur from the other groups.
-    blur = np.sqrt(np.sum(squares, axis=0, where=squares < (spread / 5) ** 2))
-    return np.where(shift * total > 0, np.clip(shift, -blur / 3, blur / 3), shift)
+    most = np.sum(squares, axis=0, where=squares < (spread / 5) ** 2) / (2 * spread)
+    return np.where(shift * total > 0, np.clip(shift, -most, most), shift)

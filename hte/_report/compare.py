@@ -59,6 +59,16 @@ class Comparison(Displayed):
             for test in result:
                 meanings.setdefault(test.null, {})[f"{test.hypothesis} ({test.method})"] = None
             notes += [f"{label}: {note}" for note in result._document().notes]
+        drawn = [
+            r._context
+            for r in self._results.values()
+            if any(law["draws"] for law in r._context["laws"].values())
+        ]
+        if self._adjust and any(alpha * (each["n_boot"] + 1) < len(drawn) for each in drawn):
+            notes.append(
+                f"After adjusting for {len(drawn)} results, a resampled p-value may be unable to "
+                f"reach {alpha:g}. Rerun them with n_boot={round(10 * len(drawn) / alpha)}."
+            )
         how = "are not adjusted"
         if self._adjust:
             how = f"are adjusted {_ADJUSTED[self._adjust]} within each column"

@@ -22,7 +22,7 @@ def choose(name: str, labels: Sequence[Any], treated: Any, control: Any) -> tupl
         )
     treated = _find(name, labels, "treated", treated)
     control = _find(name, labels, "control", control)
-    if treated is None and control is None and set(labels) == {0, 1}:
+    if treated is None and control is None and set(labels) in ({0, 1}, {"0", "1"}):
         return max(labels), min(labels)
     rest = [label for label in labels if label != treated and label != control]
     if treated is not None and treated == control:

@@ -14,6 +14,8 @@ from pandas.api import types
 from hte._errors import DataError, listed
 
 Kind = Literal["number", "text-number", "label", "date", "duration"]
+# "stored" is for code that treats the column as text or as a date, such as ``x == "1"``.
+Use = Literal["number", "label", "either", "stored"]
 
 MISSING_WORDS = {"", ".", "..", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "<na>"}
 _FORMATTED = re.compile(r"[-+(]?\s*[$€£¥]?\s*[-+]?\d[\d,.'\s]*\s*[%$€£¥)]?")
@@ -72,12 +74,20 @@ def _parse(values: pd.Series) -> pd.Series:
     return pd.Series(np.array([*map(number, distinct), np.nan])[codes])
 
 
-def decide(name: str, found: Survey, use: str, notes: list[str]) -> Kind:
-    """How to read a column. `use` is "number", "label" (as it stands) or "either"."""
+def decide(name: str, found: Survey, uses: set[Use], notes: list[str]) -> Kind:
+    """How to read a column, given how the formula uses it."""
     if odd := found.kinds & {"list", "complex number"}:
         raise DataError(f"Column {name!r} holds a {odd.pop()} in each row. Give it plain values.")
-    if use == "label" or ("category" in found.kinds and use == "either"):
+    if uses == {"label"} or ("category" in found.kinds and "number" not in uses):
         return "label"
+    if "stored" in uses and found.kinds != {"number"}:
+        if uses & {"number", "either"} and not found.words:
+            raise DataError(
+                f"The formula uses {name!r} both as a number and as text or a date. Compute one "
+                "of those terms as a column first."
+            )
+        if uses <= {"stored", "label"}:
+            return "label"
     if times := found.kinds & {"date", "duration"}:
         notes.append(f"{name} holds {min(times)}s; it is used as elapsed time, in days.")
         return "date" if "date" in times else "duration"
@@ -87,10 +97,10 @@ def decide(name: str, found: Survey, use: str, notes: list[str]) -> Kind:
         notes.append(f"{name} holds numbers stored as text or objects; they were read as numbers.")
         return "text-number"
     _refuse_spoilt_numbers(name, found)
-    if use == "number":
+    if "number" in uses:
         raise DataError(
-            f"Column {name!r} must hold numbers, but has {listed(found.words, 3)}. Recode it, for "
-            f"example with I({name} == {next(iter(found.words))!r}) for a yes-or-no outcome."
+            f"Column {name!r} must hold numbers, but has {listed(found.words, 3)}. Recode it "
+            f"first; for yes and no, data[{name!r}] == {next(iter(found.words))!r} will do."
         )
     return "label"
 
@@ -136,7 +146,7 @@ def as_floats(column: pd.Series) -> np.ndarray:
 def cast(column: pd.Series, kind: Kind) -> pd.Series:
     """A column without missing values as float64, or as plain labels."""
     if kind == "label":
-        if isinstance(column.dtype, pd.CategoricalDtype | np.dtype):
+        if isinstance(column.dtype, pd.CategoricalDtype | pd.DatetimeTZDtype | np.dtype):
             return column
         return column.astype(object)
     if isinstance(column.dtype, pd.CategoricalDtype):

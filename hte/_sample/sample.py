@@ -63,6 +63,11 @@ class Sample:
         """The number of independent units: clusters, else rows."""
         return self.n_clusters or self.n
 
+    @property
+    def assigned_units(self) -> int:
+        """The number of separate assignments: clusters if each lies in one arm, else rows."""
+        return self.units if sum(self.arm_units) == self.units else self.n
+
     def changed(self, change: Callable[[Block], Block], about: About) -> "Sample":
         """The sample with `change` applied to each of its parts."""
         return census(self.rows.parts.apply(change), about)

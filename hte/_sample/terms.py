@@ -123,7 +123,7 @@ class Builder:
         code = inner[0] if inner else code
         numeric = not inner and self._evaluate.series(code, self._learning).dtype.kind in "fiub"
         levels = self._levels(code, EXPOSURE_LEVELS if numeric else _limits.LEVELS)
-        if levels is None and numeric:
+        if numeric and (levels is None or (len(levels) > 2 and self._has_lone_cluster(code))):
             return self.recipe.number(code)
         variable = self._factor(code, levels)
         if len(variable.levels or ()) < 2:
@@ -132,6 +132,14 @@ class Builder:
                 "across it. Remove it from the formula."
             )
         return variable
+
+    def _has_lone_cluster(self, code: str) -> bool:
+        """Whether a value lies in one cluster, so that as a level it could not be tested."""
+        values, clusters = (
+            self._evaluate.series(each, self._learning).iloc[: _limits.PILOT_ROWS]
+            for each in (code, self._roles.single["cluster"])
+        )
+        return bool(clusters.groupby(values).nunique().min() == 1)
 
     def _matrix(self, terms: list[engines.Term]) -> list[list[int]]:
         formula = " + ".join(":".join(term) for term in terms)

@@ -1,10 +1,11 @@
 """Select the usable rows and cast their columns, counting every row that is left out."""
 
+import re
 from collections import Counter
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -78,23 +79,22 @@ def select(
     return Usable(parts, sizes, labels, [reason for reason in dropped if reason[0]], dates)
 
 
-def _uses(roles: Roles) -> dict[str, str]:
-    """For each column, whether its roles need numbers, take it as labels, or allow either."""
-    numeric = {
-        roles.single.get(role) for role in ("outcome", "weights", "propensity", "instrument")
-    }
-    valued = [code for role, code in roles.single.items() if role != "cluster"]
-    valued += roles.factors
-    inner = [(code, engines.unwrap_factor(code)) for code in valued]
-    read = set(
-        roles.names.used(
-            " ".join(c for c, call in inner if not (call and call[0] in roles.names.columns))
-        )
-    )
-    return {
-        key: "number" if key in numeric else "either" if key in read else "label"
-        for key in roles.used
-    }
+def _uses(roles: Roles) -> dict[str, set[columns.Use]]:
+    """For each column, what each of its appearances needs it to be."""
+    numeric = ("outcome", "weights", "propensity", "instrument")
+    uses: dict[str, set[columns.Use]] = {key: set() for key in roles.used}
+    for role, code in [*roles.single.items(), *(("covariate", code) for code in roles.factors)]:
+        call = engines.unwrap_factor(code)
+        inner, use = call[0] if call else code, "either"
+        if inner in uses and (call or role == "cluster"):
+            use = "label"
+        elif inner in uses and role in numeric:
+            use = "number"
+        elif re.search(r"""['"]|\.(dt|str)\.""", inner):
+            use = "stored"
+        for key in roles.names.used(code):
+            uses[key].add(cast(columns.Use, use))
+    return uses
 
 
 def _inspect(part: Columns) -> tuple[int, Counter[str], dict[str, columns.Survey]]:

@@ -103,13 +103,13 @@ def test_selection_on_the_controls(nsw, same, rule, seed):
         ("nsw", 4, "rows in an arm"),
         ("clusters50", 3, "50 clusters"),
         ("nsw", 1, None),
-        ("hsu-7.1", 1, None),
+        ("hsu-7.1", 1, "confounded"),
     ],
 )
 def test_notes_on_risky_data(design, degree, risk):
     data = simulate(design)
     notes = hte_test(data.attrs["formula"], data, method=Crump(degree)).notes
-    assert [risk in note and "series" in note for note in notes] == [True] * (risk is not None)
+    assert risk in notes[-1] and "series" in notes[-1] if risk else not notes
 
 
 @pytest.mark.parametrize(
@@ -126,3 +126,11 @@ def test_notes_on_risky_data(design, degree, risk):
 def test_options_it_cannot_honour(frame, tail, options):
     with pytest.raises(hte.HTEError, match='"crump" cannot take'):
         hte_test("y ~ w | a + b" + tail, frame, method="crump", **options)
+
+
+def test_a_level_with_one_row_an_arm_is_refused(frame):
+    data = frame.assign(
+        g=frame.g.mask(frame.index < 2, "zz"), w=frame.w.mask(frame.index < 2, frame.index)
+    )
+    with pytest.raises(hte.DataError, match="singular"):
+        hte_test("y ~ w | g", data, "constant", method="crump")

@@ -222,7 +222,7 @@ def test_bad_tuning(make):
 
 
 @pytest.mark.filterwarnings("ignore::hte.HTEWarning")
-@pytest.mark.parametrize("events", [1, 2, 3])
+@pytest.mark.parametrize("events", [1, 2, 3, 4, 5])
 @pytest.mark.parametrize("treated", [300, 950, 1_000])
 @pytest.mark.parametrize("terms", ["1", "g"])
 def test_a_handful_of_events_is_not_strong_evidence(events, treated, terms):
@@ -231,7 +231,7 @@ def test_a_handful_of_events_is_not_strong_evidence(events, treated, terms):
     pvalues = hte_test(f"y ~ w | {terms}", data).tidy().pvalue.dropna()
     raised = hte_test(f"y ~ w | {terms}", data, method="scan").tidy().pvalue.dropna()
     # Never far below the chance that they all fall among the treated.
-    assert all(p > (treated / 2_000) ** events / 4 for p in [*pvalues, *raised])
+    assert all(p > (treated / 2_000) ** events / 3 for p in [*pvalues, *raised])
 
 
 def test_a_small_arm_without_events_is_refused():

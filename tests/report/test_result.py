@@ -138,3 +138,17 @@ def test_progress(frame, capsys, monkeypatch):
     assert [shown(True), shown("auto")] == [True, False]
     monkeypatch.setattr("hte._running.PATIENCE", 0)
     assert [shown("auto"), shown(False)] == [True, False]
+
+
+def test_compare_says_when_there_are_too_few_draws(result):
+    assert "n_boot=" not in str(hte.compare(dict.fromkeys(range(4), result)))
+    assert "n_boot=12000" in str(hte.compare(dict.fromkeys(range(60), result)))
+
+
+def test_constant_is_not_located_by_the_exposures_own_effect():
+    data = hte.datasets.simulate(
+        "interference", effect=lambda d: 3 * (d.exposure == 0.3) + d.x1 * (d.exposure == 0.4)
+    )
+    result = hte_test("y ~ treat | x1 || cluster + exposure", data)
+    assert "exposure" not in result["constant"].details["subgroup"]
+    assert result["exposure"].details["subgroup"] == "exposure = 0.3"

@@ -25,6 +25,7 @@ HARMLESS = {
     "boolean treatment": lambda d: d.assign(w=d.w == 1),
     "categorical treatment": lambda d: d.assign(w=pd.Categorical(d.w, [2, 1, 0])),
     "categorical booleans": lambda d: d.assign(w=(d.w == 1).astype("category")),
+    "categorical digits": lambda d: d.assign(w=d.w.astype(str).astype("category")),
     "repeated index": lambda d: d.set_axis([0] * len(d)),
     "shuffled rows": lambda d: d.sample(frac=1, random_state=0),
     "MultiIndex": lambda d: d.set_index([d.g.rename("one"), d.c.rename("two")]),
@@ -266,3 +267,43 @@ def test_bad_options_name_themselves(frame, options):
     ((option, value),) = options.items()
     with pytest.raises(hte.HTEError, match=f"{option}|'nope'"):
         hte_test("y ~ w | a", frame, **options)
+
+
+@pytest.mark.parametrize("method", ["hsu", "maier"])
+def test_weighting_methods_drop_a_level_seen_in_one_arm(frame, same, method):
+    data = frame.assign(w=frame.w.mask(frame.g == "north", 1))
+    result = hte_test("y ~ w | g + b", data, "equal", method=method, n_boot=99)
+    expected = hte_test("y ~ w | g + b", data[data.g != "north"], "equal", method=method, n_boot=99)
+    same(result, expected)
+    assert result.n_dropped == (data.g == "north").sum() and "g = north" in str(result)
+
+
+def test_one_heavy_weight_is_refused(frame):
+    frame.loc[1, "s"] = 300
+    with pytest.warns(HTEWarning, match="Lopsided weights.*clip"):
+        result = hte_test("y ~ w | b", frame, weights="s")
+    assert result.tidy().pvalue.isna().all()
+
+
+def test_code_sees_text_and_dates_as_stored(frame, same):
+    data = frame.assign(
+        code=frame.e.astype(str), day=pd.Timestamp("2020-01-01") + pd.to_timedelta(frame.a, "D")
+    )
+    expected = hte_test("y ~ w | e + I(a > 30)", frame)
+    same(hte_test('y ~ w | I(code == "1") + I(day > "2020-01-31")', data), expected)
+    same(hte_test("y ~ w | code + I(day.dt.month)", data), expected)
+    with pytest.raises(DataError, match="'day' both as a number and as text or a date"):
+        hte_test("y ~ w | day + I(day.dt.month)", data)
+
+
+def test_filling_gaps_inside_the_formula_is_refused(frame):
+    with pytest.raises(hte.FormulaError, match="dropped before"):
+        hte_test("y ~ w | I(b.fillna(0))", frame)
+
+
+@pytest.mark.filterwarnings("ignore::hte.HTEWarning")
+@pytest.mark.parametrize("size", [4, 5, 8, 10])
+def test_the_usual_exposure_can_be_tested_in_small_clusters(frame, size):
+    data = frame.assign(c=frame.index // size)
+    data["e"] = hte.treated_share(data, "w", "c")
+    assert 0 < hte_test("y ~ w | b || c + e", data, "exposure").pvalue <= 1

@@ -1,4 +1,4 @@
-"""Outcomes that nearly always take one value, such as a rare event."""
+"""Samples that hold less evidence than their rows suggest: rare events and lopsided weights."""
 
 from collections.abc import Iterator
 
@@ -8,6 +8,7 @@ from hte._errors import Unsupported, counted
 from hte._models.study import Study
 
 FEW_EXPECTED = 5  # the usual rule for a table of counts
+FEWEST_EFFECTIVE, FEW_EFFECTIVE = 10, 30
 
 
 def _events(study: Study) -> tuple[float, int, float]:
@@ -24,7 +25,31 @@ def _events(study: Study) -> tuple[float, int, float]:
     return study.shared("events", count)
 
 
-def sparse_warnings(study: Study) -> Iterator[str]:
+def _effective_rows(study: Study) -> float:
+    """Kish's effective size of the thinner arm, or infinity if the weights cost it under half."""
+
+    def count() -> float:
+        if study.sample.pilot.weight is None:
+            return np.inf
+        first, second = study.rows.total(
+            lambda b: [np.bincount(b.z, b.weights**k, 2) for k in (1, 2)]
+        )
+        sizes = first**2 / second
+        return float(sizes.min(initial=np.inf, where=2 * sizes < study.sample.arm_rows))
+
+    return study.shared("effective rows", count)
+
+
+def _lopsided(study: Study) -> str:
+    return (
+        f"a few values of {study.about.names['weights']} are so large that one arm counts as "
+        f"{_effective_rows(study):.1f} rows; cap them with .clip(upper=...)"
+    )
+
+
+def thin_warnings(study: Study) -> Iterator[str]:
+    if _effective_rows(study) < FEW_EFFECTIVE:
+        yield f"Lopsided weights make p-values and intervals rough: {_lopsided(study)}."
     usual, _, expected = _events(study)
     if expected < FEW_EXPECTED:
         yield (
@@ -34,8 +59,10 @@ def sparse_warnings(study: Study) -> Iterator[str]:
         )
 
 
-def refuse_sparse(study: Study) -> None:
-    """A small arm that happens to have no events looks perfectly precise, and would reject."""
+def refuse_thin(study: Study) -> None:
+    """An arm without events, or fitted through one heavy row, looks precise and would reject."""
+    if _effective_rows(study) < FEWEST_EFFECTIVE:
+        raise Unsupported(_lopsided(study))
     usual, seen, expected = _events(study)
     if (
         seen <= 1
