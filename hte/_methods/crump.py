@@ -13,9 +13,10 @@ from hte._models.average import NORMAL, Average, exact_fit
 from hte._models.basis import Basis
 from hte._models.sandwich import Contrast, contrasts
 from hte._models.study import Study
+from hte._models.wald_risks import wald_risks
 from hte._numerics.blocks import Block
 from hte._numerics.power_series import PowerSeries
-from hte._numerics.regression import Regression, arm_grams, independent, partial_out
+from hte._numerics.regression import Regression, arm_grams, independent
 
 CONSTANT = np.zeros(1, dtype=np.intp)
 
@@ -121,7 +122,7 @@ class Crump(Method):
             raise exact_fit(study)
         index = checks.arm_index(study, basis)
         warnings = list(checks.range_warnings(study, index))
-        return warnings, notes + [f"{risk} {_DEFAULT}" for risk in _risks(study, fit, index)]
+        return warnings, notes + wald_risks(study, basis, len(fit.names), index)
 
 
 @dataclass(frozen=True)
@@ -160,43 +161,3 @@ def _select(study: Study, linear: PowerSeries, rule: str) -> list[int]:
     while left and max(gains := [t_statistics([*kept, j])[-1] for j in left]) >= 2:
         kept.append(left.pop(int(np.argmax(gains))))
     return sorted(kept)
-
-
-_DEFAULT = 'The defaults (method="auto": doubly robust and series) allow for this.'
-
-
-def _risks(study: Study, fit: _Fit, index: np.ndarray) -> Iterator[str]:
-    """The ways in which these data resemble those where the test rejects too often."""
-    sample, pilot, terms = study.sample, study.sample.pilot, len(fit.basis.both)
-    y = study.outcome(pilot)[0]
-    if terms == 1:
-        return
-    if sample.n_clusters is not None and sample.n_clusters < 15 * terms:
-        yield f"With {sample.n_clusters} clusters for {terms} terms, this test rejects too often."
-    elif min(sample.arm_rows) < terms * (30 if abs(np.mean(y**3)) > 2 else 15):
-        yield (
-            f"With {min(sample.arm_rows)} rows in an arm for {terms} terms, Crump's test rejects "
-            "too often, above all for a skewed outcome."
-        )
-    share = sample.arm_rows[1] / sample.n
-    if chdtrc(terms - 1, sample.assigned_units * index.var() / (share * (1 - share))) < 0.01:
-        yield (
-            "Treatment depends on the covariates, so this average, a plain difference in means, "
-            "is confounded and should not be read as an effect."
-        )
-        # Do squares and cubes add to the fit, within each arm?
-        p = fit.basis(pilot)
-        u = np.clip(p[1 : 1 + len(fit.names)], -3, 3)
-        columns = np.vstack([p[fit.basis.shared], p[fit.basis.both] * pilot.z, u * u, u * u * u, y])
-        gram = columns @ columns.T
-        kept = independent(gram)
-        own = int(np.sum(kept < len(fit.basis.shared) + terms))
-        if kept[-1] == len(gram) - 1 and len(kept) > own + 1:
-            before, after = (
-                partial_out(gram[np.ix_(kept, kept)], k)[-1, -1] for k in (own, len(kept) - 1)
-            )
-            if chdtrc(len(kept) - 1 - own, len(pilot) * (1 - after / before)) < 0.01:
-                yield (
-                    "The outcome also curves in the covariates more than this degree allows. "
-                    "Crump's test can mistake that for an effect."
-                )
