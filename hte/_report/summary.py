@@ -181,6 +181,6 @@ def _strongest(rejected: dict[str, "Test"], outcome: str) -> Iterator[str]:
             place += f" (effect {direction} {'zero' if test.null == 'zero' else 'the average'})"
         if math.isfinite(level := test.details.get("threshold", math.inf)):
             place += f" (at {outcome} = {level:,.5g})"
-        places.append(f"against {test.null} is strongest {place}")
+        places.append(f"against the {test.null} null is strongest {place}")
     if places:
         yield f"The evidence {', and that '.join(places)}."

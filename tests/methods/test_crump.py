@@ -129,8 +129,6 @@ def test_options_it_cannot_honour(frame, tail, options):
 
 
 def test_a_level_with_one_row_an_arm_is_refused(frame):
-    data = frame.assign(
-        g=frame.g.mask(frame.index < 2, "zz"), w=frame.w.mask(frame.index < 2, frame.index)
-    )
+    data = frame.assign(g=frame.g.mask(frame.index < 2, "zz"), w=[0, 1, *frame.w[2:]])
     with pytest.raises(hte.DataError, match="singular"):
         hte_test("y ~ w | g", data, "constant", method="crump")
