@@ -85,9 +85,13 @@ def range_warnings(study: Study, index: np.ndarray | None = None) -> Iterator[st
                 ("below", low, values < low),
                 ("above", high, values > high),
             ):
-                count = np.count_nonzero(beyond)
-                chance = (sizes[arm] / len(pilot)) ** (count * worth)
-                if count >= 0.04 * len(pilot) and chance < 1e-5:
+                count = int(np.count_nonzero(beyond))
+                if count < 0.04 * len(pilot):
+                    continue
+                # Would so long a run be a surprise, given the mix of arms just inside the edge?
+                inward = np.argsort(x if word == "below" else -x, kind="stable")
+                own_share = np.mean(pilot.z[inward[count : 4 * count]] == arm)
+                if own_share ** (count * worth) < 1e-4:
                     where = (
                         f"{name} {word} {edge:.6g}"
                         if name in columns

@@ -236,6 +236,15 @@ def test_nobody_treated_above_some_age(frame, method):
     assert caught[0].filename == __file__ and str(caught[0].message) in result.notes
 
 
+@pytest.mark.filterwarnings("error::hte.HTEWarning")
+@pytest.mark.parametrize("method", ["auto", "crump"])
+def test_a_sloping_propensity_is_not_poor_overlap(method):
+    for seed in range(20):
+        data = hte.datasets.simulate("confounded", seed=seed)
+        notes = hte_test("y ~ treat | x1 + x2", data, "average", method=method).notes
+        assert not any("overlap" in note for note in notes)
+
+
 @pytest.mark.parametrize("name", "yb")
 def test_a_code_for_missing_is_pointed_out(frame, name):
     frame.loc[0, name] = -99999
