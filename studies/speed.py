@@ -24,6 +24,7 @@ PAGE = "performance.md"
 TERMS = " + ".join(f"x{j}" for j in range(10))
 FORMULA = f"y ~ w | {TERMS}"
 MILLION = 1_000_000
+Work = Callable[[], Any]
 ours = partial(hte.hte_test, progress=False)
 
 
@@ -36,27 +37,27 @@ def experiment(n: int, seed: int = 0, confounded: bool = False) -> pd.DataFrame:
     return pd.DataFrame(data, copy=False)
 
 
-def seconds(work: Callable[[], Any], repeats: int = 3) -> float:
-    """The best of some runs."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return min(times)
+def seconds(work: Work) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
 
 
-def peer_wald(data: pd.DataFrame, repeats: int) -> float:
-    """The faster of statsmodels and pyfixest, fitting the interactions and testing them."""
+def race(works: list[Work], rounds: int) -> np.ndarray:
+    """The best time of each. They take turns, since a shared machine's speed drifts."""
+    return np.min([[seconds(work) for work in works] for _ in range(rounds)], axis=0)
+
+
+def peer_walds(data: pd.DataFrame) -> list[Work]:
+    """statsmodels and pyfixest, fitting the interactions and testing them."""
     import pyfixest
     import statsmodels.formula.api as smf
 
     formula, rows = f"y ~ w * ({TERMS})", np.eye(22)[12:]
-    works = (
+    return [
         lambda: smf.ols(formula, data).fit(cov_type="HC0").wald_test(rows, scalar=True),
         lambda: pyfixest.feols(formula, data, vcov="hetero").wald_test(rows, distribution="chi2"),
-    )
-    return min(seconds(work, repeats) for work in works)
+    ]
 
 
 def dte_band(data: pd.DataFrame) -> None:
@@ -80,36 +81,32 @@ def ratios(_: Runner) -> None:
     warnings.simplefilter("ignore")
     large, small, nsw = experiment(MILLION), experiment(722), hte.datasets.load("nsw")
     confounded, plain = experiment(MILLION, confounded=True), large.iloc[:100_000]
-    wald, small_wald = peer_wald(large, 3), peer_wald(small, 30)
     rows = []
 
-    def row(work: str, mine: float, against: str, theirs: float, most: float) -> None:
-        ratio = flagged(f"{mine / theirs:.3g}", mine / theirs > most)
-        rows.append([work, shown(mine), against, shown(theirs), ratio, f"{most:g}"])
+    def compare(
+        mine: dict[str, tuple[Work, float]], against: str, peers: list[Work], rounds: int
+    ) -> None:
+        """`mine` maps a label to our call and the largest ratio that meets the target."""
+        times = race([*peers, *(work for work, _ in mine.values())], rounds)
+        theirs = times[: len(peers)].min()
+        for (label, (_, most)), own in zip(mine.items(), times[len(peers) :], strict=True):
+            ratio = flagged(f"{own / theirs:.2g}", own / theirs > most)
+            rows.append([label, shown(own), against, shown(theirs), ratio, f"{most:g}"])
 
-    for work, call, repeats, theirs, most in (
-        ("crump, 1M rows", partial(ours, FORMULA, large, method="crump"), 3, wald, 0.2),
-        ("crump, 722 rows", partial(ours, FORMULA, small, method="crump"), 30, small_wald, 1),
-        ("constant, 1M rows", partial(ours, FORMULA, large, "constant"), 3, wald, 1),
-        ("the same, confounded", partial(ours, FORMULA, confounded, "constant"), 3, wald, 1),
-        ("five tests, 1M rows", partial(ours, FORMULA, large), 2, wald, 5),
-        (
-            "five tests, NSW",
-            partial(ours, "earnings ~ treat | age + educ", nsw),
-            30,
-            small_wald,
-            10,
-        ),
-    ):
-        row(work, seconds(call, repeats), "peer's Wald test", theirs, most)
-    mine = seconds(partial(ours, "y ~ w", plain, "dominance"), 5)
-    row(
-        "dominance, 100,000 rows",
-        mine,
-        "dte_adj's band",
-        seconds(partial(dte_band, plain), 1),
-        0.01,
-    )
+    on_large = {
+        "crump, 1M rows": (partial(ours, FORMULA, large, method="crump"), 0.2),
+        "constant, 1M rows": (partial(ours, FORMULA, large, "constant"), 1),
+        "the same, confounded": (partial(ours, FORMULA, confounded, "constant"), 1),
+        "five tests, 1M rows": (partial(ours, FORMULA, large), 5),
+    }
+    on_small = {
+        "crump, 722 rows": (partial(ours, FORMULA, small, method="crump"), 1),
+        "five tests, NSW": (partial(ours, "earnings ~ treat | age + educ", nsw), 10),
+    }
+    compare(on_large, "peer's Wald test", peer_walds(large), 3)
+    compare(on_small, "peer's Wald test", peer_walds(small), 30)
+    dominance = {"dominance, 100,000 rows": (partial(ours, "y ~ w", plain, "dominance"), 0.01)}
+    compare(dominance, "dte_adj's band", [partial(dte_band, plain)], 2)
 
     hsu, owusu = hte.datasets.simulate("hsu-7.1", 500), hte.datasets.simulate("interference")
     bootstrap = hte.Owusu(inference="bootstrap")
@@ -120,14 +117,14 @@ def ratios(_: Runner) -> None:
         ("owusu, S1", owusu, "exposure", bootstrap, plain_loops.owusu_s1),
         ("owusu, S2", owusu, "constant", bootstrap, plain_loops.owusu_s2),
     ):
-        mine = seconds(partial(ours, data.attrs["formula"], data, null, method=method), 5)
-        row(work, mine, "plain loop", seconds(partial(loop, data, 999), 1), 0.1)
-    mine, theirs = (seconds(partial(importing, names), 7) for names in ("hte", "pandas, formulaic"))
-    row("import hte", mine, "pandas and formulaic", theirs, 1.2)
+        call = partial(ours, data.attrs["formula"], data, null, method=method)
+        compare({work: (call, 0.1)}, "plain loop", [partial(loop, data, 999)], 2)
+    peers: list[Work] = [partial(importing, "pandas, formulaic")]
+    compare({"import hte": (partial(importing, "hte"), 1.2)}, "pandas and formulaic", peers, 5)
     publish(PAGE, "ratios", ["work", "hte", "against", "its time", "ratio", "target"], rows)
 
 
-def watched(work: Callable[[], Any], processes: list[psutil.Process]) -> tuple[float, int]:
+def watched(work: Work, processes: list[psutil.Process]) -> tuple[float, int]:
     """The time of `work`, and the largest resident memory of any of `processes` during it."""
     peak, done = 0, threading.Event()
 
@@ -139,7 +136,7 @@ def watched(work: Callable[[], Any], processes: list[psutil.Process]) -> tuple[f
     watcher = threading.Thread(target=watch)
     watcher.start()
     try:
-        return seconds(work, 1), peak
+        return seconds(work), peak
     finally:
         done.set()
         watcher.join()
@@ -151,7 +148,7 @@ def time_and_memory(n: int, options: dict[str, str]) -> tuple[float, float]:
     before = me.memory_info().rss
     elapsed, peak = watched(partial(ours, FORMULA, data, **options), [me])
     if n == MILLION:
-        elapsed = min(elapsed, seconds(partial(ours, FORMULA, data, **options), 1))
+        elapsed = min(elapsed, seconds(partial(ours, FORMULA, data, **options)))
     return elapsed, (peak - before) / (12 * 8 * n)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr
@@ -15,7 +16,7 @@ from hte._numerics.groups import sum_by
 from hte._numerics.kernels import MEAN_ABSOLUTE, Grid
 from hte._numerics.resampling import Signs, batches, pvalue, resample_counts
 
-WORKING_SIZE = 100_000  # numbers in any one array of draws
+WORKING_SIZE = 200_000  # numbers in any one array of draws
 MOST_CLUSTERS = 20_000  # for the bootstraps, which keep every cluster's kernel sums
 
 
@@ -58,7 +59,8 @@ class Owusu(Method):
         tau, rho = statistic.estimates(data.sums(data.y, data.level, data.levels))
         excess, used = statistic.excess(tau[None], rho[None])
         notes = data.windows.notes(float(used[0]), null)
-        s = float(excess[0] / statistic.sigma(rho))
+        sigma = statistic.sigma(rho)
+        s = float(excess[0] / sigma)
         details = data.windows.details | {"normal_pvalue": float(ndtr(-s))}
         if self.inference == "asymptotic":
             notes += data.cluster_notes()
@@ -72,7 +74,7 @@ class Owusu(Method):
             study.rows.tick()
             draws.append(statistic.excess(*statistic.estimates(sums))[0])
         # The draws are not studentised (step 2), so all share the sample's scale.
-        drawn = np.concatenate(draws) / statistic.sigma(rho)
+        drawn = np.concatenate(draws) / sigma
         return Finding(s, pvalue(s, drawn), None, details, notes, drawn)
 
 
@@ -150,14 +152,17 @@ class _Statistic:
         return mean[..., 1, :] - mean[..., 0, :], np.where(rho > 1e-9, rho, np.nan)
 
     def _excess(self, ratio: np.ndarray, measure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """T - a for each draw (first axis), and the share of the integral that could be used."""
-        ratio, measure = (
-            ratio.reshape(len(ratio), -1),
-            np.broadcast_to(measure, ratio.shape[1:]).ravel(),
-        )
-        used = (ratio >= 0) @ measure
-        t = np.sqrt(self.n) * (np.fmax(ratio, 0) @ measure)
-        return t - MEAN_ABSOLUTE / np.sqrt(self.grid.volume) * used, used / measure.sum()
+        """T - a for each draw, and the share of the integral that could be used.
+
+        `ratio` is the nodes of the integral, by the terms summed at each, by draws.
+        """
+        measure = np.repeat(measure, ratio.shape[1]).astype(ratio.dtype)
+        ratio = ratio.reshape(len(measure), -1)
+        total, used = measure @ ratio, np.full(ratio.shape[1], measure.sum())
+        if np.isnan(total).any():
+            total, used = measure @ np.fmax(ratio, 0), measure @ (ratio >= 0)
+        bias = MEAN_ABSOLUTE / np.sqrt(self.grid.volume) * used
+        return np.sqrt(self.n) * total - bias, used / measure.sum()
 
 
 class _S1(_Statistic):
@@ -172,7 +177,8 @@ class _S1(_Statistic):
         k, j = np.triu_indices(self.levels, 1)
         if len(k) == 0:
             raise Unsupported("only one exposure level is left")
-        return self._excess(np.abs(tau[:, k] - tau[:, j]) / np.sqrt(rho[:, k] + rho[:, j]), self.dx)
+        ratio = np.abs(tau[:, k] - tau[:, j]) / np.sqrt(rho[:, k] + rho[:, j])
+        return self._excess(ratio.T, self.dx)
 
     def sigma(self, rho: np.ndarray) -> float:
         """(16). Two differences are correlated through the level they share (15)."""
@@ -196,14 +202,24 @@ class _S2(_Statistic):
 
     def excess(self, tau: np.ndarray, rho: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(12) less a2. Estimates within a bandwidth of each other are correlated."""
+        a, b, near = self._pairs
+        # Points first, so that picking pairs copies whole rows; draws need only single precision.
+        kind = np.float32 if len(tau) > 1 else np.float64
+        tau, rho = (np.ascontiguousarray(values.T, dtype=kind) for values in (tau, rho))
+        variance, close, se = rho[a] + rho[b], slice(len(near)), np.sqrt(rho)
+        first, second = se[a[close]], se[b[close]]
+        variance[close] = (first - second) ** 2 + near.astype(kind) * first * second
+        ratio = np.abs(tau[a] - tau[b])
+        ratio /= np.sqrt(variance, out=variance)
+        return self._excess(ratio, self.dx[a] * self.dx[b])
+
+    @cached_property
+    def _pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The pairs of points, the correlated ones first, and 2 - 2 correlation for those."""
         a, b = np.triu_indices(len(self.dx), 1)
-        # Points first, so that picking pairs copies whole rows of draws.
-        tau, se = (np.ascontiguousarray(v.T) for v in (tau, np.sqrt(rho)))
-        near = 2 - 2 * self.grid.correlations()[a, b, None, None]
-        variance = (se[a] - se[b]) ** 2 + np.maximum(near, 1e-12) * se[a] * se[b]
-        return self._excess(
-            (np.abs(tau[a] - tau[b]) / np.sqrt(variance)).T, self.dx[a] * self.dx[b]
-        )
+        gap = 2 - 2 * self.grid.correlations()[a, b]
+        order = np.argsort(gap, kind="stable")
+        return a[order], b[order], np.maximum(gap[order][gap[order] < 2], 1e-12)[:, None, None]
 
     def sigma(self, rho: np.ndarray) -> float:
         """(17), with the weights in the form of footnote 5."""
