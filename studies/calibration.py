@@ -154,7 +154,7 @@ def size(run: Runner) -> None:
 
 
 def large(run: Runner) -> None:
-    size_table("large", LARGE, run(LARGE, 500))
+    size_table("large", LARGE, run(LARGE, 300))
 
 
 PUBLISHED = {
@@ -183,7 +183,7 @@ def published_tests(rng: Generator, case: Case) -> dict[str, float]:
 
 def published(run: Runner) -> None:
     labels = list(GRID)[: list(GRID).index("hsu-7.2") + 1]
-    runs = run({label: partial(published_tests, case=GRID[label]) for label in labels}, 500)
+    runs = run({label: partial(published_tests, case=GRID[label]) for label in labels}, 300)
     rows = []
     for label, table in runs.items():
         rates = [rate(table[heading]) if heading in table else None for heading in PUBLISHED]

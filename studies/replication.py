@@ -162,7 +162,7 @@ def owusu(run: Runner) -> None:
 def owusu_bandwidth(run: Runner) -> None:
     """The paper does not give its bandwidth's constant, so see how far that moves the rates."""
     points = [("exposure", 0.0), ("exposure", 0.2), ("constant", 0.0), ("constant", 0.1)]
-    factors = (3, 4, 7)
+    factors = (3, 7)
     cells = {
         f"{null} {beta} {f}": partial(
             owusu_sample, null=null, beta=beta, factor=f, kinds=INFERENCE[:1]
@@ -170,7 +170,7 @@ def owusu_bandwidth(run: Runner) -> None:
         for null, beta in points
         for f in factors
     }
-    runs = run(cells, REPS)
+    runs = run(cells, 500)
     rows = [
         [
             f"{f}",

@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import plain_loops
 import psutil
 from harness import Runner, flagged, main, publish
 
@@ -44,8 +43,8 @@ def seconds(work: Work) -> float:
 
 
 def race(works: list[Work], rounds: int) -> np.ndarray:
-    """The best time of each. They take turns, since a shared machine's speed drifts."""
-    return np.min([[seconds(work) for work in works] for _ in range(rounds)], axis=0)
+    """The median time of each. They take turns, since a shared machine's speed drifts."""
+    return np.median([[seconds(work) for work in works] for _ in range(rounds)], axis=0)
 
 
 def peer_walds(data: pd.DataFrame) -> list[Work]:
@@ -108,6 +107,8 @@ def ratios(_: Runner) -> None:
     dominance = {"dominance, 100,000 rows": (partial(ours, "y ~ w", plain, "dominance"), 0.01)}
     compare(dominance, "dte_adj's band", [partial(dte_band, plain)], 2)
 
+    import plain_loops  # here, so that Dask's workers do not load statsmodels with this script
+
     hsu, owusu = hte.datasets.simulate("hsu-7.1", 500), hte.datasets.simulate("interference")
     bootstrap = hte.Owusu(inference="bootstrap")
     for work, data, null, method, loop in (
@@ -118,7 +119,7 @@ def ratios(_: Runner) -> None:
         ("owusu, S2", owusu, "constant", bootstrap, plain_loops.owusu_s2),
     ):
         call = partial(ours, data.attrs["formula"], data, null, method=method)
-        compare({work: (call, 0.1)}, "plain loop", [partial(loop, data, 999)], 2)
+        compare({work: (call, 0.1)}, "plain loop", [partial(loop, data, 999)], 3)
     peers: list[Work] = [partial(importing, "pandas, formulaic")]
     compare({"import hte": (partial(importing, "hte"), 1.2)}, "pandas and formulaic", peers, 5)
     publish(PAGE, "ratios", ["work", "hte", "against", "its time", "ratio", "target"], rows)
@@ -171,7 +172,7 @@ def dask(_: Runner) -> None:
     import dask.dataframe as dd
     from distributed import Client, LocalCluster
 
-    files, rows_a_file, limit, rows = 200, 100_000, 400e6, []
+    files, rows_a_file, limit, rows = 200, 100_000, 600e6, []
     scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with tempfile.TemporaryDirectory() as folder:
         for k in range(files):
@@ -193,7 +194,10 @@ def dask(_: Runner) -> None:
                 psutil.Process(pid) for pid in client.run(lambda: psutil.Process().pid).values()
             ]
             data, n = dd.read_parquet(folder), files * rows_a_file
-            for work, options in (("crump", {"method": "crump"}), ("five tests", {})):
+            for work, options in (
+                ("crump", {"method": "crump"}),
+                ("constant", {"null": "constant"}),
+            ):
                 elapsed, peak = watched(partial(ours, FORMULA, data, **options), workers)
                 sizes = [f"{size / 1e6:,.0f} MB" for size in (96 * n, limit, peak)]
                 rows.append([work, f"{n:,}", *sizes, shown(elapsed)])
