@@ -172,7 +172,7 @@ def dask(_: Runner) -> None:
     import dask.dataframe as dd
     from distributed import Client, LocalCluster
 
-    files, rows_a_file, limit, rows = 200, 100_000, 600e6, []
+    files, rows_a_file, limit, rows = 250, 100_000, 600e6, []
     scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with tempfile.TemporaryDirectory() as folder:
         for k in range(files):
