@@ -126,10 +126,14 @@ def hte_test(
         warnings, notes = lead._review(study)
         warnings += [*size_warnings(study.sample), *outlier_warnings(study.sample)]
         warnings += thin_warnings(study)
+        if study.rows.whole is None:
+            study.sample.pilot.forget()  # the checks' basis, which no pass over the rows reuses
         findings = {}
-        for name, each in plan.items():
+        # These two wait for the average effect, whose passes ride along with the other tests'.
+        for name in sorted(plan, key=lambda name: (name == "average", name == "zero")):
             bar.step(f"testing {name}")
-            findings[name] = _run(name, each, study, by_name=null != "all")
+            findings[name] = _run(name, plan[name], study, by_name=null != "all")
+        findings = {name: findings[name] for name in plan}
         result = assemble(study, plan, findings, lead._average(study), warnings + notes)
     for warning in warnings:
         warn(warning)

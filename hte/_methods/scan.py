@@ -64,6 +64,7 @@ class Scan(Method):
     def _around_zero(self, study: Study, order: int) -> dict[int, Finding]:
         response: Any = study.outcome
         levels: list[float] = []
+        known = None if order else study.assignment().basis.moments[:, :, :1]
         if order:
             sample = study.sample
             at = responses.thresholds(
@@ -71,7 +72,7 @@ class Scan(Method):
             )
             response = responses.Shortfalls(study.outcome, at, order)
             levels = at.tolist() + [np.inf] * (order == 3)
-        scores = Scores(study, response, pooled=study.about.by is None)
+        scores = Scores(study, response, pooled=study.about.by is None, moments=known)
         width = max(len(levels), 1)
         families = self._families(study, study.subgroup_ranks(), width)
         return _peaks(study, *cell_moments(study, scores, families, width), levels)

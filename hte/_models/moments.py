@@ -9,7 +9,7 @@ from hte._models.scores import Scores
 from hte._models.study import Study
 from hte._numerics import regression
 from hte._numerics.blocks import Block
-from hte._numerics.cells import Family
+from hte._numerics.cells import Family, bundled
 from hte._numerics.groups import MOST_GROUPS, Groups, sum_by
 
 ROWS_AN_ARM = 10
@@ -49,9 +49,9 @@ class Counts:
         counts = np.bincount(labels if used.all() else labels[used], None, count * family.atoms)
         return counts.reshape(-1, 2, family.atoms)
 
-    def usable(self, counts: np.ndarray, family: Family) -> np.ndarray:
+    def usable(self, counts: np.ndarray, family: Family, members: np.ndarray) -> np.ndarray:
         """The cells with enough of both arms; everyone's cell always stays."""
-        in_cells = counts @ family.members.T
+        in_cells = counts @ members.T
         enough = in_cells.sum(axis=0).min(axis=0) >= ROWS_AN_ARM
         if self.clustered:
             enough &= np.count_nonzero(in_cells, axis=0).min(axis=0) >= CLUSTERS_AN_ARM
@@ -69,54 +69,59 @@ def cell_moments(
     atoms = sum(family.atoms for family in families) + refit * len(scores.fit)
     groups = study.groups(int(np.clip(BUDGET // (atoms * width), FEWEST_GROUPS, MOST_GROUPS)))
     counts = Counts(groups, study.sample.n_clusters is not None)
-
+    bundle_of = bundled(families)
+    bundles = list(dict.fromkeys(bundle_of))
     weights = study.sample.pilot.weights
     kish = weights @ weights / weights.sum()
+    ends = 1 + width * np.arange(4)
 
     def sums(block: Block) -> Iterator[np.ndarray]:
         t, h, typical = block.memo(scores.factors)
         e, labels = block.memo(scores.unshrunk), block.memo(groups)
-        influence, pooled = np.multiply(e.T, h[:, None], order="C", dtype=np.float32), e
-        if not scores.pooled:
+        influence = np.multiply(e.T, h[:, None], order="C", dtype=np.float32)
+        # Columns: the size, then variances, totals, third moments and the fit's imbalance.
+        plain = np.empty((len(block), 1 + 2 * width + refit * (width + len(scores.fit))))
+        size, variance, total, third, imbalance = np.vsplit(plain.T, ends)
+        if scores.pooled:
+            pooled = typical * e
+        else:
             influence += (t * block.memo(scores.effects)).T
-            pooled = e + block.memo(assignment.surprise) * block.memo(scores.effects)
-        pooled = typical * pooled
-        # Squared weights would make the scale move with the moment when sampling depends on y.
-        steady = kish / block.weights
-        ungrouped = [steady * typical[None] ** 2, steady * pooled * pooled, scores(block)]
+            pooled = typical * (e + block.memo(assignment.surprise) * block.memo(scores.effects))
         if refit:
             x, p = scores.fit.whiten(block, basis(block)), assignment.chance(block)
             yield regression.spread(labels, groups.count, x).T @ (block.weights * e).T
-            imbalance = -h * x
+            third[:] = pooled * pooled * pooled * ((1 - 2 * p) / np.sqrt(p * (1 - p)))
+            imbalance[:] = -h * x
             if not scores.pooled:
                 imbalance += t * ((scores.fit.whitened[1] - scores.fit.whitened[0]) @ basis(block))
-            third = pooled * pooled * pooled * ((1 - 2 * p) / np.sqrt(p * (1 - p)))
-            ungrouped += [third, imbalance]
-        plain = np.vstack(ungrouped).T.copy()
-        del ungrouped, pooled
-        for family in families:
-            atom = family(block)
-            yield counts.of(block, family, atom, block.memo(basis.comparable))
-            yield sum_by(atom, family.atoms, plain)
-            yield sum_by(atom * groups.count + labels, family.atoms * groups.count, influence)
+        # Squared weights would make the scale move with the moment when sampling depends on y.
+        steady = kish / block.weights
+        size[:] = steady * typical**2
+        np.multiply(np.square(pooled, out=pooled), steady, out=variance)
+        del pooled
+        total[:] = scores(block)
+        for bundle in bundles:
+            atom = bundle(block)
+            yield counts.of(block, bundle, atom, block.memo(basis.comparable))
+            yield sum_by(atom, bundle.atoms, plain)
+            yield sum_by(atom * groups.count + labels, bundle.atoms * groups.count, influence)
 
     totals = study.rows.total(sums)
     errors = totals.pop(0).reshape(groups.count, -1, width).astype(np.float32) if refit else None
     everyone = totals[1].sum(axis=0)
+    by_bundle = {bundle: [totals.pop(0) for _ in range(3)] for bundle in bundles}
     found = []
-    for family in families:
-        count, plain, grouped = (totals.pop(0) for _ in range(3))
-        cells = counts.usable(count, family)
+    for family, bundle in zip(families, bundle_of, strict=True):
+        (count, plain, grouped), members = by_bundle[bundle], family.within(bundle)
+        cells = counts.usable(count, family, members)
         if len(cells) == 0:
             continue
-        members = family.members[cells]
-        size, variance, total, third, imbalance = np.hsplit(
-            members @ plain, 1 + width * np.arange(4)
-        )
-        by_group = (members @ grouped.reshape(family.atoms, -1)).reshape(-1, groups.count, width)
+        members = members[cells]
+        size, variance, total, third, imbalance = np.hsplit(members @ plain, ends)
         if errors is None:
             third = np.zeros_like(variance)
-        by_group = by_group.transpose(1, 0, 2).astype(np.float32, order="C")
+        by_group = members.astype(np.float32) @ grouped.reshape(bundle.atoms, -1)
+        by_group = by_group.reshape(-1, groups.count, width).transpose(1, 0, 2).copy()
         if errors is not None:
             by_group += imbalance.astype(np.float32) @ errors
         # A small cell's variance is noisy, so it is drawn towards its share of everyone's. Some

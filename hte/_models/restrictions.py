@@ -16,7 +16,7 @@ from hte._models.sandwich import contrasts
 from hte._models.scores import effect_scores
 from hte._models.study import Study
 from hte._models.thin import refuse_thin
-from hte._numerics import regression
+from hte._numerics import products, regression
 from hte._numerics.blocks import Block
 from hte._numerics.groups import sum_by
 from hte._numerics.regression import independent, partial_out, whitener
@@ -65,13 +65,13 @@ class Interactions:
             p, h = basis(block), block.weights * block.memo(assignment.surprise)
             yield p[columns] @ (h * outcome(block)[0])
             factors = np.array([h, block.weights * block.w, h * block.w])
-            yield (factors[:, None] * p[columns]).reshape(-1, len(block)) @ p.T
+            yield products.moments(p, (factors[:, None] * p[columns]).reshape(-1, len(block))).T
 
-        h_y, products = np.zeros(len(self.ladder)), np.zeros((3, *basis.grams[0].shape))
+        h_y, cross = np.zeros(len(self.ladder)), np.zeros((3, *basis.grams[0].shape))
         if len(columns):
             h_y[columns], found = self._study.rows.total(sums)
-            products[:, columns] = found.reshape(3, len(columns), -1)
-        return [h_y, *products]
+            cross[:, columns] = found.reshape(3, len(columns), -1)
+        return [h_y, *cross]
 
     def score(self, null: np.ndarray, tested: np.ndarray) -> Score:
         """Fit y on [P; w P[null]], instrumented by [P; h P[null]]; the score is Σ h P[tested] u."""
@@ -96,27 +96,30 @@ class Interactions:
         except np.linalg.LinAlgError:
             raise Unsupported("the effect under this null cannot be estimated") from None
         solved = inverse @ np.concatenate([basis.moments.sum(axis=0)[shared, 0], h_y[null]])
-        coefficients = np.zeros((2, len(self.ladder)))
-        coefficients[0, shared], coefficients[1, null] = np.split(solved, [len(shared)])
+        baseline = np.zeros(len(self.ladder))
+        baseline[shared], effect = np.split(solved, [len(shared)])
 
         def residuals(block: Block) -> np.ndarray:
-            baseline, effect = coefficients @ basis(block)
-            return outcome(block) - baseline - block.w * effect
+            p = basis(block)
+            return outcome(block) - baseline @ p - block.w * (effect @ p[null])
 
         unshrunk, groups = study.unshrunk(basis, basis.regression(null), residuals), study.groups()
 
         def sums(block: Block) -> Iterator[np.ndarray]:
-            p, labels = np.ascontiguousarray(basis(block).T), groups(block)
+            p, labels = basis(block).T, groups(block)
             u, surprise = block.weights * unshrunk(block)[0], block.memo(assignment.surprise)
-            yield (block.weights * surprise * block.memo(residuals)[0]) @ p
             yield sum_by(labels, groups.count, p, u * surprise)
             if refit_baseline:
                 yield sum_by(labels, groups.count, p, u)
+                yield (block.weights * surprise * block.memo(residuals)[0]) @ p
 
-        total, by_group, *plain = study.rows.total(sums)
+        by_group, *extra = study.rows.total(sums)
         # Refitting the null model in a draw subtracts this projection from each group's score.
         on_baseline, on_effect = np.vsplit((against_regressors(tested) @ inverse).T, [len(shared)])
-        refit = by_group[:, null] @ on_effect + (plain[0][:, shared] @ on_baseline if plain else 0)
+        total, refit = by_group.sum(axis=0), by_group[:, null] @ on_effect
+        if refit_baseline:
+            plain, total = extra
+            refit += plain[:, shared] @ on_baseline
         gram = basis.regression(np.concatenate([null, tested])).gram
         working = partial_out(gram, len(shared) + len(null))
         return Score(total[tested], by_group[:, tested] - refit, working)

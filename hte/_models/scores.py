@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hte._models.study import Study
-from hte._numerics import regression
+from hte._numerics import products, regression
 from hte._numerics.blocks import Block
 from hte._numerics.regression import NO_COLUMNS, Basis, Pair
 
@@ -38,15 +38,15 @@ class Scores:
         self.unshrunk = study.unshrunk(self.basis, self.fit, self.residuals)
 
     def _moments(self, block: Block) -> Iterator[np.ndarray]:
-        yield regression.arm_moments(block, self.basis(block), block.memo(self._responses))
+        yield regression.arm_moments(block, self.basis(block), self._responses(block))
 
     def residuals(self, block: Block) -> np.ndarray:
         fitted = regression.predict(block, self.basis(block), self._coefficients)
-        return np.subtract(block.memo(self._responses), fitted, out=fitted)
+        return np.subtract(self._responses(block), fitted, out=fitted)
 
     def effects(self, block: Block) -> np.ndarray:
         """The difference between the arms' regressions at each row."""
-        return (self._coefficients[1] - self._coefficients[0]).T @ self.basis(block)
+        return products.combine(self._coefficients[1] - self._coefficients[0], self.basis(block))
 
     def factors(self, block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """t, h and the root of the expected h² given x, each times the sampling weight."""
@@ -70,8 +70,8 @@ class Scores:
         """How ``features @ scores`` moves with each arm's fit: arms by terms by features."""
         t, h, _ = block.memo(self.factors)
         p = self.basis(block)
-        target = p @ (features * t).T
-        own = [p[:, arm] @ (features[:, arm] * h[arm]).T for arm in block.arms]
+        target = products.moments(p, features * t)
+        own = [products.moments(p[:, arm], features[:, arm] * h[arm]) for arm in block.arms]
         return np.array([-target - own[0], target - own[1]])
 
     def loadings(self, block: Block, features: np.ndarray, refit: Pair) -> np.ndarray:

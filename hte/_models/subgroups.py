@@ -50,7 +50,7 @@ def _estimate(study: Study) -> tuple[Chosen, np.ndarray, Effects, Effects]:
 
     found, sizes = [], []
     for family, counted in zip(families, study.rows.total(count), strict=True):
-        usable = counts.usable(counted, family)
+        usable = counts.usable(counted, family, family.members)
         found += [(family, int(cell)) for cell in usable]
         sizes += (family.members[usable] @ counted.sum(axis=(0, 1))).tolist()
     keep = np.flatnonzero(moved_by_instrument(study, Chosen(found)) | (np.arange(len(found)) == 0))

@@ -79,6 +79,9 @@ class Block:
             self._memo[function] = function(self)
         return self._memo[function]
 
+    def forget(self) -> None:
+        self._memo.clear()
+
 
 def _gather(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
     if values.ndim == 1 or values.flags.c_contiguous:

@@ -1,8 +1,10 @@
 """Cells: everyone, each variable cut by rank, and pairs of variables cut more coarsely."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
-from itertools import combinations, product
+from functools import cached_property
+from itertools import combinations, pairwise, product
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from hte._numerics.ranks import Ranks
 
 MOST_PAIRED_VARIABLES = 20
 MOST_PAIRED_ATOMS = 64
+MOST_BUNDLED_ATOMS = 16
 
 
 class Cuts:
@@ -19,8 +22,9 @@ class Cuts:
     def __init__(self, ranks: Ranks, resolutions: Sequence[int]) -> None:
         self.ranks = ranks
         count = len(ranks)
-        spans = {(k, k + 1) for k in range(count)}
-        if ranks.variable.levels is None:
+        if ranks.variable.levels is not None:
+            spans = {(k, k + 1) for k in range(count)}
+        else:
             spans = set()
             nudge = 1e-9 if ranks.left_skewed else -1e-9
             for parts in resolutions:
@@ -28,9 +32,7 @@ class Cuts:
                 edges = np.searchsorted(
                     ranks.middles + nudge, np.arange(parts + 1) / parts
                 ).tolist()
-                spans |= {
-                    (a, b) for a, b in zip(edges, edges[1:], strict=False) if 0 < b - a < count
-                }
+                spans |= {(a, b) for a, b in pairwise(edges) if 0 < b - a < count}
         self.spans = sorted(spans)
         starts = np.array(sorted({0, *(edge for span in spans for edge in span)} - {count}))
         self._atoms = np.searchsorted(starts, np.arange(count), side="right") - 1
@@ -82,15 +84,29 @@ class Family:
 
     def __init__(self, *cuts: Cuts) -> None:
         self.cuts = cuts
-        self.members = np.ones((1, 1))
-        for cut in cuts:
-            self.members = np.kron(self.members, cut.members)
-        self.size, self.atoms = self.members.shape
+        self.size = math.prod(len(cut.members) for cut in cuts)
+        self.atoms = math.prod(cut.members.shape[1] for cut in cuts)
+
+    @cached_property
+    def members(self) -> np.ndarray:
+        return self.within(self)
+
+    def within(self, finer: "Family") -> np.ndarray:
+        """This family's cells by the atoms of `finer`, which has all its cuts and maybe more."""
+        shape = [cut.members.shape[1] for cut in finer.cuts]
+        grid = np.indices(shape).reshape(len(shape), finer.atoms)
+        parts = dict(zip(finer.cuts, grid, strict=True))
+        members = np.ones((1, finer.atoms))
+        for cut in self.cuts:
+            members = (members[:, None] * cut.members[:, parts[cut]]).reshape(-1, finer.atoms)
+        return members
 
     def __call__(self, block: Block) -> np.ndarray:
         """Each row's atom."""
-        atoms = np.zeros(len(block), dtype=np.intp)
-        for cut in self.cuts:
+        if not self.cuts:
+            return np.zeros(len(block), dtype=np.intp)
+        atoms = block.memo(self.cuts[0])
+        for cut in self.cuts[1:]:
             atoms = atoms * cut.members.shape[1] + block.memo(cut)
         return atoms
 
@@ -108,3 +124,27 @@ def families(ranks: Sequence[Ranks], single: Sequence[int], paired: Sequence[int
             if math.prod(cuts.members.shape[1] for cuts in pair) <= MOST_PAIRED_ATOMS:
                 found.append(Family(*pair))
     return found
+
+
+def bundled(families: Sequence[Family]) -> list[Family]:
+    """For each family, one whose atoms are at least as fine; several share the same one.
+
+    Halving four variables at once gives the cells of six pairs for one sum over the rows.
+    """
+    found: dict[Family, Family] = {}
+    while left := [family for family in families if family not in found]:
+        bundle = _grown(left[0], left)
+        found |= {family: bundle for family in left if set(family.cuts) <= set(bundle.cuts)}
+    return [found[family] for family in families]
+
+
+def _grown(bundle: Family, left: Sequence[Family]) -> Family:
+    """Add, while there is room, the cut that takes in the most of the families `left`."""
+    while True:
+        missing = (set(family.cuts).difference(bundle.cuts) for family in left)
+        gains = Counter(cuts.pop() for cuts in missing if len(cuts) == 1)
+        options = (Family(*bundle.cuts, cut) for cut, _ in gains.most_common())
+        wider = next((each for each in options if each.atoms <= MOST_BUNDLED_ATOMS), None)
+        if wider is None:
+            return bundle
+        bundle = wider

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from hte._numerics.blocks import Block
+from hte._numerics.blocks import BLOCK_ROWS, Block
 
 MOST_GROUPS = 2_048
+SLAB = 8  # columns of a block that fit a core's own cache
 
 
 def scramble(values: np.ndarray, salt: int = 0) -> np.ndarray:
@@ -46,7 +47,13 @@ def sum_by(
     rows = len(labels)
     scale = np.ones(rows, dtype=values.dtype) if scale is None else scale
     pointers = np.arange(rows + 1, dtype=np.int32)
-    return sparse.csc_array((scale, labels.astype(np.int32), pointers), (count, rows)) @ values
+    summing = sparse.csc_array((scale, labels.astype(np.int32), pointers), (count, rows))
+    if values.flags.c_contiguous or values.size <= SLAB * BLOCK_ROWS:
+        return summing @ values
+    # The product first copies `values` into row order, which is quicker a slab at a time.
+    return np.hstack(
+        [summing @ values[:, at : at + SLAB] for at in range(0, values.shape[1], SLAB)]
+    )
 
 
 class ClusterSums:

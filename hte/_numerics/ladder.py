@@ -57,7 +57,6 @@ class Ladder:
         for rung in range(2, TOP + 1):
             if not self._add(rung, columns, fits) and rung != PAIRS:
                 break
-        self._width = len(columns)
         copies = 1 if exposure is None else exposure.width
         self.columns = [column for column in columns for _ in range(copies)]
         self.rungs = np.array([column.rung for column in self.columns])
@@ -110,14 +109,14 @@ class Ladder:
         return self.leading(block, len(self))
 
     def leading(self, block: Block, count: int) -> np.ndarray:
-        """At least the first `count` columns: rung 1 alone needs no ranks."""
-        linear = count <= np.count_nonzero(self.rungs <= 1)
-        out = np.empty((1 + len(self._rows) if linear else self._width, len(block)))
+        """The first `count` columns and the rest of their rung. Rung 1 alone needs no ranks."""
+        top = max(self.rungs[count - 1], 1)
+        out = np.empty((np.count_nonzero(self.rungs[self.exposures == 0] <= top), len(block)))
         out[0] = 1
         own = out[1 : 1 + len(self._rows)]
         np.subtract(block.x[self._rows], self._centre, out=own)
         own *= self._scale
-        if not linear:
+        if top > 1:
             self._fill_higher(block, out)
         if self._exposure is None:
             return out
@@ -128,11 +127,13 @@ class Ladder:
         for table, rank, start in zip(self._factors, self._ranks, self._ends, strict=False):
             table.take(block.memo(rank), axis=1, out=u[start : start + len(table)], mode="clip")
         for row, power, which in self._powers:
+            if row >= len(out):
+                break
             base, target = u if len(which) == len(u) else u[which], out[row : row + len(which)]
             np.multiply(base, base if power > 1 else 1, out=target)
             for _ in range(power - 2):
                 target *= base
-        if (at := self._pairs) is not None:
+        if (at := self._pairs) is not None and at < len(out):
             for row, end in self._partners():
                 np.multiply(u[row], u[end:], out=out[at : at + len(u) - end])
                 at += len(u) - end

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 from scipy import sparse
 
+from hte._numerics import products
 from hte._numerics.blocks import Block, Rows
 from hte._numerics.groups import Groups
 
@@ -40,13 +41,13 @@ def arm_grams(block: Block, p: np.ndarray, weight: np.ndarray | None) -> np.ndar
 def arm_moments(block: Block, p: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Each arm's weighted sums of P times `values`: arms by terms by values."""
     values = values if block.weight is None else values * block.weight
-    return np.array([p[:, arm] @ values[:, arm].T for arm in block.arms])
+    return np.array([products.moments(p[:, arm], values[:, arm]) for arm in block.arms])
 
 
 def predict(block: Block, p: np.ndarray, coefficients: Pair) -> np.ndarray:
     """Each row's prediction from its own arm's coefficients."""
-    pieces = [each.T @ p[:, arm] for each, arm in zip(coefficients, block.arms, strict=True)]
-    return np.concatenate(pieces, axis=-1)
+    arms = zip(coefficients, block.arms, strict=True)
+    return np.concatenate([products.combine(each, p[:, arm]) for each, arm in arms], axis=-1)
 
 
 def independent(gram: np.ndarray, among: np.ndarray | None = None) -> np.ndarray:
