@@ -185,7 +185,7 @@ class Rows:
             for start in range(0, len(part), STRIPE_ROWS):
                 stripe = part.take(slice(start, start + STRIPE_ROWS))
                 waiting.append(pool.submit(_sum_blocks, summand, stripe, start))
-                if len(waiting) == threads:  # bounds the memory held by finished stripes
+                if len(waiting) > threads:  # one spare keeps the threads busy, in bounded memory
                     yield waiting.popleft().result()
             while waiting:
                 yield waiting.popleft().result()

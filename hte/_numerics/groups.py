@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from hte._numerics.blocks import BLOCK_ROWS, Block
+from hte._numerics.products import gram
 
 MOST_GROUPS = 2_048
 SLAB = 8  # columns of a block that fit a core's own cache
@@ -86,7 +87,7 @@ class ClusterSums:
 
 def outer_sum(block: Block, scores: np.ndarray) -> "np.ndarray | ClusterSums":
     """A block's share of the sandwich's middle; `meat` finishes the total."""
-    return scores @ scores.T if block.cluster is None else ClusterSums.of(block.cluster, scores.T)
+    return gram(scores) if block.cluster is None else ClusterSums.of(block.cluster, scores.T)
 
 
 def meat(total: "np.ndarray | ClusterSums") -> np.ndarray:

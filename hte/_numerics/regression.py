@@ -28,8 +28,7 @@ def standardiser(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def weighted_gram(p: np.ndarray, weight: np.ndarray | None) -> np.ndarray:
-    scaled = p if weight is None else p * np.sqrt(weight)
-    return scaled @ scaled.T  # the same array twice, so that BLAS computes one triangle
+    return products.gram(p if weight is None else p * np.sqrt(weight))
 
 
 def arm_grams(block: Block, p: np.ndarray, weight: np.ndarray | None) -> np.ndarray:

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
-from hte._numerics import kernels, resampling
+from hte._numerics import cells, kernels, products, resampling
 from hte._numerics.blocks import Block, Rows
 from hte._numerics.layout import Variable
 from hte._numerics.logit import fit_logit
@@ -71,3 +71,21 @@ def test_covariances_against_simulation(rho):
         assert kernels.covariance(np.array(rho), one_sided) == pytest.approx(
             np.cov(values)[0, 1], abs=0.003
         )
+
+
+@given(st.integers(0, 30), st.integers(0, 7), st.sampled_from([0, 1, 50, 4_000, 4_999]))
+def test_products_in_pieces_are_the_plain_products(terms, width, rows):
+    rng = np.random.default_rng(rows)
+    p, values = rng.normal(size=(terms, rows + 3))[:, 3:], rng.normal(size=(width, rows))
+    np.testing.assert_allclose(products.gram(p), p @ p.T, atol=1e-9)
+    np.testing.assert_allclose(products.moments(p, values), p @ values.T, atol=1e-9)
+
+
+@given(st.integers(2, 7), st.sampled_from([[2], [2, 3]]))
+def test_a_bundle_puts_each_row_in_its_familys_cells(variables, paired):
+    rows = block(np.random.default_rng(variables).normal(size=(variables, 60)))
+    ranks = [Ranks(Variable(f"x{j}", j), rows) for j in range(variables)]
+    families = cells.families(ranks, [2, 3, 4], paired)
+    for family, bundle in zip(families, cells.bundled(families), strict=True):
+        inside = family.within(bundle)[:, bundle(rows)]
+        assert np.array_equal(inside, family.members[:, family(rows)])
