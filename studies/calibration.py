@@ -67,6 +67,12 @@ def quadratic_confounding(data: pd.DataFrame, rng: Generator) -> pd.DataFrame:
     return data.assign(treat=treat, y=data["x1"] ** 2 + rng.normal(size=len(data)))
 
 
+def heavier_tail(data: pd.DataFrame, rng: Generator) -> pd.DataFrame:
+    """15% treated, and lognormal errors with a log standard deviation of 1.5."""
+    treat = (rng.random(len(data)) < 0.15).astype(int)
+    return data.assign(treat=treat, y=data["x1"] + rng.lognormal(0, 1.5, len(data)))
+
+
 def sorted_by(data: pd.DataFrame, rng: Generator, column: str) -> pd.DataFrame:
     return data.sort_values(column)
 
@@ -104,6 +110,7 @@ GRID = {
     ),
     "numeric exposure": Case("interference", (*MEANS, "exposure"), change=numeric_exposure),
     "quadratic confounding": Case("unbalanced", MEANS, change=quadratic_confounding),
+    "heavier tail": Case("unbalanced", change=heavier_tail),
 }
 USUAL = ("average", "zero", "constant", "nonnegative", "dominance")
 LARGE = {

@@ -1,6 +1,6 @@
 """The default test of signs, dominance and equality: Hsu's supremum over cells, calibrated."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -75,7 +75,7 @@ class Scan(Method):
         scores = Scores(study, response, pooled=study.about.by is None, moments=known)
         width = max(len(levels), 1)
         families = self._families(study, study.subgroup_ranks(), width)
-        return _peaks(study, *cell_moments(study, scores, families, width), levels)
+        return _peaks(study, *cell_moments(study, scores, families, width), levels, order)
 
     def _around_constant(self, study: Study) -> tuple[Groups, list[Moments]]:
         """Moments of y - effect · w, the effect being estimated within each exposure level."""
@@ -130,19 +130,26 @@ def _net_of_level(part: Moments, whole: Moments) -> Moments:
 
 
 def _peaks(
-    study: Study, groups: Groups, moments: list[Moments], levels: list[float] | None = None
+    study: Study,
+    groups: Groups,
+    moments: list[Moments],
+    levels: Sequence[float] = (),
+    order: int = 0,
 ) -> dict[int, Finding]:
     """For each side, the largest moment, where it is, and the draws of it."""
     if not moments:
         raise Unsupported("no subgroup has 10 rows (and 5 clusters) in each arm to compare")
-    signs, count = study.signs(groups), sum(m.total.size for m in moments)
+    count, clustered = sum(m.total.size for m in moments), study.sample.n_clusters is not None
     correction = max(0, 1 - np.log(count) / np.log(MANY_MOMENTS))
+    # The outer thresholds count rare events, whose skewness fair signs would erase. An unbounded
+    # response, or a few clusters, would estimate the skewness too poorly to pass it on.
+    signs = study.signs(groups, order == 1 and len(levels) > 1 and not (correction or clustered))
     slack = np.sqrt(2 * np.log(np.log(max(study.sample.units, 16))))
     draws = {side: np.full(signs.draws, -np.inf) for side in (-1, 0, 1)}
     best: dict[int, tuple[float, Moments, int]] = {}
     for m in moments:
         study.rows.tick()
-        t, by_group, weight = _standardised(m, study.sample.n_clusters is not None, correction)
+        t, by_group, weight = _standardised(m, clustered, correction)
         for side, batch, largest in _largest_draws(signs, t, by_group, weight, slack):
             np.maximum(draws[side][batch], largest, out=draws[side][batch])
         for side in draws:

@@ -103,6 +103,8 @@ class Study:
     def groups(self, most: int = MOST_GROUPS) -> Groups:
         return Groups(self.sample.units, int(self.options.rng(0).integers(2**63)), most)
 
-    def signs(self, groups: Groups) -> Signs:
+    def signs(self, groups: Groups, skewed: bool = False) -> Signs:
         options, count = self.options, groups.count
-        return self.shared(("signs", count), lambda: Signs(options.rng(1), options.n_boot, count))
+        return self.shared(
+            ("signs", count, skewed), lambda: Signs(options.rng(1), options.n_boot, count, skewed)
+        )

@@ -16,16 +16,29 @@ def batches(total: int, size: int = BATCH) -> Iterator[slice]:
 
 
 class Signs:
-    """`draws` rows of random signs, one for each of `groups`."""
+    """`draws` rows of random signs, one for each of `groups`.
 
-    def __init__(self, rng: np.random.Generator, draws: int, groups: int) -> None:
+    `skewed` signs are positive 7 times in 16, and sized to keep mean 0 and variance 1. Their
+    third moment is then 0.25, so the draws take on a quarter of a sum's skewness.
+    """
+
+    def __init__(
+        self, rng: np.random.Generator, draws: int, groups: int, skewed: bool = False
+    ) -> None:
+        def bits() -> np.ndarray:
+            return rng.integers(0, 256, (draws, (groups + 7) // 8), dtype=np.uint8)
+
         self.draws, self._groups = draws, groups
-        self._bits = rng.integers(0, 256, (draws, (groups + 7) // 8), dtype=np.uint8)
+        self._bits, self._chance = bits(), 7 / 16 if skewed else 1 / 2
+        if skewed:
+            self._bits &= bits() | bits() | bits()
         self._first = self._unpack(slice(0, BATCH))
 
     def _unpack(self, batch: slice) -> np.ndarray:
-        bits = np.unpackbits(self._bits[batch], axis=1, count=self._groups)
-        return (2 * bits.view(np.int8) - 1).astype(np.float32)
+        signs = np.unpackbits(self._bits[batch], axis=1, count=self._groups).astype(np.float32)
+        signs -= self._chance
+        signs *= (self._chance * (1 - self._chance)) ** -0.5
+        return signs
 
     def flip(
         self, sums: np.ndarray, dtype: type = np.float32

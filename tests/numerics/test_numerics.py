@@ -89,3 +89,10 @@ def test_a_bundle_puts_each_row_in_its_familys_cells(variables, paired):
     for family, bundle in zip(families, cells.bundled(families), strict=True):
         inside = family.within(bundle)[:, bundle(rows)]
         assert np.array_equal(inside, family.members[:, family(rows)])
+
+
+@pytest.mark.parametrize(("skewed", "third"), [(False, 0), (True, 0.25)])
+def test_moments_of_the_signs(skewed, third):
+    signs = resampling.Signs(np.random.default_rng(0), 2_500, 101, skewed)
+    values = np.vstack([draws for _, draws in signs.flip(np.eye(101))])
+    assert [np.mean(values**k) for k in (1, 2, 3)] == pytest.approx([0, 1, third], abs=0.01)
