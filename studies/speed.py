@@ -23,6 +23,7 @@ PAGE = "performance.md"
 TERMS = " + ".join(f"x{j}" for j in range(10))
 FORMULA = f"y ~ w | {TERMS}"
 MILLION = 1_000_000
+WORKS = {"crump": {"method": "crump"}, "constant": {"null": "constant"}, "five tests": {}}
 Work = Callable[[], Any]
 ours = partial(hte.hte_test, progress=False)
 
@@ -102,7 +103,7 @@ def ratios(_: Runner) -> None:
         "crump, 722 rows": (partial(ours, FORMULA, small, method="crump"), 1),
         "five tests, NSW": (partial(ours, "earnings ~ treat | age + educ", nsw), 10),
     }
-    compare(on_large, "peer's Wald test", peer_walds(large), 3)
+    compare(on_large, "peer's Wald test", peer_walds(large), 7)
     compare(on_small, "peer's Wald test", peer_walds(small), 30)
     dominance = {"dominance, 100,000 rows": (partial(ours, "y ~ w", plain, "dominance"), 0.01)}
     compare(dominance, "dte_adj's band", [partial(dte_band, plain)], 2)
@@ -148,18 +149,14 @@ def time_and_memory(n: int, options: dict[str, str]) -> tuple[float, float]:
     data, me = experiment(n), psutil.Process()
     before = me.memory_info().rss
     elapsed, peak = watched(partial(ours, FORMULA, data, **options), [me])
-    if n == MILLION:
-        elapsed = min(elapsed, seconds(partial(ours, FORMULA, data, **options)))
+    elapsed = min(elapsed, seconds(partial(ours, FORMULA, data, **options)))
     return elapsed, (peak - before) / (12 * 8 * n)
 
 
 def scale(_: Runner) -> None:
-    rows, works = (
-        [],
-        {"crump": {"method": "crump"}, "constant": {"null": "constant"}, "five tests": {}},
-    )
+    rows = []
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        for work, options in works.items():
+        for work, options in WORKS.items():
             one, ten = (pool.apply(time_and_memory, (k * MILLION, options)) for k in (1, 10))
             growth = flagged(f"{ten[0] / one[0]:.1f}", ten[0] > 12 * one[0])
             memory = [flagged(f"{extra:.2f}", extra > 2) for _, extra in (one, ten)]
@@ -194,10 +191,7 @@ def dask(_: Runner) -> None:
                 psutil.Process(pid) for pid in client.run(lambda: psutil.Process().pid).values()
             ]
             data, n = dd.read_parquet(folder), files * rows_a_file
-            for work, options in (
-                ("crump", {"method": "crump"}),
-                ("constant", {"null": "constant"}),
-            ):
+            for work, options in WORKS.items():
                 elapsed, peak = watched(partial(ours, FORMULA, data, **options), workers)
                 sizes = [f"{size / 1e6:,.0f} MB" for size in (96 * n, limit, peak)]
                 rows.append([work, f"{n:,}", *sizes, shown(elapsed)])
