@@ -161,7 +161,7 @@ def size(run: Runner) -> None:
 
 
 def large(run: Runner) -> None:
-    size_table("large", LARGE, run(LARGE, 300))
+    size_table("large", LARGE, run(LARGE, REPS))
 
 
 PUBLISHED = {
