@@ -115,12 +115,13 @@ class Ratios:
                 influence, expected = contrast @ influence, contrast @ expected
             squares = expected * expected
             rowwise = (influence * influence, squares, squares * expected, squares * squares)
-            yield np.array([values.sum(axis=1) for values in rowwise])
+            yield np.array([[v[:, arm].sum(axis=1) for v in rowwise] for arm in block.arms])
             yield sum_by(groups(block), groups.count, influence.T) if groups else np.zeros(0)
             if block.cluster is not None:
                 yield ClusterSums.of(block.cluster, np.vstack([influence, np.abs(expected)]).T)
 
-        (own, second, third, fourth), grouped, *clustered = yield sums
+        by_arm, grouped, *clustered = yield sums
+        own, second, third, fourth = by_arm.sum(axis=0)
         second = np.maximum(second, 1e-100)
         variance, units = own, second**2 / np.maximum(fourth, 1e-200)
         if clustered:
@@ -132,13 +133,24 @@ class Ratios:
             estimate, skew = contrast @ estimate, skew[np.argmax(contrast, axis=1)]
         # Satterthwaite's degrees of freedom, lowered for the skewness of the estimate.
         loss = SKEW * (skew * third / second**1.5) ** 2
-        # Joint inference has a floor on the variance instead, and reaches further into the tail.
-        df = 1 / (1 / np.maximum(units - 2, 1) + (np.minimum(loss / 4, 0.1) if joint else loss))
+        if joint:
+            # Joint inference has a floor on the variance, and reaches further into the tail.
+            loss = np.minimum(loss / 4, 0.1)
+        elif contrast is None:
+            # A small arm that missed the long tail has too low a spread, which hides the skewness.
+            loss = np.maximum(loss, SKEW / 2 * (skew * self._lopsidedness(by_arm)) ** 2)
+        df = 1 / (1 / np.maximum(units - 2, 1) + loss)
         skew = skew * third / np.maximum(second, variance) ** 1.5
         if joint:
             # A small cell without rare events or outliers would look far too precise.
             variance = variance * np.maximum(1, 0.5 * second / np.maximum(own, 1e-100))
         return Effects(estimate, np.sqrt(variance), df, skew, grouped, self._residual_variance)
+
+    def _lopsidedness(self, by_arm: np.ndarray) -> np.ndarray:
+        """Each estimate's skewness over the errors', were both arms' spreads the same."""
+        sd = np.tile(self._sd, len(self.estimate))
+        second, third = ((by_arm[:, k - 1] / sd**k).sum(axis=0) for k in (2, 3))
+        return third / np.maximum(second, 1e-100) ** 1.5
 
 
 def moved_by_instrument(study: Study, features: Basis) -> np.ndarray:

@@ -239,3 +239,20 @@ def test_a_small_arm_without_events_is_refused():
     with pytest.warns(hte.HTEWarning, match="Rare outcome.*1.0"):
         result = hte_test("y ~ w | x", {"y": rows < 10, "w": rows >= 900, "x": rows % 7})
     assert result.tidy().pvalue.isna().all() and "Fisher" in result["zero"].details["reason"]
+
+
+@pytest.mark.parametrize("spread", [0.25, 1, 4])
+def test_the_averages_degrees_of_freedom_allow_for_skewness(spread):
+    """At a spread of 0.25 the arms' skewnesses cancel, and only the floor lowers the df."""
+    treat = np.arange(1_000) < 100
+    y = np.random.default_rng(0).lognormal(size=1_000) * np.where(treat, spread, 1)
+    arms, loading = (y[treat], y[~treat]), np.where(treat, 1 / 100, -1 / 900)
+    part = loading * np.where(treat, *map(np.std, arms))
+    skew = stats.skew(np.concatenate([stats.zscore(arm) for arm in arms]))
+    own, alike = (skew * np.sum(v**3) / np.sum(v**2) ** 1.5 for v in (part, loading))
+    units = np.sum(part**2) ** 2 / np.sum(part**4)
+    df = 1 / (1 / (units - 2) + 0.75 * max(own**2, alike**2 / 2))
+    result = hte_test("y ~ treat", {"y": y, "treat": treat}, "average")
+    assert result.pvalue == pytest.approx(
+        2 * stats.t.sf(abs(result.statistic), df), rel=1e-6, abs=0
+    )
