@@ -1,0 +1,67 @@
+"""What users pickled with a released version opens, whole."""
+
+import pickle
+from dataclasses import asdict
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+
+import hte
+
+FIXTURE = Path(__file__).parent.parent / "fixtures" / "format-1-objects.pickle"
+FORMATS = ["text", "markdown", "latex", "html"]
+NAMES = ["auto", "series", "scan", "crump", "hsu", "lee-whang", "maier", "owusu", "instrument"]
+
+
+@pytest.fixture(params=["as stored", "stored again"])
+def stored(request):
+    opened = pickle.loads(FIXTURE.read_bytes())
+    return opened if request.param == "as stored" else pickle.loads(pickle.dumps(opened))
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_result_of_each_method(stored, name):
+    result, held = stored["results"][name], stored["held"][name]
+    np.testing.assert_equal([vars(test) for test in result], held["tests"])
+    assert asdict(result.ate) == held["ate"]
+    assert {member: getattr(result, member) for member in held["members"]} == held["members"]
+    for table in ("subgroups", "drivers"):
+        if held[table]:
+            found = getattr(result, table)()[list(held[table])]
+            pd.testing.assert_frame_equal(found, pd.DataFrame(held[table]))
+    assert all(test.method in result.summary(each) for test in result for each in FORMATS)
+
+
+def test_every_plot(stored):
+    for kind in ("effect", "subgroups", "distribution", "overlap", "null"):
+        assert stored["results"]["auto"].plot(kind).has_data()
+    plt.close("all")
+
+
+def test_the_other_objects(stored):
+    result = stored["results"]["auto"]
+    assert stored["test"] == result["zero"] and stored["ate"] == result.ate
+    held = pd.DataFrame(stored["comparison held"])
+    pd.testing.assert_frame_equal(stored["comparison"].tidy()[list(held)], held)
+    assert "Bonferroni" in str(stored["comparison"])
+    assert list(stored["methods"].values()) == [
+        hte.Series(2),
+        hte.Scan(4, 10),
+        hte.Crump(2, "top-down", "HC1"),
+        hte.Hsu(4, 1, "ipw", "cvm"),
+        hte.LeeWhang({"age": 8}, {"age": (17, 35)}, "inverse-se"),
+        hte.Maier("ipw", "pooled", 1),
+        hte.Owusu(0.4, (0.1, 0.9), "bootstrap"),
+    ]
+    kinds = [
+        hte.HTEError,
+        hte.FormulaError,
+        hte.DataError,
+        hte.HTEWarning,
+        KeyError,
+        AttributeError,
+    ]
+    assert all(map(isinstance, stored["errors"], kinds))
