@@ -167,7 +167,7 @@ class Joint:
     def __init__(self, study: Study, effects: Effects) -> None:
         self._effects = effects
         norms = np.linalg.norm(effects.influence, axis=0)
-        directions = (effects.influence / np.where(norms > 0, norms, 1)).astype(np.float32)
+        directions = effects.influence / np.where(norms > 0, norms, 1)
         rng, draws = study.options.rng(2), max(study.options.n_boot, 999)
         self._largest = np.empty(draws)
         for batch in batches(draws):

@@ -74,11 +74,12 @@ def cell_moments(
     weights = study.sample.pilot.weights
     kish = weights @ weights / weights.sum()
     ends = 1 + width * np.arange(4)
+    single = np.float32 if width > 2 and not counts.clustered else np.float64
 
     def sums(block: Block) -> Iterator[np.ndarray]:
         t, h, typical = block.memo(scores.factors)
         e, labels = block.memo(scores.unshrunk), block.memo(groups)
-        influence = np.multiply(e.T, h[:, None], order="C", dtype=np.float32)
+        influence = np.multiply(e.T, h[:, None], order="C", dtype=single)
         # Columns: the size, then variances, totals, third moments and the fit's imbalance.
         plain = np.empty((len(block), 1 + 2 * width + refit * (width + len(scores.fit))))
         size, variance, total, third, imbalance = np.vsplit(plain.T, ends)
@@ -107,7 +108,7 @@ def cell_moments(
             yield sum_by(atom * groups.count + labels, bundle.atoms * groups.count, influence)
 
     totals = study.rows.total(sums)
-    errors = totals.pop(0).reshape(groups.count, -1, width).astype(np.float32) if refit else None
+    errors = totals.pop(0).reshape(groups.count, -1, width).astype(single) if refit else None
     everyone = totals[1].sum(axis=0)
     by_bundle = {bundle: [totals.pop(0) for _ in range(3)] for bundle in bundles}
     found = []
@@ -120,10 +121,10 @@ def cell_moments(
         size, variance, total, third, imbalance = np.hsplit(members @ plain, ends)
         if errors is None:
             third = np.zeros_like(variance)
-        by_group = members.astype(np.float32) @ grouped.reshape(bundle.atoms, -1)
+        by_group = members.astype(single) @ grouped.reshape(bundle.atoms, -1)
         by_group = by_group.reshape(-1, groups.count, width).transpose(1, 0, 2).copy()
         if errors is not None:
-            by_group += imbalance.astype(np.float32) @ errors
+            by_group += imbalance.astype(single) @ errors
         # A small cell's variance is noisy, so it is drawn towards its share of everyone's. Some
         # pull always stays: where a response hardly varies, residuals are only the fit's misfit.
         share, rows = size / everyone[0], (count.sum(axis=0) @ members.T).min(axis=0)
