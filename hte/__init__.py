@@ -7,11 +7,11 @@ from hte import datasets
 from hte._api import hte_test
 from hte._errors import DataError, FormulaError, HTEError, HTEWarning
 from hte._exposure import treated_share
-from hte._methods.crump import Crump
-from hte._methods.hsu import Hsu
-from hte._methods.lee_whang import LeeWhang
-from hte._methods.maier import Maier
-from hte._methods.owusu import Owusu
+from hte._methods.published.crump import Crump
+from hte._methods.published.hsu import Hsu
+from hte._methods.published.lee_whang import LeeWhang
+from hte._methods.published.maier import Maier
+from hte._methods.published.owusu import Owusu
 from hte._methods.scan import Scan
 from hte._methods.series import Series
 from hte._report.compare import compare

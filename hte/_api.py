@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from hte import _methods
+from hte._diagnostics.checks import outlier_warnings, size_warnings
+from hte._diagnostics.thin import thin_warnings
 from hte._errors import DataError, Unsupported, check_choice, warn
 from hte._formula import roles as formulas
 from hte._formula.roles import Roles
+from hte._inference.study import Study
 from hte._methods.average import DoublyRobust
 from hte._methods.base import Finding, Method
-from hte._models.checks import outlier_warnings, size_warnings
 from hte._models.setup import open_study
-from hte._models.study import Study
-from hte._models.thin import thin_warnings
 from hte._options import Options, by_terms, column_options, root_seed
 from hte._report.assemble import assemble
 from hte._report.result import Result

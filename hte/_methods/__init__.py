@@ -6,11 +6,11 @@ from hte._errors import FormulaError, HTEError, check_choice
 from hte._hypotheses import NULLS, USUAL
 from hte._methods.average import DoublyRobust
 from hte._methods.base import Method
-from hte._methods.crump import Crump
-from hte._methods.hsu import Hsu
-from hte._methods.lee_whang import LeeWhang
-from hte._methods.maier import Maier
-from hte._methods.owusu import Owusu
+from hte._methods.published.crump import Crump
+from hte._methods.published.hsu import Hsu
+from hte._methods.published.lee_whang import LeeWhang
+from hte._methods.published.maier import Maier
+from hte._methods.published.owusu import Owusu
 from hte._methods.scan import Scan
 from hte._methods.series import Series
 

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
+from hte._diagnostics.thin import refuse_thin
+from hte._inference.study import Study
 from hte._methods.base import EVERYTHING, Finding, Method
-from hte._models.study import Study
-from hte._models.thin import refuse_thin
 
 
 @dataclass(frozen=True)

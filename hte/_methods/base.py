@@ -5,10 +5,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from hte._diagnostics import checks
 from hte._errors import HTEError
-from hte._models import checks
+from hte._inference.study import Study
 from hte._models.average import Average, average_effect, begin_average
-from hte._models.study import Study
 
 _SPELLING = {
     "dask": "a Dask DataFrame, since it needs all the rows at once",

@@ -7,18 +7,19 @@ from typing import Any
 import numpy as np
 
 from hte import _limits
+from hte._diagnostics.thin import refuse_thin
+from hte._engine.blocks import Block
+from hte._engine.groups import Groups, sum_by
 from hte._errors import Unsupported, check_count
 from hte._hypotheses import SIDE, response_order
+from hte._inference.study import Study
 from hte._methods.base import EVERYTHING, Finding, Method
 from hte._models.moments import Moments, cell_moments
 from hte._models.scores import Scores, outcome_and_treatment
-from hte._models.study import Study
-from hte._models.thin import refuse_thin
-from hte._numerics import cells, responses
-from hte._numerics.blocks import Block
-from hte._numerics.cells import Cuts, Family
-from hte._numerics.groups import Groups, sum_by
+from hte._nuisance import responses
 from hte._numerics.resampling import Signs, pvalue, skew_shift
+from hte._sample import cells
+from hte._sample.cells import Cuts, Family
 
 # A cell with a share s of the variance counts s ** SIZE_POWER times as much as everyone. Small
 # cells are many and skewed: at equal weight they would set the critical value, and set it badly.

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc
 
+from hte._diagnostics.checks import clusters_by_exposure
 from hte._errors import Unsupported, check_count
+from hte._inference.study import Study
 from hte._methods.base import EVERYTHING, Finding, Method
 from hte._models.average import average_effect
-from hte._models.checks import clusters_by_exposure
 from hte._models.restrictions import judge, restrictions
-from hte._models.study import Study
-from hte._numerics.ladder import PAIRS, TOP
+from hte._nuisance.ladder import PAIRS, TOP
 
 _TABLE_NOTE = (
     "A series statistic here looks large for its degrees of freedom. Wald statistics run high "

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 from scipy.special import stdtr, stdtrit
 
+from hte._engine.blocks import Job
 from hte._errors import DataError
-from hte._models.effects import Effects, Ratios, everyone
+from hte._inference.effects import Effects, Ratios, everyone
+from hte._inference.study import Study
 from hte._models.scores import effect_scores, first_stage_scores
-from hte._models.study import Study
-from hte._numerics.blocks import Job
 
 NORMAL = 1e12  # degrees of freedom at which t is the normal
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hte._engine.blocks import Block
+from hte._engine.groups import MOST_GROUPS, Groups, sum_by
+from hte._inference.study import Study
 from hte._models.scores import Scores
-from hte._models.study import Study
-from hte._numerics import regression
-from hte._numerics.blocks import Block
-from hte._numerics.cells import Family, bundled
-from hte._numerics.groups import MOST_GROUPS, Groups, sum_by
+from hte._nuisance import regression
+from hte._sample.cells import Family, bundled
 
 ROWS_AN_ARM = 10
 CLUSTERS_AN_ARM = 5

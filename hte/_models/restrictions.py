@@ -9,17 +9,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hte._diagnostics.thin import refuse_thin
+from hte._engine.blocks import Block
+from hte._engine.groups import sum_by
 from hte._errors import Unsupported
+from hte._inference.study import Study
 from hte._models.average import average_effect
-from hte._models.basis import CLUSTERS_A_TERM, Basis, build_ladder
 from hte._models.sandwich import contrasts
 from hte._models.scores import effect_scores
-from hte._models.study import Study
-from hte._models.thin import refuse_thin
-from hte._numerics import products, regression
-from hte._numerics.blocks import Block
-from hte._numerics.groups import sum_by
-from hte._numerics.regression import independent, partial_out, whitener
+from hte._nuisance import regression
+from hte._nuisance.basis import CLUSTERS_A_TERM, Basis, build_ladder
+from hte._nuisance.regression import independent, partial_out, whitener
+from hte._numerics import products
 from hte._numerics.resampling import broken_ties, skew_shift, tail_shares
 
 # The robust variance gets half the weight when there are this many effective groups a term.

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from hte._models.basis import Basis
-from hte._models.study import Study
-from hte._numerics.blocks import Block
-from hte._numerics.groups import meat, outer_sum
-from hte._numerics.regression import Regression, arm_grams, predict, whitener
+from hte._engine.blocks import Block
+from hte._engine.groups import meat, outer_sum
+from hte._inference.study import Study
+from hte._nuisance.basis import Basis
+from hte._nuisance.regression import Regression, arm_grams, predict, whitener
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hte._models.study import Study
-from hte._numerics import products, regression
-from hte._numerics.blocks import Block
-from hte._numerics.regression import NO_COLUMNS, Basis, Pair
+from hte._engine.blocks import Block
+from hte._inference.study import Study
+from hte._nuisance import regression
+from hte._nuisance.regression import NO_COLUMNS, Basis, Pair
+from hte._numerics import products
 
 
 class Scores:

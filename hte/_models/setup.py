@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from hte._diagnostics.checks import propensity_warnings, unmatched_names
+from hte._engine.blocks import BLOCK_ROWS, Block
 from hte._errors import DataError, counted
+from hte._inference.study import Study
 from hte._models.average import first_stage
-from hte._models.checks import propensity_warnings, unmatched_names
-from hte._models.study import Study
-from hte._numerics.blocks import BLOCK_ROWS, Block
 from hte._numerics.resampling import batches
 from hte._options import Options
 from hte._sample.sample import Sample

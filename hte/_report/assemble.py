@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from hte._estimates.subgroups import most_striking
 from hte._hypotheses import in_words
+from hte._inference.study import Study
 from hte._methods.base import Finding, Method
 from hte._models.average import Average, first_stage
-from hte._models.study import Study
-from hte._models.subgroups import most_striking
 from hte._numerics.resampling import holm
 from hte._report.followups import FollowUps
 from hte._report.result import Estimate, Result, Test

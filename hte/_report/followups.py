@@ -9,10 +9,10 @@ from functools import partial
 from typing import Any
 
 from hte._errors import DataError, Unsupported
-from hte._models import curves
-from hte._models.drivers import drivers
-from hte._models.study import Study
-from hte._models.subgroups import subgroups
+from hte._estimates import curves
+from hte._estimates.drivers import drivers
+from hte._estimates.subgroups import subgroups
+from hte._inference.study import Study
 from hte._options import Options
 from hte._running import Progress, serial_blas
 from hte._sample.sample import Sample

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from hte import _limits
+from hte._engine.blocks import Block
+from hte._engine.parts import Parts
 from hte._errors import DataError, FormulaError, counted
 from hte._formula import engines
 from hte._formula.roles import Roles
-from hte._numerics.blocks import Block
-from hte._numerics.parts import Parts
 from hte._sample import frames, terms, usable
 from hte._sample.columns import as_floats, note_labels
 from hte._sample.evaluate import Evaluator, check_finite

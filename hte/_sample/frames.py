@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
+from hte._engine.parts import Parts
 from hte._errors import DataError
-from hte._numerics.parts import Parts
 
 Columns = dict[str, pd.Series]
 

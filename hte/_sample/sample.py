@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from hte import _limits
+from hte._engine.blocks import Block, Rows, concatenate
+from hte._engine.groups import scramble
+from hte._engine.parts import Parts
 from hte._errors import DataError, counted
-from hte._numerics.blocks import Block, Rows, concatenate
-from hte._numerics.groups import scramble
-from hte._numerics.layout import Design, Variable
-from hte._numerics.parts import Parts
-from hte._numerics.ranks import Ranks, rank_all
+from hte._sample.layout import Design, Variable
+from hte._sample.ranks import Ranks, rank_all
 
 
 @dataclass(frozen=True)

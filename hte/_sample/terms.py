@@ -13,10 +13,10 @@ from hte import _limits
 from hte._errors import DataError, FormulaError
 from hte._formula import engines
 from hte._formula.roles import Roles
-from hte._numerics.layout import Design, Term, Variable
 from hte._sample.columns import as_floats, note_labels, plain
 from hte._sample.evaluate import Evaluator, check_finite, for_code
 from hte._sample.frames import Columns
+from hte._sample.layout import Design, Term, Variable
 from hte._sample.usable import Usable
 
 # A numeric exposure with more values than this enters as a number.

@@ -10,10 +10,10 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
+from hte._engine.parts import Parts
 from hte._errors import DataError, counted
 from hte._formula import engines
 from hte._formula.roles import Roles
-from hte._numerics.parts import Parts
 from hte._sample import arms, columns
 from hte._sample.evaluate import Evaluator, check_finite
 from hte._sample.frames import Columns

@@ -6,12 +6,14 @@ from hypothesis import strategies as st
 from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
-from hte._numerics import cells, kernels, products, resampling
-from hte._numerics.blocks import Block, Rows
-from hte._numerics.layout import Variable
-from hte._numerics.logit import fit_logit
-from hte._numerics.parts import Parts
-from hte._numerics.ranks import Ranks
+from hte._engine.blocks import Block, Rows
+from hte._engine.parts import Parts
+from hte._methods.published import kernels
+from hte._nuisance.logit import fit_logit
+from hte._numerics import products, resampling
+from hte._sample import cells
+from hte._sample.layout import Variable
+from hte._sample.ranks import Ranks
 
 
 def block(x, z=None):

@@ -1,0 +1,1 @@
+"""Warnings and refusals. They read fits, and never make them."""

@@ -1,0 +1,211 @@
+"""What the design of a sample says about how far its p-values can be trusted."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from hte._engine.blocks import Block, Rows
+from hte._errors import counted, listed
+from hte._inference.effects import WEAK_F
+from hte._inference.study import Study
+from hte._models.average import first_stage
+from hte._nuisance.basis import Basis, determined
+from hte._nuisance.logit import fit_logit
+from hte._sample.sample import Sample
+
+FEW_CLUSTERS, FEW_IN_AN_ARM, FEW_ROWS = 20, 5, 10
+_TRIM = "Pass trim=0.1 to keep the rows that both arms cover"
+
+
+def clusters_by_exposure(sample: Sample) -> dict[str, int]:
+    """The number of clusters at each level of a discrete exposure that both arms reach."""
+    exposure, pilot = sample.about.exposure, sample.pilot
+    if exposure is None or exposure.levels is None:
+        return {}
+    return {
+        f"{exposure.name} = {level}": len(np.unique(pilot.unit[pilot.x[exposure.row] == code]))
+        for code, level in enumerate(exposure.levels)
+        if all(np.any(pilot.x[exposure.row, arm] == code) for arm in pilot.arms)
+    }
+
+
+def size_warnings(sample: Sample) -> Iterator[str]:
+    clusters, fewest = sample.n_clusters, min(sample.arm_units)
+    if clusters is not None and (clusters < FEW_CLUSTERS or fewest < FEW_IN_AN_ARM):
+        yield (
+            f"Few clusters: {sample.about.names['cluster']} has {clusters}, and {fewest} in the "
+            f"smaller arm. With under {FEW_CLUSTERS}, or under {FEW_IN_AN_ARM} in an arm, "
+            "p-values are rough and the tests have little power."
+        )
+    elif min(sample.arm_rows) < FEW_ROWS:
+        yield f"The smaller arm has only {min(sample.arm_rows)} rows, so p-values are rough."
+    thin = [level for level, n in clusters_by_exposure(sample).items() if 0 < n < FEW_IN_AN_ARM]
+    if thin:
+        yield (
+            f"Few clusters: under {FEW_IN_AN_ARM} have {' or '.join(thin[:4])}, so p-values are "
+            "rough. Merge thin exposure levels."
+        )
+
+
+def arm_index(study: Study, basis: Basis[Any]) -> np.ndarray:
+    """A quick stand-in for the propensity on the pilot rows, for a method that fits none."""
+    pilot, columns = study.sample.pilot, basis.shared
+    p = basis(pilot)[columns]
+    gram = basis.grams.sum(axis=0)[np.ix_(columns, columns)]
+    index = np.linalg.solve(gram, basis.grams[1, 0, columns]) @ p
+    if index.var() < 0.3 * pilot.z.var():
+        return index
+    # Only a logit finds the direction that separates the arms, if there is one.
+    rows = Rows(study.rows.parts, (), whole=pilot)
+    return fit_logit(rows, lambda _: p, lambda block: block.weights, np.zeros(len(p)), 1e-8) @ p
+
+
+def range_warnings(study: Study, index: np.ndarray | None = None) -> Iterator[str]:
+    """Look for a stretch of a covariate, or of an `index` of them, that one arm never reaches."""
+    sample, pilot = study.sample, study.sample.pilot
+    sizes = [arm.stop - arm.start for arm in pilot.arms]
+    if sample.rows.whole is None and min(sizes) < FEW_ROWS:
+        return
+    variables = [v for v in study.about.covariates.variables if v.levels is None]
+    columns = {v.name: pilot.x[v.row] for v in variables}
+    # Rows of a cluster that is treated as one are not separate evidence.
+    worth = sample.assigned_units / sample.n
+    found = []
+    for name, x in (
+        columns | ({} if index is None else {"a mix of the covariates": index})
+    ).items():
+        arms = [x[arm] for arm in pilot.arms]
+        ends = [(values.min(), values.max()) for values in arms]
+        if max(low for low, _ in ends) > min(high for _, high in ends):
+            raise determined(study.about, name)
+        for arm in (0, 1) if study.options.target == "all" else (1,):
+            (low, high), values = ends[1 - arm], arms[arm]
+            for word, edge, beyond in (
+                ("below", low, values < low),
+                ("above", high, values > high),
+            ):
+                count = int(np.count_nonzero(beyond))
+                if count < 0.04 * len(pilot):
+                    continue
+                # Would so long a run be a surprise, given the mix of arms just inside the edge?
+                inward = np.argsort(x if word == "below" else -x, kind="stable")
+                own_share = np.mean(pilot.z[inward[count : 4 * count]] == arm)
+                if own_share ** (count * worth) < 1e-4:
+                    where = (
+                        f"{name} {word} {edge:.6g}"
+                        if name in columns
+                        else f"{name} that is extreme"
+                    )
+                    found.append((count, where, ("treated", "untreated")[arm]))
+    if found:
+        count, where, absent = max(found)
+        yield (
+            f"Poor overlap: {count / len(pilot):.0%} of rows have {where}, and none of them is "
+            f"{absent}, so their effect is extrapolated. {_TRIM}, or filter them out."
+        )
+
+
+def outlier_warnings(sample: Sample) -> Iterator[str]:
+    """A value so far out that it swamps its column is usually a code for "missing"."""
+    numeric = [v for v in sample.about.covariates.variables if v.levels is None]
+    names = [sample.about.names["outcome"], *(v.name for v in numeric)]
+    x = np.vstack([sample.pilot.y, sample.pilot.x[[v.row for v in numeric]]])
+    low, high = np.quantile(
+        x[:, :: 1 + x.shape[1] // 2_000], [0.05, 0.95], axis=1, method="nearest"
+    )
+    beyond = np.maximum(low[:, None] - x, x - high[:, None])
+    for j in np.flatnonzero((beyond.max(axis=1) > 1_000 * (high - low)) & (high > low)):
+        yield (
+            f"{names[j]} has the extreme value {x[j, beyond[j].argmax()]:.6g}, which swamps the "
+            "rest. If it is a code for missing, replace it with NaN."
+        )
+
+
+def propensity_warnings(study: Study) -> Iterator[str]:
+    assignment, pilot = study.assignment(), study.sample.pilot
+    comparable, chance = assignment.basis.comparable(pilot), assignment.chance(pilot)
+    known = study.options.propensity is not None or pilot.propensity is not None
+    in_arms = [chance[arm][comparable[arm]] for arm in pilot.arms]
+    if study.rows.whole is not None or min(arm.stop - arm.start for arm in pilot.arms) >= FEW_ROWS:
+        if min(map(len, in_arms)) < 2:
+            raise determined(study.about, unmatched_names(study))
+        if not known and in_arms[0].max() < in_arms[1].min() - 0.5:
+            raise determined(study.about, "the covariates together")
+    share = np.average(pilot.z, weights=pilot.weights)
+    if known:
+        gaps = np.bincount(
+            np.unique(pilot.unit, return_inverse=True)[1], pilot.weights * (pilot.z - chance)
+        )
+        if abs(gaps.sum()) > 4 * np.linalg.norm(gaps):
+            yield (
+                f"propensity= averages {np.average(chance, weights=pilot.weights):.3g}, but "
+                f"{share:.1%} of the rows are in that arm of {study.about.assignment}. It must be "
+                "the chance among the two arms compared; correct it or leave it out."
+            )
+    # Odds relative to the sample's, so that a rare treatment is not itself called poor overlap.
+    odds = chance / (1 - chance) * (1 - share) / max(share, 1e-9)
+    extreme = (odds > 25) & (chance > 0.95)
+    if study.options.target == "treated":
+        extreme = extreme[pilot.z]
+    else:
+        extreme |= (odds < 1 / 25) & (chance < 0.05)
+    if np.mean(extreme & (comparable if len(extreme) == len(pilot) else True)) >= 0.03:
+        also = ', or target="treated"' if study.options.target == "all" and share < 0.5 else ""
+        yield (
+            f"Poor overlap: {extreme.mean():.0%} of rows are almost sure to be in one arm of "
+            f"{study.about.assignment}, so the average leans on extrapolation. {_TRIM}{also}."
+        )
+
+
+def unmatched_names(study: Study) -> str:
+    """The levels seen in one arm only or, failing those, the columns collinear in one arm."""
+    basis, pilot, about = study.assignment().basis, study.sample.pilot, study.about
+    names = []
+    for variable in about.covariates.variables + ([about.exposure] if about.exposure else []):
+        x = pilot.x[variable.row]
+        lone = np.setxor1d(*(x[arm] for arm in pilot.arms))
+        if variable.levels is not None:
+            names += [f"{variable.name} = {variable.levels[int(code)]}" for code in lone]
+        elif len(np.unique(x)) <= 4:
+            names += [f"{variable.name} = {value:g}" for value in lone]
+    if not names:
+        lost = np.setdiff1d(basis.shared, basis.both)
+        involved = [v.name for j in lost for v in basis.ladder.columns[j].variables]
+        if about.exposure and basis.ladder.exposures[lost].any():
+            involved.append(about.exposure.name)
+        return f"some values of {' with '.join(dict.fromkeys(involved))}"
+    return ", ".join(names[:8]) + ", ..." * (len(names) > 8)
+
+
+def collinear_note(names: list[str]) -> str:
+    return f"Left out as constant or collinear with earlier terms: {listed(names, 8)}."
+
+
+def basis_notes(study: Study) -> Iterator[str]:
+    basis = study.assignment().basis
+    ladder = basis.ladder
+    own = np.flatnonzero((ladder.rungs == 1) & (ladder.exposures == 0))
+    if lost := [ladder.columns[j].name for j in np.setdiff1d(own, basis.shared)]:
+        yield collinear_note(lost)
+    if basis.has_unmatched:
+
+        def unmatched(block: Block) -> list[int]:
+            return [int(np.count_nonzero(~basis.comparable(block)))]
+
+        yield (
+            f"Seen in one arm only: {unmatched_names(study)}. No effect can be "
+            f"estimated there ({counted(study.rows.total(unmatched)[0])}), so the average "
+            "and the default tests are about the other rows."
+        )
+
+
+def instrument_warnings(study: Study) -> Iterator[str]:
+    stage = first_stage(study)
+    if stage.estimate**2 < WEAK_F * stage.std_error**2:
+        yield (
+            f"Weak first stage: {study.about.assignment} moves take-up by {stage.estimate:.3f} "
+            f"(F = {stage.statistic**2:.1f}, under {WEAK_F}). The average effect, the constant "
+            'test and the signs are unreliable. Rely on null="zero", which stays valid, or '
+            "report the instrument's own effect by making it the treatment."
+        )

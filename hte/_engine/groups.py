@@ -1,0 +1,98 @@
+"""Sums within groups of rows: clusters, or the random pools that stand in for many units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from hte._engine.blocks import BLOCK_ROWS, Block
+from hte._numerics.products import gram
+
+MOST_GROUPS = 2_048
+SLAB = 8  # columns of a block that fit a core's own cache
+
+
+def scramble(values: np.ndarray, salt: int = 0) -> np.ndarray:
+    """A well-mixed 64-bit hash of whole numbers (the SplitMix64 finaliser)."""
+    mixed = values.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(salt)
+    mixed = (mixed ^ (mixed >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    mixed = (mixed ^ (mixed >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return mixed ^ (mixed >> np.uint64(31))
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Each unit its own group or, past `most` units, units pooled at random.
+
+    Pooling by row number would make groups alike in outcome or arm on sorted data.
+    """
+
+    units: int
+    salt: int
+    most: int = MOST_GROUPS
+
+    @property
+    def count(self) -> int:
+        return min(self.units, self.most)
+
+    def __call__(self, block: Block) -> np.ndarray:
+        if self.units <= self.most:
+            return block.unit
+        return (scramble(block.unit, self.salt) % np.uint64(self.most)).astype(np.intp)
+
+
+def sum_by(
+    labels: np.ndarray, count: int, values: np.ndarray, scale: np.ndarray | None = None
+) -> np.ndarray:
+    """Sums of ``scale * values`` (rows by columns) within each of `count` labels."""
+    rows = len(labels)
+    scale = np.ones(rows, dtype=values.dtype) if scale is None else scale
+    pointers = np.arange(rows + 1, dtype=np.int32)
+    summing = sparse.csc_array((scale, labels.astype(np.int32), pointers), (count, rows))
+    if values.flags.c_contiguous or values.size <= SLAB * BLOCK_ROWS:
+        return summing @ values
+    # The product first copies `values` into row order, which is quicker a slab at a time.
+    return np.hstack(
+        [summing @ values[:, at : at + SLAB] for at in range(0, values.shape[1], SLAB)]
+    )
+
+
+class ClusterSums:
+    """Per-cluster sums that add across blocks without holding every cluster in each."""
+
+    def __init__(self, pieces: list[tuple[np.ndarray, np.ndarray]]) -> None:
+        self._pieces = pieces
+
+    @classmethod
+    def of(cls, cluster: np.ndarray, values: np.ndarray) -> "ClusterSums":
+        present, labels = np.unique(cluster, return_inverse=True)
+        return cls([(present, sum_by(labels, len(present), values))])
+
+    def __add__(self, other: "ClusterSums") -> "ClusterSums":
+        pieces = self._pieces + other._pieces
+        if sum(len(present) for present, _ in pieces[1:]) < len(pieces[0][0]):
+            return ClusterSums(pieces)
+        return ClusterSums(pieces)._merged()
+
+    def _merged(self) -> "ClusterSums":
+        if len(self._pieces) == 1:
+            return self
+        return ClusterSums.of(*map(np.concatenate, zip(*self._pieces, strict=True)))
+
+    @property
+    def values(self) -> np.ndarray:
+        """Clusters by columns, in the order of the clusters' numbers."""
+        return self._merged()._pieces[0][1]
+
+
+def outer_sum(block: Block, scores: np.ndarray) -> "np.ndarray | ClusterSums":
+    """A block's share of the sandwich's middle; `meat` finishes the total."""
+    return gram(scores) if block.cluster is None else ClusterSums.of(block.cluster, scores.T)
+
+
+def meat(total: "np.ndarray | ClusterSums") -> np.ndarray:
+    """The sum over independent units of the outer products of their scores."""
+    if isinstance(total, ClusterSums):
+        sums = total.values
+        return sums.T @ sums
+    return total

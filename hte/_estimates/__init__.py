@@ -1,0 +1,1 @@
+"""What a result offers beyond its tests: subgroups, drivers and curves."""

@@ -1,0 +1,119 @@
+"""The numbers behind the plots."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from hte._engine.blocks import Block
+from hte._errors import Unsupported
+from hte._inference.effects import Effects, Joint, Ratios, everyone, moved_by_instrument
+from hte._inference.study import Study
+from hte._models.scores import Scores, effect_scores
+from hte._nuisance import responses
+from hte._nuisance.ladder import legendre
+from hte._sample.cells import Cuts
+from hte._sample.layout import Variable
+from hte._sample.ranks import Ranks
+
+POINTS = 30
+FEW_VALUES = 5  # a number with no more values than this is shown as points, not a curve
+BINS = 40
+
+
+def _band(study: Study, effects: Effects, scale: float = 1.0) -> dict[str, list[float]]:
+    margins = Joint(study, effects).margins(study.options.alpha)
+    signs = {"estimate": 0, "low": -1, "high": 1}
+    return {name: (scale * (effects.estimate + s * margins)).tolist() for name, s in signs.items()}
+
+
+def effect_along(study: Study, variable: Variable) -> dict[str, Any]:
+    """The doubly robust score regressed on a cubic in the variable's rank, or on its levels.
+
+    Each point is a weighted mean of scores, with the regression's own weights. There is a curve
+    for each exposure level (each half, of a numeric exposure), and one band holds for them all.
+    """
+    pilot, exposure, scores = study.sample.pilot, study.about.exposure, effect_scores(study)
+    ranks = Ranks(variable, pilot)
+    discrete = variable.levels is not None or (len(ranks) <= FEW_VALUES and not variable.date)
+    if discrete:
+        table, at = np.eye(len(ranks)), np.arange(len(ranks))
+    else:
+        table = legendre(ranks.centred, 3 if min(study.sample.arm_rows) >= 100 else 2)
+        quantiles = np.searchsorted(np.cumsum(ranks.shares), np.linspace(0.025, 0.975, POINTS))
+        at = np.unique(quantiles)
+    strata = None
+    if exposure is not None and exposure != variable:
+        strata = Cuts(Ranks(exposure, pilot), [2])
+
+    def inside(block: Block) -> np.ndarray:
+        return everyone(block) if strata is None else strata.members[:, strata(block)]
+
+    points, weights = [], []
+    codes, target = ranks(pilot), scores.factors(pilot)[0]
+    for curve, rows in enumerate(inside(pilot)):
+        mass = np.bincount(codes, target * rows, len(ranks))
+        inverse = np.linalg.pinv((table * mass) @ table.T, hermitian=True)
+        in_arms = [codes[arm][rows[arm] > 0] for arm in pilot.arms]
+        for code in at:
+            # Show only what both arms reach.
+            reached = all(np.any(c <= code) and np.any(c >= code) for c in in_arms)
+            if reached and (not discrete or all(np.sum(c == code) >= 5 for c in in_arms)):
+                points.append((curve, int(code)))
+                weights.append(table[:, code] @ inverse)
+    if len(ranks) < 2 or not points:
+        raise Unsupported(f"{variable.name} does not vary enough within both arms")
+    curves, kernel = np.array([curve for curve, _ in points]), np.array(weights)
+
+    def features(block: Block) -> np.ndarray:
+        return (kernel @ table[:, ranks(block)]) * inside(block)[curves]
+
+    keep = np.flatnonzero(moved_by_instrument(study, features))
+    if len(keep) == 0:
+        raise Unsupported(f"the instrument is too weak at every value of {variable.name}")
+    effects = Ratios(scores, lambda block: features(block)[keep]).effects(study, joint=True)
+    values = variable.levels or ranks.lows.tolist()
+    return {
+        "discrete": discrete,
+        "date": variable.date,
+        "curve": [strata.label(strata.spans[curves[k]]) if strata else "" for k in keep],
+        "x": [values[points[k][1]] for k in keep],
+        **_band(study, effects, study.outcome.scale),
+    }
+
+
+def distributions(study: Study) -> dict[str, Any]:
+    """The potential outcomes' distribution functions, and their difference with a band.
+
+    The effect of the arm on w·1(y ≤ t), over its effect on w, is the treated distribution among
+    compliers (Abadie 2002); without an instrument everyone complies.
+    """
+    sample = study.sample
+    at = responses.thresholds(sample.pilot.y, 2 * POINTS, 1, sample.outcome_range)
+
+    def response(block: Block) -> np.ndarray:
+        below = responses.shortfall(block.y, at, 1)
+        return np.vstack([below, below * block.w, block.w])
+
+    effects = Ratios(Scores(study, response), everyone).effects(study, joint=True)
+    difference, treated = (effects.take(half) for half in np.split(np.arange(2 * len(at)), 2))
+    return {
+        "y": at.tolist(),
+        "top": sample.outcome_range[1],
+        "treated": treated.estimate.tolist(),
+        "untreated": (treated.estimate - difference.estimate).tolist(),
+        **_band(study, difference),
+    }
+
+
+def overlap(study: Study) -> dict[str, Any]:
+    """Each arm's histogram of the propensity."""
+    assignment, edges = study.assignment(), np.linspace(0, 1, BINS + 1)
+
+    def counts(block: Block) -> Iterator[np.ndarray]:
+        chance = np.where(assignment.basis.comparable(block), assignment.chance(block), block.z)
+        for arm in block.arms:
+            yield np.histogram(chance[arm], edges, weights=block.weights[arm])[0]
+
+    untreated, treated = (total / total.sum() for total in study.rows.total(counts))
+    return {"edges": edges.tolist(), "untreated": untreated.tolist(), "treated": treated.tolist()}

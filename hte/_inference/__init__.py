@@ -1,0 +1,1 @@
+"""Each unit's influence, and the standard errors, draws and corrections made from it."""

@@ -1,0 +1,1 @@
+"""The five papers' tests, and the helpers that only they use."""

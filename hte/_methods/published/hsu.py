@@ -1,0 +1,180 @@
+"""Hsu (2012), Consistent tests for conditional treatment effects."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from hte import _limits
+from hte._errors import Unsupported, check_choice, check_count
+from hte._hypotheses import SIDE, response_order
+from hte._inference.study import Study
+from hte._methods.base import Finding, Method
+from hte._methods.published.series_logit import series_logit
+from hte._nuisance import responses
+from hte._nuisance.regression import spread
+from hte._numerics.resampling import batches, pvalue
+
+THRESHOLDS = 100  # quantiles of the outcome that stand for its support in (8.1)
+WORKING_SIZE = 2_000_000  # numbers in any one array of draws
+
+
+@dataclass(frozen=True)
+class Hsu(Method):
+    """The moment-inequality test of Hsu (2012), as published.
+
+    Parameters
+    ----------
+    resolution : int
+        Each covariate's range is cut into 1, 2, ... up to this many equal lengths.
+    degree : "auto" or int
+        Of the power series for the propensity and the regressions.
+    estimator : {"aipw", "ipw"}
+        ``"ipw"`` is the paper's moment, which depends on the outcome's origin. ``"aipw"`` uses
+        its influence function (Lemma 3.1), which does not.
+    statistic : {"ks", "cvm"}
+        The supremum (2.4), or a Cramér-von Mises sum of squares.
+    """
+
+    resolution: int = 8
+    degree: int | str = "auto"
+    estimator: str = "aipw"
+    statistic: str = "ks"
+
+    _name = "hsu"
+    _nulls = tuple(null for null in SIDE if null != "constant")
+    _honours = frozenset({"by", "instrument", "order"})
+    _needs_matches = True
+
+    def __post_init__(self) -> None:
+        check_count("resolution", self.resolution, 1, 100)
+        check_count("degree", self.degree, 0, 30, auto=True)
+        check_choice("estimator", self.estimator, ("aipw", "ipw"))
+        check_choice("statistic", self.statistic, ("ks", "cvm"))
+
+    def _test(self, null: str, study: Study) -> Finding:
+        order = response_order(null, study.options.order)
+        return study.shared((self, order), lambda: self._all_sides(study, order))[SIDE[null]]
+
+    def _all_sides(self, study: Study, order: int) -> dict[int, Finding]:
+        n = study.sample.n
+        cubes = _Cubes(study, self.resolution)
+        moment, influence = self._scores(study, order)
+        nu = cubes.sums(moment.T) / n  # section 2.2, with the sign of a benefit
+        observed = np.sqrt(n) * nu[:, :, None]
+        a_n, b_n = -np.sqrt(0.3 * np.log(n)), np.sqrt(0.4 * np.log(n) / np.log(np.log(n)))
+
+        def functional(values: np.ndarray, side: int) -> np.ndarray:
+            if self.statistic == "ks":
+                return (values if side else np.abs(values)).max(axis=(0, 1))
+            return cubes.weights @ np.mean((np.maximum(values, 0) if side else values) ** 2, axis=1)
+
+        rng, total = study.options.rng(3), study.options.n_boot
+        draws = {side: np.empty(total) for side in (-1, 0, 1)}
+        by_atom = spread(cubes.atoms, cubes.members.shape[1], influence).T
+        for batch in batches(total, max(1, WORKING_SIZE // max(n, nu.size))):
+            study.rows.tick()
+            u = rng.standard_normal((batch.stop - batch.start, n)).T
+            sums = cubes.members @ (by_atom @ u).reshape(cubes.members.shape[1], -1)
+            psi = (sums.reshape(*nu.shape, -1) - nu[:, :, None] * u.sum(axis=0)) / np.sqrt(
+                n
+            )  # (4.1)
+            draws[0][batch] = functional(psi, 0)
+            for side in (-1, 1):
+                draws[side][batch] = functional(
+                    side * psi - b_n * (side * observed < a_n), side
+                )  # (4.3)
+
+        details = {"n_cubes": len(nu), "degree": series_logit(study, self.degree).degree}
+        notes: tuple[str, ...] = ()
+        if self.estimator == "ipw" and (
+            order or abs(study.outcome.centre) > study.outcome.scale / 2
+        ):
+            notes = (
+                'With estimator="ipw" Hsu\'s test rejects too often when the quantity compared is '
+                'not centred near zero, as here. Use estimator="aipw" or the default, "scan".',
+            )
+        findings = {}
+        for side, drawn in draws.items():
+            statistic = float(functional((side or 1) * observed, side)[0])
+            findings[side] = Finding(
+                statistic, pvalue(statistic, drawn), None, details, notes, drawn
+            )
+        return findings
+
+    def _scores(self, study: Study, order: int) -> tuple[np.ndarray, np.ndarray]:
+        """The rows' moments and their influence functions: responses by rows.
+
+        With an instrument, z is the instrument (section 8.3).
+        """
+        block, logit, outcome = study.everything(), series_logit(study, self.degree), study.outcome
+        d, p, r = block.z, logit.propensity, logit.basis
+        if order:  # section 8.1
+            at = responses.thresholds(block.y, THRESHOLDS, order, study.sample.outcome_range)
+            y = responses.shortfall(block.y, at, order, outcome.scale)
+        else:  # a_N and B_N presume unit variance
+            y = outcome(block) if self.estimator == "aipw" else block.y[None] / outcome.scale
+        treated, untreated = d * y / p, ~d * y / (1 - p)
+        mu1, mu0 = (weighted @ r.T @ r / len(p) for weighted in (treated, untreated))  # (4.2)
+        if order == 1:  # footnote 21: estimates of a distribution function must rise
+            mu1, mu0 = (np.maximum.accumulate(np.clip(mu, 0, 1)) for mu in (mu1, mu0))
+        benefit = -1 if order else 1
+        ipw = benefit * (treated - untreated)
+        influence = ipw - benefit * (d - p) * (mu1 / p + mu0 / (1 - p))
+        return influence if self.estimator == "aipw" else ipw, influence
+
+
+class _Cubes:
+    """The cubes of side 1/r that hold any rows, over the covariates compared (section 8.2).
+
+    `members` is cubes by atoms; an atom is a set of rows that share all their cubes.
+    """
+
+    def __init__(self, study: Study, resolution: int) -> None:
+        x = study.everything().x
+        variables = [rank.variable for rank in study.ranks(study.about.compared)]
+        numeric = sum(variable.levels is None for variable in variables)
+        resolution = resolution if numeric else min(resolution, 1 + len(variables), 2)
+        cubes, weights = [], []
+        for r in range(1, resolution + 1):
+            sides = [_side(x[v.row], v.levels, r) for v in variables if r > 1]
+            cubes.append(_numbered(sides, x.shape[1]))
+            possible = math.prod(
+                r if v.levels is None else len(v.levels) for v in variables if r > 1
+            )
+            # Andrews and Shi's weights, which Hsu's Cramér-von Mises variant inherits.
+            weights.append(np.full(cubes[-1].max() + 1, 1 / (r * r + 100) / possible))
+        self.weights = np.concatenate(weights) / sum(
+            1 / (r * r + 100) for r in range(1, resolution + 1)
+        )
+        if len(self.weights) > _limits.CELLS:
+            raise Unsupported(
+                f"Hsu's test would need {len(self.weights):,} cubes, past the limit of "
+                f'{_limits.CELLS:,}; lower resolution, use by=, or use method="scan"'
+            )
+        self.atoms = _numbered(cubes, x.shape[1])
+        first = np.unique(self.atoms, return_index=True)[1]
+        self.members: Any = sparse.vstack([_indicators(cube[first]) for cube in cubes], "csr")
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        return self.members @ (_indicators(self.atoms) @ values)
+
+
+def _side(x: np.ndarray, levels: tuple[str, ...] | None, r: int) -> np.ndarray:
+    if levels is not None:
+        return x.astype(np.intp)
+    return np.minimum((r * (x - x.min()) / np.ptp(x) + 1e-9).astype(np.intp), r - 1)
+
+
+def _numbered(columns: list[np.ndarray], rows: int) -> np.ndarray:
+    """A number for each distinct combination of the columns' values."""
+    numbers = np.zeros(rows, dtype=np.intp)
+    for column in columns:
+        numbers = np.unique(numbers * (column.max() + 1) + column, return_inverse=True)[1]
+    return numbers
+
+
+def _indicators(labels: np.ndarray) -> sparse.csc_array:
+    return sparse.csc_array((np.ones(len(labels)), labels, np.arange(len(labels) + 1)))

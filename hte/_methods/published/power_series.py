@@ -1,0 +1,85 @@
+"""The papers' power series, in a well-conditioned basis."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from hte import _limits
+from hte._engine.blocks import Block
+from hte._errors import DataError
+from hte._nuisance.regression import standardiser
+
+Monomial = tuple[tuple[int, int], ...]  # (column, power) pairs
+
+
+class PowerSeries:
+    """All products of some rows of x up to a total degree, the constant first.
+
+    Each power is replaced by the polynomial of that degree that is orthogonal to the lower ones
+    on the pilot rows. The span is the same, and age to the fifth stays well conditioned.
+    """
+
+    def __init__(
+        self, rows: Sequence[int], names: Sequence[str], pilot: Block, degree: int
+    ) -> None:
+        self._rows = list(rows)
+        x = pilot.x[self._rows]
+        self._centre, self._scale = standardiser(x)
+        self._recurrences = [_recurrence(u, degree) for u in (x - self._centre) * self._scale]
+        highest = [1 + len(steps) for steps in self._recurrences]
+        self._monomials: list[Monomial] = []
+        for total in range(degree + 1):
+            for monomial in _monomials(highest, total, 0):
+                self._monomials.append(monomial)
+                if len(self._monomials) > 2 * _limits.COLUMNS:
+                    raise DataError(
+                        f"A power series of degree {degree} in {len(highest)} columns has more "
+                        f"than the limit of {2 * _limits.COLUMNS} terms. Lower the degree."
+                    )
+        self.names = [
+            ":".join(names[j] + f"^{power}" * (power > 1) for j, power in monomial)
+            for monomial in self._monomials
+        ]
+        self.rungs = np.minimum(np.arange(len(self)), 1)
+
+    def __len__(self) -> int:
+        return len(self._monomials)
+
+    def __call__(self, block: Block) -> np.ndarray:
+        out = np.empty((len(self), len(block)))
+        out[0] = 1
+        linear = out[1 : 1 + len(self._rows)]
+        np.subtract(block.x[self._rows], self._centre, out=linear)
+        linear *= self._scale
+        if len(self) > 1 + len(linear):
+            powers = [[out[0], u] for u in linear]
+            for chain, steps in zip(powers, self._recurrences, strict=True):
+                for step in steps:
+                    chain.append(step[-1] * chain[1] * chain[-1] - step[:-1] @ np.array(chain))
+            for row in range(1 + len(linear), len(self)):
+                out[row] = np.prod([powers[j][k] for j, k in self._monomials[row]], axis=0)
+        return out
+
+
+def _recurrence(u: np.ndarray, degree: int) -> list[np.ndarray]:
+    """Arnoldi's steps from the second power on, ending where u has no more distinct values."""
+    chain, steps = [np.ones_like(u), u], []
+    for _ in range(2, degree + 1):
+        product = u * chain[-1]
+        overlaps = np.array(chain) @ product / len(u)
+        left = product - overlaps @ np.array(chain)
+        norm = np.sqrt(np.mean(left**2))
+        if norm < 1e-7:
+            break
+        chain.append(left / norm)
+        steps.append(np.append(overlaps, 1) / norm)
+    return steps
+
+
+def _monomials(highest: Sequence[int], total: int, first: int) -> Iterator[Monomial]:
+    if total == 0:
+        yield ()
+    for j in range(first, len(highest) if total and total <= sum(highest[first:]) else 0):
+        for power in range(min(total, highest[j]), 0, -1):
+            for rest in _monomials(highest, total - power, j + 1):
+                yield ((j, power), *rest)

@@ -1,0 +1,165 @@
+"""Choose how far up the ladder a sample can go, and find which of its columns are usable."""
+
+from collections.abc import Iterator, Sequence
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+
+from hte import _limits
+from hte._engine.blocks import Block
+from hte._errors import DataError, Unsupported, counted, listed
+from hte._nuisance import regression
+from hte._nuisance.ladder import PAIRS, Column, ExposureBasis, Ladder
+from hte._nuisance.regression import Regression, independent
+from hte._nuisance.responses import Outcome
+from hte._sample.layout import Design, Variable
+from hte._sample.ranks import Ranks
+from hte._sample.sample import About, Sample
+
+ROWS_A_TERM = 10
+MOST_TERMS = 90  # beyond rung 1
+CLUSTERS_A_TERM = 4
+
+
+def build_ladder(
+    sample: Sample, design: Design, ranks: Sequence[Ranks], degree: int | None
+) -> Ladder:
+    """The ladder up to a fixed degree or, by default, as far as the smaller arm can carry."""
+    exposure, rows, units = sample.about.exposure, min(sample.arm_rows), min(sample.arm_units)
+    basis = None
+    if exposure is not None:
+        room = min(rows // (ROWS_A_TERM * (1 + len(design.rows))), sample.units // 10)
+        basis = ExposureBasis(Ranks(exposure, sample.pilot), sample.pilot, min(max(room - 1, 1), 3))
+    copies = 1 if basis is None else basis.width
+    coarse = _cluster_level(sample, design.variables)
+
+    def fits(columns: list[Column], rung: int) -> bool:
+        terms, power = copies * len(columns), rung - (rung > PAIRS)
+        if degree is not None:
+            return power <= degree and (rung != PAIRS or terms <= _limits.COLUMNS)
+        # A term that is constant within clusters is estimated from the clusters alone.
+        between = copies * sum(set(column.variables) <= coarse for column in columns[1:])
+        return (
+            terms <= min(MOST_TERMS, rows / ROWS_A_TERM)
+            and between <= units / CLUSTERS_A_TERM
+            and (rung <= PAIRS or units >= 4**power)
+        )
+
+    ladder = Ladder(design, ranks, sample.pilot, fits, basis)
+    if len(ladder) > 2 * _limits.COLUMNS:
+        raise DataError(
+            f"The basis would have {len(ladder):,} columns; the limit is {2 * _limits.COLUMNS}. "
+            "Use fewer covariates or exposure levels, or a lower degree."
+        )
+    return ladder
+
+
+def _cluster_level(sample: Sample, variables: Sequence[Variable]) -> set[Variable]:
+    """The variables that hardly vary within a cluster."""
+    cluster = sample.pilot.cluster
+    if cluster is None:
+        return set()
+    sizes = np.bincount(cluster)
+    spare = len(cluster) - np.count_nonzero(sizes)
+    found = set()
+    for variable in variables:
+        x = sample.pilot.x[variable.row]
+        within = x - (np.bincount(cluster, x) / np.maximum(sizes, 1))[cluster]
+        if within @ within < 0.2 * spare * x.var():
+            found.add(variable)
+    return found
+
+
+def determined(about: About, by: str) -> DataError:
+    leave_out = (
+        " A leave-out share reveals it when clusters treat a fixed number; use the plain share."
+    )
+    return DataError(
+        f"{about.assignment!r} is determined by {by}: the arms do not overlap, so no treated row "
+        "has an untreated row like it and trim= would leave nothing. Remove the covariate if it "
+        "is a copy or a result of the treatment, or the unit by which it was assigned."
+        + leave_out
+        * (about.exposure is not None)
+    )
+
+
+class Terms(Protocol):
+    """A ladder, or a paper's power series."""
+
+    rungs: np.ndarray
+
+    def __len__(self) -> int: ...
+
+    def __call__(self, block: Block) -> np.ndarray: ...
+
+
+T = TypeVar("T", bound=Terms, covariant=True)
+
+
+class Basis(Generic[T]):
+    """A ladder with each arm's sums of squares, and its columns sorted by rank.
+
+    `shared` indexes the columns that are independent in the pooled sample, and `both` those
+    that are independent within each arm, whose interactions with the arm can be estimated.
+    """
+
+    def __init__(self, sample: Sample, ladder: T, outcome: Outcome, fixed: bool) -> None:
+        self.ladder = ladder
+
+        def sums(block: Block) -> Iterator[np.ndarray]:
+            p = block.memo(ladder)
+            yield regression.arm_grams(block, p, block.weight)
+            yield regression.arm_moments(block, p, np.vstack([outcome(block), block.w]))
+
+        self.grams, self.moments = sample.rows.total(sums)
+        self._sort_columns(np.arange(len(ladder)))
+        if PAIRS in ladder.rungs[np.setdiff1d(self.shared, self.both)]:
+            # Which empty product is dropped would depend on a factor's reference level.
+            self._sort_columns(np.flatnonzero(ladder.rungs != PAIRS))
+        if len(self.shared) >= min(sample.arm_rows):
+            raise (Unsupported if fixed else DataError)(
+                f"The model has {len(self.shared)} terms, but the smaller arm of "
+                f"{sample.about.assignment!r} has only {counted(min(sample.arm_rows))}. Use fewer "
+                "covariates or levels, or a lower degree."
+            )
+        if 0 not in self.both:
+            names = [term.name for term in sample.about.covariates.terms]
+            names += [sample.about.exposure.name] if sample.about.exposure else []
+            raise determined(sample.about, f"the covariates ({listed(names)})")
+
+    def _sort_columns(self, among: np.ndarray) -> None:
+        self.shared = independent(self.grams.sum(axis=0), among)
+        within = [independent(gram, self.shared) for gram in self.grams]
+        both, ix = independent(self.grams[1], within[0]), np.ix_
+        # An interaction can also repeat the shared columns, as when they reveal the arm.
+        cross = self.grams[1][ix(self.shared, both)]
+        pooled = self.grams.sum(axis=0)[ix(self.shared, self.shared)]
+        design = np.block([[pooled, cross], [cross.T, self.grams[1][ix(both, both)]]])
+        kept = independent(design) - len(self.shared)
+        self.both = both[kept[kept >= 0]]
+        # Combinations of columns that vanish in one arm; rows where they do not have no match.
+        relations = []
+        for gram, kept in zip(self.grams, within, strict=True):
+            lost = np.setdiff1d(self.shared, kept)
+            relation = np.eye(len(gram))[lost]
+            relation[:, kept] = -np.linalg.solve(
+                gram[np.ix_(kept, kept)], gram[np.ix_(kept, lost)]
+            ).T
+            relations.append(relation)
+        self._relations = np.vstack(relations)
+
+    def __call__(self, block: Block) -> np.ndarray:
+        return block.memo(self.ladder)
+
+    @property
+    def has_unmatched(self) -> bool:
+        return len(self._relations) > 0
+
+    def comparable(self, block: Block) -> np.ndarray:
+        """Whether the other arm has anyone like each row, as far as the basis can tell."""
+        if not self.has_unmatched:
+            return np.ones(len(block), dtype=bool)
+        return np.abs(self._relations @ self(block)).max(axis=0) < 1e-4
+
+    def regression(self, interacted: np.ndarray) -> Regression:
+        return Regression(self.grams, self.shared, interacted)

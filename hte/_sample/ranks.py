@@ -1,0 +1,90 @@
+"""Ranks of a variable, learned from the pilot rows and applied to any block."""
+
+import numpy as np
+
+from hte._engine.blocks import Block
+from hte._nuisance.regression import independent, standardiser
+from hte._sample.layout import Design, Variable
+
+_BINS = 2_048  # on each side of the median
+
+
+class Ranks:
+    """Numbers a variable's distinct values 0, 1, ...; a factor's levels keep their numbers.
+
+    With `fast`, nearby values share a number, found by table look-up and not by search. That is
+    ten times quicker, and is used only where no bin merges more than 1% of the rows.
+    """
+
+    def __init__(self, variable: Variable, pilot: Block, fast: bool = False) -> None:
+        self.variable = variable
+        self._table: np.ndarray | None = None
+        x = pilot.x[variable.row]
+        if variable.levels is not None:
+            self.lows = self.highs = np.arange(len(variable.levels), dtype=float)
+            counts = np.bincount(x.astype(np.intp), minlength=len(self.lows))
+        else:
+            self.lows, counts = np.unique(x, return_counts=True)
+            self.highs = self.lows
+            if fast and len(counts) > 2:
+                counts = self._tabulate(np.repeat(self.lows, counts), counts)
+        self.counts = counts
+        self.shares = counts / len(x)
+        self.middles = (np.cumsum(counts) - counts / 2) / len(x)
+        self.centred = 2 * self.middles - 1
+        # Which way the long tail points: breaks exact ties the same way for x and for -x.
+        self.left_skewed = bool(self.shares @ self.lows < np.interp(0.5, self.middles, self.lows))
+
+    def __len__(self) -> int:
+        return len(self.lows)
+
+    def __call__(self, block: Block) -> np.ndarray:
+        x = block.x[self.variable.row]
+        if self.variable.levels is not None:
+            return x.astype(np.intp)
+        if self._table is not None:
+            return self._table.take(self._bin(x))
+        return np.searchsorted((self.highs[:-1] + self.lows[1:]) / 2, x)
+
+    def _bin(self, x: np.ndarray) -> np.ndarray:
+        """Equal steps in d / (|d| + spread), which squeezes any tail into a bounded range."""
+        d = x - self._median
+        d /= np.abs(d) + self._spread
+        d *= _BINS
+        d += _BINS + 0.5
+        return d.astype(np.intp)
+
+    def _tabulate(self, ordered: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        self._median = np.median(ordered)
+        distance = np.abs(ordered - self._median)
+        # An irrational multiple keeps whole numbers off the bins' edges.
+        self._spread = np.sqrt(2) * np.median(distance[distance > 0])
+        used, first = np.unique(self._bin(self.lows), return_index=True)
+        merged = np.add.reduceat(counts, first)
+        if (merged - np.maximum.reduceat(counts, first)).max() > 0.01 * len(ordered):
+            return counts
+        # An empty bin joins its nearest neighbour; on a tie, the one towards the median.
+        middles = _BINS + ((used[:-1] + used[1:]) / 2 - _BINS) * (1 + 1e-9)
+        self._table = np.searchsorted(middles, np.arange(2 * _BINS + 1))
+        self.lows, self.highs = self.lows[first], np.maximum.reduceat(self.lows, first)
+        return merged
+
+
+def rank_all(design: Design, pilot: Block, fast: bool = False) -> list[Ranks]:
+    """Ranks for each variable that adds something.
+
+    Left out are constants, variables that order the rows as an earlier one does, and those that
+    are sums of earlier columns. A dummy of the last kind stays, since its cell is its own.
+    """
+    x = pilot.x[design.rows]
+    centre, scale = standardiser(x)
+    x = (x - centre) * scale
+    redundant = set(design.rows) - {design.rows[j] for j in independent(x @ x.T)}
+    kept: dict[bytes, Ranks] = {}
+    for variable in design.variables:
+        ranks = Ranks(variable, pilot, fast)
+        if len(ranks) == 2 or (len(ranks) > 2 and variable.row not in redundant):
+            codes = pilot.memo(ranks)
+            kind = b"number" if variable.levels is None else b"factor"
+            kept.setdefault(kind + min(codes.tobytes(), (len(ranks) - 1 - codes).tobytes()), ranks)
+    return list(kept.values())
