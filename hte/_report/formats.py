@@ -2,31 +2,19 @@
 
 import html
 import re
+import sys
 import textwrap
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 from hte._errors import check_choice
+from hte._report import latex
+from hte._report.document import Document, panels
 
 WIDTH = 80
-
-
-@dataclass(frozen=True)
-class Document:
-    """The table's first column is prose; `numeric` counts its right-aligned last columns."""
-
-    title: str
-    facts: Sequence[tuple[str, str]]
-    header: Sequence[str]
-    rows: Sequence[Sequence[str]]
-    numeric: int
-    paragraphs: Sequence[str]
-    notes: Sequence[str]
-
-    @property
-    def alignment(self) -> list[str]:
-        return ["left"] * (len(self.header) - self.numeric) + ["right"] * self.numeric
+# The package's own signs, in spellings that every encoding holds.
+_AS_TEXT = str.maketrans({"≤": "<=", "≥": ">="})
+_AS_ENTITIES = str.maketrans({"≤": "&le;", "≥": "&ge;"})
 
 
 class Displayed:
@@ -41,10 +29,16 @@ class Displayed:
         return _WRITERS[format](self._document())
 
     def __repr__(self) -> str:
-        return self.summary()
+        return _text(self._document().respelt(_printable))
 
     def _repr_html_(self) -> str:
         return self.summary("html")
+
+
+def _printable(text: str) -> str:
+    """`text` with escapes for what standard output cannot encode, as on a redirected Windows."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.translate(_AS_TEXT).encode(encoding, "backslashreplace").decode(encoding)
 
 
 def _tabulate(rows: Sequence[Sequence[str]], **options: Any) -> str:
@@ -60,6 +54,7 @@ def _fill(text: str, width: int = WIDTH, first: str = "", rest: str = "") -> str
 
 
 def _text(document: Document) -> str:
+    document = document.respelt(lambda text: text.translate(_AS_TEXT))
     margin = max((len(label) for label, _ in document.facts), default=0) + 2
     facts = [
         _fill(text, WIDTH, label.ljust(margin), " " * margin) for label, text in document.facts
@@ -81,13 +76,8 @@ def _text_tables(document: Document) -> list[str]:
         max(2 + max(map(len, name.split("\n"))), *map(len, cells))
         for name, *cells in zip(header, *document.rows, strict=True)
     ]
-    panels: list[list[int]] = [[]]
-    for j in range(1, len(widths)):
-        if panels[-1] and sum(widths[k] + 2 for k in [*panels[-1], j]) > WIDTH - min(widths[0], 24):
-            panels.append([])
-        panels[-1].append(j)
     tables = []
-    for panel in panels:
+    for panel in panels([width + 2 for width in widths], WIDTH - min(widths[0], 24)):
         room = WIDTH - sum(widths[j] + 2 for j in panel)
         rows = [
             [_fill(row[0], room, "", "  ") or "\xa0", *(row[j] for j in panel)]
@@ -106,7 +96,7 @@ def _one_line(text: str) -> str:
 def _for_markdown(text: str) -> str:
     text = re.sub(r"([\\`*_\[\]|#$~])", r"\\\1", _one_line(text))
     text = re.sub(r"^(\d*)([-+.)])(?= )", r"\1\\\2", text)  # would start a list
-    return html.escape(text, quote=False)
+    return html.escape(text, quote=False).translate(_AS_ENTITIES)
 
 
 def _markdown(document: Document) -> str:
@@ -124,57 +114,10 @@ def _markdown(document: Document) -> str:
     return "\n\n".join(filter(None, blocks))
 
 
-_LATEX = str.maketrans(
-    {char: "\\" + char for char in "&%$#_{}"}
-    | {
-        char: f"${command}$"
-        for char, command in zip("<>|≤≥", ("<", ">", "|", r"\le", r"\ge"), strict=True)
-    }
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-    | {"[": "{[}", "]": "{]}", "*": "{*}", "`": r"\textasciigrave{}", '"': r"\texttt{\char34}"}
-    | {"\ufeff": ""}
-)
-
-
-def _for_latex(text: str) -> str:
-    text = _one_line(text).translate(_LATEX).replace("--", "-{}-")
-    return re.sub(r"(?<![^\s(])-(?=\d)", "$-$", text)
-
-
-def _latex(document: Document) -> str:
-    """A table environment that needs no package."""
-    escape = _for_latex
-
-    def line(cells: Sequence[str]) -> str:
-        return " & ".join(map(escape, cells)) + r" \tabularnewline"
-
-    def prose(share: float) -> str:
-        return rf"p{{{share}\linewidth}}"
-
-    long = max(len(row[0]) for row in document.rows) > 30
-    columns = (prose(0.42) if long else "l") + "".join(side[0] for side in document.alignment[1:])
-    lines = [r"\begin{table}[htbp]", rf"\caption{{{escape(document.title)}}}", r"\medskip"]
-    lines += [
-        r"\footnotesize\setlength{\tabcolsep}{3pt}" if len(document.header) > 6 else r"\small"
-    ]
-    body = [r"\raggedright " * long + line(row) for row in document.rows]
-    if document.facts:
-        lines += [rf"\begin{{tabular}}{{@{{}}l{prose(0.72)}@{{}}}}", *map(line, document.facts)]
-        lines += [r"\end{tabular}\par\medskip"]
-    lines += [rf"\begin{{tabular}}{{@{{}}{columns}@{{}}}}", r"\hline", line(document.header)]
-    lines += [r"\hline", *body, r"\hline", r"\end{tabular}\par\medskip"]
-    notes = [f"Note: {note}" for note in document.notes]
-    lines += [
-        r"\footnotesize",
-        *(escape(t) + r"\par\smallskip" for t in [*document.paragraphs, *notes]),
-    ]
-    return "\n".join([*lines, r"\end{table}"])
-
-
 def _html(document: Document) -> str:
     def escape(text: str) -> str:
         # A notebook would typeset the text between two dollar signs as mathematics.
-        return html.escape(text).replace("$", "<span>$</span>")
+        return html.escape(text).replace("$", "<span>$</span>").translate(_AS_ENTITIES)
 
     def cell(tag: str, text: str, side: str = "left", style: str = "") -> str:
         style += "white-space:nowrap;" if side == "right" else ""
@@ -202,6 +145,6 @@ def _html(document: Document) -> str:
 _WRITERS: dict[str, Callable[[Document], str]] = {
     "text": _text,
     "markdown": _markdown,
-    "latex": _latex,
+    "latex": latex.write,
     "html": _html,
 }
