@@ -36,6 +36,8 @@ class Block:
     cluster: np.ndarray | None = None
     propensity: np.ndarray | None = None
     position: np.ndarray | None = None
+    stratum: np.ndarray | None = None
+    source: np.ndarray | None = None  # each row's place in the caller's frame, if any were dropped
     _memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __len__(self) -> int:
