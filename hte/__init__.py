@@ -3,7 +3,7 @@
 Only the names below are public; modules that start with an underscore may change.
 """
 
-from hte import datasets
+from hte import _legacy, datasets
 from hte._api import hte_test
 from hte._errors import DataError, FormulaError, HTEError, HTEWarning
 from hte._exposure import treated_share
@@ -14,14 +14,17 @@ from hte._methods.published.maier import Maier
 from hte._methods.published.owusu import Owusu
 from hte._methods.scan import Scan
 from hte._methods.series import Series
-from hte._report.compare import compare
-from hte._report.result import Result, Test
+from hte._report.comparison import Comparison, compare
+from hte._report.record import Estimate, Test
+from hte._report.results import Result
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Comparison",
     "Crump",
     "DataError",
+    "Estimate",
     "FormulaError",
     "HTEError",
     "HTEWarning",
@@ -38,3 +41,5 @@ __all__ = [
     "hte_test",
     "treated_share",
 ]
+
+_legacy.register()

@@ -8,19 +8,17 @@ from typing import Any
 import numpy as np
 
 from hte import _methods
-from hte._diagnostics.checks import outlier_warnings, size_warnings
-from hte._diagnostics.thin import thin_warnings
-from hte._errors import DataError, Unsupported, check_choice, warn
+from hte._engine.threads import serial_blas
+from hte._errors import check_choice, warn
 from hte._formula import roles as formulas
 from hte._formula.roles import Roles
-from hte._inference.study import Study
 from hte._methods.average import DoublyRobust
-from hte._methods.base import Finding, Method
-from hte._models.setup import open_study
+from hte._methods.base import Method
+from hte._methods.setup import open_study
 from hte._options import Options, by_terms, column_options, root_seed
+from hte._progress import Progress
 from hte._report.assemble import assemble
-from hte._report.result import Result
-from hte._running import Progress, serial_blas
+from hte._report.results import Result
 from hte._sample import frames
 from hte._sample.encode import prepare
 
@@ -115,27 +113,18 @@ def hte_test(
     extra = column_options(weights, instrument, propensity)
     columns = frames.column_names(data) if isinstance(formula, str) else []
     roles = formulas.read(formula, columns, scope, engine, lead._by(by_terms(by)), extra)
-    plan = _methods.plan(null, chosen, "exposure" in roles.single)
+    methods = _methods.assign(null, chosen, "exposure" in roles.single)
     lead._check(_asked(roles, options, frames.is_dask(data)))
 
-    with serial_blas(), Progress(progress, 2 + len(plan)) as bar:
+    with serial_blas(), Progress(progress, 3) as bar:
         bar.step("reading the data")
         sample = prepare(data, roles, treated, control, missing)
         bar.step("fitting the models")
         study = open_study(sample, options, bar.tick, lead._needs_matches)
-        warnings, notes = lead._review(study)
-        warnings += [*size_warnings(study.sample), *outlier_warnings(study.sample)]
-        warnings += thin_warnings(study)
-        if study.rows.whole is None:
-            study.sample.pilot.forget()  # the checks' basis, which no pass over the rows reuses
-        findings = {}
-        # These two wait for the average effect, whose passes ride along with the other tests'.
-        for name in sorted(plan, key=lambda name: (name == "average", name == "zero")):
-            bar.step(f"testing {name}")
-            findings[name] = _run(name, plan[name], study, by_name=null != "all")
-        findings = {name: findings[name] for name in plan}
-        result = assemble(study, plan, findings, lead._average(study), warnings + notes)
-    for warning in warnings:
+        bar.step("testing")
+        analysis = _methods.analyse(methods, study, by_name=null != "all")
+        result = assemble(study, methods, analysis)
+    for warning in analysis.warnings:
         warn(warning)
     return result
 
@@ -150,15 +139,3 @@ def _asked(roles: Roles, options: Options, dask: bool) -> set[str]:
         "order": options.order != 1,
     }
     return {*roles.single, *(name for name, used in flags.items() if used)}
-
-
-def _run(null: str, method: Method, study: Study, by_name: bool) -> Finding:
-    """A test that the data cannot support raises if named, and is otherwise a row that says why."""
-    try:
-        if null == "constant" and not study.about.compared.terms:
-            raise Unsupported("it needs a covariate to compare over, as in 'y ~ treat | age'")
-        return method._test(null, study)
-    except Unsupported as reason:
-        if by_name:
-            raise DataError(f'Cannot test null="{null}": {reason}.') from None
-        return Finding(np.nan, np.nan, details={"reason": str(reason)})

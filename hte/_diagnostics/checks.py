@@ -1,17 +1,14 @@
 """What the design of a sample says about how far its p-values can be trusted."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from hte._engine.blocks import Block, Rows
+from hte._engine.blocks import Block
 from hte._errors import counted, listed
-from hte._inference.effects import WEAK_F
 from hte._inference.study import Study
-from hte._models.average import first_stage
-from hte._nuisance.basis import Basis, determined
-from hte._nuisance.logit import fit_logit
+from hte._nuisance.basis import determined
+from hte._numerics import tuning
 from hte._sample.sample import Sample
 
 FEW_CLUSTERS, FEW_IN_AN_ARM, FEW_ROWS = 20, 5, 10
@@ -48,24 +45,25 @@ def size_warnings(sample: Sample) -> Iterator[str]:
         )
 
 
-def arm_index(study: Study, basis: Basis[Any]) -> np.ndarray:
-    """A quick stand-in for the propensity on the pilot rows, for a method that fits none."""
-    pilot, columns = study.sample.pilot, basis.shared
-    p = basis(pilot)[columns]
-    gram = basis.grams.sum(axis=0)[np.ix_(columns, columns)]
-    index = np.linalg.solve(gram, basis.grams[1, 0, columns]) @ p
-    if index.var() < 0.3 * pilot.z.var():
-        return index
-    # Only a logit finds the direction that separates the arms, if there is one.
-    rows = Rows(study.rows.parts, (), whole=pilot)
-    return fit_logit(rows, lambda _: p, lambda block: block.weights, np.zeros(len(p)), 1e-8) @ p
+def review(study: Study) -> tuple[list[str], list[str]]:
+    """Warnings and notes on the default models; raises if the design supports no test."""
+    ranges, warnings = list(range_warnings(study)), list(propensity_warnings(study))
+    if not any(warning.startswith("Poor overlap") for warning in warnings):
+        warnings += ranges
+    if study.instrumented:
+        warnings += instrument_warnings(study)
+    return warnings, list(basis_notes(study))
+
+
+def _pilot_can_tell(sample: Sample) -> bool:
+    """False if an arm is so rare that the pilot of a large sample all but misses it."""
+    return not sample.large or min(sample.pilot.arm_sizes) >= FEW_ROWS
 
 
 def range_warnings(study: Study, index: np.ndarray | None = None) -> Iterator[str]:
     """Look for a stretch of a covariate, or of an `index` of them, that one arm never reaches."""
     sample, pilot = study.sample, study.sample.pilot
-    sizes = [arm.stop - arm.start for arm in pilot.arms]
-    if sample.rows.whole is None and min(sizes) < FEW_ROWS:
+    if not _pilot_can_tell(sample):
         return
     variables = [v for v in study.about.covariates.variables if v.levels is None]
     columns = {v.name: pilot.x[v.row] for v in variables}
@@ -123,11 +121,11 @@ def outlier_warnings(sample: Sample) -> Iterator[str]:
 
 
 def propensity_warnings(study: Study) -> Iterator[str]:
-    assignment, pilot = study.assignment(), study.sample.pilot
-    comparable, chance = assignment.basis.comparable(pilot), assignment.chance(pilot)
+    pilot = study.sample.pilot
+    comparable, chance = study.basis.comparable(pilot), study.propensity(pilot)
     known = study.options.propensity is not None or pilot.propensity is not None
     in_arms = [chance[arm][comparable[arm]] for arm in pilot.arms]
-    if study.rows.whole is not None or min(arm.stop - arm.start for arm in pilot.arms) >= FEW_ROWS:
+    if _pilot_can_tell(study.sample):
         if min(map(len, in_arms)) < 2:
             raise determined(study.about, unmatched_names(study))
         if not known and in_arms[0].max() < in_arms[1].min() - 0.5:
@@ -160,7 +158,7 @@ def propensity_warnings(study: Study) -> Iterator[str]:
 
 def unmatched_names(study: Study) -> str:
     """The levels seen in one arm only or, failing those, the columns collinear in one arm."""
-    basis, pilot, about = study.assignment().basis, study.sample.pilot, study.about
+    basis, pilot, about = study.basis, study.sample.pilot, study.about
     names = []
     for variable in about.covariates.variables + ([about.exposure] if about.exposure else []):
         x = pilot.x[variable.row]
@@ -171,8 +169,8 @@ def unmatched_names(study: Study) -> str:
             names += [f"{variable.name} = {value:g}" for value in lone]
     if not names:
         lost = np.setdiff1d(basis.shared, basis.both)
-        involved = [v.name for j in lost for v in basis.ladder.columns[j].variables]
-        if about.exposure and basis.ladder.exposures[lost].any():
+        involved = [v.name for j in lost for v in basis.terms.columns[j].variables]
+        if about.exposure and basis.terms.exposures[lost].any():
             involved.append(about.exposure.name)
         return f"some values of {' with '.join(dict.fromkeys(involved))}"
     return ", ".join(names[:8]) + ", ..." * (len(names) > 8)
@@ -183,8 +181,8 @@ def collinear_note(names: list[str]) -> str:
 
 
 def basis_notes(study: Study) -> Iterator[str]:
-    basis = study.assignment().basis
-    ladder = basis.ladder
+    basis = study.basis
+    ladder = basis.terms
     own = np.flatnonzero((ladder.rungs == 1) & (ladder.exposures == 0))
     if lost := [ladder.columns[j].name for j in np.setdiff1d(own, basis.shared)]:
         yield collinear_note(lost)
@@ -201,11 +199,11 @@ def basis_notes(study: Study) -> Iterator[str]:
 
 
 def instrument_warnings(study: Study) -> Iterator[str]:
-    stage = first_stage(study)
-    if stage.estimate**2 < WEAK_F * stage.std_error**2:
+    stage = study.first_stage
+    if stage.estimate**2 < tuning.WEAK_F * stage.std_error**2:
         yield (
             f"Weak first stage: {study.about.assignment} moves take-up by {stage.estimate:.3f} "
-            f"(F = {stage.statistic**2:.1f}, under {WEAK_F}). The average effect, the constant "
-            'test and the signs are unreliable. Rely on null="zero", which stays valid, or '
-            "report the instrument's own effect by making it the treatment."
+            f"(F = {stage.statistic**2:.1f}, under {tuning.WEAK_F}). The average effect, the "
+            'constant test and the signs are unreliable. Rely on null="zero", which stays valid, '
+            "or report the instrument's own effect by making it the treatment."
         )

@@ -1,75 +1,68 @@
 """Samples that hold less evidence than their rows suggest: rare events and lopsided weights."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
+from hte._engine.blocks import Block
 from hte._errors import Unsupported, counted
-from hte._inference.study import Study
+from hte._sample.sample import Sample
 
 FEW_EXPECTED = 5  # the usual rule for a table of counts
 FEWEST_EFFECTIVE, FEW_EFFECTIVE = 10, 30
 
 
-def _events(study: Study) -> tuple[float, int, float]:
-    """The usual value, the smaller arm's rows off it, and how many it would have by chance."""
+@dataclass(frozen=True)
+class Thinness:
+    sample: Sample
+    usual: float = np.nan  # the outcome's value in most rows, if it has one
+    seen: int = 0  # the smaller arm's rows off that value
+    expected: float = np.inf  # and how many it would have by chance
+    effective: float = np.inf  # Kish's size of the thinner arm, if the weights cost it over half
 
-    def count() -> tuple[float, int, float]:
-        sample = study.sample
+    @classmethod
+    def of(cls, sample: Sample) -> "Thinness":
         usual, small = float(np.median(sample.pilot.y)), int(np.argmin(sample.arm_rows))
-        if np.mean(sample.pilot.y == usual) < 0.5:
-            return usual, sample.arm_rows[small], np.inf
-        (events,) = study.rows.total(lambda b: [np.bincount(b.z[b.y != usual], minlength=2)])
-        return usual, int(events[small]), events.sum() * sample.arm_rows[small] / sample.n
+        common = np.mean(sample.pilot.y == usual) >= 0.5
+        if not common and sample.pilot.weight is None:
+            return cls(sample)
 
-    return study.shared("events", count)
+        def sums(block: Block) -> Iterator[np.ndarray]:
+            for values in (block.y != usual, block.weights, block.weights**2):
+                yield np.bincount(block.z, values, 2)
 
-
-def _effective_rows(study: Study) -> float:
-    """Kish's effective size of the thinner arm, or infinity if the weights cost it under half."""
-
-    def count() -> float:
-        if study.sample.pilot.weight is None:
-            return np.inf
-        first, second = study.rows.total(
-            lambda b: [np.bincount(b.z, b.weights**k, 2) for k in (1, 2)]
-        )
+        events, first, second = sample.rows.total(sums)
+        expected = events.sum() * sample.arm_rows[small] / sample.n if common else np.inf
         sizes = first**2 / second
-        return float(sizes.min(initial=np.inf, where=2 * sizes < study.sample.arm_rows))
+        effective = sizes.min(initial=np.inf, where=2 * sizes < sample.arm_rows)
+        return cls(sample, usual, int(events[small]), expected, float(effective))
 
-    return study.shared("effective rows", count)
-
-
-def _lopsided(study: Study) -> str:
-    return (
-        f"a few values of {study.about.names['weights']} are so large that one arm counts as "
-        f"{_effective_rows(study):.1f} rows; cap them with .clip(upper=...)"
-    )
-
-
-def thin_warnings(study: Study) -> Iterator[str]:
-    if _effective_rows(study) < FEW_EFFECTIVE:
-        yield f"Lopsided weights make p-values and intervals rough: {_lopsided(study)}."
-    usual, _, expected = _events(study)
-    if expected < FEW_EXPECTED:
-        yield (
-            f"Rare outcome: {study.about.names['outcome']} is {usual:g} in all but a few rows, of "
-            f"which the smaller arm would expect {expected:.1f}. With under {FEW_EXPECTED}, "
-            "p-values and intervals are rough; prefer an exact test, such as Fisher's."
+    def _lopsided(self) -> str:
+        return (
+            f"a few values of {self.sample.about.names['weights']} are so large that one arm "
+            f"counts as {self.effective:.1f} rows; cap them with .clip(upper=...)"
         )
 
+    def warnings(self) -> Iterator[str]:
+        if self.effective < FEW_EFFECTIVE:
+            yield f"Lopsided weights make p-values and intervals rough: {self._lopsided()}."
+        if self.expected < FEW_EXPECTED:
+            yield (
+                f"Rare outcome: {self.sample.about.names['outcome']} is {self.usual:g} in all but "
+                f"a few rows, of which the smaller arm would expect {self.expected:.1f}. With "
+                f"under {FEW_EXPECTED}, p-values and intervals are rough; prefer an exact test, "
+                "such as Fisher's."
+            )
 
-def refuse_thin(study: Study) -> None:
-    """An arm without events, or fitted through one heavy row, looks precise and would reject."""
-    if _effective_rows(study) < FEWEST_EFFECTIVE:
-        raise Unsupported(_lopsided(study))
-    usual, seen, expected = _events(study)
-    if (
-        seen <= 1
-        and expected < 2 * FEW_EXPECTED
-        and min(study.sample.arm_rows) < 0.4 * study.sample.n
-    ):
-        raise Unsupported(
-            f"{study.about.names['outcome']} differs from {usual:g} in {counted(seen)} of the "
-            "smaller arm, too few to estimate its variance; use an exact test, such as Fisher's"
-        )
+    def refuse(self) -> None:
+        """An arm without events, or fitted through one heavy row, would look too precise."""
+        if self.effective < FEWEST_EFFECTIVE:
+            raise Unsupported(self._lopsided())
+        unequal = min(self.sample.arm_rows) < 0.4 * self.sample.n
+        if self.seen <= 1 and self.expected < 2 * FEW_EXPECTED and unequal:
+            raise Unsupported(
+                f"{self.sample.about.names['outcome']} differs from {self.usual:g} in "
+                f"{counted(self.seen)} of the smaller arm, too few to estimate its variance; use "
+                "an exact test, such as Fisher's"
+            )

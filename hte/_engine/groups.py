@@ -8,7 +8,6 @@ from scipy import sparse
 from hte._engine.blocks import BLOCK_ROWS, Block
 from hte._numerics.products import gram
 
-MOST_GROUPS = 2_048
 SLAB = 8  # columns of a block that fit a core's own cache
 
 
@@ -29,7 +28,7 @@ class Groups:
 
     units: int
     salt: int
-    most: int = MOST_GROUPS
+    most: int
 
     @property
     def count(self) -> int:

@@ -7,11 +7,13 @@ import numpy as np
 
 from hte._engine.blocks import Block
 from hte._errors import Unsupported
-from hte._inference.effects import Effects, Joint, Ratios, everyone, moved_by_instrument
+from hte._inference.effects import Effects, effects, everyone
+from hte._inference.joint import Joint
+from hte._inference.scores import fitted_score
 from hte._inference.study import Study
-from hte._models.scores import Scores, effect_scores
 from hte._nuisance import responses
 from hte._nuisance.ladder import legendre
+from hte._numerics import tuning
 from hte._sample.cells import Cuts
 from hte._sample.layout import Variable
 from hte._sample.ranks import Ranks
@@ -21,10 +23,10 @@ FEW_VALUES = 5  # a number with no more values than this is shown as points, not
 BINS = 40
 
 
-def _band(study: Study, effects: Effects, scale: float = 1.0) -> dict[str, list[float]]:
-    margins = Joint(study, effects).margins(study.options.alpha)
+def _band(study: Study, found: Effects, scale: float = 1.0) -> dict[str, list[float]]:
+    margins = Joint(found, study.options).margins(study.options.alpha)
     signs = {"estimate": 0, "low": -1, "high": 1}
-    return {name: (scale * (effects.estimate + s * margins)).tolist() for name, s in signs.items()}
+    return {name: (scale * (found.estimate + s * margins)).tolist() for name, s in signs.items()}
 
 
 def effect_along(study: Study, variable: Variable) -> dict[str, Any]:
@@ -33,13 +35,13 @@ def effect_along(study: Study, variable: Variable) -> dict[str, Any]:
     Each point is a weighted mean of scores, with the regression's own weights. There is a curve
     for each exposure level (each half, of a numeric exposure), and one band holds for them all.
     """
-    pilot, exposure, scores = study.sample.pilot, study.about.exposure, effect_scores(study)
+    pilot, exposure, scores = study.sample.pilot, study.about.exposure, study.effect_score
     ranks = Ranks(variable, pilot)
     discrete = variable.levels is not None or (len(ranks) <= FEW_VALUES and not variable.date)
     if discrete:
         table, at = np.eye(len(ranks)), np.arange(len(ranks))
     else:
-        table = legendre(ranks.centred, 3 if min(study.sample.arm_rows) >= 100 else 2)
+        table = legendre(ranks.centred, 3 if min(study.sample.arm_rows) >= tuning.CUBIC_ROWS else 2)
         quantiles = np.searchsorted(np.cumsum(ranks.shares), np.linspace(0.025, 0.975, POINTS))
         at = np.unique(quantiles)
     strata = None
@@ -68,17 +70,17 @@ def effect_along(study: Study, variable: Variable) -> dict[str, Any]:
     def features(block: Block) -> np.ndarray:
         return (kernel @ table[:, ranks(block)]) * inside(block)[curves]
 
-    keep = np.flatnonzero(moved_by_instrument(study, features))
+    keep = np.flatnonzero(study.moved_by_instrument(features))
     if len(keep) == 0:
         raise Unsupported(f"the instrument is too weak at every value of {variable.name}")
-    effects = Ratios(scores, lambda block: features(block)[keep]).effects(study, joint=True)
+    found = study.rows.run(effects(scores, lambda block: features(block)[keep], study.groups()))
     values = variable.levels or ranks.lows.tolist()
     return {
         "discrete": discrete,
         "date": variable.date,
         "curve": [strata.label(strata.spans[curves[k]]) if strata else "" for k in keep],
         "x": [values[points[k][1]] for k in keep],
-        **_band(study, effects, study.outcome.scale),
+        **_band(study, found, study.outcome.scale),
     }
 
 
@@ -95,8 +97,9 @@ def distributions(study: Study) -> dict[str, Any]:
         below = responses.shortfall(block.y, at, 1)
         return np.vstack([below, below * block.w, block.w])
 
-    effects = Ratios(Scores(study, response), everyone).effects(study, joint=True)
-    difference, treated = (effects.take(half) for half in np.split(np.arange(2 * len(at)), 2))
+    score = study.rows.run(fitted_score(study.propensity, response, study.target))
+    found = study.rows.run(effects(score, everyone, study.groups()))
+    difference, treated = (found.take(half) for half in np.split(np.arange(2 * len(at)), 2))
     return {
         "y": at.tolist(),
         "top": sample.outcome_range[1],
@@ -108,10 +111,10 @@ def distributions(study: Study) -> dict[str, Any]:
 
 def overlap(study: Study) -> dict[str, Any]:
     """Each arm's histogram of the propensity."""
-    assignment, edges = study.assignment(), np.linspace(0, 1, BINS + 1)
+    propensity, edges = study.propensity, np.linspace(0, 1, BINS + 1)
 
     def counts(block: Block) -> Iterator[np.ndarray]:
-        chance = np.where(assignment.basis.comparable(block), assignment.chance(block), block.z)
+        chance = np.where(propensity.basis.comparable(block), propensity(block), block.z)
         for arm in block.arms:
             yield np.histogram(chance[arm], edges, weights=block.weights[arm])[0]
 

@@ -1,110 +1,97 @@
-"""One sample and one set of options, with each model fitted at most once."""
+"""One sample and one set of options, with the default models fitted to them."""
 
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
-from hte._engine.blocks import Block
-from hte._engine.groups import MOST_GROUPS, Groups
-from hte._nuisance import regression
+from hte._engine.blocks import Columns
+from hte._engine.groups import Groups
+from hte._engine.plans import Plan
+from hte._errors import DataError
+from hte._inference.effects import Average, Effects, effects, everyone
+from hte._inference.scores import Score, Target, fitted_score
 from hte._nuisance.basis import Basis, build_ladder
-from hte._nuisance.propensity import Known, fit_propensity
-from hte._nuisance.regression import Regression, Unshrunk
-from hte._nuisance.responses import Outcome
+from hte._nuisance.ladder import Ladder
+from hte._nuisance.propensity import Propensity, fit_propensity
+from hte._nuisance.responses import Outcome, take_up
+from hte._numerics import tuning
 from hte._numerics.resampling import Signs
 from hte._options import Options
-from hte._sample.layout import Design
-from hte._sample.ranks import Ranks, rank_all
 from hte._sample.sample import Sample
-
-T = TypeVar("T")
-
-
-@dataclass(frozen=True, eq=False)
-class Assignment:
-    """A basis, and the propensity that goes with it."""
-
-    basis: Basis
-    propensity: Callable[[Block], np.ndarray]
-
-    def chance(self, block: Block) -> np.ndarray:
-        return block.memo(self.propensity)
-
-    def surprise(self, block: Block) -> np.ndarray:
-        """z - p, or zero for a row that has no match in the other arm."""
-        return (block.z - self.chance(block)) * block.memo(self.basis.comparable)
 
 
 class Study:
+    """Each model is fitted when first used, since the published methods need few of them."""
+
     def __init__(
         self, sample: Sample, options: Options, tick: Callable[[], None] = lambda: None
     ) -> None:
-        # Blocks remember what was computed on them; a view keeps that off the sample's own.
-        pilot = sample.pilot.take(slice(None))
-        self.rows = replace(
-            sample.rows, whole=None if sample.rows.whole is None else pilot, tick=tick, riders=[]
-        )
-        self.sample = replace(sample, pilot=pilot, rows=self.rows)
-        self.given, self.options, self.about = sample, options, sample.about
+        self.given, self.sample, self.options = sample, sample.working_copy(tick), options
+        self.rows, self.about = self.sample.rows, sample.about
         self.instrumented = "instrument" in self.about.names
-        centre, inverse = regression.standardiser(pilot.y[None])
-        scale = 1 / inverse.item() if np.ptp(pilot.y) else float(np.ptp(sample.outcome_range))
-        self.outcome = Outcome(centre.item(), scale)
-        self._fitted: dict[Hashable, Any] = {}
+        self.outcome = Outcome.of(sample)
+        self.target: Target = "treated" if options.target == "treated" else "all"
 
-    def shared(self, key: Hashable, make: Callable[[], T]) -> T:
-        """``make()``, computed once for all the tests that ask under `key`."""
-        if key not in self._fitted:
-            self._fitted[key] = make()
-        return self._fitted[key]
+    def fit(self, degree: int | None) -> Propensity:
+        """A basis, by default as large as the sample can carry, and its propensity."""
+        sample = self.sample
+        ladder = build_ladder(sample, self.about.covariates, sample.covariate_ranks, degree)
+        basis = Basis(sample, ladder, self.outcome, fixed=degree is not None)
+        return fit_propensity(sample, basis, self.options.propensity)
 
-    def everything(self) -> Block:
-        """All the rows of a sample held in memory, untreated first."""
-        whole = self.rows.whole
-        return self.shared("rows", self.rows.parts.items[0].by_arm) if whole is None else whole
+    @cached_property
+    def propensity(self) -> Propensity:
+        return self.fit(None)
 
-    def ranks(self, design: Design) -> list[Ranks]:
-        fast = self.rows.whole is None
-        return self.shared(("ranks", design), lambda: rank_all(design, self.sample.pilot, fast))
+    @property
+    def basis(self) -> Basis[Ladder]:
+        return self.propensity.basis
 
-    def subgroup_ranks(self) -> list[Ranks]:
-        """The variables that define subgroups: those compared over, then the exposure."""
-        ranks, exposure = self.ranks(self.about.compared), self.about.exposure
-        if exposure is None:
-            return ranks
-        return [*ranks, self.shared("exposure", lambda: Ranks(exposure, self.sample.pilot))]
+    @cached_property
+    def effect_score(self) -> Score:
+        """The doubly robust scores of the outcome and of the treatment taken."""
+        responses, moments = self.outcome.with_treatment, self.basis.moments
+        return self.rows.run(fitted_score(self.propensity, responses, self.target, moments))
 
-    def assignment(self, degree: int | None = None) -> Assignment:
-        """The default basis and propensity, or those of a fixed degree."""
+    @cached_property
+    def first_stage_score(self) -> Score:
+        """The doubly robust scores of the treatment taken and of the instrument."""
+        moments = np.dstack([self.basis.moments[:, :, 1], self.basis.grams[:, 0] * [[0], [1]]])
+        return self.rows.run(fitted_score(self.propensity, take_up, self.target, moments))
 
-        def fit() -> Assignment:
-            design, known = self.about.covariates, self.options.propensity
-            ladder = build_ladder(self.sample, design, self.ranks(design), degree)
-            basis = Basis(self.sample, ladder, self.outcome, fixed=degree is not None)
-            if known is not None or "propensity" in self.about.names:
-                return Assignment(basis, Known(known))
-            return Assignment(basis, fit_propensity(self.sample, basis))
+    @cached_property
+    def first_stage(self) -> Average:
+        """The instrument's effect on the chance of taking the treatment."""
+        return Average.of(self.rows.run(effects(self.first_stage_score, everyone)))
 
-        return self.shared(("assignment", degree), fit)
+    def moved_by_instrument(self, features: Columns) -> np.ndarray:
+        """Which features have a first stage strong enough to divide by; all, without one."""
+        if not self.instrumented:
+            return np.ones(len(features(self.sample.pilot.take(slice(1)))), dtype=bool)
+        stage = self.rows.run(effects(self.first_stage_score, features))
+        return stage.estimate > np.sqrt(tuning.WEAK_F) * stage.std_error
 
-    def leverage_matters(self, basis: Basis) -> bool:
-        """False once fitting the basis takes under half a percent of the smaller arm's variance."""
-        return self.rows.whole is not None or 200 * len(basis.shared) > min(self.sample.arm_units)
+    def average(self) -> Plan[Average]:
+        """The average effect: on everyone, the treated, or compliers."""
 
-    def unshrunk(
-        self, basis: Basis, fit: Regression, residuals: regression.Basis
-    ) -> regression.Basis:
-        if not self.leverage_matters(basis):
-            return lambda block: block.memo(residuals)
-        return Unshrunk(self.rows, basis, fit, residuals, self.sample.n_clusters)
+        def checked(found: Effects) -> Average:
+            if found.residual_variance < 1e-18:
+                raise self.exact_fit()
+            return Average.of(found, self.outcome.scale)
 
-    def groups(self, most: int = MOST_GROUPS) -> Groups:
-        return Groups(self.sample.units, int(self.options.rng(0).integers(2**63)), most)
+        return effects(self.effect_score, everyone).then(checked)
 
-    def signs(self, groups: Groups, skewed: bool = False) -> Signs:
-        options, count = self.options, groups.count
-        return self.shared(
-            ("signs", count, skewed), lambda: Signs(options.rng(1), options.n_boot, count, skewed)
+    def exact_fit(self) -> DataError:
+        return DataError(
+            f"The outcome {self.about.names['outcome']!r} is an exact function of the treatment "
+            "and covariates, so there is no noise to test against. Remove the covariate it is "
+            "built from."
         )
+
+    def groups(self, most: int | None = None) -> Groups:
+        salt = int(self.options.rng(0).integers(2**63))
+        return Groups(self.sample.units, salt, most or tuning.MOST_GROUPS)
+
+    def signs(self, groups: int, skewed: bool = False) -> Signs:
+        return Signs(self.options.rng(1), self.options.n_boot, groups, skewed)

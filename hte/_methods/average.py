@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 
-from hte._diagnostics.thin import refuse_thin
+from hte._engine.plans import Plan, planned
+from hte._inference.effects import Average
 from hte._inference.study import Study
-from hte._methods.base import EVERYTHING, Finding, Method
+from hte._methods.base import EVERYTHING, Finding, Findings, Method
 
 
 @dataclass(frozen=True)
@@ -12,8 +13,11 @@ class DoublyRobust(Method):
     _name = "doubly robust"
     _nulls = ("average",)
     _honours = EVERYTHING
+    _calibrated = True
 
-    def _test(self, null: str, study: Study) -> Finding:
-        refuse_thin(study)
-        average = self._average(study)
-        return Finding(average.statistic, average.pvalue, average.df, reference="t")
+    def _test(self, nulls: list[str], study: Study) -> Plan[Findings]:
+        return planned({"average": t_test})
+
+
+def t_test(average: Average) -> Finding:
+    return Finding(average.statistic, average.pvalue, average.df, reference="t")

@@ -1,31 +1,35 @@
-"""The default test of signs, dominance and equality: Hsu's supremum over cells, calibrated."""
+"""The default test of signs, dominance and equality: Hsu's supremum over cells, calibrated.
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+1. The responses are the outcome, or its shortfalls below some levels.
+2. A moment is the sum of a response's score over a cell of the covariates.
+3. The statistic is the largest moment, in standard errors, with small cells weighted down.
+4. Draws flip the groups' signs.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from hte import _limits
-from hte._diagnostics.thin import refuse_thin
 from hte._engine.blocks import Block
-from hte._engine.groups import Groups, sum_by
+from hte._engine.groups import sum_by
+from hte._engine.plans import Plan
 from hte._errors import Unsupported, check_count
-from hte._hypotheses import SIDE, response_order
+from hte._hypotheses import SIDE
+from hte._inference import corrections
+from hte._inference.cells import Moments, cell_moments
+from hte._inference.scores import Score, Target, fitted_score
 from hte._inference.study import Study
-from hte._methods.base import EVERYTHING, Finding, Method
-from hte._models.moments import Moments, cell_moments
-from hte._models.scores import Scores, outcome_and_treatment
+from hte._methods.base import EVERYTHING, Finding, Findings, Method, by_order, merged, one_by_one
 from hte._nuisance import responses
-from hte._numerics.resampling import Signs, pvalue, skew_shift
+from hte._numerics import tuning
+from hte._numerics.resampling import Signs, batches, pvalue
 from hte._sample import cells
 from hte._sample.cells import Cuts, Family
-
-# A cell with a share s of the variance counts s ** SIZE_POWER times as much as everyone. Small
-# cells are many and skewed: at equal weight they would set the critical value, and set it badly.
-SIZE_POWER = 0.17
-# The number of moments from which their maximum needs no correction for skewness.
-MANY_MOMENTS = 36
+from hte._sample.ranks import Ranks
 
 
 @dataclass(frozen=True)
@@ -50,60 +54,74 @@ class Scan(Method):
     _name = "scan"
     _nulls = tuple(SIDE)
     _honours = EVERYTHING
+    _calibrated = True
 
     def __post_init__(self) -> None:
         check_count("resolution", self.resolution, 1, 32, auto=True)
         check_count("n_thresholds", self.n_thresholds, 1, 200)
 
-    def _test(self, null: str, study: Study) -> Finding:
-        refuse_thin(study)
-        order, side = response_order(null, study.options.order), SIDE[null]
-        if null == "constant":
-            return _peaks(study, *self._around_constant(study))[side]
-        return study.shared((self, order), lambda: self._around_zero(study, order))[side]
+    def _test(self, nulls: list[str], study: Study) -> Plan[Findings]:
+        signed = [null for null in nulls if null != "constant"]
+        constant = one_by_one(
+            [null for null in nulls if null == "constant"], partial(self._constant, study)
+        )
+        return merged([by_order(signed, study, partial(self._around_zero, study)), constant])
 
-    def _around_zero(self, study: Study, order: int) -> dict[int, Finding]:
-        response: Any = study.outcome
+    def _around_zero(self, study: Study, order: int, nulls: list[str]) -> Plan[Findings]:
+        """Moments of the outcome or, for distributions, of its shortfalls below some levels."""
+        sample, target = study.sample, _target(study)
         levels: list[float] = []
-        known = None if order else study.assignment().basis.moments[:, :, :1]
         if order:
-            sample = study.sample
             at = responses.thresholds(
                 sample.pilot.y, self.n_thresholds, order, sample.outcome_range
             )
-            response = responses.Shortfalls(study.outcome, at, order)
             levels = at.tolist() + [np.inf] * (order == 3)
-        scores = Scores(study, response, pooled=study.about.by is None, moments=known)
-        width = max(len(levels), 1)
-        families = self._families(study, study.subgroup_ranks(), width)
-        return _peaks(study, *cell_moments(study, scores, families, width), levels, order)
+            shortfalls = responses.Shortfalls(study.outcome, at, order)
+            score = fitted_score(study.propensity, shortfalls, target)
+        else:
+            moments = study.basis.moments[:, :, :1]
+            score = fitted_score(study.propensity, study.outcome, target, moments)
+        families = self._families(study, sample.subgroup_ranks, max(len(levels), 1))
+        found = score.then(lambda fitted: cell_moments(study, fitted, families))
+        return found.then(lambda moments: _peaks(study, moments, nulls, levels, order))
 
-    def _around_constant(self, study: Study) -> tuple[Groups, list[Moments]]:
+    def _constant(self, study: Study, null: str) -> Plan[Finding]:
         """Moments of y - effect · w, the effect being estimated within each exposure level."""
-        exposure, outcome, pooled = study.about.exposure, study.outcome, study.about.by is None
+        sample, exposure, outcome = study.sample, study.about.exposure, study.outcome
         if exposure is not None and exposure.levels is None:
             raise Unsupported('scan needs an exposure with a few levels here; use method="series"')
-        strata = [] if exposure is None else [Cuts(study.subgroup_ranks()[-1], ())]
-        level = Family(*strata)
-        first = Scores(study, outcome_and_treatment(outcome), pooled)
-        (sums,) = study.rows.total(lambda b: [sum_by(level(b), level.atoms, first(b).T)])
-        effect = sums[:, 0] / np.where(sums[:, 1] == 0, np.inf, sums[:, 1])
+        level = Family(*([] if exposure is None else [Cuts(sample.subgroup_ranks[-1], ())]))
+        inner = self._families(study, sample.compared_ranks, 2 * level.size)
+        families = [Family(*level.cuts, *family.cuts) for family in inner]
 
-        def response(block: Block) -> np.ndarray:
-            return np.vstack([outcome(block) - effect[level(block)] * block.w, block.w])
+        def net_score(sums: np.ndarray) -> Plan[Score]:
+            effect = sums[:, 0] / np.where(sums[:, 1] == 0, np.inf, sums[:, 1])
 
-        inner = self._families(study, study.ranks(study.about.compared), 2 * level.size)
-        families = [Family(*strata, *family.cuts) for family in inner]
-        groups, (whole, *parts) = cell_moments(study, Scores(study, response, pooled), families, 2)
-        return groups, [_net_of_level(part, whole) for part in parts if whole.family is families[0]]
+            def net(block: Block) -> np.ndarray:
+                return np.vstack([outcome(block) - effect[level(block)] * block.w, block.w])
 
-    def _families(self, study: Study, ranks: list[Any], width: int) -> list[Family]:
+            return fitted_score(study.propensity, net, _target(study))
+
+        return (
+            fitted_score(
+                study.propensity, outcome.with_treatment, _target(study), study.basis.moments
+            )
+            .then(lambda s: Plan(lambda b: [sum_by(level(b), level.atoms, s(b).T)], net_score))
+            .then(lambda score: cell_moments(study, score, families))
+            .then(lambda moments: _peaks(study, _net_of_level(moments, families[0]), [null])[null])
+        )
+
+    def _families(self, study: Study, ranks: list[Ranks], width: int) -> list[Family]:
         if isinstance(self.resolution, str):
-            rows = min(study.sample.arm_rows)
-            single = [*range(2, 9), *(r for r in (16, 32) if rows >= 20 * r * r)]
+            finer = (
+                r for r in (16, 32) if min(study.sample.arm_rows) >= tuning.ROWS_A_PART * r * r
+            )
+            single = [*range(2, tuning.RESOLUTION + 1), *finer]
         else:
             single = list(range(2, self.resolution + 1))
-        paired = single[: 2 if len(ranks) <= 4 else 1]
+        paired = single[
+            : (len(ranks) <= tuning.PAIRED_IN_HALVES) + (len(ranks) <= tuning.PAIRED_IN_THIRDS)
+        ]
         families = cells.families(ranks if single else [], single, paired)
         count = sum(family.size for family in families)
         if count > _limits.CELLS or count * width > 20 * _limits.CELLS:
@@ -115,84 +133,84 @@ class Scan(Method):
         return families
 
 
-def _net_of_level(part: Moments, whole: Moments) -> Moments:
+def _target(study: Study) -> Target:
+    """Any positive weights keep a sign, unless the effect is averaged over other covariates."""
+    return "overlap" if study.about.by is None else study.target
+
+
+def _net_of_level(m: Moments, levels: Family) -> Moments:
     """Allow for the estimated effect: take from each cell its share of its level's moment."""
-    levels = part.cells // (part.family.size // whole.family.size)
-    at = np.searchsorted(whole.cells, levels)
-    share = part.total[:, 1:] / whole.total[at, 1:]
-    variance = (1 - 2 * share) * part.variance + share**2 * whole.variance[at]
-    return replace(
-        part,
-        total=(part.total - share * whole.total[at])[:, :1],
-        by_group=(part.by_group - share * whole.by_group[:, at])[:, :, :1],
-        variance=np.maximum(variance, 0.05 * part.variance)[:, :1],
-        third=0 * share,
+    whole = {cell: k for k, (family, cell) in enumerate(m.cells) if family is levels}
+    inner = np.arange(len(whole), len(m.cells) if whole else 0)
+    cells = [m.cells[k] for k in inner]
+    at = np.array([whole[cell // (family.size // levels.size)] for family, cell in cells], np.intp)
+    share, variance = m.total[inner, 1:] / m.total[at, 1:], m.variance[inner, :1]
+    return Moments(
+        cells,
+        m.share[inner],
+        m.total[inner, :1] - share * m.total[at, :1],
+        m.by_group[:, inner, :1] - share * m.by_group[:, at, :1],
+        np.maximum((1 - 2 * share) * variance + share**2 * m.variance[at, :1], 0.05 * variance),
+        0 * share,
     )
 
 
 def _peaks(
-    study: Study,
-    groups: Groups,
-    moments: list[Moments],
-    levels: Sequence[float] = (),
-    order: int = 0,
-) -> dict[int, Finding]:
-    """For each side, the largest moment, where it is, and the draws of it."""
-    if not moments:
+    study: Study, m: Moments, nulls: list[str], levels: Sequence[float] = (), order: int = 0
+) -> Findings:
+    """For each null, the largest moment on its side, where it is, and the draws of it."""
+    if not m.cells:
         raise Unsupported("no subgroup has 10 rows (and 5 clusters) in each arm to compare")
-    count, clustered = sum(m.total.size for m in moments), study.sample.n_clusters is not None
-    correction = max(0, 1 - np.log(count) / np.log(MANY_MOMENTS))
+    clustered = study.sample.n_clusters is not None
+    few = max(0, 1 - np.log(m.total.size) / np.log(tuning.MANY_MOMENTS))
+    t, by_group = _standardised(m, clustered, few)
+    weight = np.repeat(m.share**tuning.SIZE_POWER, m.total.shape[1])
     # The outer thresholds count rare events, whose skewness fair signs would erase. An unbounded
     # response, or a few clusters, would estimate the skewness too poorly to pass it on.
-    signs = study.signs(groups, order == 1 and len(levels) > 1 and not (correction or clustered))
+    signs = study.signs(len(by_group), order == 1 and len(levels) > 1 and not (few or clustered))
     slack = np.sqrt(2 * np.log(np.log(max(study.sample.units, 16))))
-    draws = {side: np.full(signs.draws, -np.inf) for side in (-1, 0, 1)}
-    best: dict[int, tuple[float, Moments, int]] = {}
-    for m in moments:
-        study.rows.tick()
-        t, by_group, weight = _standardised(m, clustered, correction)
-        for side, batch, largest in _largest_draws(signs, t, by_group, weight, slack):
-            np.maximum(draws[side][batch], largest, out=draws[side][batch])
-        for side in draws:
-            values = weight * (side * t if side else np.abs(t))
-            if side not in best or values.max() > best[side][0] + 1e-9:
-                best[side] = float(values.max()), m, int(values.argmax())
-    findings = {}
-    for side, (statistic, m, where) in best.items():
-        cell, response = divmod(where, m.total.shape[1])
-        details: dict[str, Any] = {
-            "subgroup": m.family.label(m.cells[cell]),
-            "n_cells": sum(len(each.cells) for each in moments),
-        }
-        if levels:
-            details["threshold"] = levels[response]
-        p = pvalue(statistic, draws[side])
-        findings[side] = Finding(statistic, p, details=details, draws=draws[side])
+    drawn = _largest_draws(signs, t, by_group, weight, slack, [SIDE[null] for null in nulls])
+    findings: Findings = {}
+    for null, draws in zip(nulls, drawn, strict=True):
+        values = weight * (SIDE[null] * t if SIDE[null] else np.abs(t))
+        statistic = float(values.max())
+        where, response = divmod(int(np.argmax(values > statistic - 1e-9)), m.total.shape[1])
+        family, cell = m.cells[where]
+        details: dict[str, Any] = {"subgroup": family.label(cell), "n_cells": len(m.cells)}
+        details |= {"threshold": levels[response]} if levels else {}
+        findings[null] = Finding(statistic, pvalue(statistic, draws), details=details, draws=draws)
     return findings
 
 
-def _standardised(
-    m: Moments, clustered: bool, correction: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The moments and their groups' parts in standard errors, and each moment's weight."""
+def _standardised(m: Moments, clustered: bool, few: float) -> tuple[np.ndarray, np.ndarray]:
+    """The moments, and the groups' influence on them, in standard errors."""
     own = np.einsum("gcr,gcr->cr", m.by_group, m.by_group, dtype=float) + 1e-24
     larger = np.maximum(m.variance, own)
     # Both arms' residuals give a steadier scale than the cell's own, but know nothing of clusters.
     scale, total = np.sqrt(larger if clustered else m.variance + 1e-24), m.total
-    if correction:
-        total = total + correction * skew_shift(total, m.by_group, m.third / larger**1.5)
-    weight = np.repeat(m.share**SIZE_POWER, total.shape[1])
-    by_group = m.by_group / scale.astype(np.float32)
-    return (total / scale).ravel(), by_group.reshape(len(by_group), -1), weight
+    if few:
+        total = total + few * corrections.hall_shift(total, m.by_group, m.third / larger**1.5)
+    by_group = np.multiply(m.by_group, 1 / scale, dtype=np.float32, order="C")
+    return (total / scale).ravel(), by_group.reshape(len(by_group), -1)
 
 
 def _largest_draws(
-    signs: Signs, t: np.ndarray, by_group: np.ndarray, weight: np.ndarray, slack: float
-) -> Iterator[tuple[int, slice, np.ndarray]]:
+    signs: Signs,
+    t: np.ndarray,
+    by_group: np.ndarray,
+    weight: np.ndarray,
+    slack: float,
+    sides: list[int],
+) -> np.ndarray:
     """A moment far inside a one-sided null keeps its estimate in the draws (Hsu, footnote 10)."""
-    for batch, draws in signs.flip(by_group * weight.astype(np.float32)):
-        yield 0, batch, np.maximum(draws.max(axis=1), -draws.min(axis=1))
-        for side in (-1, 1):
-            inside = np.where(side * t < -slack, t * weight, 0).astype(np.float32)
-            shifted = draws + inside
-            yield side, batch, shifted.max(axis=1) if side > 0 else -shifted.min(axis=1)
+    largest = np.full((len(sides), signs.draws), -np.inf)
+    for some in batches(len(t)):
+        for batch, draws in signs.flip(by_group[:, some] * weight[some].astype(np.float32)):
+            for row, side in zip(largest, sides, strict=True):
+                inside = np.where(side * t[some] < -slack, (t * weight)[some], 0).astype(np.float32)
+                shifted = draws + inside if inside.any() else draws
+                if side >= 0:
+                    row[batch] = np.maximum(row[batch], shifted.max(axis=1))
+                if side <= 0:
+                    row[batch] = np.maximum(row[batch], -shifted.min(axis=1))
+    return largest

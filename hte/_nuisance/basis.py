@@ -8,17 +8,14 @@ import numpy as np
 from hte import _limits
 from hte._engine.blocks import Block
 from hte._errors import DataError, Unsupported, counted, listed
-from hte._nuisance import regression
+from hte._nuisance.arms import arm_grams, arm_moments
 from hte._nuisance.ladder import PAIRS, Column, ExposureBasis, Ladder
-from hte._nuisance.regression import Regression, independent
 from hte._nuisance.responses import Outcome
+from hte._numerics import tuning
+from hte._numerics.regression import Regression, independent
 from hte._sample.layout import Design, Variable
 from hte._sample.ranks import Ranks
 from hte._sample.sample import About, Sample
-
-ROWS_A_TERM = 10
-MOST_TERMS = 90  # beyond rung 1
-CLUSTERS_A_TERM = 4
 
 
 def build_ladder(
@@ -28,8 +25,12 @@ def build_ladder(
     exposure, rows, units = sample.about.exposure, min(sample.arm_rows), min(sample.arm_units)
     basis = None
     if exposure is not None:
-        room = min(rows // (ROWS_A_TERM * (1 + len(design.rows))), sample.units // 10)
-        basis = ExposureBasis(Ranks(exposure, sample.pilot), sample.pilot, min(max(room - 1, 1), 3))
+        room = min(
+            rows // (tuning.ROWS_A_TERM * (1 + len(design.rows))),
+            sample.units // tuning.ROWS_A_TERM,
+        )
+        powers = min(max(room - 1, 1), tuning.EXPOSURE_DEGREE)
+        basis = ExposureBasis(Ranks(exposure, sample.pilot), sample.pilot, powers)
     copies = 1 if basis is None else basis.width
     coarse = _cluster_level(sample, design.variables)
 
@@ -40,9 +41,9 @@ def build_ladder(
         # A term that is constant within clusters is estimated from the clusters alone.
         between = copies * sum(set(column.variables) <= coarse for column in columns[1:])
         return (
-            terms <= min(MOST_TERMS, rows / ROWS_A_TERM)
-            and between <= units / CLUSTERS_A_TERM
-            and (rung <= PAIRS or units >= 4**power)
+            terms <= min(tuning.MOST_TERMS, rows / tuning.ROWS_A_TERM)
+            and between <= units / tuning.CLUSTERS_A_TERM
+            and (rung <= PAIRS or units >= tuning.UNITS_A_POWER**power)
         )
 
     ladder = Ladder(design, ranks, sample.pilot, fits, basis)
@@ -65,7 +66,7 @@ def _cluster_level(sample: Sample, variables: Sequence[Variable]) -> set[Variabl
     for variable in variables:
         x = sample.pilot.x[variable.row]
         within = x - (np.bincount(cluster, x) / np.maximum(sizes, 1))[cluster]
-        if within @ within < 0.2 * spare * x.var():
+        if within @ within < tuning.WITHIN_CLUSTER_SHARE * spare * x.var():
             found.add(variable)
     return found
 
@@ -104,18 +105,20 @@ class Basis(Generic[T]):
     """
 
     def __init__(self, sample: Sample, ladder: T, outcome: Outcome, fixed: bool) -> None:
-        self.ladder = ladder
+        self.terms, self.outcome, self.clusters = ladder, outcome, sample.n_clusters
 
         def sums(block: Block) -> Iterator[np.ndarray]:
             p = block.memo(ladder)
-            yield regression.arm_grams(block, p, block.weight)
-            yield regression.arm_moments(block, p, np.vstack([outcome(block), block.w]))
+            yield arm_grams(block, p, block.weight)
+            yield arm_moments(block, p, outcome.with_treatment(block))
 
         self.grams, self.moments = sample.rows.total(sums)
         self._sort_columns(np.arange(len(ladder)))
         if PAIRS in ladder.rungs[np.setdiff1d(self.shared, self.both)]:
             # Which empty product is dropped would depend on a factor's reference level.
             self._sort_columns(np.flatnonzero(ladder.rungs != PAIRS))
+        enough = tuning.NEGLIGIBLE_LEVERAGE * len(self.shared) <= min(sample.arm_units)
+        self.leverage_matters = not (sample.large and enough)
         if len(self.shared) >= min(sample.arm_rows):
             raise (Unsupported if fixed else DataError)(
                 f"The model has {len(self.shared)} terms, but the smaller arm of "
@@ -149,7 +152,7 @@ class Basis(Generic[T]):
         self._relations = np.vstack(relations)
 
     def __call__(self, block: Block) -> np.ndarray:
-        return block.memo(self.ladder)
+        return block.memo(self.terms)
 
     @property
     def has_unmatched(self) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hte._engine.blocks import Block
-from hte._nuisance.regression import standardiser
+from hte._numerics.regression import standardiser
 from hte._sample.layout import Design, Variable
 from hte._sample.ranks import Ranks
 

@@ -4,15 +4,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from hte._engine.blocks import Block, Rows
-from hte._nuisance.regression import weighted_gram
-
-# Propensities are kept this far from 0 and 1, so that their inverses stay finite.
-EDGE = 1e-6
-
-
-def expit(index: np.ndarray) -> np.ndarray:
-    return np.clip(0.5 + 0.5 * np.tanh(index / 2), EDGE, 1 - EDGE)
+from hte._engine.blocks import Block
+from hte._engine.rows import Rows
+from hte._numerics.regression import expit, weighted_gram
 
 
 def fit_logit(

@@ -4,68 +4,61 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hte._engine.blocks import Block, Rows
+from hte._engine.blocks import Block
+from hte._engine.rows import Rows
 from hte._nuisance.basis import Basis
-from hte._nuisance.logit import expit, fit_logit
-from hte._nuisance.regression import whitener
+from hte._nuisance.ladder import Ladder
+from hte._nuisance.logit import fit_logit
+from hte._numerics import tuning
+from hte._numerics.regression import expit, take, whitener
 from hte._sample.sample import Sample
 
 
-@dataclass(frozen=True)
-class Known:
-    """A constant, or else the column that travels with the rows."""
-
-    value: float | None
-
-    def __call__(self, block: Block) -> np.ndarray:
-        if block.propensity is not None:
-            return block.propensity
-        return np.full(len(block), self.value)
-
-
 @dataclass(frozen=True, eq=False)
-class Logit:
-    basis: Basis
-    coefficients: np.ndarray
+class Propensity:
+    """A logit's `coefficients`; else a `known` constant; else the column that the rows carry."""
+
+    basis: Basis[Ladder]
+    coefficients: np.ndarray | None = None
+    known: float | None = None
 
     def __call__(self, block: Block) -> np.ndarray:
-        return expit(self.coefficients @ self.basis(block)[: len(self.coefficients)])
+        return block.memo(self._compute)
+
+    def _compute(self, block: Block) -> np.ndarray:
+        if self.coefficients is not None:
+            return expit(self.coefficients @ self.basis(block)[: len(self.coefficients)])
+        return np.full(len(block), self.known) if block.propensity is None else block.propensity
+
+    def residuals(self, block: Block) -> np.ndarray:
+        """z - p, or zero for a row that has no match in the other arm."""
+        return (block.z - self(block)) * block.memo(self.basis.comparable)
 
 
-def fit_propensity(sample: Sample, basis: Basis) -> Logit:
-    columns = _choose_columns(sample, basis)
-    # A slice is a view; the columns are the leading ones unless some are collinear.
-    leading = slice(len(columns)) if columns[-1] == len(columns) - 1 else columns
+def fit_propensity(sample: Sample, basis: Basis[Ladder], known: float | None) -> Propensity:
+    if known is not None or "propensity" in sample.about.names:
+        return Propensity(basis, known=known)
+    columns = _akaike_columns(sample, basis)
     start = np.zeros(len(columns))
     start[0] = np.log(basis.grams[1, 0, 0] / basis.grams[0, 0, 0])
 
     def terms(block: Block) -> np.ndarray:
-        return basis.ladder.leading(block, columns[-1] + 1)
+        return take(basis.terms.leading(block, columns[-1] + 1), columns)
 
-    def fit(rows: Rows, start: np.ndarray, tolerance: float) -> np.ndarray:
-        return fit_logit(
-            rows,
-            lambda block: block.memo(terms)[leading],
-            lambda block: block.weights * block.memo(basis.comparable),
-            start,
-            tolerance,
-        )
+    def weights(block: Block) -> np.ndarray:
+        return block.weights * block.memo(basis.comparable)
 
-    tolerance = 1e-12
-    if sample.rows.whole is None:
-        # Newton's error squares at each step, so after a step this small what is left is
-        # well under the sampling error.
-        tolerance = (
-            0.3 * np.sqrt(len(columns) / min(sample.arm_rows)) * min(sample.arm_rows) / sample.n
-        )
-        if min(arm.stop - arm.start for arm in sample.pilot.arms) >= 50 * len(columns):
-            start = fit(Rows(sample.rows.parts, (), whole=sample.pilot), start, tolerance)
+    tolerance, smaller = 1e-12, min(sample.arm_rows)
+    if sample.large:  # where each of Newton's steps is a pass over the rows
+        tolerance = tuning.NEWTON_STEP * np.sqrt(len(columns) * smaller) / sample.n
+        if min(sample.pilot.arm_sizes) >= tuning.PILOT_ROWS_A_TERM * len(columns):
+            start = fit_logit(Rows.of(sample.pilot), terms, weights, start, tolerance)
     coefficients = np.zeros(columns[-1] + 1)
-    coefficients[columns] = fit(sample.rows, start, tolerance)
-    return Logit(basis, coefficients)
+    coefficients[columns] = fit_logit(sample.rows, terms, weights, start, tolerance)
+    return Propensity(basis, coefficients)
 
 
-def _choose_columns(sample: Sample, basis: Basis) -> np.ndarray:
+def _akaike_columns(sample: Sample, basis: Basis[Ladder]) -> np.ndarray:
     """The rung, 1 or above, that Akaike's criterion picks for a linear model of the arm.
 
     Needless terms would put noise in the weights of an experiment. The outcome's model always
@@ -76,7 +69,7 @@ def _choose_columns(sample: Sample, basis: Basis) -> np.ndarray:
     explained = (whitener(gram[np.ix_(columns, columns)]) @ basis.grams[1, 0, columns]) ** 2
     weights = sample.pilot.weights
     size = sample.assigned_units * weights.mean() ** 2 / np.mean(weights**2)
-    gain = np.cumsum(explained * size / (gram[0, 0] * share * (1 - share)) - 2)
-    rungs = basis.ladder.rungs[columns]
+    gain = np.cumsum(explained * size / (gram[0, 0] * share * (1 - share)) - tuning.PRICE_A_TERM)
+    rungs = basis.terms.rungs[columns]
     ends = np.flatnonzero(np.diff(np.maximum(rungs, 1), append=np.inf))
     return columns[: ends[np.argmax(gain[ends])] + 1]

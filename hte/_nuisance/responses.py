@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hte._engine.blocks import Block
+from hte._numerics.regression import standardiser
+from hte._sample.sample import Sample
 
 
 @dataclass(frozen=True)
@@ -15,8 +17,22 @@ class Outcome:
     centre: float
     scale: float
 
+    @classmethod
+    def of(cls, sample: Sample) -> "Outcome":
+        centre, inverse = standardiser(sample.pilot.y[None])
+        scale = 1 / inverse.item() if np.ptp(sample.pilot.y) else np.ptp(sample.outcome_range)
+        return cls(centre.item(), float(scale))
+
     def __call__(self, block: Block) -> np.ndarray:
         return (block.y[None] - self.centre) / self.scale
+
+    def with_treatment(self, block: Block) -> np.ndarray:
+        return np.vstack([self(block), block.w])
+
+
+def take_up(block: Block) -> np.ndarray:
+    """The treatment taken, and the arm assigned."""
+    return np.array([block.w, block.z], dtype=float)
 
 
 def shortfall(y: np.ndarray, thresholds: np.ndarray, order: int, scale: float = 1.0) -> np.ndarray:

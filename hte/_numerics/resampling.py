@@ -93,19 +93,3 @@ def holm(pvalues: np.ndarray) -> np.ndarray:
     order = np.argsort(pvalues, kind="stable")
     scaled = np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1))
     return np.minimum(scaled, 1)[np.argsort(order)]
-
-
-def skew_shift(total: np.ndarray, by_group: np.ndarray, skew: np.ndarray | float) -> np.ndarray:
-    """What to add to a sum to make its t ratio symmetric, by Hall's (1992) transformation.
-
-    Flipping signs acts as a t test, which the sum's skewness `skew` biases. The skewness and
-    the t ratio are both held within the range where the expansion is good.
-    """
-    squares = np.square(by_group, dtype=float)
-    spread = np.sqrt(squares.sum(axis=0) + 1e-24)
-    skew, t = np.tanh(2 * skew) / 2, np.clip(total / spread, -4, 4)
-    shift = spread * (skew * (2 * t**2 + 1) / 6 + skew**2 * t**3 / 27)
-    # With a few dominant groups the flips take a few values, and a small push outwards could
-    # pass them all. So a push outwards stays small beside the blur from the other groups.
-    most = np.sum(squares, axis=0, where=squares < (spread / 5) ** 2) / (2 * spread)
-    return np.where(shift * total > 0, np.clip(shift, -most, most), shift)

@@ -7,38 +7,35 @@ import numpy as np
 
 from hte._estimates.subgroups import most_striking
 from hte._hypotheses import in_words
+from hte._inference.effects import Average
 from hte._inference.study import Study
-from hte._methods.base import Finding, Method
-from hte._models.average import Average, first_stage
-from hte._numerics.resampling import holm
+from hte._methods import source
+from hte._methods.base import Analysis, Finding, Method
 from hte._report.followups import FollowUps
-from hte._report.result import Estimate, Result, Test
+from hte._report.record import Estimate, Test
+from hte._report.results import Result
 
 # A p-value that underflows is reported as this, never as 0.
 SMALLEST = float(np.finfo(float).tiny)
 
 
-def assemble(
-    study: Study,
-    plan: Mapping[str, Method],
-    findings: Mapping[str, Finding],
-    average: Average,
-    notes: list[str],
-) -> Result:
+def assemble(study: Study, methods: Mapping[str, Method], analysis: Analysis) -> Result:
+    findings, average = analysis.findings, analysis.average
     sample, about, options = study.sample, study.about, study.options
     subgroups = bool(about.compared.terms or about.exposure)
     tests = {}
     for null, found in findings.items():
         pvalue, details = float(np.maximum(found.pvalue, SMALLEST)), dict(found.details)
         reject = pvalue <= options.alpha
-        if reject and subgroups and plan[null]._name == "series":
+        if reject and subgroups and methods[null]._name == "series":
             details |= most_striking(study, null)
         words = in_words(null, options.order, subgroups, about.exposure is not None)
         statistic = float(found.statistic)
         tests[null] = Test(
-            null, plan[null]._name, statistic, found.df, pvalue, reject, words, details
+            null, methods[null]._name, statistic, found.df, pvalue, reject, words, details
         )
-    notes = [*notes, *about.notes, *(note for found in findings.values() for note in found.notes)]
+    notes = [*analysis.warnings, *analysis.notes, *about.notes]
+    notes += [note for found in findings.values() for note in found.notes]
     resampled = any(found.draws is not None for found in findings.values())
     if resampled and options.alpha * (options.n_boot + 1) < 1:
         notes.append(
@@ -53,27 +50,17 @@ def assemble(
         sum(count for count, _ in about.dropped),
         tuple(dict.fromkeys(notes)),
         Estimate(average.estimate, average.std_error, *average.interval(options.alpha)),
-        _source(tests, bool(about.compared.terms), options.alpha),
+        source(findings, study),
         tuple(tests.values()),
         _context(study, findings, average),
         FollowUps({}, (study.given, options)),
     )
 
 
-def _source(tests: Mapping[str, Test], covariates: bool, alpha: float) -> str | None:
-    """Owusu's Algorithm 1."""
-    names = ["exposure", "constant"] if covariates else ["exposure"]
-    pvalues = np.array([tests[name].pvalue if name in tests else np.nan for name in names])
-    if np.isnan(pvalues).any():
-        return None
-    rejected = holm(pvalues) <= alpha
-    return ("neither", "exposure", "covariates", "both")[rejected @ [1, 2][: len(names)]]
-
-
 def _context(study: Study, findings: Mapping[str, Finding], average: Average) -> dict[str, Any]:
     """What the summary and the plots say besides the tests."""
     about, options = study.about, study.options
-    stage = first_stage(study) if study.instrumented else None
+    stage = study.first_stage if study.instrumented else None
     return {
         "names": dict(about.names),
         "labels": [str(label) for label in about.labels],

@@ -8,13 +8,14 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from hte._engine.threads import serial_blas
 from hte._errors import DataError, Unsupported
 from hte._estimates import curves
 from hte._estimates.drivers import drivers
 from hte._estimates.subgroups import subgroups
 from hte._inference.study import Study
 from hte._options import Options
-from hte._running import Progress, serial_blas
+from hte._progress import Progress
 from hte._sample.sample import Sample
 
 

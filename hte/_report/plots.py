@@ -6,11 +6,12 @@ from itertools import cycle
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import gammaln
 
 from hte._errors import DataError, HTEError, check_choice, listed, nearest
 from hte._report import words
-from hte._report.result import Result
+from hte._report.record import Record
 from hte._report.summary import whom
 
 # Okabe and Ito's colours, each with its own line and marker so that grey print works too.
@@ -25,7 +26,7 @@ STYLES = list(
 )
 
 
-def draw(result: Result, kind: str, x: str | None, ax: Any) -> Any:
+def draw(result: Record, kind: str, x: str | None, ax: Any) -> Any:
     check_choice("kind", kind, ("effect", "subgroups", "distribution", "overlap", "null"))
     if x is not None and kind not in ("effect", "null"):
         raise HTEError(f'x= is for kind="effect" and kind="null"; leave it out for {kind!r}.')
@@ -63,18 +64,18 @@ def _finish(ax: Any, title: str, xlabel: str, ylabel: str, legend: bool = True) 
     return ax
 
 
-def _effect_label(result: Result) -> str:
+def _effect_label(result: Record) -> str:
     names = result._context["names"]
     return f"Effect of {names['treatment']} on {names['outcome']}" + whom(result._context).replace(
         " on ", ", for "
     )
 
 
-def _level(result: Result) -> str:
+def _level(result: Record) -> str:
     return words.percent(1 - result._context["alpha"])
 
 
-def _effect(result: Result, x: str | None, axes: Any) -> Any:
+def _effect(result: Record, x: str | None, axes: Any) -> Any:
     context = result._context
     choices = [*context["variables"], *filter(None, [context["exposure"]])]
     if not choices:
@@ -116,8 +117,8 @@ def _effect(result: Result, x: str | None, axes: Any) -> Any:
     )
 
 
-def _forest(result: Result, axes: Any) -> Any:
-    table = result.subgroups()
+def _forest(result: Record, axes: Any) -> Any:
+    table = pd.DataFrame(result._followups.get("subgroups"))
     labels = [_text(f"{row.subgroup} (n = {row.nobs:,})", 52) for row in table.itertuples()]
     lines = max(label.count("\n") for label in labels) + 1
     ax, places = axes(1.4 + (0.1 + 0.15 * lines) * len(table)), np.arange(len(table))
@@ -134,7 +135,7 @@ def _forest(result: Result, axes: Any) -> Any:
     return ax
 
 
-def _distribution(result: Result, axes: Any) -> Any:
+def _distribution(result: Record, axes: Any) -> Any:
     data, context = result._followups.get("distribution"), result._context
     ax, names = axes(), context["names"]
     reach = np.ptp(data["y"]) / 30  # how far the last step is drawn
@@ -169,7 +170,7 @@ def _distribution(result: Result, axes: Any) -> Any:
     return _finish(ax, title, names["outcome"], "Share at or below this value")
 
 
-def _overlap(result: Result, axes: Any) -> Any:
+def _overlap(result: Record, axes: Any) -> Any:
     data, context = result._followups.get("overlap"), result._context
     ax, names = axes(), context["names"]
     labels = [f"{names['treatment']} = {label}" for label in context["labels"]]
@@ -188,7 +189,7 @@ def _overlap(result: Result, axes: Any) -> Any:
     return _finish(ax, "Overlap: do the two arms hold similar rows?", xlabel, "Share of the arm")
 
 
-def _null(result: Result, x: str | None, axes: Any) -> Any:
+def _null(result: Record, x: str | None, axes: Any) -> Any:
     laws = result._context["laws"]
     if x is None:
         x = next((null for null in laws if null != "average"), next(iter(result)).null)

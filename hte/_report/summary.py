@@ -2,13 +2,11 @@
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from hte._report import words
 from hte._report.formats import Document
-
-if TYPE_CHECKING:
-    from hte._report.result import Result, Test
+from hte._report.record import Record, Test
 
 _FOUND = {
     "zero": "the treatment has an effect{some}",
@@ -28,7 +26,7 @@ _SOURCES = {
 }
 
 
-def document(result: "Result") -> Document:
+def document(result: Record) -> Document:
     context = result._context
     untested = [f"{t.null} was not tested: {t.details['reason']}." for t in result if _skipped(t)]
     return Document(
@@ -42,7 +40,7 @@ def document(result: "Result") -> Document:
     )
 
 
-def _skipped(test: "Test") -> bool:
+def _skipped(test: Test) -> bool:
     return math.isnan(test.pvalue)
 
 
@@ -54,7 +52,7 @@ def whom(context: dict[str, Any]) -> str:
     return " on the treated" if treated else ""
 
 
-def _facts(result: "Result") -> Iterator[tuple[str, str]]:
+def _facts(result: Record) -> Iterator[tuple[str, str]]:
     context, ate = result._context, result.ate
     names, (treated, control) = context["names"], context["labels"]
     yield "Outcome", names["outcome"]
@@ -103,7 +101,7 @@ def _facts(result: "Result") -> Iterator[tuple[str, str]]:
     )
 
 
-def statistic_cell(test: "Test") -> str:
+def statistic_cell(test: Test) -> str:
     if _skipped(test):
         return "n/a"
     return words.statistic(test.statistic) + (
@@ -115,12 +113,12 @@ def pvalue_cell(pvalue: float, alpha: float) -> str:
     return ("* " if pvalue <= alpha else "") + words.pvalue(pvalue, alpha)
 
 
-def _row(test: "Test", alpha: float) -> list[str]:
+def _row(test: Test, alpha: float) -> list[str]:
     name = f"{test.null}: {test.hypothesis}"
     return [name, test.method, statistic_cell(test), pvalue_cell(test.pvalue, alpha)]
 
 
-def _key(result: "Result") -> str:
+def _key(result: Record) -> str:
     context = result._context
     text = (
         "A small p-value is evidence against the null; * marks rejection at the "
@@ -137,7 +135,7 @@ def _key(result: "Result") -> str:
     return text
 
 
-def _conclusions(result: "Result") -> Iterator[str]:
+def _conclusions(result: Record) -> Iterator[str]:
     context = result._context
     names = context["names"]
     some = " in some subgroup" if context["compared"] or "exposure" in names else ""
@@ -164,7 +162,7 @@ def _conclusions(result: "Result") -> Iterator[str]:
         )
 
 
-def _strongest(rejected: dict[str, "Test"], outcome: str) -> Iterator[str]:
+def _strongest(rejected: dict[str, Test], outcome: str) -> Iterator[str]:
     """Where the evidence lies, for the one or two most specific rejections."""
     order = ["nonnegative", "constant", "exposure", *rejected]
     located = [

@@ -11,7 +11,6 @@ import numpy as np
 from hte._engine.blocks import Block
 from hte._sample.ranks import Ranks
 
-MOST_PAIRED_VARIABLES = 20
 MOST_PAIRED_ATOMS = 64
 MOST_BUNDLED_ATOMS = 16
 
@@ -118,7 +117,7 @@ class Family:
 def families(ranks: Sequence[Ranks], single: Sequence[int], paired: Sequence[int]) -> list[Family]:
     """Everyone, then each variable in `single` numbers of parts, then pairs in `paired`."""
     found = [Family(), *(Family(cuts) for rank in ranks if (cuts := Cuts(rank, single)).spans)]
-    if paired and len(ranks) <= MOST_PAIRED_VARIABLES:
+    if paired:
         coarse = [cuts for rank in ranks if (cuts := Cuts(rank, paired)).spans]
         for pair in combinations(coarse, 2):
             if math.prod(cuts.members.shape[1] for cuts in pair) <= MOST_PAIRED_ATOMS:

@@ -3,10 +3,9 @@
 import numpy as np
 
 from hte._engine.blocks import Block
-from hte._nuisance.regression import independent, standardiser
+from hte._numerics import tuning
+from hte._numerics.regression import independent, standardiser
 from hte._sample.layout import Design, Variable
-
-_BINS = 2_048  # on each side of the median
 
 
 class Ranks:
@@ -50,8 +49,8 @@ class Ranks:
         """Equal steps in d / (|d| + spread), which squeezes any tail into a bounded range."""
         d = x - self._median
         d /= np.abs(d) + self._spread
-        d *= _BINS
-        d += _BINS + 0.5
+        d *= tuning.RANK_BINS
+        d += tuning.RANK_BINS + 0.5
         return d.astype(np.intp)
 
     def _tabulate(self, ordered: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -64,8 +63,8 @@ class Ranks:
         if (merged - np.maximum.reduceat(counts, first)).max() > 0.01 * len(ordered):
             return counts
         # An empty bin joins its nearest neighbour; on a tie, the one towards the median.
-        middles = _BINS + ((used[:-1] + used[1:]) / 2 - _BINS) * (1 + 1e-9)
-        self._table = np.searchsorted(middles, np.arange(2 * _BINS + 1))
+        middles = tuning.RANK_BINS + ((used[:-1] + used[1:]) / 2 - tuning.RANK_BINS) * (1 + 1e-9)
+        self._table = np.searchsorted(middles, np.arange(2 * tuning.RANK_BINS + 1))
         self.lows, self.highs = self.lows[first], np.maximum.reduceat(self.lows, first)
         return merged
 

@@ -2,14 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from hte import _limits
-from hte._engine.blocks import Block, Rows, concatenate
+from hte._engine.blocks import Block, concatenate
 from hte._engine.groups import scramble
 from hte._engine.parts import Parts
+from hte._engine.rows import Rows
 from hte._errors import DataError, counted
 from hte._sample.layout import Design, Variable
 from hte._sample.ranks import Ranks, rank_all
@@ -68,6 +70,37 @@ class Sample:
         """The number of separate assignments: clusters if each lies in one arm, else rows."""
         return self.units if sum(self.arm_units) == self.units else self.n
 
+    @property
+    def large(self) -> bool:
+        """Whether there are more rows than the pilot holds."""
+        return self.n > len(self.pilot)
+
+    @cached_property
+    def whole(self) -> Block:
+        """All the rows at once, for the methods that need them."""
+        return self.rows.gathered()
+
+    @cached_property
+    def covariate_ranks(self) -> list[Ranks]:
+        return rank_all(self.about.covariates, self.pilot, fast=self.large)
+
+    @cached_property
+    def compared_ranks(self) -> list[Ranks]:
+        by = self.about.by
+        return self.covariate_ranks if by is None else rank_all(by, self.pilot, fast=self.large)
+
+    @cached_property
+    def subgroup_ranks(self) -> list[Ranks]:
+        """The variables that define subgroups: those compared over, then the exposure."""
+        exposure = self.about.exposure
+        return self.compared_ranks + ([Ranks(exposure, self.pilot)] if exposure else [])
+
+    def working_copy(self, tick: Callable[[], None]) -> "Sample":
+        """The same rows. What is computed on them is kept with the copy, and goes with it."""
+        pilot = self.pilot.take(slice(None))
+        rows = self.rows if self.large else Rows.of(pilot)
+        return replace(self, pilot=pilot, rows=replace(rows, tick=tick))
+
     def changed(self, change: Callable[[Block], Block], about: About) -> "Sample":
         """The sample with `change` applied to each of its parts."""
         return census(self.rows.parts.apply(change), about)
@@ -116,7 +149,7 @@ def census(parts: Parts[Block], about: About) -> Sample:
     pilot = concatenate(parts.collect(Block.take, pilot_positions(sizes)))
     if n <= _limits.PILOT_ROWS:
         pilot = _in_canonical_order(pilot, about).by_arm()
-        rows = Rows(Parts([pilot]), [n], whole=pilot)
+        rows = Rows.of(pilot)
     else:
         rows, pilot = Rows(parts, sizes), pilot.by_arm()
     n_treated = sum(count.treated for count in counts)

@@ -16,7 +16,7 @@ from hte.datasets._bundled import load
 
 
 @dataclass(frozen=True)
-class Design:
+class Simulation:
     """How to draw a design, its usual size, and the call that analyses it."""
 
     draw: Callable[..., dict[str, Any]]
@@ -133,20 +133,22 @@ _TWO = "y ~ treat | x1 + x2"
 _WIDE = "y ~ treat | age + educ + black + hispanic + married + nodegree + re74 + re75"
 
 DESIGNS = {
-    "nsw": Design(_nsw, 445, "y ~ treat | age + educ"),
-    "nsw-wide": Design(_nsw, 445, _WIDE),
-    "nsw-small": Design(_nsw, 150, "y ~ treat | age + educ"),
-    "confounded": Design(_confounded, 800, _TWO),
-    "unbalanced": Design(_unbalanced, 1000, _TWO + " + x3"),
-    "arm-variance": Design(_arm_variance, 600, _TWO),
-    "rare": Design(_rare, 1000, _TWO),
-    "clusters20": Design(partial(_clusters, count=20), 520, _TWO + " || cluster"),
-    "clusters50": Design(partial(_clusters, count=50), 1300, _TWO + " || cluster"),
-    "interference": Design(_interference, 1500, "y ~ treat | x1 || cluster + exposure"),
-    "modifier": Design(_modifier, 1000, _TWO, {"by": "x1"}),
-    "instrument": Design(_instrument, 1000, _TWO, {"instrument": "offer"}),
-    "weighted": Design(_weighted, 1000, _TWO, {"weights": "weight"}),
-} | {f"hsu-7.{k}": Design(partial(_hsu, example=k), 300, "y ~ treat | x1") for k in (1, 2, 3, 4)}
+    "nsw": Simulation(_nsw, 445, "y ~ treat | age + educ"),
+    "nsw-wide": Simulation(_nsw, 445, _WIDE),
+    "nsw-small": Simulation(_nsw, 150, "y ~ treat | age + educ"),
+    "confounded": Simulation(_confounded, 800, _TWO),
+    "unbalanced": Simulation(_unbalanced, 1000, _TWO + " + x3"),
+    "arm-variance": Simulation(_arm_variance, 600, _TWO),
+    "rare": Simulation(_rare, 1000, _TWO),
+    "clusters20": Simulation(partial(_clusters, count=20), 520, _TWO + " || cluster"),
+    "clusters50": Simulation(partial(_clusters, count=50), 1300, _TWO + " || cluster"),
+    "interference": Simulation(_interference, 1500, "y ~ treat | x1 || cluster + exposure"),
+    "modifier": Simulation(_modifier, 1000, _TWO, {"by": "x1"}),
+    "instrument": Simulation(_instrument, 1000, _TWO, {"instrument": "offer"}),
+    "weighted": Simulation(_weighted, 1000, _TWO, {"weights": "weight"}),
+} | {
+    f"hsu-7.{k}": Simulation(partial(_hsu, example=k), 300, "y ~ treat | x1") for k in (1, 2, 3, 4)
+}
 
 
 def simulate(

@@ -6,8 +6,9 @@ from hypothesis import strategies as st
 from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
-from hte._engine.blocks import Block, Rows
+from hte._engine.blocks import Block
 from hte._engine.parts import Parts
+from hte._engine.rows import Rows
 from hte._methods.published import kernels
 from hte._nuisance.logit import fit_logit
 from hte._numerics import products, resampling

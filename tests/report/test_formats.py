@@ -84,7 +84,7 @@ def test_the_bar_needs_no_standard_error(frame, same, monkeypatch, stream):
 def test_the_bar_leaves_the_process_as_it_was():
     code = (
         "import multiprocessing as m, threading\n"
-        "from hte._running import Progress\n"
+        "from hte._progress import Progress\n"
         "with Progress(True, 2) as bar: bar.step('x')\n"
         "print(m.get_start_method(allow_none=True), threading.active_count())"
     )

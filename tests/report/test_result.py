@@ -136,7 +136,7 @@ def test_progress(frame, capsys, monkeypatch):
         return not out and "hte:" in err
 
     assert [shown(True), shown("auto")] == [True, False]
-    monkeypatch.setattr("hte._running.PATIENCE", 0)
+    monkeypatch.setattr("hte._progress.PATIENCE", 0)
     assert [shown("auto"), shown(False)] == [True, False]
 
 

@@ -56,12 +56,8 @@ def test_the_other_objects(stored):
         hte.Maier("ipw", "pooled", 1),
         hte.Owusu(0.4, (0.1, 0.9), "bootstrap"),
     ]
-    kinds = [
-        hte.HTEError,
-        hte.FormulaError,
-        hte.DataError,
-        hte.HTEWarning,
-        KeyError,
-        AttributeError,
-    ]
-    assert all(map(isinstance, stored["errors"], kinds))
+    assert [error.args[0][0] for error in stored["errors"]] == list("abcdTT")
+
+
+def test_new_pickles_name_public_classes_only(stored):
+    assert b"hte._" not in pickle.dumps(stored)

@@ -1,23 +1,29 @@
 """Crump, Hotz, Imbens and Mitnik (2008), Nonparametric tests for treatment effect heterogeneity."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
+from typing import cast
 
 import numpy as np
 from scipy.special import chdtrc, ndtr
 
 from hte._diagnostics import checks
+from hte._diagnostics.thin import Thinness
 from hte._engine.blocks import Block
+from hte._engine.plans import together
 from hte._errors import HTEError, Unsupported, check_choice, check_count, listed
+from hte._inference.effects import Average
 from hte._inference.study import Study
-from hte._methods.base import Finding, Method
+from hte._inference.wald import Contrast, contrast
+from hte._methods.base import Analysis, Finding, Method, one_by_one
 from hte._methods.published.power_series import PowerSeries
-from hte._methods.published.wald_risks import wald_risks
-from hte._models.average import NORMAL, Average, exact_fit
-from hte._models.sandwich import Contrast, contrasts
+from hte._methods.published.wald_risks import arm_index, wald_risks
+from hte._nuisance.arms import arm_grams
 from hte._nuisance.basis import Basis
-from hte._nuisance.regression import Regression, arm_grams, independent
+from hte._numerics.regression import Regression, independent
 
+NORMAL = 1e12  # degrees of freedom at which t is the normal
 CONSTANT = np.zeros(1, dtype=np.intp)
 
 
@@ -55,37 +61,35 @@ class Crump(Method):
                 f'vcov="{self.vcov}" is for independent rows. With clusters use "HC0" or "HC1".'
             )
 
+    def _analyse(self, asked: Mapping[Method, list[str]], study: Study, thin: Thinness) -> Analysis:
+        fit = self._fit(study)
+        warnings, notes = self._review(study, fit)
+        if fit.means.wald() is None:
+            raise study.exact_fit()
+        estimate, error = fit.means.estimate[0], np.sqrt(fit.means.variance[0, 0])
+        estimate, error = (float(study.outcome.scale * value) for value in (estimate, error))
+        average = Average(estimate, error, NORMAL, estimator="difference in means")
+        findings = study.rows.run(one_by_one(asked[self], partial(self._one, fit, average)))
+        return Analysis(cast(dict[str, Finding], findings), average, warnings, notes)
+
     def _fit(self, study: Study) -> "_Fit":
-        def fit() -> _Fit:
-            design, pilot = study.about.covariates, study.sample.pilot
-            rows, names = design.rows, list(design.columns)
-            if self.select:
-                kept = _select(study, PowerSeries(rows, names, pilot, 1), self.select)
-                rows, names = [rows[j - 1] for j in kept], [names[j - 1] for j in kept]
-            series = PowerSeries(rows, names, pilot, self.degree)
-            basis = Basis(study.sample, series, study.outcome, fixed=False)
-            # A regression in each arm (section III.B), and the same on the constant alone.
-            fits = [
-                (basis.regression(basis.both), basis.both),
-                (Regression(basis.grams, CONSTANT, CONSTANT), CONSTANT),
-            ]
-            return _Fit(names, series, basis, *contrasts(study, basis, fits, self.vcov))
+        sample, design = study.sample, study.about.covariates
+        rows, names = design.rows, list(design.columns)
+        if self.select:
+            kept = _select(study, PowerSeries(rows, names, sample.pilot, 1), self.select)
+            rows, names = [rows[j - 1] for j in kept], [names[j - 1] for j in kept]
+        series = PowerSeries(rows, names, sample.pilot, self.degree)
+        basis = Basis(sample, series, study.outcome, fixed=False)
+        # A regression in each arm (section III.B), and the same on the constant alone.
+        fits = basis.regression(basis.both), Regression(basis.grams, CONSTANT, CONSTANT)
+        plans = (contrast(sample, basis, fit, len(fit.interacted), self.vcov) for fit in fits)
+        return _Fit(names, series, basis, *study.rows.run(together(*plans)))
 
-        return study.shared(self, fit)
-
-    def _average(self, study: Study) -> Average:
-        means, scale = self._fit(study).means, study.outcome.scale
-        if means.wald() is None:
-            raise exact_fit(study)
-        estimate, error = scale * means.estimate[0], scale * np.sqrt(means.variance[0, 0])
-        return Average(float(estimate), float(error), NORMAL, estimator="difference in means")
-
-    def _test(self, null: str, study: Study) -> Finding:
+    def _one(self, fit: "_Fit", average: Average, null: str) -> Finding:
         if null == "average":
-            t = self._average(study).statistic
+            t = average.statistic
             p = float(2 * ndtr(-abs(t)))
             return Finding(t * t, p, 1, {"normal": t, "normal_pvalue": p}, reference="chi2")
-        fit = self._fit(study)
         first = int(null == "constant")  # (3.16) leaves the intercept free
         k = len(fit.basis.both) - first
         if k == 0:
@@ -104,8 +108,7 @@ class Crump(Method):
         }
         return Finding(q, float(chdtrc(k, q)), k, details, reference="chi2")
 
-    def _review(self, study: Study) -> tuple[list[str], list[str]]:
-        fit = self._fit(study)
+    def _review(self, study: Study, fit: "_Fit") -> tuple[list[str], list[str]]:
         basis, names, notes = fit.basis, fit.series.names, []
         if self.select:
             notes.append(
@@ -119,8 +122,8 @@ class Crump(Method):
                 f"Not tested, being constant or collinear within one arm: {listed(lost, 8)}."
             )
         if np.trace(fit.slopes.variance) < 1e-18 * np.trace(fit.slopes.metric):
-            raise exact_fit(study)
-        index = checks.arm_index(study, basis)
+            raise study.exact_fit()
+        index = arm_index(study, basis)
         warnings = list(checks.range_warnings(study, index))
         return warnings, notes + wald_risks(study, basis, len(fit.names), index)
 

@@ -2,19 +2,21 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from hte import _limits
+from hte._engine.plans import Plan
 from hte._errors import Unsupported, check_choice, check_count
-from hte._hypotheses import SIDE, response_order
+from hte._hypotheses import SIDE
 from hte._inference.study import Study
-from hte._methods.base import Finding, Method
-from hte._methods.published.series_logit import series_logit
+from hte._methods.base import Finding, Findings, Method, by_order
+from hte._methods.published.series_logit import SeriesLogit, series_logit
 from hte._nuisance import responses
-from hte._nuisance.regression import spread
+from hte._numerics.regression import spread
 from hte._numerics.resampling import batches, pvalue
 
 THRESHOLDS = 100  # quantiles of the outcome that stand for its support in (8.1)
@@ -54,14 +56,14 @@ class Hsu(Method):
         check_choice("estimator", self.estimator, ("aipw", "ipw"))
         check_choice("statistic", self.statistic, ("ks", "cvm"))
 
-    def _test(self, null: str, study: Study) -> Finding:
-        order = response_order(null, study.options.order)
-        return study.shared((self, order), lambda: self._all_sides(study, order))[SIDE[null]]
+    def _test(self, nulls: list[str], study: Study) -> Plan[Findings]:
+        logit = series_logit(study, self.degree)
+        return by_order(nulls, study, partial(self._at_order, study, logit))
 
-    def _all_sides(self, study: Study, order: int) -> dict[int, Finding]:
+    def _at_order(self, study: Study, logit: SeriesLogit, order: int, nulls: list[str]) -> Findings:
         n = study.sample.n
         cubes = _Cubes(study, self.resolution)
-        moment, influence = self._scores(study, order)
+        moment, influence = self._scores(study, logit, order)
         nu = cubes.sums(moment.T) / n  # section 2.2, with the sign of a benefit
         observed = np.sqrt(n) * nu[:, :, None]
         a_n, b_n = -np.sqrt(0.3 * np.log(n)), np.sqrt(0.4 * np.log(n) / np.log(np.log(n)))
@@ -87,7 +89,7 @@ class Hsu(Method):
                     side * psi - b_n * (side * observed < a_n), side
                 )  # (4.3)
 
-        details = {"n_cubes": len(nu), "degree": series_logit(study, self.degree).degree}
+        details = {"n_cubes": len(nu), "degree": logit.degree}
         notes: tuple[str, ...] = ()
         if self.estimator == "ipw" and (
             order or abs(study.outcome.centre) > study.outcome.scale / 2
@@ -102,14 +104,16 @@ class Hsu(Method):
             findings[side] = Finding(
                 statistic, pvalue(statistic, drawn), None, details, notes, drawn
             )
-        return findings
+        return {null: findings[SIDE[null]] for null in nulls}
 
-    def _scores(self, study: Study, order: int) -> tuple[np.ndarray, np.ndarray]:
+    def _scores(
+        self, study: Study, logit: SeriesLogit, order: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The rows' moments and their influence functions: responses by rows.
 
         With an instrument, z is the instrument (section 8.3).
         """
-        block, logit, outcome = study.everything(), series_logit(study, self.degree), study.outcome
+        block, outcome = study.sample.whole, study.outcome
         d, p, r = block.z, logit.propensity, logit.basis
         if order:  # section 8.1
             at = responses.thresholds(block.y, THRESHOLDS, order, study.sample.outcome_range)
@@ -133,8 +137,8 @@ class _Cubes:
     """
 
     def __init__(self, study: Study, resolution: int) -> None:
-        x = study.everything().x
-        variables = [rank.variable for rank in study.ranks(study.about.compared)]
+        x = study.sample.whole.x
+        variables = [rank.variable for rank in study.sample.compared_ranks]
         numeric = sum(variable.levels is None for variable in variables)
         resolution = resolution if numeric else min(resolution, 1 + len(variables), 2)
         cubes, weights = [], []

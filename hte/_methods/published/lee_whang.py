@@ -4,14 +4,16 @@ The estimators of ρ2 are those of Hsu (2012), Appendix B.
 """
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from scipy.special import ndtr
 
+from hte._engine.plans import Plan
 from hte._errors import Unsupported, check_choice
-from hte._hypotheses import SIDE, response_order
+from hte._hypotheses import SIDE
 from hte._inference.study import Study
-from hte._methods.base import Finding, Method
+from hte._methods.base import Finding, Findings, Method, by_order, one_by_one
 from hte._methods.published import kernels
 from hte._methods.published.windows import (
     ROWS_A_WINDOW,
@@ -56,11 +58,17 @@ class LeeWhang(Method):
         check_choice("weight", self.weight, ("uniform", "inverse-se"))
         check_choice("contact_set", self.contact_set, (False, True))
 
-    def _test(self, null: str, study: Study) -> Finding:
-        order, side, n = response_order(null, study.options.order), SIDE[null], study.sample.n
+    def _test(self, nulls: list[str], study: Study) -> Plan[Findings]:
+        def at_order(order: int, some: list[str]) -> Plan[Findings]:
+            fit = self._estimate(study, order)
+            return one_by_one(some, partial(self._one, study.sample.n, order, fit))
+
+        return by_order(nulls, study, at_order)
+
+    def _one(self, n: int, order: int, fit: "_Estimates", null: str) -> Finding:
+        side = SIDE[null]
         if self.contact_set and not side:
             raise Unsupported("contact_set=True is for one-sided nulls; leave it out")
-        fit = study.shared((self, order), lambda: self._estimate(study, order))
         grid, one_sided = fit.windows.grid, side != 0
         se = np.sqrt(np.einsum("xyy->xy", fit.rho))  # the root of ρ2(y, x)
         w = fit.usable * (1 / np.where(fit.usable, se, 1) if self.weight == "inverse-se" else 1)
@@ -89,7 +97,7 @@ class LeeWhang(Method):
         return Finding(s, float(ndtr(-s)), None, fit.windows.details, notes, reference="normal")
 
     def _estimate(self, study: Study, order: int) -> "_Estimates":
-        block, n = study.everything(), study.sample.n
+        block, n = study.sample.whole, study.sample.n
         windows = open_windows(
             study,
             self._name,

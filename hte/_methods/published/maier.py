@@ -1,15 +1,17 @@
 """Maier (2007), doubly robust tests for distributional treatment effects."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from hte._engine.plans import Plan
 from hte._errors import HTEError, Unsupported, check_choice, check_count
-from hte._hypotheses import DISTRIBUTIONAL, SIDE, response_order
+from hte._hypotheses import DISTRIBUTIONAL, SIDE
 from hte._inference.study import Study
-from hte._methods.base import Finding, Method
+from hte._methods.base import Finding, Findings, Method, by_order
 from hte._methods.published.reweighted import Reweighted
-from hte._methods.published.series_logit import series_logit
+from hte._methods.published.series_logit import SeriesLogit, series_logit
 from hte._numerics.resampling import batches, pvalue, resample_counts
 
 WORKING_SIZE = 30_000  # draws times rows at a time: the arrays stay in the processor's cache
@@ -51,14 +53,14 @@ class Maier(Method):
             )
         return "1"
 
-    def _test(self, null: str, study: Study) -> Finding:
-        order = response_order(null, study.options.order)
+    def _test(self, nulls: list[str], study: Study) -> Plan[Findings]:
+        logit = series_logit(study, self.degree)
+        return by_order(nulls, study, partial(self._at_order, study, logit))
+
+    def _at_order(self, study: Study, logit: SeriesLogit, order: int, nulls: list[str]) -> Findings:
         if order == 3:
             raise Unsupported('method="maier" has orders 1 and 2; for order=3 use method="scan"')
-        return study.shared((self, order), lambda: self._all_sides(study, order))[SIDE[null]]
-
-    def _all_sides(self, study: Study, order: int) -> dict[int, Finding]:
-        block, logit = study.everything(), series_logit(study, self.degree)
+        block = study.sample.whole
         rank = np.argsort(block.y, kind="stable")
         y, d, (n0, n1), n = block.y[rank], block.z[rank], study.sample.arm_rows, len(block)
         model = Reweighted(logit.basis[:, rank])
@@ -112,4 +114,4 @@ class Maier(Method):
             details = {"distance": float(statistic / np.sqrt(n1 * n0 / n)), "degree": logit.degree}
             p = pvalue(statistic, draws[side])
             findings[side] = Finding(statistic, p, None, details, notes, draws[side])
-        return findings
+        return {null: findings[SIDE[null]] for null in nulls}

@@ -2,15 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import ndtr
 
 from hte._engine.groups import sum_by
+from hte._engine.plans import Plan
 from hte._errors import DataError, HTEError, Unsupported, check_choice
 from hte._inference.study import Study
-from hte._methods.base import Finding, Method
+from hte._methods.base import Finding, Findings, Method, one_by_one
 from hte._methods.published import kernels
 from hte._methods.published.kernels import MEAN_ABSOLUTE, Grid
 from hte._methods.published.windows import (
@@ -57,8 +58,10 @@ class Owusu(Method):
         if self.inference == "bootstrap" and "cluster" not in asked:
             raise HTEError("Owusu's bootstraps resample clusters. Add || cluster to the formula.")
 
-    def _test(self, null: str, study: Study) -> Finding:
-        data = study.shared(self, lambda: _Data(study, self))
+    def _test(self, nulls: list[str], study: Study) -> Plan[Findings]:
+        return one_by_one(nulls, partial(self._one, study, _Data(study, self)))
+
+    def _one(self, study: Study, data: "_Data", null: str) -> Finding:
         statistic = (_S1 if null == "exposure" else _S2)(
             data.windows.grid, study.sample.n, data.levels
         )
@@ -86,7 +89,7 @@ class Owusu(Method):
 
 class _Data:
     def __init__(self, study: Study, tuning: Owusu) -> None:
-        block, exposure, n = study.everything(), study.about.exposure, study.sample.n
+        block, exposure, n = study.sample.whole, study.about.exposure, study.sample.n
         if exposure is not None and exposure.levels is None:
             raise DataError(
                 f'method="owusu" needs an exposure with a few levels, and {exposure.name!r} has '

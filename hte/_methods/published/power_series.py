@@ -7,7 +7,7 @@ import numpy as np
 from hte import _limits
 from hte._engine.blocks import Block
 from hte._errors import DataError
-from hte._nuisance.regression import standardiser
+from hte._numerics.regression import standardiser
 
 Monomial = tuple[tuple[int, int], ...]  # (column, power) pairs
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hte._nuisance.logit import expit
+from hte._numerics.regression import expit
 
 
 class Reweighted:

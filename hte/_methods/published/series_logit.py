@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hte._engine.blocks import Rows
+from hte._engine.rows import Rows
 from hte._errors import DataError, counted
 from hte._inference.study import Study
 from hte._methods.published.power_series import PowerSeries
-from hte._nuisance.logit import expit, fit_logit
-from hte._nuisance.regression import independent, whitener
+from hte._nuisance.logit import fit_logit
+from hte._numerics.regression import expit, independent, whitener
 
 
 @dataclass(frozen=True)
@@ -30,26 +30,22 @@ class SeriesLogit:
 
 def series_logit(study: Study, degree: int | str) -> SeriesLogit:
     """Hsu's simulations use degree 1 below 500 rows and 2 from there; "auto" goes on to 3."""
-
-    def fit() -> SeriesLogit:
-        design, block = study.about.covariates, study.everything()
-        room, columns = min(study.sample.arm_rows), len(design.rows)
-        chosen = degree
-        if isinstance(chosen, str):
-            chosen = 1 + (len(block) >= 500) + (len(block) >= 5_000)
-            while chosen > 1 and math.comb(columns + chosen, chosen) > min(room / 10, 100):
-                chosen -= 1
-        series = PowerSeries(design.rows, design.columns, study.sample.pilot, chosen)(block)
-        gram = series @ series.T / len(block)
-        kept = independent(gram)
-        if len(kept) >= room:
-            raise DataError(
-                f"The series has {len(kept)} terms, but the smaller arm has only {counted(room)}. "
-                "Use a lower degree or fewer covariates."
-            )
-        basis = whitener(gram[np.ix_(kept, kept)]) @ series[kept]
-        rows, start = Rows(study.rows.parts, (), whole=block), np.zeros(len(basis))
-        coefficients = fit_logit(rows, lambda _: basis, lambda b: b.weights, start, 1e-16)
-        return SeriesLogit(chosen, basis, coefficients, expit(coefficients @ basis))
-
-    return study.shared(("series logit", degree), fit)
+    design, block = study.about.covariates, study.sample.whole
+    room, columns = min(study.sample.arm_rows), len(design.rows)
+    chosen = degree
+    if isinstance(chosen, str):
+        chosen = 1 + (len(block) >= 500) + (len(block) >= 5_000)
+        while chosen > 1 and math.comb(columns + chosen, chosen) > min(room / 10, 100):
+            chosen -= 1
+    series = PowerSeries(design.rows, design.columns, study.sample.pilot, chosen)(block)
+    gram = series @ series.T / len(block)
+    kept = independent(gram)
+    if len(kept) >= room:
+        raise DataError(
+            f"The series has {len(kept)} terms, but the smaller arm has only {counted(room)}. "
+            "Use a lower degree or fewer covariates."
+        )
+    basis = whitener(gram[np.ix_(kept, kept)]) @ series[kept]
+    rows, start = Rows.of(block), np.zeros(len(basis))
+    coefficients = fit_logit(rows, lambda _: basis, lambda b: b.weights, start, 1e-16)
+    return SeriesLogit(chosen, basis, coefficients, expit(coefficients @ basis))

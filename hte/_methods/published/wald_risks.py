@@ -5,11 +5,28 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
+from hte._engine.rows import Rows
 from hte._inference.study import Study
 from hte._nuisance.basis import Basis
-from hte._nuisance.regression import independent, partial_out
+from hte._nuisance.logit import fit_logit
+from hte._numerics.regression import independent, partial_out
 
 _REMEDY = 'The defaults (method="auto": doubly robust and series) allow for this.'
+
+
+def arm_index(study: Study, basis: Basis[Any]) -> np.ndarray:
+    """A quick stand-in for the propensity on the pilot rows, for a method that fits none."""
+    pilot, columns = study.sample.pilot, basis.shared
+    p = basis(pilot)[columns]
+    gram = basis.grams.sum(axis=0)[np.ix_(columns, columns)]
+    index = np.linalg.solve(gram, basis.grams[1, 0, columns]) @ p
+    if index.var() < 0.3 * pilot.z.var():
+        return index
+    # Only a logit finds the direction that separates the arms, if there is one.
+    return (
+        fit_logit(Rows.of(pilot), lambda _: p, lambda block: block.weights, np.zeros(len(p)), 1e-8)
+        @ p
+    )
 
 
 def wald_risks(study: Study, basis: Basis[Any], linear: int, index: np.ndarray) -> list[str]:

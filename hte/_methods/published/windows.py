@@ -10,7 +10,7 @@ import numpy as np
 from hte._errors import DataError, HTEError, Unsupported, listed, nearest
 from hte._inference.study import Study
 from hte._methods.published.kernels import Grid
-from hte._nuisance.regression import standardiser
+from hte._numerics.regression import standardiser
 
 Bandwidth = float | Mapping[str, float] | None
 Support = tuple[float, float] | Mapping[str, tuple[float, float]] | None
@@ -79,7 +79,7 @@ class Windows:
 
 def kernel_variables(study: Study, method: str) -> list[Any]:
     """The one or two continuous covariates that a kernel can smooth over."""
-    ranks = study.ranks(study.about.covariates)
+    ranks = study.sample.covariate_ranks
     if not 1 <= len(ranks) <= 2:
         names = f" ({listed(r.variable.name for r in ranks)})" if ranks else ""
         raise DataError(
@@ -109,7 +109,7 @@ def open_windows(
     """
     variables = kernel_variables(study, method)
     names = [variable.name for variable in variables]
-    x = study.everything().x[[variable.row for variable in variables]]
+    x = study.sample.whole.x[[variable.row for variable in variables]]
     sd = np.sqrt(x.shape[1] / (x.shape[1] - 1)) / standardiser(x)[1][:, 0]
     bandwidths = _by_name("bandwidth", tuning[0], names, factor(len(x)) * sd)
     supports = _by_name("support", tuning[1], names, np.quantile(x, [tail, 1 - tail], axis=1).T)

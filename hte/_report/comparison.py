@@ -11,7 +11,7 @@ from hte._errors import HTEError, check_choice
 from hte._numerics.resampling import holm
 from hte._report import words
 from hte._report.formats import Displayed, Document
-from hte._report.result import FORMAT, Result, check_format
+from hte._report.results import FORMAT, Result, check_format
 from hte._report.summary import pvalue_cell, statistic_cell
 
 _ADJUSTED = {"holm": "by Holm's rule", "bonferroni": "by Bonferroni's rule"}
@@ -20,6 +20,8 @@ _ADJUSTED = {"holm": "by Holm's rule", "bonferroni": "by Bonferroni's rule"}
 @dataclass(frozen=True, repr=False, eq=False)
 class Comparison(Displayed):
     """What `compare` returns: print it, or call `summary` or `tidy`."""
+
+    __module__ = "hte"
 
     _results: dict[str, Result]
     _adjust: str | None
@@ -83,14 +85,12 @@ class Comparison(Displayed):
             "Treatment effect tests compared", facts, header, rows, len(header) - 1, [key], notes
         )
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _restore, (FORMAT, self._results, self._adjust)
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format": FORMAT, **vars(self)}
 
-
-def _restore(version: int, results: dict[str, Result], adjust: str | None) -> Comparison:
-    """Stored comparisons name this function, so it must keep its name and place."""
-    check_format(version)
-    return Comparison(results, adjust)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check_format(state["format"])
+        vars(self).update({name: value for name, value in state.items() if name != "format"})
 
 
 def compare(results: Mapping[Any, Result], adjust: str | None = "holm") -> Comparison:

@@ -1,11 +1,10 @@
-"""What surrounds a computation: its progress bar and its use of threads."""
+"""The progress bar."""
 
 import sys
 import threading
 import time
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -66,30 +65,3 @@ def _bar_type() -> Any:
     # after which the host can no longer choose its start method. A host's own lock is shared.
     lock = getattr(tqdm, "_lock", None) or threading.RLock()
     return type("Bar", (tqdm,), {"monitor_interval": 0, "_lock": lock})
-
-
-@cache
-def _controller() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
-_lock = threading.Lock()
-_limits: list[Any] = []
-
-
-@contextmanager
-def serial_blas() -> Iterator[None]:
-    """One BLAS thread, restored when the last concurrent call ends.
-
-    Threads go to stripes of rows, which is faster than threading small products and makes the
-    rounding independent of the thread count.
-    """
-    with _lock:
-        _limits.append(_controller().limit(limits=1, user_api="blas"))
-    try:
-        yield
-    finally:
-        with _lock:
-            _limits.pop().restore_original_limits()

@@ -1,93 +1,24 @@
 """What hte_test returns."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass, field, fields
-from typing import Any, NoReturn
+from dataclasses import asdict, dataclass, fields
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hte._errors import HTEError, listed
-from hte._report import summary
+from hte._errors import HTEError
+from hte._report import plots, summary
 from hte._report.followups import FollowUps
 from hte._report.formats import Displayed, Document
+from hte._report.record import Estimate, Record, SeveralTests, Test
 
 # Pickles hold only built-in types under this version. When their layout changes, raise it,
 # migrate older states in Result.__setstate__, and add a fixture to tests/fixtures.
 FORMAT = 1
 
 
-class _NoSuchTest(HTEError, KeyError):
-    __str__ = HTEError.__str__  # KeyError would quote the message
-
-
-class _SeveralTests(HTEError, AttributeError):
-    pass
-
-
-class _Frozen(dict[str, Any]):
-    """A read-only mapping that prints, compares and pickles as a dict."""
-
-    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
-        raise TypeError("A result's details are read-only; copy them with dict().")
-
-    __setitem__ = __delitem__ = __ior__ = _refuse
-    clear = pop = popitem = setdefault = update = _refuse
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return dict, (dict(self),)
-
-
-@dataclass(frozen=True)
-class Test:
-    """One test.
-
-    Attributes
-    ----------
-    null, method : str
-    statistic, pvalue : float
-        Both NaN if the data could not support the test; ``details["reason"]`` then says why.
-    df : number or None
-        Degrees of freedom, for a statistic that has them.
-    reject : bool
-        Whether the p-value is at most ``alpha``.
-    hypothesis : str
-        The null in words.
-    details : mapping
-        The method's own numbers.
-    """
-
-    __module__ = "hte"
-    __test__ = False  # not a test class, whatever pytest makes of the name
-
-    null: str
-    method: str
-    statistic: float
-    df: int | float | None
-    pvalue: float
-    reject: bool
-    hypothesis: str
-    details: Mapping[str, Any] = field(hash=False)
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "details", _Frozen(self.details))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Test, tuple(vars(self).values())
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """An effect, with its interval at the level ``1 - alpha``."""
-
-    estimate: float
-    std_error: float
-    conf_low: float
-    conf_high: float
-
-
 @dataclass(frozen=True, repr=False, eq=False)
-class Result(Displayed):
+class Result(Record, Displayed):
     """The tests of one call to `hte_test`. Print it, index it by null, or iterate over it.
 
     Attributes
@@ -105,39 +36,9 @@ class Result(Displayed):
 
     __module__ = "hte"
 
-    nobs: int
-    n_treated: int
-    n_control: int
-    n_clusters: int | None
-    n_dropped: int
-    notes: tuple[str, ...]
-    ate: Estimate
-    source: str | None
-    _tests: tuple[Test, ...]
-    _context: dict[str, Any]  # names, labels and null distributions: see assemble.py
-    _followups: FollowUps
-
-    def __iter__(self) -> Iterator[Test]:
-        return iter(self._tests)
-
-    def __len__(self) -> int:
-        return len(self._tests)
-
-    def __contains__(self, null: object) -> bool:
-        return any(null in (test, test.null) for test in self)
-
-    def __getitem__(self, null: str) -> Test:
-        for test in self:
-            if test.null == null:
-                return test
-        raise _NoSuchTest(
-            f"This result has no test {null!r}; it has {listed((t.null for t in self), 9)}. "
-            "Ask for others with null=."
-        )
-
     def _only(self, attribute: str) -> Test:
         if len(self) > 1:
-            raise _SeveralTests(
+            raise SeveralTests(
                 f"This result holds {len(self)} tests. Pick one, as in "
                 f"result[{self._tests[-1].null!r}].{attribute}, or use result.tidy()."
             )
@@ -205,9 +106,7 @@ class Result(Displayed):
         -------
         matplotlib Axes
         """
-        from hte._report.plots import draw
-
-        return draw(self, kind, x, ax)
+        return plots.draw(self, kind, x, ax)
 
     def _document(self) -> Document:
         return summary.document(self)

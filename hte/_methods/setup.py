@@ -6,11 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from hte._diagnostics.checks import propensity_warnings, unmatched_names
-from hte._engine.blocks import BLOCK_ROWS, Block
+from hte._engine.blocks import Block
+from hte._engine.rows import filtered
 from hte._errors import DataError, counted
 from hte._inference.study import Study
-from hte._models.average import first_stage
-from hte._numerics.resampling import batches
 from hte._options import Options
 from hte._sample.sample import Sample
 
@@ -20,10 +19,10 @@ def open_study(sample: Sample, options: Options, tick: Callable[[], None], match
     if options.trim:
         reason = f"with a propensity outside {options.trim:g} to {1 - options.trim:g}"
         study = _trimmed(study, options.trim, reason)
-    if matched and study.assignment().basis.has_unmatched:
+    if matched and study.basis.has_unmatched:
         study = _trimmed(study, 0, f"seen in one arm only ({unmatched_names(study)})")
     if study.instrumented:
-        moved = first_stage(study).estimate
+        moved = study.first_stage.estimate
         if not abs(moved) > 1e-9:
             raise DataError(
                 f"The instrument {sample.about.assignment!r} does not move "
@@ -37,15 +36,11 @@ def open_study(sample: Sample, options: Options, tick: Callable[[], None], match
 def _trimmed(study: Study, trim: float, reason: str) -> Study:
     """Without the rows whose propensity is extreme. The models are then fitted afresh."""
     list(propensity_warnings(study))  # raises if the covariates determine the treatment
-    assignment, about = study.assignment(), study.about
+    propensity, about = study.propensity, study.about
 
     def inside(block: Block) -> np.ndarray:
-        chance = assignment.chance(block)
-        return (chance >= trim) & (chance <= 1 - trim) & assignment.basis.comparable(block)
-
-    def keep(part: Block) -> Block:
-        masks = [inside(part.take(rows)) for rows in batches(len(part), BLOCK_ROWS)]
-        return part.take(np.flatnonzero(np.concatenate([np.zeros(0, dtype=bool), *masks])))
+        chance = propensity(block)
+        return (chance >= trim) & (chance <= 1 - trim) & propensity.basis.comparable(block)
 
     (left,) = study.rows.total(lambda block: [np.bincount(block.z[inside(block)], minlength=2)])
     if left.min() < 2:
@@ -57,7 +52,8 @@ def _trimmed(study: Study, trim: float, reason: str) -> Study:
     if lost == 0:
         return study
     about = replace(about, dropped=[*about.dropped, (lost, reason)])
-    return Study(study.given.changed(keep, about), study.options, study.rows.tick)
+    sample = study.given.changed(lambda part: filtered(part, inside), about)
+    return Study(sample, study.options, study.rows.tick)
 
 
 def _reversed(study: Study) -> Study:

@@ -1,0 +1,42 @@
+"""How many threads sum the rows, and the limit on BLAS while they do."""
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+MOST_THREADS = 8
+
+
+def thread_count() -> int:
+    usable = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
+    return min(MOST_THREADS, len(usable) if usable else os.cpu_count() or 1)
+
+
+@cache
+def _controller() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+_lock = threading.Lock()
+_limits: list[Any] = []
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """One BLAS thread, restored when the last concurrent call ends.
+
+    Threads go to stripes of rows, which is faster than threading small products and makes the
+    rounding independent of the thread count.
+    """
+    with _lock:
+        _limits.append(_controller().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _lock:
+            _limits.pop().restore_original_limits()

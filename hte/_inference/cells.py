@@ -1,0 +1,140 @@
+"""Cells of the covariates as features, and the moments that a scan compares over them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from hte._engine.blocks import Block
+from hte._engine.groups import Groups, sum_by
+from hte._engine.plans import Plan, together
+from hte._inference import corrections, influence
+from hte._inference.scores import Score
+from hte._inference.study import Study
+from hte._nuisance.basis import Basis
+from hte._numerics import tuning
+from hte._sample.cells import Family, bundled
+
+
+class Cells:
+    """The cells of some families. Rows are summed within disjoint atoms, and atoms into cells."""
+
+    def __init__(self, families: Sequence[Family], dtype: type = np.float64) -> None:
+        self._families, self._bundle_of, self._dtype = families, bundled(families), dtype
+        self._bundles = list(dict.fromkeys(self._bundle_of))
+
+    @cached_property
+    def cells(self) -> list[tuple[Family, int]]:
+        return [(family, cell) for family in self._families for cell in range(family.size)]
+
+    @cached_property
+    def _members(self) -> sparse.csr_array:
+        starts = np.cumsum([0, *(bundle.atoms for bundle in self._bundles)])
+        start = dict(zip(self._bundles, starts, strict=False))
+        atoms, sizes = [], []
+        for family, bundle in zip(self._families, self._bundle_of, strict=True):
+            members = family.within(bundle)
+            atoms.append(start[bundle] + members.nonzero()[1])
+            sizes.append(np.count_nonzero(members, axis=1))
+        columns, pointers = np.concatenate(atoms), np.cumsum(np.concatenate([[0], *sizes]))
+        ones = np.ones(len(columns), dtype=np.float32)
+        return sparse.csr_array((ones, columns, pointers), (len(self.cells), starts[-1]))
+
+    def _atoms(self, block: Block) -> list[tuple[np.ndarray, int]]:
+        return [(bundle(block).astype(np.int32), bundle.atoms) for bundle in self._bundles]
+
+    def total(self, block: Block, values: np.ndarray, scale: np.ndarray | None = None) -> Any:
+        if len(values) == 0:
+            return np.zeros((sum(bundle.atoms for bundle in self._bundles), 0))
+        values = np.ascontiguousarray(values.T)
+        return np.vstack([sum_by(*atoms, values, scale) for atoms in block.memo(self._atoms)])
+
+    def by_group(self, block: Block, groups: Groups, values: np.ndarray) -> Any:
+        labels, count = block.memo(groups).astype(np.int32), groups.count
+        values = np.ascontiguousarray(values.T, dtype=self._dtype)
+        atoms = block.memo(self._atoms)
+        sums = [sum_by(atom * count + labels, size * count, values) for atom, size in atoms]
+        return np.vstack(sums).reshape(-1, count, values.shape[1])
+
+    def finish(self, sums: np.ndarray) -> np.ndarray:
+        flat = sums.reshape(len(sums), sums.size // len(sums))
+        return (self._members @ flat).reshape(len(self.cells), *sums.shape[1:])
+
+    def counts(self, basis: Basis, groups: Groups) -> Plan["Counts"]:
+        def sums(block: Block) -> Iterator[np.ndarray]:
+            arms = np.array([~block.z, block.z]) * (1.0 * block.memo(basis.comparable))
+            if basis.clusters is None:
+                yield self.total(block, arms)[:, None]
+            else:
+                yield self.by_group(block, groups, arms)
+
+        def finish(total: np.ndarray) -> Counts:
+            counts = self.finish(total)
+            rows = counts.sum(axis=1, dtype=float)
+            usable = rows.min(axis=1) >= tuning.CELL_ROWS
+            if basis.clusters is not None:
+                usable &= np.count_nonzero(counts, axis=1).min(axis=1) >= tuning.CELL_CLUSTERS
+            return Counts(rows, np.flatnonzero(usable | [not f.cuts for f, _ in self.cells]))
+
+        return Plan(sums, finish)
+
+
+@dataclass(frozen=True)
+class Counts:
+    rows: np.ndarray  # cells by arms
+    usable: np.ndarray  # the cells with enough of both arms; everyone's always stays
+
+
+@dataclass(frozen=True)
+class Moments:
+    """A score's totals in the usable cells. Arrays end in cells by responses."""
+
+    cells: list[tuple[Family, int]]
+    share: np.ndarray  # of everyone's variance, were all errors alike
+    total: np.ndarray
+    by_group: np.ndarray
+    # The total's second and third moments, from both arms' residuals as if rows were independent.
+    variance: np.ndarray
+    third: np.ndarray
+
+
+def cell_moments(study: Study, score: Score, families: Sequence[Family]) -> Plan[Moments]:
+    """The first family's cells must make up everyone."""
+    model, width, refit = score.model, score.model.coefficients.shape[1], score.refits_baseline
+    atoms = sum(family.atoms for family in families) + refit * len(model.regression)
+    most = np.clip(tuning.SCAN_SUMS // (atoms * width), tuning.FEWEST_GROUPS, tuning.MOST_GROUPS)
+    groups, weights = study.groups(int(most)), study.sample.pilot.weights
+    kish = weights @ weights / weights.sum()
+    # Single precision will do for sums that only make draws.
+    cells = Cells(families, np.float32 if width > 2 and not model.basis.clusters else np.float64)
+
+    def spreads(block: Block) -> Iterator[np.ndarray]:
+        e, typical = block.memo(score.errors), score.factors(block).typical
+        if score.target != "overlap":  # the residual from one regression for both arms
+            e = e + block.memo(score.propensity.residuals) * block.memo(model.effects)
+        pooled, p = typical * e, score.propensity(block)
+        # Squared weights would make the scale move with the moment when sampling depends on y.
+        yield cells.total(block, np.vstack([typical, pooled]) ** 2, kish / block.weights)
+        cubes = pooled * pooled * pooled if refit else pooled[:0]  # negligible in a large sample
+        yield cells.total(block, cubes, (1 - 2 * p) / np.sqrt(p * (1 - p)))
+
+    def finish(found: list[Any]) -> Moments:
+        counts, sums, (squares, third) = found
+        squares, keep = cells.finish(squares), counts.usable
+        overall = squares[: families[0].size].sum(axis=0)
+        share, variance = squares[keep, :1] / overall[0], squares[keep, 1:]
+        rows = counts.rows[keep].min(axis=1)
+        return Moments(
+            [cells.cells[k] for k in keep],
+            share[:, 0],
+            sums.total[keep],
+            sums.by_group[:, keep],
+            corrections.pulled_variance(variance, share * overall[1:], rows),
+            cells.finish(third)[keep] if refit else 0 * variance,
+        )
+
+    plans = cells.counts(model.basis, groups), influence.by_group(score, cells, groups)
+    return together(*plans, Plan(spreads, lambda *totals: totals)).then(finish)

@@ -1,0 +1,124 @@
+"""Small-sample corrections, one a function. docs/methods.md gives their formulas."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hte._engine.blocks import Block, Columns
+from hte._engine.groups import Groups
+from hte._engine.plans import Plan, planned
+from hte._nuisance.models import Model
+from hte._numerics import tuning
+from hte._numerics.regression import spread
+
+
+def leverage_corrected(model: Model) -> Plan[Columns]:
+    """Residuals with the shrinkage of fitting undone: HC2 by row, CR2 by cluster."""
+    if not model.basis.leverage_matters:
+        return planned(model.residuals)
+    if model.basis.clusters is None:
+        return planned(lambda b: b.memo(model.residuals) / np.sqrt(1 - b.memo(model.leverage)))
+    return _cr2(model, Groups(model.basis.clusters, 0, tuning.MOST_GROUPS))
+
+
+def _cr2(model: Model, groups: Groups) -> Plan[Columns]:
+    """For a cluster with whitened design X, (I - XX')^(-1/2) e = e + X f(X'X) X'e.
+
+    Here f(h) = ((1 - h)^(-1/2) - 1) / h, so sums by cluster are enough. With many clusters f is
+    near its limit 1/2, which is used in its place.
+    """
+    count, terms = groups.count, len(model.regression)
+    exact = count <= tuning.EXACT_CLUSTERS and count * terms**3 <= 2e8
+
+    def sums(block: Block) -> Iterator[np.ndarray]:
+        x, labels = model.whitened(block), groups(block)
+        weighted = block.memo(model.residuals) * block.weights
+        yield (spread(labels, count, x).T @ weighted.T).reshape(count, terms, -1)
+        if exact:
+            x = (x * np.sqrt(block.weights)).T[np.argsort(labels, kind="stable")]
+            ends = np.cumsum(np.bincount(labels, minlength=count))[:-1]
+            yield np.array([piece.T @ piece for piece in np.split(x, ends)])
+
+    def finish(moments: np.ndarray, grams: np.ndarray | None = None) -> Columns:
+        shifts = moments / 2
+        if grams is not None:
+            leverage, axes = np.linalg.eigh(grams)
+            root = np.sqrt(np.clip(1 - leverage, 1e-6, 1))
+            # A direction that one cluster fits exactly has no residual to restore.
+            f = np.where(leverage < 1 - 1e-6, 1 / (root * (1 + root)), 0)
+            shifts = axes @ (f[:, :, None] * (axes.transpose(0, 2, 1) @ moments))
+
+        def corrected(block: Block) -> np.ndarray:
+            x = spread(groups(block), count, model.whitened(block))
+            return block.memo(model.residuals) + (x @ shifts.reshape(count * terms, -1)).T
+
+        return corrected
+
+    return Plan(sums, finish)
+
+
+def satterthwaite(squares: np.ndarray, fourths: np.ndarray) -> np.ndarray:
+    """1 / df, from the sums over units of their expected influence to the powers 2 and 4."""
+    return 1 / np.maximum(squares**2 / np.maximum(fourths, 1e-200) - 2, 1)
+
+
+def skew_penalty(skew: np.ndarray) -> np.ndarray:
+    """What an estimate's skewness adds to 1 / df."""
+    return tuning.SKEW_PENALTY * skew**2
+
+
+def skew_floor(penalty: np.ndarray, skew_at_equal_spreads: np.ndarray) -> np.ndarray:
+    """A small arm that missed the long tail has too low a spread, which hides the skewness."""
+    return np.maximum(penalty, tuning.SKEW_FLOOR * skew_penalty(skew_at_equal_spreads))
+
+
+def joint_skew_penalty(penalty: np.ndarray) -> np.ndarray:
+    """Joint inference has a floor on the variance, and reaches further into the tail."""
+    return np.minimum(tuning.JOINT_SKEW_SHARE * penalty, tuning.JOINT_SKEW_CAP)
+
+
+def variance_floor(variance: np.ndarray, own: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Raise a variance whose rows' `own` squares fall far short of what was `expected`."""
+    return variance * np.maximum(1, tuning.VARIANCE_FLOOR * expected / np.maximum(own, 1e-100))
+
+
+def hall_shift(total: np.ndarray, by_group: np.ndarray, skew: np.ndarray | float) -> np.ndarray:
+    """What to add to a sum to make its t ratio symmetric, by Hall's (1992) transformation.
+
+    Flipping signs acts as a t test, which the sum's skewness `skew` biases. The skewness and
+    the t ratio are both held within the range where the expansion is good.
+    """
+    squares = np.square(by_group, dtype=float)
+    error = np.sqrt(squares.sum(axis=0) + 1e-24)
+    skew = tuning.HALL_SKEW * np.tanh(skew / tuning.HALL_SKEW)
+    t = np.clip(total / error, -tuning.HALL_T, tuning.HALL_T)
+    shift = error * (skew * (2 * t**2 + 1) / 6 + skew**2 * t**3 / 27)
+    # With a few dominant groups the flips take a few values, and a small push outwards could
+    # pass them all. So a push outwards stays small beside the blur from the other groups.
+    blur = np.sum(squares, axis=0, where=squares < (tuning.DOMINANT_SHARE * error) ** 2)
+    return np.where(
+        shift * total > 0, np.clip(shift, -blur / (2 * error), blur / (2 * error)), shift
+    )
+
+
+def shrunk_variance(white: np.ndarray) -> np.ndarray:
+    """The robust variance of whitened scores (groups by terms), drawn towards a sphere.
+
+    When a few groups dominate it, it is correlated with the score under skewed errors, and a test
+    that used it alone would reject too often.
+    """
+    sizes, k = np.einsum("ij,ij->i", white, white), white.shape[1]
+    effective = sizes.sum() ** 2 / (sizes @ sizes)
+    trust = effective / (effective + tuning.GROUPS_A_TERM * k)
+    return trust * white.T @ white + (1 - trust) * sizes.sum() / k * np.eye(k)
+
+
+def few_clusters_inflation(clusters: int | None) -> float:
+    """Flips of a few clusters' residuals have lighter tails than the score itself."""
+    return clusters / (clusters - 1) if clusters else 1
+
+
+def pulled_variance(variance: np.ndarray, expected: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """A small cell's variance is noisy, so it is drawn towards its share of everyone's."""
+    pull = np.maximum(tuning.PRIOR_ROWS / (tuning.PRIOR_ROWS + rows), tuning.LEAST_PULL)[:, None]
+    return (1 - pull) * variance + pull * expected

@@ -1,0 +1,28 @@
+"""The private names that pickles of version 0.1 hold. New pickles name public classes only."""
+
+import sys
+from types import ModuleType
+
+from hte._report.comparison import Comparison
+from hte._report.record import Estimate, NoSuchTest, SeveralTests
+from hte._report.results import Result
+
+
+def _restore(version: int, results: dict[str, Result], adjust: str | None) -> Comparison:
+    return Comparison(results, adjust)
+
+
+_NAMES: dict[str, dict[str, object]] = {
+    "hte._report.compare": {"_restore": _restore},
+    "hte._report.result": {
+        "Estimate": Estimate,
+        "_NoSuchTest": NoSuchTest,
+        "_SeveralTests": SeveralTests,
+    },
+}
+
+
+def register() -> None:
+    for name, members in _NAMES.items():
+        sys.modules[name] = ModuleType(name)
+        vars(sys.modules[name]).update(members)

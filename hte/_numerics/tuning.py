@@ -1,0 +1,100 @@
+"""Every constant that moves a default result, each with its reason.
+
+studies/mutations.py changes each in turn and shows that a test fails. Left out are guards against
+rounding error, the thresholds of warnings and refusals (hte/_diagnostics), the limits on sizes
+(hte/_limits.py), and the published methods' constants, which stand beside their equations.
+"""
+
+# The basis
+
+# A regression is trustworthy with this many rows a term in the smaller arm: the usual rule.
+ROWS_A_TERM = 10
+# Time grows with the square of the terms. This leaves room for ten covariates' pairs.
+MOST_TERMS = 90
+# A term that is constant within clusters, or a tested one, needs this many clusters.
+CLUSTERS_A_TERM = 4
+# A variable counts as constant within clusters when less than this share of it varies there.
+WITHIN_CLUSTER_SHARE = 0.2
+# The power d needs this to the d units in an arm, so that the basis grows slowly with the sample.
+UNITS_A_POWER = 4
+# A cubic follows most dose-response curves, and each further power copies the whole basis.
+EXPOSURE_DEGREE = 3
+# Akaike's price for a term of the propensity.
+PRICE_A_TERM = 2
+
+# Large samples
+
+# Ranks come from a table of this many bins on each side of the median: ten times quicker.
+RANK_BINS = 2_048
+# Newton's method stops after a step of this many standard errors a term; the error left is its
+# square.
+NEWTON_STEP = 0.3
+# The pilot gives the propensity a starting point if its smaller arm has this many rows a term.
+PILOT_ROWS_A_TERM = 50
+# Past this many units a term, fitting takes under half a percent of the variance.
+NEGLIGIBLE_LEVERAGE = 200
+# Past this many clusters, CR2's first-order form is as good as the exact one.
+EXACT_CLUSTERS = 300
+# Units are pooled into at most this many groups, whose signs are flipped.
+MOST_GROUPS = 2_048
+# A scan pools further, down to FEWEST_GROUPS, to keep about this many sums.
+SCAN_SUMS = 2_000_000
+FEWEST_GROUPS = 256
+
+# Intervals
+
+# How much an estimate's squared skewness adds to 1 / df. The Edgeworth expansion of a two-sided
+# t test gives 0.9 at the 5% level, and its kurtosis term takes back about a sixth of that.
+SKEW_PENALTY = 0.75
+# A small arm that missed a long tail hides its skewness, so at least this share is assumed of
+# what equal spreads would imply.
+SKEW_FLOOR = 0.5
+# Joint intervals have a floor on the variance, so they take this share of the penalty, up to a cap.
+JOINT_SKEW_SHARE = 0.25
+JOINT_SKEW_CAP = 0.1
+# A small cell without rare events or outliers looks too precise. Its variance is at least this
+# share of what the arms' overall spread implies.
+VARIANCE_FLOOR = 0.5
+# Joint intervals use at least this many draws, however small n_boot is.
+JOINT_DRAWS = 999
+# The usual rule of thumb for a first stage.
+WEAK_F = 10
+
+# Hall's transformation
+
+# The expansion is good up to this skewness and this t ratio.
+HALL_SKEW = 0.5
+HALL_T = 4
+# A group is dominant if it alone makes up this share of the standard error.
+DOMINANT_SHARE = 0.2
+
+# The series test
+
+# The robust variance gets half the weight when there are this many effective groups a term.
+GROUPS_A_TERM = 10
+
+# Cells, for the scan and the subgroups
+
+# A cell needs this many rows and clusters in each arm.
+CELL_ROWS = 10
+CELL_CLUSTERS = 5
+# Hsu's own resolution. A finer cut into r parts needs ROWS_A_PART · r² rows in an arm.
+RESOLUTION = 8
+ROWS_A_PART = 20
+# Pairs of variables are cut in halves up to this many variables, and also in thirds up to that.
+PAIRED_IN_HALVES = 20
+PAIRED_IN_THIRDS = 4
+# A cell with a share s of the variance counts s ** SIZE_POWER times as much as everyone. Small
+# cells are many and skewed: at equal weight they would set the critical value, and set it badly.
+SIZE_POWER = 0.17
+# A cell's variance is drawn towards everyone's as if by this many rows, and by at least this
+# share: where a response hardly varies, residuals are only the fit's misfit.
+PRIOR_ROWS = 40
+LEAST_PULL = 0.1
+# The number of moments from which their maximum needs no correction for skewness.
+MANY_MOMENTS = 36
+# Subgroups are quarters, and pairs of halves up to this many variables: a table one can read.
+SUBGROUP_PARTS = 4
+PAIRED_SUBGROUPS = 6
+# The effect curve is a cubic from this many rows an arm, and a quadratic below.
+CUBIC_ROWS = 100
