@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from harness import Runner, flagged, main, publish, rate
+from harness import Runner, flagged, labelled, main, publish, rate
 from numpy.random import Generator
 
 import hte
@@ -43,10 +43,7 @@ class Case:
         return hte.hte_test(formula, data, null, **options)
 
     def __call__(self, rng: Generator) -> dict[str, float]:
-        try:
-            result = self.run(rng, list(self.nulls))
-        except hte.DataError:
-            return {}
+        result = self.run(rng, list(self.nulls))
         covered = result.ate.conf_low <= self.average <= result.ate.conf_high
         return {test.null: test.pvalue for test in result} | {"covered": covered}
 
@@ -139,8 +136,8 @@ HEADINGS = {
 
 def size_table(name: str, cases: dict[str, Case], runs: dict[str, pd.DataFrame]) -> None:
     rows = []
-    for label, case in cases.items():
-        row, run = [label], runs[label]
+    for label, run in runs.items():
+        row, case = [labelled(label, run)], cases[label]
         for null in HEADINGS:
             if null not in case.nulls:
                 row.append("")
@@ -151,8 +148,7 @@ def size_table(name: str, cases: dict[str, Case], runs: dict[str, pd.DataFrame])
             row.append(" / ".join(text) + "†" * (null in case.slack))
         covered = run["covered"].dropna().mean()
         row.append(flagged(f"{100 * covered:.1f}", not 0.93 <= covered <= 0.97))
-        refused = int(run["covered"].isna().sum())
-        rows.append([label + (f" ({refused} refused)" if refused else ""), *row[1:]])
+        rows.append(row)
     publish(PAGE, name, ["design", *HEADINGS.values(), "coverage"], rows)
 
 
@@ -195,7 +191,10 @@ def published(run: Runner) -> None:
     for label, table in runs.items():
         rates = [rate(table[heading]) if heading in table else None for heading in PUBLISHED]
         rows.append(
-            [label, *("" if r is None else flagged(f"{100 * r:.1f}", r > 0.07) for r in rates)]
+            [
+                labelled(label, table),
+                *("" if r is None else flagged(f"{100 * r:.1f}", r > 0.07) for r in rates),
+            ]
         )
     publish(PAGE, "published", ["design", *PUBLISHED], rows)
 
@@ -234,9 +233,11 @@ def power(run: Runner) -> None:
     }
     runs = run({label: partial(one_test, case=case) for label, (case, _) in targets.items()}, REPS)
     rows = []
-    for label, (_, target) in targets.items():
-        found = rate(runs[label]["pvalue"])
-        rows.append([label, flagged(f"{found:.3f}", found < target), f"{target:.2f}"])
+    for label, table in runs.items():
+        found, target = rate(table["pvalue"]), targets[label][1]
+        rows.append(
+            [labelled(label, table), flagged(f"{found:.3f}", found < target), f"{target:.2f}"]
+        )
     publish(PAGE, "power", ["test and design", "power", "target"], rows)
 
     shapes = {"line": line, "U shape": u_shape}
@@ -276,7 +277,7 @@ def followups(run: Runner) -> None:
         covered, wrong = table["covered"].mean(), rate(table["pvalue"])
         rows.append(
             [
-                label,
+                labelled(label, table),
                 flagged(f"{100 * covered:.1f}", covered < 0.93),
                 flagged(f"{100 * wrong:.1f}", wrong > 0.07),
             ]
