@@ -1,7 +1,6 @@
 """hte_test: formula -> sample -> tests -> result."""
 
 import sys
-from collections import ChainMap
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +11,7 @@ from hte._engine.threads import serial_blas
 from hte._errors import check_choice, warn
 from hte._formula import roles as formulas
 from hte._formula.roles import Roles
+from hte._formula.scope import visible_from
 from hte._methods.average import DoublyRobust
 from hte._methods.base import Method
 from hte._methods.setup import open_study
@@ -78,7 +78,8 @@ def hte_test(
         Whose average or distribution is meant.
     trim : float, optional
         Drop rows whose propensity is outside ``[trim, 1 - trim]``.
-    missing : {"drop", "raise"}
+    missing : {"drop", "keep", "raise"}
+        ``"keep"`` keeps rows that lack only covariates; "missing" is then a value of its own.
     alpha : float
         The level of the tests; intervals cover ``1 - alpha``.
     n_boot : int
@@ -99,7 +100,7 @@ def hte_test(
     >>> result["average"].reject, result["constant"].reject
     (True, False)
     """
-    check_choice("missing", missing, ("drop", "raise"))
+    check_choice("missing", missing, ("drop", "keep", "raise"))
     check_choice("engine", engine, ("formulaic", "patsy"))
     known = None if isinstance(propensity, str) else propensity
     options = Options(
@@ -108,8 +109,7 @@ def hte_test(
     chosen = _methods.named(method)
     lead = chosen or DoublyRobust()
 
-    caller = sys._getframe(1)
-    scope = ChainMap(caller.f_locals, caller.f_globals)
+    scope = visible_from(sys._getframe(1))
     extra = column_options(weights, instrument, propensity)
     columns = frames.column_names(data) if isinstance(formula, str) else []
     roles = formulas.read(formula, columns, scope, engine, lead._by(by_terms(by)), extra)
@@ -123,6 +123,7 @@ def hte_test(
         study = open_study(sample, options, bar.tick, lead._needs_matches)
         bar.step("testing")
         analysis = _methods.analyse(methods, study, by_name=null != "all")
+        analysis.warnings.extend(sample.about.warnings)
         result = assemble(study, methods, analysis)
     for warning in analysis.warnings:
         warn(warning)

@@ -7,6 +7,8 @@ from collections.abc import Iterable
 from numbers import Integral
 from types import FrameType
 
+import numpy as np
+
 
 class HTEError(ValueError):
     """The request cannot be answered; the message names the cause and the remedy."""
@@ -65,6 +67,7 @@ def nearest(name: str, known: Iterable[str]) -> str:
 
 def check_choice(option: str, value: object, choices: tuple[object, ...]) -> None:
     """Raise unless `value` is one of `choices`."""
+    value = value.item() if isinstance(value, np.generic) else value
     for choice in choices:
         if isinstance(value, type(choice)) and value == choice:
             return

@@ -7,7 +7,8 @@ import pandas as pd
 
 from hte._errors import DataError, check_choice, listed
 from hte._formula.names import Names
-from hte._sample import columns, frames
+from hte._sample import casts, frames
+from hte._sample.labels import plain
 
 
 def treated_share(data: Any, treatment: str, cluster: str, leave_out: bool = False) -> pd.Series:
@@ -44,16 +45,16 @@ def treated_share(data: Any, treatment: str, cluster: str, leave_out: bool = Fal
     names = Names(frames.column_names(data), {}, {})
     taken, groups = (names.column(str(name)) for name in (treatment, cluster))
     (part,) = frames.select(data, names.columns).items
-    known = ~columns.is_missing(part[taken])
-    labels = [columns.plain(label) for label in part[taken][known].unique()]
+    known = ~casts.is_missing(part[taken])
+    labels = [plain(label) for label in part[taken][known].unique()]
     if not set(labels) <= {0, 1, "0", "1"}:
         raise DataError(
             f"The treatment {treatment!r} must be 0/1 or boolean, but has {listed(labels)}. "
             f"Make such a column first, as in data[{treatment!r}] == {labels[0]!r}."
         )
     own = np.zeros(len(known))
-    own[known] = columns.cast(part[taken][known], "number")
-    codes = np.where(columns.is_missing(part[groups]), -1, pd.factorize(part[groups])[0]) + 1
+    own[known] = casts.cast(part[taken][known], "number")
+    codes = np.where(casts.is_missing(part[groups]), -1, pd.factorize(part[groups])[0]) + 1
     treated = np.bincount(codes, own)[codes] - leave_out * own
     size = np.bincount(codes, known)[codes] - leave_out * known
     share = treated / np.where((size > 0) & (codes > 0), size, np.nan)

@@ -30,8 +30,10 @@ class Options:
         check_between("alpha", self.alpha, 1, "0.05")
         if self.propensity is not None:
             check_between("propensity", self.propensity, 1, "0.5, or a column's name")
-        if self.trim is not None and self.trim != 0:
+        if self.trim is not None and (np.ndim(self.trim) or self.trim != 0):
             check_between("trim", self.trim, 0.5, "0.1")
+        for name, value in vars(self).items():  # numpy's scalars would end up in pickles
+            object.__setattr__(self, name, value.item() if isinstance(value, np.generic) else value)
 
     def rng(self, stream: int) -> np.random.Generator:
         """The same numbers for the same stream, whatever else is being tested."""
@@ -47,7 +49,8 @@ def check_between(option: str, value: Any, high: float, example: str) -> None:
 
 
 def _shown(value: Any) -> str:
-    return f"a {type(value).__name__}" if np.ndim(value) else repr(value)
+    text = repr(value)
+    return text if len(text) < 40 and "\n" not in text else f"a {type(value).__name__}"
 
 
 def root_seed(seed: Any) -> int:
@@ -58,8 +61,10 @@ def root_seed(seed: Any) -> int:
     return int(seed)
 
 
-def column_options(weights: Any, instrument: Any, propensity: Any) -> dict[str, str]:
-    """The options that name a column."""
+def column_options(
+    weights: Any, instrument: Any, propensity: Any, strata: Any = None
+) -> dict[str, str | tuple[str, ...]]:
+    """The options that name a column or, for strata, several."""
     for option, value in (("weights", weights), ("instrument", instrument)):
         if value is not None and not isinstance(value, str):
             raise HTEError(
@@ -67,7 +72,22 @@ def column_options(weights: Any, instrument: Any, propensity: Any) -> dict[str, 
                 f'the data, as in data.assign(name=values), and pass {option}="name".'
             )
     named = {"weights": weights, "instrument": instrument, "propensity": propensity}
-    return {option: value for option, value in named.items() if isinstance(value, str)}
+    found: dict[str, str | tuple[str, ...]] = {
+        option: str(value) for option, value in named.items() if isinstance(value, str)
+    }
+    if strata is not None:
+        found["strata"] = _strata(strata)
+    return found
+
+
+def _strata(strata: Any) -> tuple[str, ...]:
+    names = strata if isinstance(strata, list | tuple) else [strata]
+    if not (names and all(isinstance(name, str) for name in names)):
+        raise HTEError(
+            f"strata= takes the name of a column or a list of names, not {_shown(strata)}. Add "
+            'the labels to the data, as in data.assign(site=labels), and pass strata="site".'
+        )
+    return tuple(dict.fromkeys(map(str, names)))
 
 
 def by_terms(by: Any) -> str | None:

@@ -5,6 +5,10 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import hte
+from hte._formula import roles
+from hte._options import column_options
+from hte._sample.encode import prepare
+from hte._sample.frames import column_names
 
 matplotlib.use("agg")
 settings.register_profile(
@@ -52,3 +56,16 @@ def same():
             np.testing.assert_allclose(one[column], two[column], rtol=rtol, atol=1e-7)
 
     return check
+
+
+@pytest.fixture(scope="session")
+def read():
+    """The sample that a call would test, without the tests."""
+
+    def prepared(formula, data, treated=None, control=None, missing="drop", **options):
+        by, engine = options.pop("by", None), options.pop("engine", "formulaic")
+        extra = column_options(**dict.fromkeys(["weights", "instrument", "propensity"]) | options)
+        named = roles.read(formula, column_names(data), {}, engine, by, extra)
+        return prepare(data, named, treated, control, missing)
+
+    return prepared

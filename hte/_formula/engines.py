@@ -15,7 +15,6 @@ from hte._formula.split import scan
 Term = tuple[str, ...]  # the code of each factor
 
 _SUM_OF_COLUMNS = re.compile(r"\(?\s*_hte\d+_(\s*\+\s*_hte\d+_)*\s*\)?")
-_STATEFUL = re.compile(r"\b(bs|cc|cr|cs|te|center|scale|standardize|poly)\(")
 
 
 def transforms(engine: str) -> dict[str, Any]:
@@ -23,30 +22,32 @@ def transforms(engine: str) -> dict[str, Any]:
     from formulaic.transforms import TRANSFORMS
 
     known = {"sqrt": np.sqrt, "log1p": np.log1p, "pd": pd, **TRANSFORMS}
+    known["exp10"] = _exp10  # formulaic's own raises x to the tenth power
     if engine == "patsy":
         import patsy.builtins
 
-        known = {name: f for name, f in known.items() if not is_stateful(f"{name}(")}
+        known = {
+            name: f for name, f in known.items() if not hasattr(f, "__is_stateful_transform__")
+        }
         known |= {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
     return known
 
 
-def is_stateful(code: str) -> bool:
-    """Whether `code` calls a transform that learns from the rows, such as a spline's knots."""
-    return _STATEFUL.search(code) is not None
+def _exp10(x: Any) -> Any:
+    return 10.0**x
 
 
-def without_stateful(code: str) -> list[str]:
-    """The largest pieces of `code` that call no stateful transform."""
+def bare(value: Any) -> Any:
+    """The data inside what a transform returns."""
+    if type(value).__name__ == "_CategoricalBox":
+        value = value.data
+    return getattr(value, "__wrapped__", value)
 
-    def pieces(node: ast.AST) -> list[str]:
-        if isinstance(node, ast.expr) and not is_stateful(text := ast.unparse(node)):
-            return [text]
-        return [piece for child in ast.iter_child_nodes(node) for piece in pieces(child)]
 
-    inner = unwrap_factor(code)
-    # The inside of C() is evaluated afresh in every partition, so it must be free of state.
-    return [inner[0]] if inner else pieces(ast.parse(code, mode="eval").body)
+def is_categorical(value: Any) -> bool:
+    """Whether a transform, such as ``hashed``, has marked its result as labels."""
+    kind = getattr(getattr(value, "__formulaic_metadata__", None), "kind", None)
+    return getattr(kind, "value", "") == "categorical" or type(value).__name__ == "_CategoricalBox"
 
 
 def parse(code: str, engine: str) -> list[Term]:
@@ -80,8 +81,6 @@ def check_width(columns: int) -> None:
 
 def _check_expansion(code: str) -> None:
     """Bound the number of terms before the engine spells them out."""
-    for size in re.findall(r"\b(?:df|degree)\s*=\s*(\d+)|\b(?:poly|bs)\(\w+\s*,\s*(\d+)", code):
-        check_width(int("".join(size)))
     skeleton, floor = "", None
     for token, depth in scan(code):
         if floor is None and token == "(" and re.search(r"\w$", skeleton):
@@ -121,6 +120,12 @@ def unwrap_factor(code: str) -> tuple[str, str] | None:
         return None
     options = [*call.args[1:], *call.keywords]
     return ast.unparse(call.args[0]), "".join(f", {ast.unparse(option)}" for option in options)
+
+
+def listed_levels(code: str) -> str | None:
+    """For ``C(inner, levels=...)``, the code of the levels."""
+    keywords = getattr(ast.parse(code, mode="eval").body, "keywords", ())
+    return next((ast.unparse(each.value) for each in keywords if each.arg == "levels"), None)
 
 
 class Matrix:

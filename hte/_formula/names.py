@@ -11,10 +11,10 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from hte._errors import DataError, FormulaError, listed, nearest
+from hte._errors import DataError, FormulaError, nearest
+from hte._formula import headers
 from hte._formula.split import QUOTED
 
 _WORD = re.compile(
@@ -28,6 +28,18 @@ _ALIAS = re.compile(r"_hte\d+_")
 def restore(code: str, shown: Mapping[str, str]) -> str:
     """`code` in the user's own names."""
     return _ALIAS.sub(lambda match: shown.get(match.group(), match.group()), code)
+
+
+def _length(value: Any) -> int | None:
+    """That of a list, or of any library's array."""
+    if isinstance(value, list | tuple):
+        return len(value)
+    shape = getattr(value, "shape", None)
+    return shape[0] if isinstance(shape, tuple) and shape else None
+
+
+def aliases(code: str) -> list[str]:
+    return list(dict.fromkeys(_ALIAS.findall(code)))
 
 
 class Names:
@@ -69,7 +81,8 @@ class Names:
         if re.search(r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num)\(", text):
             raise FormulaError(
                 f"{text!r} looks for missing values, but rows that have any are dropped before a "
-                "term is computed. Fill or flag them in a column of the data first."
+                'term is computed. Fill or flag them in the data, or pass missing="keep" and name '
+                "the plain column."
             )
         out: list[str] = []
         calls: list[bool] = []  # for each open bracket, whether Python code is inside it
@@ -101,7 +114,7 @@ class Names:
 
     def used(self, code: str) -> list[str]:
         """The aliases of the columns that `code` reads."""
-        return [alias for alias in dict.fromkeys(_ALIAS.findall(code)) if alias in self.columns]
+        return [alias for alias in aliases(code) if alias in self.columns]
 
     def _resolve(self, word: str, rest: str, in_code: bool, text: str) -> str:
         called = rest.startswith("(")
@@ -124,9 +137,13 @@ class Names:
         if called:
             raise FormulaError(
                 f"There is no function called {word!r}.{nearest(word, self._transforms)} "
-                "Define or import it before the call."
+                "Define or import it in the function that calls hte_test."
             )
-        raise self._unknown(word, text)
+        raise FormulaError(
+            f"{self._unknown(word, text)} Nor is a variable {head!r} visible where hte_test was "
+            "called. If it is a constant defined elsewhere, as under a pool's map(), write its "
+            "value into the formula with an f-string."
+        )
 
     def _hides_transform(self, name: str, called: bool) -> bool:
         """Whether the caller's `name` is an accident, such as ``scale = 2`` or ``math.log``."""
@@ -150,7 +167,7 @@ class Names:
     def check_values(self, n_rows: int) -> None:
         """Refuse a vector of the caller's that holds one value a row."""
         for alias, value in self.values.items():
-            if isinstance(value, np.ndarray | list) and np.shape(value)[:1] == (n_rows,):
+            if _length(value) == n_rows:
                 raise FormulaError(
                     f"{self.shown[alias]!r} holds a value for each row but is outside the data. "
                     "Make it a column of the data and name that column."
@@ -161,9 +178,5 @@ class Names:
         if spaced:
             hint = f" Put backticks around a name with spaces or symbols: `{spaced[0]}`."
         else:
-            hint = nearest(name, self._counts) or f" The columns are {listed(self._counts, 12)}."
-            if "\\ufeff" in hint:
-                hint += ' It starts with a byte-order mark: read with encoding="utf-8-sig".'
-            elif re.search(r"mean '( .*|.* )'", hint):
-                hint += " It has a stray space: data.columns = data.columns.str.strip()."
+            hint = headers.explain(name, list(self._counts))
         return FormulaError(f"The data have no column {name!r}.{hint}")

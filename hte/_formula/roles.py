@@ -17,7 +17,8 @@ class Roles:
 
     `single` maps each one-column role in use (outcome, treatment, cluster, exposure, weights,
     instrument, propensity) to its code. `by` is None when effects are compared over all the
-    covariates. `swept` holds the columns that only ``.`` brought in.
+    covariates. `swept` holds the columns that only ``.`` brought in. `strata` holds the columns
+    whose labels together give the strata.
     """
 
     parts: Parts
@@ -27,6 +28,7 @@ class Roles:
     covariates: list[Term]
     by: list[Term] | None
     swept: frozenset[str]
+    strata: tuple[str, ...] = ()
 
     @property
     def factors(self) -> list[str]:
@@ -34,7 +36,7 @@ class Roles:
 
     @property
     def used(self) -> list[str]:
-        return self.names.used(" ".join([*self.single.values(), *self.factors]))
+        return self.names.used(" ".join([*self.single.values(), *self.factors, *self.strata]))
 
     def label(self, role: str) -> str:
         return self.names.restore(self.single[role])
@@ -46,14 +48,17 @@ def read(
     scope: Mapping[str, Any],
     engine: str,
     by: str | None,
-    extra: Mapping[str, str],
+    extra: Mapping[str, str | tuple[str, ...]],
 ) -> Roles:
-    """Read `formula`; `extra` maps weights, instrument and propensity to their columns."""
+    """Read `formula`; `extra` maps weights, instrument, propensity and strata to their columns."""
     parts = split(formula, columns)
     names = Names(columns, scope, engines.transforms(engine))
     texts = {role: getattr(parts, role) for role in ("outcome", "treatment", "cluster", "exposure")}
     single = {role: names.translate(text) for role, text in texts.items() if text is not None}
-    single |= {role: names.column(column) for role, column in extra.items()}
+    single |= {
+        role: names.column(column) for role, column in extra.items() if isinstance(column, str)
+    }
+    strata = tuple(map(names.column, extra.get("strata", ())))
     for role, code in single.items():
         if not names.used(code):
             raise FormulaError(f"The {role}, {names.restore(code)!r}, uses no column of the data.")
@@ -63,6 +68,7 @@ def read(
     written = names.used(names.translate(parts.covariates, []))
     in_covariates = names.used(" ".join(f for term in covariates for f in term))
     _check_overlap(parts, names, single, covariates)
+    _check_strata(names, single, strata)
     compared = None
     if by is not None:
         compared = _terms(by, names, engine, [names.columns[alias] for alias in in_covariates])
@@ -75,7 +81,7 @@ def read(
         if set(map(frozenset, compared)) == set(map(frozenset, covariates)):
             compared = None
     swept = frozenset(in_covariates) - frozenset(written)
-    return Roles(parts, names, engine, single, covariates, compared, swept)
+    return Roles(parts, names, engine, single, covariates, compared, swept, strata)
 
 
 def _terms(text: str, names: Names, engine: str, others: Sequence[str]) -> list[Term]:
@@ -96,6 +102,16 @@ def _terms(text: str, names: Names, engine: str, others: Sequence[str]) -> list[
                 "Wrap arithmetic in I(), and a column named by a number in backticks."
             )
     return terms
+
+
+def _check_strata(names: Names, single: Mapping[str, str], strata: tuple[str, ...]) -> None:
+    for role in ("outcome", "treatment", "instrument"):
+        own = names.used(single.get(role, ""))
+        if len(own) == 1 and own[0] in strata:
+            raise FormulaError(
+                f"strata= names {names.restore(own[0])!r}, which is the {role}. Name the sites, "
+                "blocks or pairs within which treatment was assigned."
+            )
 
 
 def _check_overlap(

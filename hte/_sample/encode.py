@@ -1,6 +1,8 @@
 """From the user's data to blocks of numbers."""
 
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,170 +10,158 @@ import pandas as pd
 
 from hte import _limits
 from hte._engine.blocks import Block
-from hte._engine.parts import Parts
-from hte._errors import DataError, FormulaError, counted
-from hte._formula import engines
+from hte._errors import DataError, counted
 from hte._formula.roles import Roles
-from hte._sample import frames, terms, usable
-from hte._sample.columns import as_floats, note_labels
+from hte._sample import frames, ids, rowwise, tally, terms, usable
+from hte._sample.casts import as_floats
 from hte._sample.evaluate import Evaluator, check_finite
-from hte._sample.frames import Columns
-from hte._sample.sample import About, Sample, census, pilot_positions
+from hte._sample.frames import Columns, length
+from hte._sample.labels import note_labels
+from hte._sample.recipe import Recipe
+from hte._sample.sample import About, Sample, census
+from hte._sample.sweep import Sweep, group_labels, grouping, sweep
 
 
 def prepare(data: Any, roles: Roles, treated: Any, control: Any, missing: str) -> Sample:
-    """The sample that `roles` describe."""
+    """The sample that `roles` describe.
+
+    With plain columns, factors and clusters a Dask input is read twice: by `select`, and by
+    `sweep`. Terms that are computed need a third reading, to check their values.
+    """
     notes: list[str] = []
     raw = frames.select(data, {key: roles.names.columns[key] for key in roles.used})
     kept = usable.select(raw, roles, treated, control, missing, notes)
-    rows = sum(kept.sizes)
-    learning = _learning_rows(kept, roles)
-    terms.refuse_ids(roles, learning, rows)
-    if rows > _limits.PILOT_ROWS and any(map(engines.is_stateful, roles.factors)):
-        notes.append(
-            f"Knots, centres and scales were learned from {_limits.PILOT_ROWS:,} random rows."
-        )
-    builder = terms.Builder(roles, kept, learning, notes)
+    rows, lazy = sum(kept.sizes), kept.parts.lazy
+    bare = _Encoder(Recipe(Evaluator.of(roles), kept.dates), roles.single, grouping(roles), {})
+    swept = sweep(kept, roles, bare.preview if lazy else lambda _: None)
+    terms.refuse_ids(roles, swept.learning, rows)
+    builder = terms.Builder(roles, kept, swept, notes)
+    recipe = builder.recipe
+    if lazy:
+        rowwise.check(recipe.evaluate, swept.learning, roles)
     covariates = builder.design(roles.covariates)
     by = None if roles.by is None else builder.design(roles.by)
     exposure = builder.exposure(roles.single["exposure"]) if "exposure" in roles.single else None
-    encode = _Encoder(builder.recipe, roles.single, _cluster_ids(kept.parts, roles, notes))
-    if kept.parts.lazy:
-        _check_row_wise(builder.recipe.evaluate, learning, roles)
+    notes += _notes(roles, swept, recipe.evaluate, rows)
+    encode = replace(bare, recipe=recipe, ids=_ids(roles, swept, notes))
     blocks = kept.parts.apply(encode)
     names = {role: roles.label(role) for role in roles.single}
-    _check_values(blocks, names, builder.recipe.names)
-    about = About(names, covariates, by, exposure, kept.labels, kept.dropped, notes)
+    if roles.strata:
+        names["strata"] = ", ".join(map(roles.names.restore, roles.strata))
+    if lazy and _is_plain(roles):
+        _refuse(swept.extras, names, recipe)
+    else:
+        _refuse(blocks.collect(_flaws), names, recipe)
+    index = frames.index(data, rows + sum(count for count, _ in kept.dropped))
+    about = About(
+        names, covariates, by, exposure, kept.labels, kept.dropped, notes, kept.warnings, index
+    )
     return census(blocks, about)
 
 
-def _learning_rows(kept: usable.Usable, roles: Roles) -> Columns:
-    """All the rows or, of a large sample, the pilot rows and each column's extremes."""
-    if sum(kept.sizes) <= _limits.PILOT_ROWS and not kept.parts.lazy:
-        return kept.parts.items[0]
-    # A spline refuses values outside the range that it learned.
-    splined = roles.names.used(" ".join(filter(engines.is_stateful, roles.factors)))
-
-    def pick(part: Columns, rows: np.ndarray) -> tuple[Columns, dict[str, list[float]]]:
-        numeric = [key for key in splined if part[key].dtype.kind == "f" and len(part[key])]
-        extremes = {key: [part[key].min(), part[key].max()] for key in numeric}
-        return {key: column.take(rows) for key, column in part.items()}, extremes
-
-    picked = kept.parts.collect(pick, pilot_positions(kept.sizes))
-    learning = {}
-    for key in picked[0][0]:
-        pieces = [part[key] for part, _ in picked if len(part[key])]
-        if sum(kept.sizes) > _limits.PILOT_ROWS:
-            ends = [value for _, extremes in picked for value in extremes.get(key, ())]
-            pieces.append(pd.Series([min(ends), max(ends)]) if ends else pieces[0].iloc[[0, 0]])
-        column = pd.concat(pieces, ignore_index=True)
-        # Partitions with different categories must stay labels when they are joined.
-        labelled = isinstance(pieces[0].dtype, pd.CategoricalDtype)
-        learning[key] = column.astype("category") if labelled else column
-    return learning
+def _is_plain(roles: Roles) -> bool:
+    """Whether x holds only columns and dummies, whose values the sweep has checked."""
+    every = [*roles.covariates, *(roles.by or [])]
+    plain = set(roles.names.columns)
+    plain |= {f"C({key})" for key in plain}
+    exposure = [(roles.single["exposure"],)] if "exposure" in roles.single else []
+    return all(len(term) == 1 and term[0] in plain for term in every + exposure)
 
 
-def _cluster_ids(parts: Parts[Columns], roles: Roles, notes: list[str]) -> pd.Index | None:
-    """The clusters in order of first appearance, which does not depend on how they are named."""
-    if "cluster" not in roles.single:
-        return None
-    evaluate, code = Evaluator.of(roles), roles.single["cluster"]
-    found = parts.collect(lambda part: np.asarray(evaluate.series(code, part).unique()))
-    ids = pd.Index(np.concatenate([ids for ids in found if len(ids)])).unique()
-    check_finite(roles.label("cluster"), int(ids.isna().sum()))
-    if ids.dtype.kind not in "fiub":
-        note_labels(roles.label("cluster"), ids, notes)
-    return ids
+def _notes(roles: Roles, swept: Sweep, evaluate: Evaluator, rows: int) -> list[str]:
+    notes = []
+    if rows > _limits.PILOT_ROWS and any(map(evaluate.is_stateful, roles.factors)):
+        notes.append(
+            f"Knots, centres and scales were learned from {_limits.PILOT_ROWS:,} random rows."
+        )
+    if gaps := {evaluate.name(key): swept.gaps[key] for key in roles.used if key in swept.gaps}:
+        notes.append(
+            f'Rows with missing covariates were kept ({tally.by_column(gaps)}), with "missing" as '
+            "a value of its own. That is sound in an experiment. Otherwise it assumes that the "
+            "values that are missing did not affect who was treated."
+        )
+    return notes
+
+
+def _ids(roles: Roles, swept: Sweep, notes: list[str]) -> dict[str, pd.Index]:
+    found = {role: ids.merged(parts) for role, parts in swept.ids.items()}
+    for role, codes in grouping(roles).items():
+        for place, code in enumerate(codes):
+            name, labels = roles.names.restore(code), found[role].get_level_values(place)
+            check_finite(name, int(labels.isna().sum()))
+            if labels.dtype.kind == "O":
+                note_labels(name, labels.unique(), notes)
+    return found
 
 
 @dataclass(frozen=True)
 class _Encoder:
-    recipe: terms.Recipe
+    recipe: Recipe
     single: dict[str, str]
-    clusters: pd.Index | None
+    groups: dict[str, tuple[str, ...]]
+    ids: dict[str, pd.Index]
 
     def __call__(self, part: Columns) -> Block:
         evaluate = self.recipe.evaluate
 
         def numbers(role: str) -> Any:
-            if role not in self.single:
-                return None
+            if role not in self.single or not length(part):
+                return np.zeros(0) if role in self.single else None
             with evaluate.guard(self.single[role]):
                 # A copy, so that a result never changes with the caller's frame.
                 return as_floats(evaluate.series(self.single[role], part)).copy()
 
+        def codes(role: str) -> np.ndarray | None:
+            if role not in self.ids:
+                return None
+            return ids.numbered(self.ids[role], group_labels(evaluate, self.groups[role], part))
+
         w = part[usable.TREATED].to_numpy(dtype=bool)
-        cluster = None
-        if self.clusters is not None:
-            cluster = self.clusters.get_indexer(
-                pd.Index(evaluate.series(self.single["cluster"], part))
-            )
-        z = numbers("instrument") if "instrument" in self.single else w
-        x = self.recipe(part)
         return Block(
-            numbers("outcome"), w, z, x, numbers("weights"), cluster, numbers("propensity")
+            y=numbers("outcome"),
+            w=w,
+            z=numbers("instrument") if "instrument" in self.single else w,
+            x=self.recipe(part),
+            weight=numbers("weights"),
+            cluster=codes("cluster"),
+            propensity=numbers("propensity"),
+            stratum=codes("strata"),
+            source=part[usable.SOURCE].to_numpy() if usable.SOURCE in part else None,
         )
 
-
-def _check_row_wise(evaluate: Evaluator, learning: Columns, roles: Roles) -> None:
-    """A term such as ``I(x - x.mean())`` would mean something else in each partition.
-
-    Such a term gives itself away when a column's extreme rows are evaluated alone.
-    """
-
-    def values(code: str, part: Columns) -> pd.DataFrame:
-        value = evaluate((engines.unwrap_factor(code) or (code,))[0], part)
-        return pd.DataFrame(getattr(value, "__wrapped__", value)).astype(object)
-
-    learned = [engines.without_stateful(factor) for factor in roles.factors]
-    for code in dict.fromkeys([*roles.single.values(), *(c for codes in learned for c in codes)]):
-        keys = roles.names.used(code)
-        if code in learning or not keys:
-            continue
-        whole = values(code, learning)
-        numeric = [learning[key] for key in keys if learning[key].dtype.kind == "f"]
-        ends = [int(row) for column in numeric for row in (column.argmin(), column.argmax())]
-        for row in {0, len(whole) - 1, *ends}:
-            alone = values(
-                code, {key: learning[key].iloc[[row]].reset_index(drop=True) for key in keys}
-            )
-            if not all(map(_alike, alone.iloc[0], whole.iloc[row])):
-                raise FormulaError(
-                    f"{evaluate.name(code)} depends on other rows, so it would differ between Dask "
-                    "partitions. Compute it as a column first; among the covariates, center(), "
-                    "scale() and bs() also work."
-                )
+    def preview(self, part: Columns) -> Counter[str | int]:
+        """The flaws of a part's roles, before its covariates can be encoded."""
+        return _flaws(self(part))
 
 
-def _alike(first: Any, second: Any) -> bool:
-    if isinstance(first, float) and isinstance(second, float):
-        return bool(np.isclose(first, second, rtol=1e-9, atol=0, equal_nan=True))
-    return bool(first == second)
+def _flaws(block: Block) -> Counter[str | int]:
+    """The number of unusable values in each role, and in each row of x."""
+    p, z = block.propensity, block.z
+    tests: dict[str | int, Callable[[], np.ndarray]] = {"outcome": lambda: np.isfinite(block.y)}
+    if block.weight is not None:
+        tests["weights"] = lambda: np.isfinite(block.weights)
+    if p is not None:
+        tests["propensity"] = lambda: (p > 0) & (p < 1)
+    if z is not block.w:
+        tests["instrument"] = lambda: (z == 0) | (z == 1)
+    good = {key: np.count_nonzero(test()) for key, test in tests.items()}
+    good |= {row: np.count_nonzero(np.isfinite(x)) for row, x in enumerate(block.x)}
+    return Counter({key: len(block) - int(count) for key, count in good.items()})
 
 
-def _check_values(blocks: Parts[Block], names: dict[str, str], columns: list[str]) -> None:
-    def not_finite(values: np.ndarray | None) -> int:
-        return 0 if values is None else len(values) - int(np.count_nonzero(np.isfinite(values)))
-
-    def count(block: Block) -> list[int]:
-        p = block.propensity
-        return [
-            0 if p is None else int(np.count_nonzero(~((p > 0) & (p < 1)))),
-            0 if block.z is block.w else int(np.count_nonzero((block.z != 0) & (block.z != 1))),
-            *map(not_finite, (block.y, block.weight, *block.x)),
-        ]
-
-    improper, not_binary, *bad = (int(total) for total in np.sum(blocks.collect(count), axis=0))
-    for name, total in zip(
-        [names["outcome"], names.get("weights", ""), *columns], bad, strict=True
-    ):
-        check_finite(name, total)
-    if improper:
+def _refuse(flaws: Sequence[Counter[str | int]], names: dict[str, str], recipe: Recipe) -> None:
+    total = sum(flaws, Counter())
+    for role in ("outcome", "weights"):
+        check_finite(names.get(role, ""), total[role])
+    open_rows = recipe.open_rows
+    for row, name in enumerate(recipe.names):
+        check_finite(name, 0 if row in open_rows else total[row])
+    if improper := total["propensity"]:
         raise DataError(
             f"The propensity {names['propensity']!r} is not strictly between 0 and 1 in "
             f"{counted(improper)}. Give probabilities, and drop rows whose arm was certain."
         )
-    if not_binary:
+    if not_binary := total["instrument"]:
         raise DataError(
             f"The instrument {names['instrument']!r} is neither 0 nor 1 in {counted(not_binary)}. "
             "Recode it as 0/1 or boolean, with 1 for the value that encourages treatment."

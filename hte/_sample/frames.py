@@ -3,10 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from hte._engine.parts import Parts
 from hte._errors import DataError
+from hte._sample.dtypes import convert
 
 Columns = dict[str, pd.Series]
 
@@ -43,6 +45,14 @@ def column_names(data: Any) -> list[str]:
     return [str(label) for label in _labels(data)]
 
 
+def index(data: Any, rows: int) -> pd.Index | None:
+    """What the caller's rows are called, if they are in memory."""
+    library = _library(data)
+    if library == "dask":
+        return None
+    return data.index if library == "pandas" else pd.RangeIndex(rows)
+
+
 def select(data: Any, wanted: Mapping[str, str]) -> Parts[Columns]:
     """The columns named by the values of `wanted`, under its keys, indexed from zero."""
     by_name = {str(label): label for label in _labels(data)}
@@ -51,42 +61,46 @@ def select(data: Any, wanted: Mapping[str, str]) -> Parts[Columns]:
     if library == "dask":
         partitions = data[list(dict.fromkeys(labels.values()))].to_delayed()
         return Parts[pd.DataFrame](partitions, lazy=True).apply(lambda part: _pick(part, labels))
-    if library == "polars":
-        data = data.lazy().select(list(dict.fromkeys(labels.values()))).collect()
-        data = {label: _from_polars(data.get_column(label)) for label in labels.values()}
-    elif library == "pyarrow":
-        data = {
-            label: data.column(label).to_pandas(integer_object_nulls=True)
-            for label in labels.values()
-        }
-    elif library == "dict":
-        data = _from_dict({label: data[label] for label in labels.values()})
+    if library == "polars" and hasattr(data, "collect"):
+        import polars as pl
+
+        # By position, since polars reads some names as patterns.
+        places = {_labels(data).index(label) for label in labels.values()}
+        data = data.select(pl.nth(sorted(places))).collect()
+    if library == "dict":
+        _check_dict({label: data[label] for label in labels.values()})
     return Parts([_pick(data, labels)])
 
 
 def _pick(frame: Any, labels: Mapping[str, Any]) -> Columns:
-    return {key: pd.Series(frame[label].array, copy=False) for key, label in labels.items()}
+    return {key: convert(frame[label]) for key, label in labels.items()}
 
 
-def _from_polars(column: Any) -> pd.Series:
-    """Without pyarrow, and without rounding large ids to floats beside a null."""
-    if column.dtype.is_integer() and column.null_count():
-        return pd.Series(column.to_list(), dtype=object)
-    return pd.Series(column.to_numpy())
+def length(part: Columns) -> int:
+    return len(next(iter(part.values())))
 
 
-def _from_dict(data: Mapping[Any, Any]) -> Columns:
+def take(part: Columns, rows: np.ndarray | slice) -> Columns:
+    """The rows that a mask, positions or a slice pick, indexed from zero."""
+    if isinstance(rows, np.ndarray) and rows.dtype == bool and rows.all():
+        return part
+    return {
+        key: pd.Series(column.array[rows], dtype=column.dtype, copy=False)
+        for key, column in part.items()
+    }
+
+
+def _check_dict(data: Mapping[Any, Any]) -> None:
     for label, values in data.items():
-        if not pd.api.types.is_list_like(values) or getattr(values, "ndim", 1) != 1:
+        ordered = pd.api.types.is_list_like(values, allow_sets=False) and hasattr(values, "__len__")
+        if not ordered or getattr(values, "ndim", 1) != 1:
             raise DataError(f"Column {label!r} must be a list or a one-dimensional array.")
-    columns = {label: pd.Series(values) for label, values in data.items()}
-    lengths = {label: len(column) for label, column in columns.items()}
+    lengths = {label: len(values) for label, values in data.items()}
     if len(set(lengths.values())) > 1:
         raise DataError(f"The columns differ in length: {lengths}. Give each one value a row.")
-    indexed = [values for values in data.values() if isinstance(values, pd.Series)]
-    if any(not values.index.equals(indexed[0].index) for values in indexed):
+    keyed = [pd.Series(v) for v in data.values() if isinstance(v, pd.Series | Mapping)]
+    if any(not values.index.equals(keyed[0].index) for values in keyed):
         raise DataError(
             "The Series in the dict have different indexes, so their rows cannot be matched by "
             "position. Pass pandas.DataFrame(data), which aligns them."
         )
-    return columns

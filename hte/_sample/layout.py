@@ -11,6 +11,7 @@ class Variable:
     row: int
     levels: tuple[str, ...] | None = None
     date: bool = False  # whether the values are days since 1970
+    gaps: bool = False  # whether the row holds NaN where the number is missing; no Term has it
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The sample as the methods see it: its rows, its counts and a pilot of bounded size."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -28,6 +28,8 @@ class About:
     labels: tuple[Any, Any]  # treated, control
     dropped: list[tuple[int, str]]
     notes: list[str]
+    warnings: list[str] = field(default_factory=list)
+    index: Any = field(default=None, repr=False, compare=False)  # the caller's; None for Dask
 
     @property
     def assignment(self) -> str:

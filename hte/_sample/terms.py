@@ -1,137 +1,120 @@
-"""Turn the covariates' terms into the rows of x, alike in every part of the data."""
+"""Learn what each term of the covariates is: its kind, its levels, its columns."""
 
 import math
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hte import _limits
-from hte._errors import DataError, FormulaError
-from hte._formula import engines
+from hte._errors import DataError, FormulaError, listed
+from hte._formula import calls, engines
 from hte._formula.roles import Roles
-from hte._sample.columns import as_floats, note_labels, plain
-from hte._sample.evaluate import Evaluator, check_finite, for_code
-from hte._sample.frames import Columns
+from hte._sample.columns import typed
+from hte._sample.evaluate import Evaluator, check_finite, is_column, missing_in
+from hte._sample.frames import Columns, length, take
+from hte._sample.labels import note_labels
 from hte._sample.layout import Design, Term, Variable
+from hte._sample.recipe import Gaps, Recipe, factor_key, level
+from hte._sample.sweep import Sweep, labels_in
 from hte._sample.usable import Usable
 
 # A numeric exposure with more values than this enters as a number.
 EXPOSURE_LEVELS = 8
 
 
-@dataclass
-class Recipe:
-    """How to make each row of x from a part's columns."""
+@dataclass(frozen=True)
+class _Factor:
+    """One of the things that a term multiplies together."""
 
-    evaluate: Evaluator
-    dates: frozenset[str]
-    names: list[str] = field(default_factory=list)
-    numbers: dict[str, int] = field(default_factory=dict)  # code -> row
-    factors: dict[str, tuple[int, list[Any]]] = field(default_factory=dict)  # code -> row, levels
-    matrices: list[tuple[int, engines.Matrix, str]] = field(default_factory=list)
-
-    def reserve(self, names: Sequence[str]) -> int:
-        self.names += names
-        return len(self.names) - len(names)
-
-    def number(self, code: str) -> Variable:
-        name = self.evaluate.name(code)
-        if code not in self.numbers:
-            self.numbers[code] = self.reserve([name])
-        return Variable(name, self.numbers[code], date=code in self.dates)
-
-    def factor(self, code: str, levels: list[Any]) -> Variable:
-        name = self.evaluate.name(code)
-        if code not in self.factors:
-            self.factors[code] = self.reserve([name]), levels
-        return Variable(name, self.factors[code][0], tuple(map(str, levels)))
-
-    def frame(self, part: Columns, formula: str) -> pd.DataFrame:
-        """What an engine reads: the columns, and each factor with the whole sample's levels."""
-        columns: dict[str, Any] = for_code(
-            {key: part[key] for key in part if key in formula}, formula
-        )
-        for code, (row, levels) in self.factors.items():
-            if factor_key(row) in formula:
-                codes = self._codes(code, levels, part)
-                columns[factor_key(row)] = pd.Categorical.from_codes(codes, pd.Index(levels))
-        return pd.DataFrame(columns, copy=False)
-
-    def _codes(self, code: str, levels: list[Any], part: Columns) -> np.ndarray:
-        codes, seen = pd.factorize(self.evaluate.series(code, part))
-        place = {level: index for index, level in enumerate(levels)}
-        return np.array([place.get(_level(value), -1) for value in seen] + [-1])[codes]
-
-    def __call__(self, part: Columns) -> np.ndarray:
-        x = np.empty((len(self.names), len(next(iter(part.values())))))
-        if x.size == 0:
-            return x
-        for code, row in self.numbers.items():
-            x[row] = as_floats(self.evaluate.series(code, part))
-        for code, (row, levels) in self.factors.items():
-            codes = self._codes(code, levels, part)
-            x[row] = np.where(codes < 0, np.nan, codes)
-        for start, matrix, formula in self.matrices:
-            with self.evaluate.guard(formula):
-                for row, column in enumerate(matrix(self.frame(part, formula)), start):
-                    x[row] = column
-        return x
-
-
-def factor_key(row: int) -> str:
-    """The alias of a factor's column, out of the range of the formula's own aliases."""
-    return f"_hte{10**6 + row}_"
-
-
-def _level(value: Any) -> Any:
-    value = plain(value)
-    return value if isinstance(value, int | float | str) else str(value)
+    code: str  # for the engine
+    width: int
+    variables: tuple[Variable, ...]
+    gaps: Gaps = ()  # labels have none: their gaps are a level
 
 
 class Builder:
     """Learns the levels and transforms of a formula's terms, and writes their Recipe."""
 
-    def __init__(self, roles: Roles, kept: Usable, learning: Columns, notes: list[str]) -> None:
-        self._roles, self._parts, self._learning, self._notes = roles, kept.parts, learning, notes
-        self._evaluate = Evaluator.of(roles)
-        self._read: dict[str, tuple[str, int, tuple[Variable, ...]]] = {}
+    def __init__(self, roles: Roles, kept: Usable, swept: Sweep, notes: list[str]) -> None:
+        self._roles, self._parts, self._notes = roles, kept.parts, notes
+        self._learning, self._labels = swept.learning, dict(swept.labels)
+        self._evaluate = Evaluator.of(roles, frozenset(swept.gaps))
+        self._read: dict[str, _Factor] = {}
         self.recipe = Recipe(self._evaluate, kept.dates)
 
     def design(self, terms: list[engines.Term]) -> Design:
-        for factor in {
-            factor: None for term in terms for factor in term if factor not in self._read
-        }:
-            self._read[factor] = self._read_factor(factor)
-        read = [[self._read[factor] for factor in term] for term in terms]
-        engines.check_width(sum(math.prod(width for _, width, _ in term) for term in read))
-        variables = [tuple(v for _, _, made in term for v in made) for term in read]
-        names = [self._evaluate.name(":".join(term)) for term in terms]
+        for code in dict.fromkeys(code for term in terms for code in term):
+            if code not in self._read:
+                self._read[code] = self._read_factor(code)
+        read = [[self._read[code] for code in term] for term in terms]
+        engines.check_width(sum(math.prod(factor.width for factor in term) for term in read))
+        # How an engine codes a term depends only on the terms with the same numbers in them, and
+        # those have the same gaps. So the terms can be built in groups.
+        groups: dict[Gaps, list[int]] = {}
+        for place, term in enumerate(read):
+            groups.setdefault(tuple(sorted({k for f in term for k in f.gaps})), []).append(place)
+        rows: dict[int, list[int]] = {}
+        for gaps, places in groups.items():
+            made = self._rows([tuple(factor.code for factor in read[p]) for p in places], gaps)
+            rows |= zip(places, made, strict=True)
+            if gaps:
+                rows[min(places, key=lambda p: len(read[p]))].append(self.recipe.indicator(gaps))
+        built = tuple(
+            Term(
+                self._evaluate.name(":".join(terms[place])),
+                tuple(rows[place]),
+                tuple(variable for factor in term for variable in factor.variables),
+            )
+            for place, term in enumerate(read)
+        )
+        return Design(built, tuple(self.recipe.names[row] for t in built for row in t.rows))
+
+    def _rows(self, terms: list[engines.Term], gaps: Gaps) -> list[list[int]]:
+        self._check_observed(gaps)
         if all(len(term) == 1 and term[0] in self.recipe.numbers for term in terms):
-            rows = [[self.recipe.numbers[term[0]]] for term in terms]  # no engine is needed
-        else:
-            rows = self._matrix([tuple(code for code, _, _ in term) for term in read])
-        built = tuple(map(Term, names, map(tuple, rows), variables))
-        return Design(built, tuple(self.recipe.names[row] for term in rows for row in term))
+            return [[self.recipe.column(code, self._learning)] for (code,) in terms]
+        return self.recipe.matrix(terms, gaps, self._learning)
+
+    def _check_observed(self, gaps: Gaps) -> None:
+        if gaps and missing_in(gaps, self._learning).all():
+            raise DataError(
+                f"{' or '.join(repr(self._evaluate.name(key)) for key in gaps)} is missing in all "
+                "or nearly all of the usable rows. Leave that term out."
+            )
 
     def exposure(self, code: str) -> Variable:
         """A factor if it is labels or a few numbers, else a number."""
         inner = engines.unwrap_factor(code)
         code = inner[0] if inner else code
-        numeric = not inner and self._evaluate.series(code, self._learning).dtype.kind in "fiub"
-        levels = self._levels(code, EXPOSURE_LEVELS if numeric else _limits.LEVELS)
-        if numeric and (levels is None or (len(levels) > 2 and self._has_lone_cluster(code))):
-            return self.recipe.number(code)
-        variable = self._factor(code, levels)
-        if len(variable.levels or ()) < 2:
-            raise DataError(
-                f"The exposure {variable.name!r} has one value, so effects cannot be compared "
-                "across it. Remove it from the formula."
+        name, values = self._evaluate.name(code), self._evaluate.series(code, self._learning)
+        numeric = not inner and values.dtype.kind in "fiub"
+        levels = self._levels(code)
+        many = levels is None or len(levels) > EXPOSURE_LEVELS
+        if many and not (numeric and (values % 1 != 0).any()):
+            self._notes.append(
+                f"{name} is the exposure, a measure of others' treatment, although it has many "
+                f"{'whole numbers' if numeric else 'labels'}, as an id does. It is not a second "
+                "cluster: there is one level of clustering, so name only the coarser one after ||."
             )
-        return variable
+        if numeric and (many or (len(levels or ()) > 2 and self._has_lone_cluster(code))):
+            return self.recipe.number(code)
+        if levels is None or self._like_an_id(levels):
+            raise DataError(
+                f"The exposure {name!r} has too many labels to compare effects across. If it is a "
+                "second cluster, name only the coarser one after ||: there is one level of "
+                "clustering. Otherwise group its values."
+            )
+        if len(levels) < 2:
+            raise DataError(
+                f"The exposure {name!r} has one value, so effects cannot be compared across it. "
+                "Remove it from the formula."
+            )
+        return self._factor(code)
 
     def _has_lone_cluster(self, code: str) -> bool:
         """Whether a value lies in one cluster, so that as a level it could not be tested."""
@@ -141,82 +124,142 @@ class Builder:
         )
         return bool(clusters.groupby(values).nunique().min() == 1)
 
-    def _matrix(self, terms: list[engines.Term]) -> list[list[int]]:
-        formula = " + ".join(":".join(term) for term in terms)
-        with self._evaluate.guard(formula):
-            frame = self.recipe.frame(self._learning, formula)
-            matrix = engines.Matrix(terms, self._roles.engine, self._evaluate.values, frame)
-        engines.check_width(len(matrix.names))
-        start = self.recipe.reserve([self._evaluate.name(name) for name in matrix.names])
-        self.recipe.matrices.append((start, matrix, formula))
-        return [[start + index for index in span] for span in matrix.spans]
-
-    def _read_factor(self, code: str) -> tuple[str, int, tuple[Variable, ...]]:
-        """A factor's code for the engine, its number of columns, and its variables."""
-        call = engines.unwrap_factor(code)
+    def _read_factor(self, code: str) -> _Factor:
+        evaluate, call = self._evaluate, engines.unwrap_factor(code)
+        gaps = evaluate.gaps_in(code)
+        self._check_observed(gaps)
+        rows, _ = evaluate.observed(code, self._learning)
         if not call:
-            value = self._evaluate(code, self._learning)
-            value = getattr(value, "__wrapped__", value)
-            width = len(value) if isinstance(value, dict) else math.prod(np.shape(value)[1:])
-            if engines.is_stateful(code) or isinstance(value, dict) or np.ndim(value) == 2:
-                # A spline or a rescaling is cut into cells by the column underneath it.
-                under = self._roles.names.used(code)
-                numeric = [key for key in under if self._learning[key].dtype.kind == "f"]
-                return code, width, tuple(map(self.recipe.number, numeric))
-            if self._evaluate.series(code, self._learning).dtype.kind in "fiub":
-                return code, 1, (self.recipe.number(code),)
+            value = self._value(code, rows)
+            stateful = evaluate.is_stateful(code)
+            if stateful or _width(value) is not None:
+                variables = tuple(dict.fromkeys(self._underneath(code)))
+                return _Factor(code, _width(value) or 1, variables, gaps)
+            kind = evaluate.series(code, rows).dtype.kind
+            if kind in "fiub" and not engines.is_categorical(value):
+                return _Factor(code, 1, (self.recipe.number(code),), gaps)
+            if kind in "cmM" and code not in rows:
+                raise FormulaError(
+                    f"{evaluate.name(code)} gives dates, durations or complex numbers. Make it a "
+                    "plain number, compute it as a column first, or wrap it in C()."
+                )
         inner = call[0] if call else code
-        variable = self._factor(inner, self._levels(inner, _limits.LEVELS))
+        variable = self._factor(inner)
+        if call:
+            evaluate.check_size(code, rows)
+            self._check_listed(code, inner, rows)
         key = factor_key(variable.row)
-        self._evaluate.shown[key] = variable.name
+        evaluate.shown[key] = variable.name
         width = max(1, len(variable.levels or ()) - 1)
-        return (f"C({key}{call[1]})" if call else key), width, (variable,)
+        return _Factor(f"C({key}{call[1]})" if call else key, width, (variable,))
 
-    def _factor(self, code: str, levels: list[Any] | None) -> Variable:
-        name = self._evaluate.name(code)
-        rows = len(next(iter(self._learning.values())))
-        if levels is None or (len(levels) > 20 and len(levels) > rows / 2):
+    def _value(self, code: str, rows: Columns) -> Any:
+        """A term such as ``pd.get_dummies(id)`` grows with its rows, so a few are tried first."""
+        for few in (500, 3_000):
+            if code not in rows and few < length(rows) and not self._evaluate.is_stateful(code):
+                width = None
+                with suppress(FormulaError):  # it may need more rows
+                    width = _width(self._evaluate(code, take(rows, slice(few))))
+                engines.check_width(width or 1)
+        return self._evaluate(code, rows)
+
+    def _underneath(self, code: str) -> Iterator[Variable]:
+        """What defines subgroups for a spline, a rescaling or a table of columns.
+
+        That is each numeric column in it, and what it makes of its other columns.
+        """
+        evaluate = self._evaluate
+        keys = self._roles.names.used(code)
+        numeric = [key for key in keys if self._learning[key].dtype.kind == "f"]
+        yield from map(self.recipe.number, numeric)
+        for piece in calls.operands(code) if len(numeric) < len(keys) else ():
+            rows, _ = evaluate.observed(piece, self._learning)
+            if not set(self._roles.names.used(piece)).difference(numeric):
+                continue
+            stateless = not evaluate.is_stateful(piece)
+            if stateless and is_column(engines.bare(evaluate(piece, rows)), length(rows)):
+                yield from self._read_factor(piece).variables
+            else:
+                yield from self._underneath(piece)
+
+    def _check_listed(self, code: str, inner: str, rows: Columns) -> None:
+        """An engine would merge a level that ``levels=`` omits with the reference level."""
+        if (option := engines.listed_levels(code)) is not None:
+            given = self._evaluate(option, rows)
+            with self._evaluate.guard(code):
+                omitted = [v for v in self.recipe.factors[inner][1] if v not in list(given)]
+            if omitted:
+                raise FormulaError(
+                    f"{self._evaluate.name(code)} omits {listed(omitted)}, which the data have. "
+                    "List every level, or leave levels= out."
+                )
+
+    def _like_an_id(self, levels: list[Any]) -> bool:
+        return len(levels) > max(20, length(self._learning) / 2)
+
+    def _factor(self, code: str) -> Variable:
+        name, levels = self._evaluate.name(code), self._levels(code)
+        if levels is None or self._like_an_id(levels):
             count = f"more than {_limits.LEVELS}" if levels is None else len(levels)
-            remedy = f"write '. - {name}'" if code in self._roles.swept else "leave it out"
             raise DataError(
-                f"{name!r} has {count} different labels, like an id or free text: {remedy}, put "
-                "it after || if it is the cluster, or convert it to numbers or dates."
+                f"{name!r} has {count} different labels, like an id or free text, which is too "
+                f"many for a covariate. {self._remedy(code)}"
             )
         if code not in self.recipe.factors:
             note_labels(name, levels, self._notes)
         return self.recipe.factor(code, levels)
 
-    def _levels(self, code: str, most: int) -> list[Any] | None:
-        """The labels in use across all parts, or None if there are more than `most`."""
+    def _remedy(self, code: str) -> str:
+        roles, name = self._roles, self._evaluate.name(code)
+        if code in roles.strata:
+            return "Leave it out of the formula: strata= already adjusts for it."
+        if code not in roles.names.columns:
+            return "Group its values, or make it a column and pass its name as strata=."
+        leave = f"Write '. - {typed(name)}'" if code in roles.swept else "Leave it out"
+        cluster = "" if "cluster" in roles.single else " If it is the cluster, put it after ||."
+        return (
+            f"{leave}; if it marks sites, blocks or pairs within which treatment was assigned, "
+            f"pass strata={name!r}.{cluster}"
+        )
+
+    def _levels(self, code: str) -> list[Any] | None:
+        """The labels in use across all parts, or None if there are too many."""
         evaluate = self._evaluate
-
-        def distinct(part: Columns) -> tuple[list[Any], int]:
-            values = evaluate.series(code, part)
-            return list(values.dropna().unique()[: most + 1]), int(values.isna().sum())
-
-        found = self._parts.collect(distinct)
-        check_finite(evaluate.name(code), sum(gaps for _, gaps in found))
-        levels = {_level(value) for values, _ in found for value in values}
-        if len(levels) > most:
+        if code not in self._labels:
+            self._labels[code] = self._parts.collect(lambda part: labels_in(evaluate, code, part))
+        check_finite(evaluate.name(code), sum(gaps for _, gaps in self._labels[code]))
+        levels = {level(value) for values, _ in self._labels[code] for value in values}
+        if len(levels) > _limits.LEVELS:
             return None
-        dtype = evaluate.series(code, self._learning).dtype
-        declared = [_level(value) for value in getattr(dtype, "categories", ())]
-        if getattr(dtype, "ordered", False) and levels <= set(declared):
-            return [level for level in declared if level in levels]
-        return sorted(levels, key=lambda level: (isinstance(level, str), level))
+        dtype = evaluate.series(code, evaluate.observed(code, self._learning)[0]).dtype
+        if getattr(dtype, "ordered", False):
+            declared = [level(value) for value in dtype.categories]
+            if levels <= set(declared):
+                return [name for name in declared if name in levels]
+        return sorted(levels, key=lambda name: (isinstance(name, str), name))
+
+
+def _width(value: Any) -> int | None:
+    """The number of columns of a table; None for anything else."""
+    value = engines.bare(value)
+    if isinstance(value, dict):
+        return len(value)
+    return value.shape[1] if len(getattr(value, "shape", ())) == 2 else None
 
 
 def refuse_ids(roles: Roles, learning: Columns, rows: int) -> None:
     """A numeric id that ``.`` swept in would be taken for a covariate."""
     for key in sorted(roles.swept):
         name, column = roles.names.restore(key), learning[key]
-        if column.dtype.kind != "f" or rows < 20:
+        if column.dtype.kind != "f":
             continue
-        # The two rows of extremes that a large sample appends are repeats.
+        # The rows of extremes that follow the pilot may be repeats.
         values = column.to_numpy()[: _limits.PILOT_ROWS]
+        values = values[np.isfinite(values)]
+        if len(values) < 20 or (values != np.round(values)).any():
+            continue
         named = re.search(r"(?i:^id$|[_. ]id$|^id[_. ]|^index$|^unnamed)|[a-z]I[dD]$", name)
-        distinct = (values == np.round(values)).all() and len(np.unique(values)) == len(values)
-        if distinct and (named or np.ptp(values) < 2 * rows):
+        if len(pd.unique(values)) == len(values) and (named or np.ptp(values) < 2 * rows):
             raise FormulaError(
                 f"`.` takes in {name!r}, which has a different whole number in every row, like an "
                 f"id. Write '. - `{name}`' to leave it out, or '. + `{name}`' to keep it."

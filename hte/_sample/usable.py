@@ -1,24 +1,32 @@
-"""Select the usable rows and cast their columns, counting every row that is left out."""
+"""The first pass: select the usable rows and cast their columns, counting every row left out."""
 
 import re
 from collections import Counter
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hte._engine.parts import Parts
-from hte._errors import DataError, counted
+from hte._errors import DataError, HTEError, counted
 from hte._formula import engines
 from hte._formula.roles import Roles
-from hte._sample import arms, columns
+from hte._sample import arms, casts, columns, steady, tally
+from hte._sample.casts import Kind
+from hte._sample.columns import Survey, Use
 from hte._sample.evaluate import Evaluator, check_finite
-from hte._sample.frames import Columns
+from hte._sample.frames import Columns, length, take
+from hte._sample.labels import plain
+from hte._sample.tally import Tally, count_labels
 
-TREATED = "treated"  # the key under which the parts carry the 0/1 treatment
+# Keys under which the parts carry the 0/1 treatment, and each row's place in the caller's frame.
+TREATED, SOURCE = "treated", "source"
+Masks = Mapping[str, np.ndarray]  # where values are missing, for the columns that have gaps
 
 
 @dataclass(frozen=True)
@@ -28,117 +36,233 @@ class Usable:
     labels: tuple[Any, Any]
     dropped: list[tuple[int, str]]  # how many rows, and why
     dates: frozenset[str]  # the columns that now hold days since 1970
+    gappy: frozenset[str]  # the columns that may still have missing values
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class _Seen:
+    """One part's answers. Its tally rests on `kinds`, the part's own view of a few columns."""
+
+    rows: int
+    incomplete: int
+    gaps: Counter[str]
+    surveys: dict[str, Survey]
+    kinds: dict[str, Kind]
+    tally: Tally | None
+    fingerprint: np.ndarray | None
 
 
 def select(
     raw: Parts[Columns], roles: Roles, treated: Any, control: Any, missing: str, notes: list[str]
 ) -> Usable:
-    """Drop rows with a missing value, a zero weight or another arm, under one mask each."""
-    evaluate = Evaluator.of(roles)
-    uses = _uses(roles)
-    seen = raw.collect(_inspect)
-    rows = sum(part[0] for part in seen)
+    """Drop rows with a missing value, a zero weight or another arm."""
+    reader = _Reader(roles, missing == "keep", raw.lazy)
+    name = roles.names.restore
+    seen = raw.collect(reader.inspect)
+    if raw.lazy:
+        raw = raw.apply(steady.unchanged, [part.fingerprint for part in seen])
+    rows, incomplete = sum(part.rows for part in seen), sum(part.incomplete for part in seen)
+    gaps = sum((part.gaps for part in seen), Counter())
+    fatal = [key for key in reader.required if gaps[key]]
+    detail = tally.by_column({name(key): gaps[key] for key in fatal})
+    _check_rows(rows, incomplete, detail, missing, optional=set(fatal) <= reader.optional)
+    roles.names.check_values(rows)
+    kinds = {
+        key: columns.decide(name(key), reduce(add, (s.surveys[key] for s in seen)), uses, notes)
+        for key, uses in reader.uses.items()
+    }
+    tallies = [s.tally for s in seen if s.tally and s.kinds.items() <= kinds.items()]
+    if len(tallies) < len(seen):
+        tallies = raw.collect(lambda part: reader.tally(part, _masks(part, gaps), kinds))
+    total = reduce(add, tallies)
+    _check_weights(total, roles)
+    check_finite(roles.label("treatment"), total.usable[None])
+    chosen = arms.choose(roles.label("treatment"), list(total.usable), treated, control)
+    pools = (chosen.treated, chosen.control)
+    sizes = [tally.among(each.usable, pools[0] + pools[1]) for each in tallies]
+    dropped = [
+        (incomplete, f"with missing values ({detail}){tally.by_arm(total.incomplete, *pools)}"),
+        (total.weights["zero"], f"with zero weight{tally.by_arm(total.weightless, *pools)}"),
+        (total.usable.total() - sum(sizes), "in other arms"),
+    ]
+    notes += tally.keep_notes(total, pools[0] + pools[1])
+    sourced = sum(sizes) < rows and not raw.lazy
+    return Usable(
+        raw.apply(lambda part: reader.clean(part, fatal, kinds, chosen, sourced)),
+        sizes,
+        chosen.shown,
+        [reason for reason in dropped if reason[0]],
+        frozenset(key for key, kind in kinds.items() if kind == "date"),
+        frozenset(gaps) - set(fatal),
+        list(tally.attrition_warnings(total, _assigned(roles, chosen), roles.label("outcome"))),
+    )
+
+
+def _assigned(roles: Roles, chosen: arms.Arms) -> dict[str, tuple[Any, ...]]:
+    if "instrument" in roles.single:
+        return {f"rows with {roles.label('instrument')} = {z}": (z,) for z in (1, 0)}
+    return {"treated rows": chosen.treated, "control rows": chosen.control}
+
+
+def _check_rows(rows: int, incomplete: int, detail: str, missing: str, optional: bool) -> None:
     if rows == 0:
         raise DataError("The data have no rows. Check the filter or the file that made them.")
-    roles.names.check_values(rows)
-    absent = sum((part[1] for part in seen), Counter())
-    incomplete = absent.pop("", 0)
-    detail = ", ".join(f"{evaluate.name(key)} {count:,}" for key, count in absent.items())
     if incomplete == rows or (incomplete and missing == "raise"):
-        remedy = "Leave out the emptiest columns" if incomplete == rows else 'Pass missing="drop"'
+        remedy = 'Pass missing="drop"'
+        if incomplete == rows:
+            remedy = "Leave out the emptiest columns" if optional else "Check how they were read"
+        remedy += ', pass missing="keep"' * optional
         raise DataError(
             f"{incomplete:,} of {counted(rows)} have missing values ({detail}). "
             f"{remedy}, or fill the values in."
         )
-    kinds = {
-        key: columns.decide(evaluate.name(key), reduce(add, (s[2][key] for s in seen)), use, notes)
-        for key, use in uses.items()
-    }
-    parts = raw.apply(lambda part: _complete(part, kinds, list(absent)))
-    dropped = [(incomplete, f"with missing values ({detail})")]
-
-    if weights := roles.single.get("weights"):
-        signs = parts.collect(lambda part: [(part[weights] < 0).sum(), (part[weights] == 0).sum()])
-        negative, zero = (int(count) for count in np.sum(signs, axis=0))
-        if negative or zero == rows - incomplete:
-            raise DataError(
-                f"The weights {roles.label('weights')!r} are negative in {counted(negative)} and "
-                f"zero in {zero:,}. Sampling weights must be positive; set a row's to 0 to drop it."
-            )
-        parts = parts.apply(lambda part: _keep(part, part[weights].to_numpy() != 0))
-        dropped.append((zero, "with zero weight"))
-
-    code = roles.single["treatment"]
-    counts = parts.collect(lambda part: _count_labels(evaluate.series(code, part)))
-    labels = arms.choose(roles.label("treatment"), list(sum(counts, Counter())), treated, control)
-    parts = parts.apply(lambda part: _two_arms(part, evaluate.series(code, part), labels))
-    _refuse_infinities(parts, roles)
-    sizes = [count[labels[0]] + count[labels[1]] for count in counts]
-    dropped.append((rows - sum(count for count, _ in dropped) - sum(sizes), "in other arms"))
-    dates = frozenset(key for key, kind in kinds.items() if kind == "date")
-    return Usable(parts, sizes, labels, [reason for reason in dropped if reason[0]], dates)
 
 
-def _uses(roles: Roles) -> dict[str, set[columns.Use]]:
+def _check_weights(total: Tally, roles: Roles) -> None:
+    if negative := total.weights["negative"]:
+        raise DataError(
+            f"The weights {roles.label('weights')!r} are negative in {counted(negative)}. "
+            "Sampling weights must be positive; set a row's to 0 to drop it."
+        )
+    if not total.usable:
+        raise DataError(
+            f"The weights {roles.label('weights')!r} are zero in every complete row. Sampling "
+            "weights must be positive."
+        )
+
+
+def _masks(part: Columns, keys: Iterable[str]) -> Masks:
+    return {key: mask for key in keys if (mask := casts.is_missing(part[key])).any()}
+
+
+def _present(masks: Masks, keys: Iterable[str], rows: int) -> np.ndarray:
+    """The rows that have a value in each of the columns `keys`."""
+    absent = np.zeros(rows, dtype=bool)
+    for key in masks.keys() & keys:
+        absent |= masks[key]
+    return ~absent
+
+
+class _Reader:
+    """What is done to each part. It holds no reference to the caller's scope, so it can travel."""
+
+    def __init__(self, roles: Roles, keep: bool, lazy: bool) -> None:
+        self._evaluate, self._single, self._lazy = Evaluator.of(roles), roles.single, lazy
+        self._reads = {role: roles.names.used(code) for role, code in roles.single.items()}
+        self.uses = _uses(roles)
+        # The columns that are covariates and nothing else.
+        self.optional = set(self.uses).difference(roles.strata, *self._reads.values())
+        self.required = [key for key in self.uses if not (keep and key in self.optional)]
+        roles_counted = ("treatment", "weights", "instrument")
+        self._counted = [key for role in roles_counted for key in self._reads.get(role, ())]
+
+    def inspect(self, part: Columns) -> _Seen:
+        rows, masks = length(part), _masks(part, self.uses)
+        gaps = Counter({key: int(np.count_nonzero(mask)) for key, mask in masks.items()})
+        surveys = {k: columns.survey(part[k], rows - gaps[k], use) for k, use in self.uses.items()}
+        incomplete = rows - int(np.count_nonzero(_present(masks, self.required, rows)))
+        kinds: dict[str, Kind] = {}
+        counts = None
+        with suppress(HTEError):  # raised again, and better, once the whole column is known
+            read = {k: columns.decide(k, surveys[k], self.uses[k], []) for k in self._counted}
+            counts = self.tally(part, masks, read)
+            kinds = {key: kind for key, kind in read.items() if surveys[key].kinds}
+        mark = steady.fingerprint(part) if self._lazy else None
+        return _Seen(rows, incomplete, gaps, surveys, kinds, counts, mark)
+
+    def tally(self, part: Columns, masks: Masks, kinds: Mapping[str, Kind]) -> Tally:
+        rows = length(part)
+
+        def labels(role: str, among: np.ndarray) -> pd.Series:
+            read = take({key: part[key] for key in self._reads[role]}, among)
+            read = {key: casts.cast(column, kinds[key]) for key, column in read.items()}
+            return self._evaluate.series(self._single[role], read) if among.any() else pd.Series()
+
+        def count(role: str, *groups: np.ndarray) -> list[Counter[Any]]:
+            """Rows that are dropped need not have a label, so a failure here is no error."""
+            known = _present(masks, self._reads[role], rows)
+            with suppress(HTEError):
+                found = labels(role, known)
+                return [count_labels(found[group[known]]) for group in groups]
+            return [Counter() for _ in groups]
+
+        complete, weighted = _present(masks, self.required, rows), np.ones(rows, dtype=bool)
+        found = Tally()
+        if key := self._single.get("weights"):
+            weights = casts.cast(part[key], kinds[key]).to_numpy()
+            weighted = weights != 0
+            signs = {"negative": complete & (weights < 0), "zero": complete & ~weighted}
+            found.weights.update({k: int(np.count_nonzero(mask)) for k, mask in signs.items()})
+        found.usable = count_labels(labels("treatment", complete & weighted))
+        if found.usable.total() == rows:
+            found.assigned = found.usable
+            if "instrument" not in self._single:
+                return found
+        else:
+            spared = _present(masks, set(self.uses) - self.optional, rows) & weighted & ~complete
+            fates = count("treatment", ~complete, spared, complete & ~weighted)
+            found.incomplete, found.recoverable, found.weightless = fates
+        unmeasured = weighted & ~_present(masks, self._reads["outcome"], rows)
+        role = "instrument" if "instrument" in self._single else "treatment"
+        found.assigned, found.unmeasured = count(role, weighted, unmeasured)
+        return found
+
+    def clean(
+        self,
+        part: Columns,
+        fatal: list[str],
+        kinds: Mapping[str, Kind],
+        chosen: arms.Arms,
+        sourced: bool,
+    ) -> Columns:
+        keep = _present(_masks(part, fatal), fatal, length(part))
+        if weights := self._single.get("weights"):
+            keep &= casts.cast(part[weights], kinds[weights]).to_numpy() != 0
+        part = {key: casts.cast(column, kinds[key]) for key, column in take(part, keep).items()}
+        if sourced:
+            part[SOURCE] = pd.Series(np.flatnonzero(keep), copy=False)
+        labels = pd.Series()
+        if keep.any():
+            labels = self._evaluate.series(self._single["treatment"], part)
+        treated, control = _in_pools(labels, chosen)
+        return take({**part, TREATED: pd.Series(treated, copy=False)}, treated | control)
+
+
+def _in_pools(labels: pd.Series, chosen: arms.Arms) -> list[np.ndarray]:
+    """Which rows are treated, and which are controls."""
+    pools = (chosen.treated, chosen.control)
+    if isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "fiub":
+        values = labels.to_numpy()
+        return [reduce(np.logical_or, (values == label for label in pool)) for pool in pools]
+    codes, distinct = pd.factorize(labels)
+    return [np.array([plain(v) in pool for v in distinct] + [False])[codes] for pool in pools]
+
+
+_BARE: dict[str, Use] = {
+    "outcome": "outcome",
+    "treatment": "arm",
+    "exposure": "arm",
+    "cluster": "label",
+    "strata": "label",
+    "covariate": "either",
+}
+
+
+def _uses(roles: Roles) -> dict[str, set[Use]]:
     """For each column, what each of its appearances needs it to be."""
-    numeric = ("outcome", "weights", "propensity", "instrument")
-    uses: dict[str, set[columns.Use]] = {key: set() for key in roles.used}
-    for role, code in [*roles.single.items(), *(("covariate", code) for code in roles.factors)]:
+    uses: dict[str, set[Use]] = {key: set() for key in roles.used}
+    others = [*(("covariate", c) for c in roles.factors), *(("strata", c) for c in roles.strata)]
+    for role, code in [*roles.single.items(), *others]:
         call = engines.unwrap_factor(code)
-        inner, use = call[0] if call else code, "either"
-        if inner in uses and (call or role == "cluster"):
-            use = "label"
-        elif inner in uses and role in numeric:
-            use = "number"
+        inner = call[0] if call else code
+        use: Use = "either"
+        if inner in uses:
+            use = "label" if call else _BARE.get(role, "number")
+        elif ".cat." in inner:
+            use = "coded"
         elif re.search(r"""['"]|\.(dt|str)\.""", inner):
             use = "stored"
         for key in roles.names.used(code):
-            uses[key].add(cast(columns.Use, use))
+            uses[key].add(use)
     return uses
-
-
-def _inspect(part: Columns) -> tuple[int, Counter[str], dict[str, columns.Survey]]:
-    """The rows, the missing values by column ("" for any), and what each column holds."""
-    gaps = {key: columns.is_missing(column) for key, column in part.items()}
-    gaps[""] = reduce(np.logical_or, gaps.values())
-    absent = Counter({key: int(np.count_nonzero(mask)) for key, mask in gaps.items()})
-    return len(gaps[""]), absent, {key: columns.survey(column) for key, column in part.items()}
-
-
-def _refuse_infinities(parts: Parts[Columns], roles: Roles) -> None:
-    """In columns inside a call, which could hide them. Bare columns are checked once encoded."""
-    calls = [c for c in (*roles.single.values(), *roles.factors) if c not in roles.names.columns]
-    if keys := roles.names.used(" ".join(calls)):
-        counts = parts.collect(
-            lambda part: [part[key].isin((np.inf, -np.inf)).sum() for key in keys]
-        )
-        for key, count in zip(keys, np.sum(counts, axis=0), strict=True):
-            check_finite(roles.names.restore(key), int(count))
-
-
-def _complete(part: Columns, kinds: dict[str, columns.Kind], gappy: list[str]) -> Columns:
-    if gappy:
-        part = _keep(part, ~np.any([columns.is_missing(part[key]) for key in gappy], axis=0))
-    return {key: columns.cast(column, kinds[key]) for key, column in part.items()}
-
-
-def _keep(part: Columns, keep: np.ndarray) -> Columns:
-    if keep.all():
-        return part
-    return {key: pd.Series(column.array[keep], copy=False) for key, column in part.items()}
-
-
-def _count_labels(treatment: pd.Series) -> Counter[Any]:
-    if treatment.dtype == float:  # the usual 0/1 column needs no hashing
-        values = treatment.to_numpy()
-        ones, zeros = np.count_nonzero(values == 1), np.count_nonzero(values == 0)
-        if ones + zeros == len(values):
-            return +Counter({1: int(ones), 0: int(zeros)})
-    counts = treatment.value_counts(sort=False, dropna=False)
-    return +Counter({columns.plain(label): int(count) for label, count in counts.items()})
-
-
-def _two_arms(part: Columns, treatment: pd.Series, labels: tuple[Any, Any]) -> Columns:
-    values = np.asarray(treatment)
-    treated = values == labels[0]
-    return _keep({**part, TREATED: pd.Series(treated)}, treated | (values == labels[1]))

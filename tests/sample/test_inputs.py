@@ -265,7 +265,7 @@ def test_few_clusters_warn(frame, clusters):
     [
         {"null": "constnat"}, {"null": []}, {"method": "krump"}, {"method": hte.Crump},
         {"order": 4}, {"order": True}, {"alpha": 5}, {"n_boot": 0}, {"n_boot": 10**9},
-        {"seed": -1}, {"seed": "x"}, {"trim": 0.7}, {"target": "control"}, {"missing": "keep"},
+        {"seed": -1}, {"seed": "x"}, {"trim": 0.7}, {"target": "control"}, {"missing": "fill"},
         {"engine": "R"}, {"progress": "yes"}, {"propensity": 1}, {"propensity": "a"},
         {"weights": [1, 2]}, {"weights": "nope"}, {"instrument": "a"}, {"by": "b"}, {"by": 1},
         {"null": "exposure"},

@@ -1,0 +1,178 @@
+"""How the rows of x are made from a part's columns, alike in every part of the data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hte._formula import engines
+from hte._formula.names import aliases
+from hte._sample.casts import as_floats
+from hte._sample.evaluate import Evaluator, for_code, missing_in
+from hte._sample.frames import Columns, length, take
+from hte._sample.labels import plain
+from hte._sample.layout import Variable
+
+Gaps = tuple[str, ...]  # columns; a row that lacks any of them is a gap
+
+
+@dataclass(frozen=True)
+class _Built:
+    """Rows that an engine makes. In the `gaps`, each holds its `fill`."""
+
+    start: int
+    matrix: engines.Matrix
+    formula: str
+    gaps: Gaps
+    fill: Sequence[float]
+
+
+@dataclass
+class Recipe:
+    """Where a number is missing, its own row holds NaN and each column made from it a constant.
+
+    Beside an indicator of those rows the constant cannot matter. It is the column's mean, which
+    keeps the column from being nearly a copy of the indicator.
+    """
+
+    evaluate: Evaluator
+    dates: frozenset[str]
+    names: list[str] = field(default_factory=list)
+    numbers: dict[str, int] = field(default_factory=dict)  # code -> row
+    filled: dict[str, tuple[int, float]] = field(default_factory=dict)  # code -> row, fill
+    indicators: dict[Gaps, int] = field(default_factory=dict)
+    factors: dict[str, tuple[int, list[Any]]] = field(default_factory=dict)  # code -> row, levels
+    built: list[_Built] = field(default_factory=list)
+
+    def _reserve(self, names: Sequence[str]) -> int:
+        self.names += names
+        return len(self.names) - len(names)
+
+    def number(self, code: str) -> Variable:
+        name, gaps = self.evaluate.name(code), bool(self.evaluate.gaps_in(code))
+        if code not in self.numbers:
+            self.numbers[code] = self._reserve([name])
+        return Variable(name, self.numbers[code], date=code in self.dates, gaps=gaps)
+
+    def column(self, code: str, learning: Columns) -> int:
+        """The row that stands for a number in a term."""
+        if not self.evaluate.gaps_in(code):
+            return self.numbers[code]
+        if code not in self.filled:
+            fill = _mean(self._values(code, learning))
+            self.filled[code] = self._reserve([self.evaluate.name(code)]), fill
+        return self.filled[code][0]
+
+    def indicator(self, gaps: Gaps) -> int:
+        if gaps not in self.indicators:
+            name = " or ".join(map(self.evaluate.name, gaps))
+            self.indicators[gaps] = self._reserve([f"{name} missing"])
+        return self.indicators[gaps]
+
+    def factor(self, code: str, levels: list[Any]) -> Variable:
+        """With gaps, "missing" is the last level, under a name that no label has."""
+        name = self.evaluate.name(code)
+        if code not in self.factors:
+            if self.evaluate.gaps_in(code):
+                word = "missing"
+                while word in levels:
+                    word = f"({word})"
+                levels = [*levels, word]
+            self.factors[code] = self._reserve([name]), levels
+        row, levels = self.factors[code]
+        return Variable(name, row, tuple(map(str, levels)))
+
+    def matrix(self, terms: list[engines.Term], gaps: Gaps, learning: Columns) -> list[list[int]]:
+        """Each term's rows. The engine learns from, and is applied to, no row in the `gaps`."""
+        formula = " + ".join(":".join(term) for term in terms)
+        with self.evaluate.guard(formula):
+            frame = self._frame(take(learning, ~missing_in(gaps, learning)), formula)
+            matrix = engines.Matrix(terms, self.evaluate.engine, self.evaluate.values, frame)
+            engines.check_width(len(matrix.names))
+            fill = [_mean(column) for column in matrix(frame)] if gaps else []
+        start = self._reserve([self.evaluate.name(name) for name in matrix.names])
+        self.built.append(_Built(start, matrix, formula, gaps, fill))
+        return [[start + index for index in span] for span in matrix.spans]
+
+    @property
+    def open_rows(self) -> set[int]:
+        """The rows in which NaN means missing."""
+        return {row for code, row in self.numbers.items() if self.evaluate.gaps_in(code)}
+
+    def _frame(self, part: Columns, formula: str) -> pd.DataFrame:
+        """What an engine reads: the columns, and each factor with the whole sample's levels."""
+        # Copies, where code could work in place on the caller's data.
+        keys, computed = [key for key in aliases(formula) if key in part], "(" in formula
+        read = {key: part[key].copy() if computed else part[key] for key in keys}
+        columns: dict[str, Any] = for_code(read, formula)
+        for code, (row, levels) in self.factors.items():
+            if factor_key(row) in formula:
+                codes = self._codes(code, levels, part)
+                columns[factor_key(row)] = pd.Categorical.from_codes(codes, pd.Index(levels))
+        return pd.DataFrame(columns, copy=False)
+
+    def _values(self, code: str, part: Columns) -> np.ndarray:
+        read, known = self.evaluate.observed(code, part)
+        if isinstance(known, slice):
+            return as_floats(self.evaluate.series(code, read))
+        values = np.full(len(known), np.nan)
+        if known.any():
+            values[known] = as_floats(self.evaluate.series(code, read))
+        return values
+
+    def _codes(self, code: str, levels: list[Any], part: Columns) -> np.ndarray:
+        read, known = self.evaluate.observed(code, part)
+        codes = np.full(length(part), len(levels) - 1)
+        if length(read):
+            local, seen = pd.factorize(self.evaluate.series(code, read))
+            place = {name: index for index, name in enumerate(levels)}
+            codes[known] = np.array([place.get(level(value), -1) for value in seen] + [-1])[local]
+        return codes
+
+    def __call__(self, part: Columns) -> np.ndarray:
+        x = np.empty((len(self.names), length(part)))
+        if x.size == 0:
+            return x
+        for code, row in self.numbers.items():
+            x[row] = self._values(code, part)
+        for code, (row, fill) in self.filled.items():
+            absent = missing_in(self.evaluate.gaps_in(code), part)
+            x[row] = np.where(absent, fill, x[self.numbers[code]])
+        for gaps, row in self.indicators.items():
+            x[row] = missing_in(gaps, part)
+        for code, (row, levels) in self.factors.items():
+            codes = self._codes(code, levels, part)
+            x[row] = np.where(codes < 0, np.nan, codes)
+        for built in self.built:
+            self._build(built, part, x[built.start : built.start + len(built.matrix.names)])
+        return x
+
+    def _build(self, built: _Built, part: Columns, out: np.ndarray) -> None:
+        known: np.ndarray | slice = slice(None)
+        if built.gaps:
+            known = ~missing_in(built.gaps, part)
+            part, out[:] = take(part, known), np.reshape(built.fill, (-1, 1))
+        if length(part):
+            with self.evaluate.guard(built.formula):
+                columns = built.matrix(self._frame(part, built.formula))
+                for row, column in zip(out, columns, strict=True):
+                    row[known] = column
+
+
+def _mean(values: np.ndarray) -> float:
+    finite = values[np.isfinite(values)]  # the others are refused once they have been counted
+    if not len(finite) or finite.min() == finite.max():
+        return float(finite[0]) if len(finite) else 0.0  # exactly, so that a constant stays one
+    return float(np.sum(finite / len(finite)))
+
+
+def factor_key(row: int) -> str:
+    """The alias of a factor's column, out of the range of the formula's own aliases."""
+    return f"_hte{10**6 + row}_"
+
+
+def level(value: Any) -> Any:
+    value = plain(value)
+    return value if isinstance(value, int | float | str) else str(value)

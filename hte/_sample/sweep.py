@@ -1,0 +1,138 @@
+"""The second pass: all that must be known about the usable rows before they can be encoded."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hte import _limits
+from hte._formula import engines
+from hte._formula.roles import Roles
+from hte._sample import ids
+from hte._sample.casts import as_floats, is_missing
+from hte._sample.evaluate import Evaluator, check_finite, is_column
+from hte._sample.frames import Columns, length, take
+from hte._sample.sample import pilot_positions
+from hte._sample.usable import Usable
+
+Labels = tuple[list[Any], int]  # more than the limit of distinct values at most; rows without one
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """`learning` is the pilot's rows, then any rows that hold a transform's extreme inputs."""
+
+    learning: Columns
+    ids: dict[str, list[pd.Index]]  # "cluster" and "strata": the ids in each part
+    gaps: Counter[str]  # missing values by column
+    labels: dict[str, list[Labels]]  # those of plain factors in each part, fetched ahead on Dask
+    extras: list[Any]
+
+
+@dataclass(frozen=True)
+class _Answer:
+    pilot: Columns
+    extremes: dict[tuple[str, int], tuple[float, Columns]]
+    ids: dict[str, pd.Index]
+    gaps: Counter[str]
+    infinities: Counter[str]
+    labels: dict[str, Labels]
+    extra: Any
+
+
+def sweep(kept: Usable, roles: Roles, extra: Callable[[Columns], Any]) -> Sweep:
+    """Read the parts once; `extra` is anything else that is wanted from each."""
+    evaluate, lazy = Evaluator.of(roles, kept.gappy), kept.parts.lazy
+    large = sum(kept.sizes) > _limits.PILOT_ROWS
+    groups = grouping(roles)
+    codes = [*roles.single.values(), *roles.factors]
+    # A call could hide an infinity. In memory, bare columns are checked once they are encoded.
+    finite = roles.names.used(" ".join(c for c in codes if c not in roles.names.columns))
+    ahead = _plain_factors(roles) if lazy else {}
+    finite += ahead
+    # A spline refuses values outside the range that it learned.
+    stateful = [code for code in roles.factors if large and evaluate.is_stateful(code)]
+    ranged = [p for c in stateful for p in evaluate.stateless_pieces(c) if roles.names.used(p)]
+
+    def read(part: Columns, rows: np.ndarray) -> _Answer:
+        floats = [key for key in finite if part[key].dtype.kind == "f"]
+        return _Answer(
+            take(part, rows) if large else part,
+            {(c, s): end for c in ranged for s, end in _extremes(evaluate, c, part).items()},
+            {role: ids.distinct(group_labels(evaluate, of, part)) for role, of in groups.items()},
+            Counter({key: int(is_missing(part[key]).sum()) for key in kept.gappy}),
+            Counter({key: int(np.isinf(as_floats(part[key])).sum()) for key in floats}),
+            {
+                key: labels_in(evaluate, key, part)
+                for key, always in ahead.items()
+                if always or part[key].dtype.kind != "f" or not length(part)
+            },
+            extra(part),
+        )
+
+    answers = kept.parts.collect(read, pilot_positions(kept.sizes))
+    for key, count in sum((answer.infinities for answer in answers), Counter()).items():
+        check_finite(evaluate.name(key), count)
+    ends: dict[tuple[str, int], tuple[float, Columns]] = {}
+    for answer in answers:
+        ends |= {
+            k: end for k, end in answer.extremes.items() if k not in ends or end[0] > ends[k][0]
+        }
+    return Sweep(
+        _joined([*(answer.pilot for answer in answers), *(ends[k][1] for k in sorted(ends))]),
+        {role: [answer.ids[role] for answer in answers] for role in groups},
+        sum((answer.gaps for answer in answers), Counter()),
+        {k: [a.labels[k] for a in answers] for k in ahead if all(k in a.labels for a in answers)},
+        [answer.extra for answer in answers],
+    )
+
+
+def grouping(roles: Roles) -> dict[str, tuple[str, ...]]:
+    """The codes whose labels, taken together, give the clusters and the strata."""
+    cluster = (roles.single["cluster"],) if "cluster" in roles.single else ()
+    return {role: of for role, of in (("cluster", cluster), ("strata", roles.strata)) if of}
+
+
+def group_labels(evaluate: Evaluator, codes: tuple[str, ...], part: Columns) -> list[pd.Series]:
+    return [evaluate.series(code, part) if length(part) else pd.Series() for code in codes]
+
+
+def labels_in(evaluate: Evaluator, code: str, part: Columns) -> Labels:
+    read, _ = evaluate.observed(code, part)
+    if not length(read):
+        return [], 0
+    values = evaluate.series(code, read)
+    with evaluate.guard(code):
+        return list(values.dropna().unique()[: _limits.LEVELS + 1]), int(values.isna().sum())
+
+
+def _plain_factors(roles: Roles) -> dict[str, bool]:
+    """The columns that are terms by themselves, and whether their numbers too may be levels."""
+    found: dict[str, bool] = {}
+    exposure = roles.single.get("exposure", "")
+    for code in [*roles.factors, exposure]:
+        call = engines.unwrap_factor(code)
+        if (key := call[0] if call else code) in roles.names.columns:
+            found[key] = found.get(key, False) or bool(call) or code == exposure
+    return found
+
+
+def _extremes(evaluate: Evaluator, code: str, part: Columns) -> dict[int, tuple[float, Columns]]:
+    """For each sign, the largest value of sign × `code`, and the row that has it."""
+    part = take(part, evaluate.observed(code, part)[1])
+    value = engines.bare(evaluate(code, part)) if length(part) else None
+    if not is_column(value, length(part)) or np.asarray(value).dtype.kind not in "fiu":
+        return {}
+    values = np.asarray(value, dtype=float)
+    rows = {-1: values.argmin(), 1: values.argmax()}
+    return {sign: (sign * values[row], take(part, np.array([row]))) for sign, row in rows.items()}
+
+
+def _joined(parts: list[Columns]) -> Columns:
+    parts = [part for part in parts if length(part)]
+    if len(parts) == 1:
+        return parts[0]
+    return {key: pd.concat([part[key] for part in parts], ignore_index=True) for key in parts[0]}

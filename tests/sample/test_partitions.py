@@ -1,0 +1,63 @@
+"""A Dask input gives pandas' sample or a refusal, in few readings."""
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import patsy  # noqa: F401
+import pytest
+
+import hte
+from hte import DataError, FormulaError, hte_test
+
+
+def test_categories_that_differ_between_partitions(read, frame):
+    data = frame.sort_values("g", ignore_index=True)
+    lazy = dd.from_pandas(data, npartitions=5).astype({"g": "category", "c": "category"})
+    found, expected = (read("y ~ w | g + I(g == 'west') || c", each) for each in (lazy, data))
+    np.testing.assert_equal(found.pilot.arrays(), expected.pilot.arrays())
+    with pytest.raises(DataError, match=r"categories of 'g' differ.*categorize\(\['g'\]\)"):
+        read("y ~ w | I(g.cat.codes)", lazy)
+
+
+def test_a_partition_may_misjudge_a_column(read, frame):
+    """Alone, the first partition holds numbers stored as text."""
+    data = frame.assign(w=frame.w.astype(str).mask(frame.index >= 300, "other"))
+    sample = read("y ~ w", dd.from_pandas(data, npartitions=4), treated="1", control="0")
+    assert (sample.n, sample.n_treated) == (300, frame.w[:300].sum())
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "patsy.center(b)",
+        "bs(b, df=4, lower_bound=b.min())",
+        "pd.get_dummies(g)",
+        "I(pd.factorize(g)[0])",
+        "pd.qcut(b, 3)",
+        "C(center(b) > 0)",
+        "I(b.groupby(g).transform('mean'))",
+    ],
+)
+def test_terms_that_would_differ_are_refused(frame, term):
+    with pytest.raises(FormulaError, match="depends on other rows"):
+        hte_test(f"y ~ w | {term}", dd.from_pandas(frame, npartitions=2))
+
+
+@pytest.mark.parametrize("change", ["rows", "values"])
+def test_partitions_that_change_are_refused(read, frame, change):
+    rng = np.random.default_rng(0)
+
+    def draw():
+        return frame[rng.random(400) < 0.8] if change == "rows" else frame.assign(b=rng.random(400))
+
+    lazy = dd.from_delayed([dask.delayed(draw)() for _ in range(3)], frame[:0], verify_meta=False)
+    with pytest.raises(DataError, match=r"different rows.*persist\(\)"):
+        read("y ~ w | b", lazy)
+
+
+@pytest.mark.parametrize("name, message", [("b", "b is inf"), ("y", "y is inf"), ("s", "s is inf")])
+def test_values_are_checked_outside_the_pilot(read, frame, monkeypatch, name, message):
+    monkeypatch.setattr("hte._limits.PILOT_ROWS", 30)
+    frame.loc[399, name] = np.inf
+    with pytest.raises(hte.DataError, match=message):
+        read("y ~ w | b + g", dd.from_pandas(frame, npartitions=3), weights="s")
