@@ -15,6 +15,17 @@ def _parse(code: str) -> ast.expr:
     return ast.parse(code.strip(), mode="eval").body
 
 
+def fault(code: str) -> str | None:
+    """Why `code` is not a Python expression that can be examined, if it is not."""
+    try:
+        ast.unparse(_parse(code))
+    except (SyntaxError, ValueError) as error:
+        return str(getattr(error, "msg", error))
+    except (RecursionError, MemoryError):
+        return "it is too long"
+    return None
+
+
 def _lookup(node: ast.expr, scope: Mapping[str, Any]) -> Any:
     if isinstance(node, ast.Attribute):
         return getattr(_lookup(node.value, scope), node.attr, None)
@@ -65,17 +76,16 @@ def width(code: str, scope: Mapping[str, Any], run: Callable[[str], Any]) -> int
             return int(min(float(value), 1e15))
         return len(value) if isinstance(value, Sized) else 1
 
-    def asked(node: ast.AST) -> int:
-        inner = [asked(child) for child in ast.iter_child_nodes(node)]
-        if not isinstance(node, ast.Call):
-            return max(inner, default=1)
+    def asked(node: ast.Call) -> int:
         called = getattr(_lookup(node.func, scope), "__name__", "")
-        names = {called, ast.unparse(node.func).rpartition(".")[2]}
+        names = {called, getattr(node.func, "attr", None) or getattr(node.func, "id", "")}
         if names & {"te", "TE"}:
-            return math.prod(inner)
-        if names & {*_SIZED, "C"}:
-            sizes = [keyword.value for keyword in node.keywords if keyword.arg in _SIZES]
-            inner += map(size, sizes + (node.args[1:4] if names & _SIZED else []))
-        return max(inner)
+            return math.prod(map(widest, node.args))
+        sizes = [keyword.value for keyword in node.keywords if keyword.arg in _SIZES]
+        sizes += node.args[1:4] if names & _SIZED else []
+        return max(map(size, sizes), default=1) if names & {*_SIZED, "C"} else 1
 
-    return asked(_parse(code))
+    def widest(tree: ast.AST) -> int:
+        return max((asked(n) for n in ast.walk(tree) if isinstance(n, ast.Call)), default=1)
+
+    return widest(_parse(code))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from hte._errors import FormulaError, HTEError
-from hte._formula import engines
+from hte._formula import calls, engines
 from hte._formula.engines import Term
 from hte._formula.names import Names
 from hte._formula.split import Parts, cut, split
@@ -62,6 +62,7 @@ def read(
     for role, code in single.items():
         if not names.used(code):
             raise FormulaError(f"The {role}, {names.restore(code)!r}, uses no column of the data.")
+        _check_python(code, names)
     taken = set(names.columns.values())
     others = [column for column in columns if column not in taken]
     covariates = _terms(parts.covariates, names, engine, others)
@@ -95,13 +96,22 @@ def _terms(text: str, names: Names, engine: str, others: Sequence[str]) -> list[
     except Exception as error:  # each engine has its own error types
         reason = names.restore(str(error).partition("\n")[0])
         raise FormulaError(f"Cannot read the terms {text!r}: {reason}") from None
-    for factor in {factor for term in terms for factor in term}:
+    for factor in dict.fromkeys(factor for term in terms for factor in term):
         if not names.used(factor):
             raise FormulaError(
                 f"The term {names.restore(factor)!r} in {text!r} uses no column of the data. "
                 "Wrap arithmetic in I(), and a column named by a number in backticks."
             )
+        _check_python(factor, names)
     return terms
+
+
+def _check_python(code: str, names: Names) -> None:
+    if code not in names.columns and (reason := calls.fault(code)):
+        raise FormulaError(
+            f"Cannot read {names.restore(code)[:200]!r} as Python: {names.restore(reason)}. "
+            "Correct the term, or compute it as a column first."
+        )
 
 
 def _check_strata(names: Names, single: Mapping[str, str], strata: tuple[str, ...]) -> None:

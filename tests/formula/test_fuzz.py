@@ -61,6 +61,8 @@ def test_any_text_gives_roles_or_a_formula_error(formula, engine, by):
 
 @settings(max_examples=EXAMPLES // 3)
 @given(FORMULAS, ENGINES)
+@example("y ~ w | C(a, a : a)", "patsy")
+@example("I(" + "y + " * 2_000 + "y) ~ w", "patsy")
 def test_any_text_gives_a_sample_or_our_error(read, frame, formula, engine):
     try:
         sample = read(formula, frame.assign(**{"my age": frame.a, "re.78": frame.s}), engine=engine)
