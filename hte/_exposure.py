@@ -38,9 +38,10 @@ def treated_share(data: Any, treatment: str, cluster: str, leave_out: bool = Fal
     """
     check_choice("leave_out", leave_out, (True, False))
     if frames.is_dask(data):
+        ratio = "(sum - own treatment) / (count - 1)" if leave_out else "sum / count"
         raise DataError(
             "treated_share needs the data in memory. With Dask, merge in "
-            f"data.groupby({cluster!r})[{treatment!r}].mean()."
+            f"data.groupby({cluster!r})[{treatment!r}].agg(['sum', 'count']) and compute {ratio}."
         )
     names = Names(frames.column_names(data), {}, {})
     taken, groups = (names.column(str(name)) for name in (treatment, cluster))
@@ -50,7 +51,7 @@ def treated_share(data: Any, treatment: str, cluster: str, leave_out: bool = Fal
     if not set(labels) <= {0, 1, "0", "1"}:
         raise DataError(
             f"The treatment {treatment!r} must be 0/1 or boolean, but has {listed(labels)}. "
-            f"Make such a column first, as in data[{treatment!r}] == {labels[0]!r}."
+            f"Make such a column first, as in data[{treatment!r}].map({{{labels[0]!r}: 1, ...}})."
         )
     own = np.zeros(len(known))
     own[known] = casts.cast(part[taken][known], "number")

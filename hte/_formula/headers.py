@@ -15,7 +15,7 @@ def explain(name: str, columns: Sequence[str]) -> str:
     hint = nearest(name, columns)
     if "\\ufeff" in hint:
         return hint + ' It starts with a byte-order mark: read with encoding="utf-8-sig".'
-    if re.search(r"mean ' +\".*\"'", hint):
+    if hint and len(columns) > 1 and all(column.startswith(" ") for column in columns[1:]):
         return hint + " A space follows each separator: read_csv(..., skipinitialspace=True)."
     if re.search(r"mean '(( |\\t|\\xa0).*|.*( |\\t|\\xa0))'", hint):
         return hint + " It has a stray space: data.columns = data.columns.str.strip()."

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from hte._errors import DataError, listed
-from hte._sample.labels import lookalikes, plain
+from hte._sample.labels import ALIKE, lookalikes, plain
 
 
 @dataclass(frozen=True)
@@ -47,8 +47,8 @@ def choose(name: str, labels: Sequence[Any], treated: Any, control: Any) -> Arms
         apart += [label for i, label in enumerate(pool) if not _repeats(label, pool[:i])]
     if alike := lookalikes(sorted(apart, key=str)):
         raise DataError(
-            f"The treatment {name!r} has labels that differ only by case or spaces: "
-            f"{listed(alike)}. Merge them first, with .str.strip().str.lower()."
+            f"The treatment {name!r} has labels that {ALIKE}: {listed(alike)}. Merge them with "
+            ".replace() or .str.strip().str.lower(), or pool them in a list."
         )
     if not (first or second) and set(labels) in ({0, 1}, {"0", "1"}):
         return Arms((max(labels),), (min(labels),))

@@ -1,5 +1,6 @@
 """Cast a column to float64 or to plain labels. A missing value stays missing."""
 
+import unicodedata
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -53,6 +54,9 @@ def each(read: Callable[[Any], float], column: pd.Series) -> np.ndarray:
 
 def number(value: Any) -> float:
     """NaN for anything but a plain number."""
+    if isinstance(value, str) and not value.isascii():  # wide digits, a typeset minus
+        wide = (unicodedata.normalize("NFKC", c) if "\uff00" < c < "\uff5f" else c for c in value)
+        value = "".join(wide).replace("−", "-")
     try:
         return np.nan if isinstance(value, str) and "_" in value else float(value)
     except (TypeError, ValueError, OverflowError):

@@ -202,12 +202,16 @@ def typed(name: str) -> str:
 def _not_numbers(name: str, found: Survey, uses: set[Use]) -> DataError:
     if not found.words:
         return DataError(f"Column {name!r} mixes numbers with dates. Give it one or the other.")
-    remedy = f"for yes and no, data[{name!r}] == {next(iter(found.words))!r} will do"
-    if len(found.words) > 2 and "outcome" in uses:
-        remedy += "; for a scale, pd.Categorical(values, [lowest, ..., highest], ordered=True)"
+    # Outside the formula, == would turn a missing value into False.
+    remedy = "Recode it first, with .map()."
+    if "outcome" in uses:
+        remedy = (
+            f"For yes and no, write I({typed(name)} == {next(iter(found.words))!r}) in the formula."
+        )
+    if "outcome" in uses and len(found.words) > 2:
+        remedy += " For a scale, use pd.Categorical(values, [lowest, ..., highest], ordered=True)."
     return DataError(
-        f"Column {name!r} must hold numbers, but has {listed(found.words, 3)}. Recode it first: "
-        f"{remedy}."
+        f"Column {name!r} must hold numbers, but has {listed(found.words, 3)}. {remedy}"
     )
 
 

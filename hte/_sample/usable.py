@@ -88,8 +88,12 @@ def select(
     ]
     notes += tally.keep_notes(total, pools[0] + pools[1])
     sourced = sum(sizes) < rows and not raw.lazy
+    parts = raw.apply(lambda part: reader.clean(part, fatal, kinds, chosen, sourced))
+    if raw.lazy:
+        ones = [tally.among(each.usable, chosen.treated) for each in tallies]
+        parts = parts.apply(steady.as_counted, [TREATED] * len(sizes), sizes, ones)
     return Usable(
-        raw.apply(lambda part: reader.clean(part, fatal, kinds, chosen, sourced)),
+        parts,
         sizes,
         chosen.shown,
         [reason for reason in dropped if reason[0]],

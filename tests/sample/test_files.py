@@ -91,3 +91,16 @@ def test_the_advice_mends_a_file_read_wrongly(read, frame, save):
     file = io.BytesIO(text.encode("cp1252" if "encoding" in options else "utf-8"))
     mended = read("y ~ w | âge", pd.read_csv(file, **options))
     np.testing.assert_allclose(mended.pilot.y, read("y ~ w | âge", data).pilot.y)
+
+
+@pytest.mark.parametrize("other", ["cafe\u0301", "café.", "ｃａｆé", "\u200bcafé"])
+def test_labels_typed_two_ways_are_pointed_out(read, frame, other):
+    data = frame.assign(c=frame.c.astype(str).replace({"0": "café", "1": other}))
+    (note,) = read("y ~ w || c", data).about.notes
+    assert note.startswith("c has labels that differ") and repr(other) in note
+
+
+def test_typeset_numbers_are_numbers(read, frame):
+    typeset = frame.b.map(repr).str.translate(str.maketrans("-.1", "−．１"))
+    found, expected = (read("y ~ w | b", data) for data in (frame.assign(b=typeset), frame))
+    np.testing.assert_array_equal(found.pilot.x, expected.pilot.x)

@@ -43,11 +43,13 @@ def test_terms_that_would_differ_are_refused(frame, term):
         hte_test(f"y ~ w | {term}", dd.from_pandas(frame, npartitions=2))
 
 
-@pytest.mark.parametrize("change", ["rows", "values"])
+@pytest.mark.parametrize("change", ["rows", "values", "labels"])
 def test_partitions_that_change_are_refused(read, frame, change):
     rng = np.random.default_rng(0)
 
     def draw():
+        if change == "labels":
+            return frame.assign(w=rng.choice(["0", "1"], 400))
         return frame[rng.random(400) < 0.8] if change == "rows" else frame.assign(b=rng.random(400))
 
     lazy = dd.from_delayed([dask.delayed(draw)() for _ in range(3)], frame[:0], verify_meta=False)
