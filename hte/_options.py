@@ -5,6 +5,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from hte import _limits
 from hte._errors import HTEError, check_choice, check_count
@@ -81,6 +82,7 @@ def column_options(
 
 
 def _strata(strata: Any) -> tuple[str, ...]:
+    strata = strata.tolist() if isinstance(strata, pd.Index) else strata
     names = strata if isinstance(strata, list | tuple) else [strata]
     if not (names and all(isinstance(name, str) for name in names)):
         raise HTEError(
@@ -91,6 +93,7 @@ def _strata(strata: Any) -> tuple[str, ...]:
 
 
 def by_terms(by: Any) -> str | None:
+    by = by.tolist() if hasattr(by, "tolist") else by  # such as data.columns[2:]
     if isinstance(by, list | tuple) and by and all(isinstance(term, str) for term in by):
         return " + ".join(by)
     if by is None or (isinstance(by, str) and by.strip()):

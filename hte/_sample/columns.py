@@ -135,7 +135,9 @@ def decide(name: str, found: Survey, uses: set[Use], notes: list[str]) -> Kind:
     if not (found.words or found.dates):
         notes.append(f"{name} holds numbers stored as text or objects; they were read as numbers.")
         return "number"
-    if "stored" not in uses:
+    # Arms may be called "$10" and "$20".
+    named_arms = uses == {"arm"} and not found.numbers and len(found.words) <= FEW_LEVELS
+    if "stored" not in uses and not named_arms:
         _refuse_spoilt_dates(name, found)
         _refuse_spoilt_numbers(name, found, uses)
     if uses & {"number", "outcome"}:

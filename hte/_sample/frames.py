@@ -73,7 +73,8 @@ def select(data: Any, wanted: Mapping[str, str]) -> Parts[Columns]:
 
 
 def _pick(frame: Any, labels: Mapping[str, Any]) -> Columns:
-    return {key: convert(frame[label]) for key, label in labels.items()}
+    column = frame.get_column if _library(frame) == "polars" else frame.__getitem__
+    return {key: convert(column(label)) for key, label in labels.items()}
 
 
 def length(part: Columns) -> int:

@@ -138,11 +138,6 @@ class Builder:
             kind = evaluate.series(code, rows).dtype.kind
             if kind in "fiub" and not engines.is_categorical(value):
                 return _Factor(code, 1, (self.recipe.number(code),), gaps)
-            if kind in "cmM" and code not in rows:
-                raise FormulaError(
-                    f"{evaluate.name(code)} gives dates, durations or complex numbers. Make it a "
-                    "plain number, compute it as a column first, or wrap it in C()."
-                )
         inner = call[0] if call else code
         variable = self._factor(inner)
         if call:

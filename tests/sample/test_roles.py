@@ -170,3 +170,8 @@ def test_a_second_cluster_is_not_silently_an_exposure(read, frame, firm):
     (note,) = read("y ~ w || c + firm", frame.assign(firm=firm)).about.notes
     assert note.startswith("firm is the exposure") and "second cluster" in note
     assert read("y ~ w || c + s", frame).about.notes == []
+
+
+def test_arms_may_be_named_like_amounts(read, frame):
+    data = frame.assign(w=np.where(frame.w, "$20", "$10"))
+    assert read("y ~ w", data, treated="$20").n_treated == frame.w.sum()
