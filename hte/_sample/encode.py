@@ -18,7 +18,7 @@ from hte._sample.evaluate import Evaluator, check_finite
 from hte._sample.frames import Columns, length
 from hte._sample.labels import note_labels
 from hte._sample.recipe import Recipe
-from hte._sample.sample import About, Sample, census
+from hte._sample.sample import About, Count, Sample, census, count_rows
 from hte._sample.sweep import Sweep, group_labels, grouping, sweep
 
 
@@ -26,14 +26,14 @@ def prepare(data: Any, roles: Roles, treated: Any, control: Any, missing: str) -
     """The sample that `roles` describe.
 
     With plain columns, factors and clusters a Dask input is read twice: by `select`, and by
-    `sweep`. Terms that are computed need a third reading, to check their values.
+    `sweep`. Terms that are computed need more readings, for their levels and their values.
     """
     notes: list[str] = []
     raw = frames.select(data, {key: roles.names.columns[key] for key in roles.used})
     kept = usable.select(raw, roles, treated, control, missing, notes)
     rows, lazy = sum(kept.sizes), kept.parts.lazy
     bare = _Encoder(Recipe(Evaluator.of(roles), kept.dates), roles.single, grouping(roles), {})
-    swept = sweep(kept, roles, bare.preview if lazy else lambda _: None)
+    swept = sweep(kept, roles, bare.preview if lazy else lambda *_: None)
     terms.refuse_ids(roles, swept.learning, rows)
     builder = terms.Builder(roles, kept, swept, notes)
     recipe = builder.recipe
@@ -49,14 +49,27 @@ def prepare(data: Any, roles: Roles, treated: Any, control: Any, missing: str) -
     if roles.strata:
         names["strata"] = ", ".join(map(roles.names.restore, roles.strata))
     if lazy and _is_plain(roles):
-        _refuse(swept.extras, names, recipe)
+        _refuse([flaws for flaws, _ in swept.extras], names, recipe)
     else:
         _refuse(blocks.collect(_flaws), names, recipe)
     index = frames.index(data, rows + sum(count for count, _ in kept.dropped))
     about = About(
         names, covariates, by, exposure, kept.labels, kept.dropped, notes, kept.warnings, index
     )
-    return census(blocks, about)
+    if not lazy:
+        return census(blocks, about)
+    pilot = encode(frames.take(swept.learning, slice(_limits.PILOT_ROWS)))
+    return census(blocks, about, _counts(swept, encode.ids.get("cluster")), pilot)
+
+
+def _counts(swept: Sweep, clusters: pd.Index | None) -> list[Count]:
+    """Each part's count, with its clusters numbered as in the whole sample."""
+    counts = [count for _, count in swept.extras]
+    for place, own in enumerate(swept.ids["cluster"] if clusters is not None else ()):
+        numbers = ids.numbered(clusters, [pd.Series(own)])
+        in_arm = [numbers[codes] for codes in counts[place].clusters]
+        counts[place] = replace(counts[place], clusters=in_arm)
+    return counts
 
 
 def _is_plain(roles: Roles) -> bool:
@@ -129,9 +142,10 @@ class _Encoder:
             source=part[usable.SOURCE].to_numpy() if usable.SOURCE in part else None,
         )
 
-    def preview(self, part: Columns) -> Counter[str | int]:
-        """The flaws of a part's roles, before its covariates can be encoded."""
-        return _flaws(self(part))
+    def preview(self, part: Columns, own: dict[str, pd.Index]) -> tuple[Counter[str | int], Count]:
+        """A part's flaws and count, before its covariates can be encoded; `own` are its ids."""
+        block = replace(self, ids=own)(part)
+        return _flaws(block), count_rows(block)
 
 
 def _flaws(block: Block) -> Counter[str | int]:

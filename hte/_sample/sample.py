@@ -119,9 +119,14 @@ def pilot_positions(sizes: Sequence[int]) -> list[np.ndarray]:
     return [piece - start for piece, start in zip(pieces, starts, strict=True)]
 
 
-def census(parts: Parts[Block], about: About) -> Sample:
-    """Count the rows, refuse a sample that supports no test, and draw the pilot."""
-    counts = parts.collect(_count)
+def census(
+    parts: Parts[Block], about: About, counts: Sequence["Count"] = (), pilot: Block | None = None
+) -> Sample:
+    """Count the rows, refuse a sample that supports no test, and draw the pilot.
+
+    Given each part's `counts` and the rows at `pilot_positions`, it reads no part.
+    """
+    counts = counts or parts.collect(count_rows)
     sizes = [count.rows for count in counts]
     n, assigned = sum(sizes), sum(count.assigned for count in counts)
     arm_rows = arm_units = (n - assigned, assigned)
@@ -148,7 +153,10 @@ def census(parts: Parts[Block], about: About) -> Sample:
                 "at least two clusters, and preferably ten."
             )
     parts = parts.apply(lambda part: _tidied(part, present))
-    pilot = concatenate(parts.collect(Block.take, pilot_positions(sizes)))
+    if pilot is None:
+        pilot = concatenate(parts.collect(Block.take, pilot_positions(sizes)))
+    else:
+        pilot = _tidied(pilot, present)
     if n <= _limits.PILOT_ROWS:
         pilot = _in_canonical_order(pilot, about).by_arm()
         rows = Rows.of(pilot)
@@ -159,7 +167,7 @@ def census(parts: Parts[Block], about: About) -> Sample:
 
 
 @dataclass(frozen=True)
-class _Count:
+class Count:
     rows: int
     assigned: int
     treated: int
@@ -168,9 +176,9 @@ class _Count:
     clusters: list[np.ndarray]
 
 
-def _count(part: Block) -> _Count:
+def count_rows(part: Block) -> Count:
     cluster = part.cluster
-    return _Count(
+    return Count(
         len(part),
         int(np.count_nonzero(part.z)),
         int(np.count_nonzero(part.w)),

@@ -18,6 +18,7 @@ from hte._sample.frames import Columns, length, take
 from hte._sample.sample import pilot_positions
 from hte._sample.usable import Usable
 
+Ids = dict[str, pd.Index]  # "cluster" and "strata": the ids in one part
 Labels = tuple[list[Any], int]  # more than the limit of distinct values at most; rows without one
 
 
@@ -36,15 +37,15 @@ class Sweep:
 class _Answer:
     pilot: Columns
     extremes: dict[tuple[str, int], tuple[float, Columns]]
-    ids: dict[str, pd.Index]
+    ids: Ids
     gaps: Counter[str]
     infinities: Counter[str]
     labels: dict[str, Labels]
     extra: Any
 
 
-def sweep(kept: Usable, roles: Roles, extra: Callable[[Columns], Any]) -> Sweep:
-    """Read the parts once; `extra` is anything else that is wanted from each."""
+def sweep(kept: Usable, roles: Roles, extra: Callable[[Columns, Ids], Any]) -> Sweep:
+    """Read the parts once; `extra` is anything else that is wanted from each, given its ids."""
     evaluate, lazy = Evaluator.of(roles, kept.gappy), kept.parts.lazy
     large = sum(kept.sizes) > _limits.PILOT_ROWS
     groups = grouping(roles)
@@ -59,10 +60,11 @@ def sweep(kept: Usable, roles: Roles, extra: Callable[[Columns], Any]) -> Sweep:
 
     def read(part: Columns, rows: np.ndarray) -> _Answer:
         floats = [key for key in finite if part[key].dtype.kind == "f"]
+        own = {role: ids.distinct(group_labels(evaluate, of, part)) for role, of in groups.items()}
         return _Answer(
             take(part, rows) if large else part,
             {(c, s): end for c in ranged for s, end in _extremes(evaluate, c, part).items()},
-            {role: ids.distinct(group_labels(evaluate, of, part)) for role, of in groups.items()},
+            own,
             Counter({key: int(is_missing(part[key]).sum()) for key in kept.gappy}),
             Counter({key: int(np.isinf(as_floats(part[key])).sum()) for key in floats}),
             {
@@ -70,7 +72,7 @@ def sweep(kept: Usable, roles: Roles, extra: Callable[[Columns], Any]) -> Sweep:
                 for key, always in ahead.items()
                 if always or part[key].dtype.kind != "f" or not length(part)
             },
-            extra(part),
+            extra(part, own),
         )
 
     answers = kept.parts.collect(read, pilot_positions(kept.sizes))

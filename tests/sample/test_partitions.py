@@ -63,3 +63,36 @@ def test_values_are_checked_outside_the_pilot(read, frame, monkeypatch, name, me
     frame.loc[399, name] = np.inf
     with pytest.raises(hte.DataError, match=message):
         read("y ~ w | b + g", dd.from_pandas(frame, npartitions=3), weights="s")
+
+
+@pytest.mark.parametrize("pilot", [100, 400])
+@pytest.mark.parametrize(
+    "formula, options, readings",
+    [
+        ("y ~ w | a + b", {}, 2),
+        ("y ~ w | a + g + C(e) || c + s", {"weights": "s", "strata": "g"}, 2),
+        ("log(a) ~ I(b > 0) | g || c + e", {"instrument": "w"}, 2),
+        ("y ~ w | b + g || c", {"missing": "keep"}, 2),
+        ("y ~ w | log(a) * g", {}, 3),
+    ],
+)
+def test_few_readings_give_the_in_memory_sample(
+    read, frame, monkeypatch, pilot, formula, options, readings
+):
+    monkeypatch.setattr("hte._limits.PILOT_ROWS", pilot)
+    frame.loc[::9, "b"] = np.nan
+    opened = []
+
+    def load(rows):
+        opened.append(rows)
+        return frame[rows]
+
+    slices = [slice(0, 150), slice(0, 0), slice(150, 170), slice(170, 400)]
+    lazy = dd.from_delayed([dask.delayed(load)(rows) for rows in slices], frame[:0])
+    found, expected = (read(formula, data, **options) for data in (lazy, frame))
+    assert len(opened) == readings * len(slices)
+    np.testing.assert_equal(
+        found.pilot.arrays() | {"source": 0}, expected.pilot.arrays() | {"source": 0}
+    )
+    for name in ("about", "arm_rows", "arm_units", "n_treated", "n_clusters", "outcome_range"):
+        assert getattr(found, name) == getattr(expected, name)
