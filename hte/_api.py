@@ -114,7 +114,7 @@ def hte_test(
     columns = frames.column_names(data) if isinstance(formula, str) else []
     roles = formulas.read(formula, columns, scope, engine, lead._by(by_terms(by)), extra)
     methods = _methods.assign(null, chosen, "exposure" in roles.single)
-    lead._check(_asked(roles, options, frames.is_dask(data)))
+    lead._check(_asked(roles, options, frames.is_dask(data), missing))
 
     with serial_blas(), Progress(progress, 3) as bar:
         bar.step("reading the data")
@@ -130,10 +130,11 @@ def hte_test(
     return result
 
 
-def _asked(roles: Roles, options: Options, dask: bool) -> set[str]:
+def _asked(roles: Roles, options: Options, dask: bool, missing: str) -> set[str]:
     """The roles and options in use that some methods cannot honour."""
     flags = {
         "dask": dask,
+        "keep": missing == "keep",
         "by": roles.by is not None,
         "propensity": options.propensity is not None,
         "target": options.target != "all",

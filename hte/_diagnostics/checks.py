@@ -73,7 +73,9 @@ def range_warnings(study: Study, index: np.ndarray | None = None) -> Iterator[st
     for name, x in (
         columns | ({} if index is None else {"a mix of the covariates": index})
     ).items():
-        arms = [x[arm] for arm in pilot.arms]
+        arms = [x[arm][~np.isnan(x[arm])] for arm in pilot.arms]
+        if not all(map(len, arms)):
+            continue
         ends = [(values.min(), values.max()) for values in arms]
         if max(low for low, _ in ends) > min(high for _, high in ends):
             raise determined(study.about, name)
@@ -109,6 +111,7 @@ def outlier_warnings(sample: Sample) -> Iterator[str]:
     numeric = [v for v in sample.about.covariates.variables if v.levels is None]
     names = [sample.about.names["outcome"], *(v.name for v in numeric)]
     x = np.vstack([sample.pilot.y, sample.pilot.x[[v.row for v in numeric]]])
+    x = np.where(np.isnan(x), np.nanmedian(x, axis=1, keepdims=True), x) if np.isnan(x).any() else x
     low, high = np.quantile(
         x[:, :: 1 + x.shape[1] // 2_000], [0.05, 0.95], axis=1, method="nearest"
     )

@@ -25,6 +25,7 @@ _SPELLING = {
     "propensity": "propensity=",
     "target": 'target="treated"',
     "order": "order=",
+    "keep": 'missing="keep"',
 }
 EVERYTHING = frozenset(_SPELLING)
 

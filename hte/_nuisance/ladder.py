@@ -89,7 +89,7 @@ class Ladder:
                 # m distinct values carry m - 1 columns, the formula's own among them.
                 needed = {1: 5, 2: 3, 3: 4}.get(power, power + 2)
                 which = [
-                    i for i, r in enumerate(ranks) if not r.variable.levels and len(r) >= needed
+                    i for i, r in enumerate(ranks) if not r.variable.levels and r.observed >= needed
                 ]
                 powers.append((len(columns) + len(new), power, [self._ends[i] for i in which]))
                 new += [Column(rung, (ranks[i].variable,)) for i in which]

@@ -24,14 +24,9 @@ class Cuts:
         if ranks.variable.levels is not None:
             spans = {(k, k + 1) for k in range(count)}
         else:
-            spans = set()
-            nudge = 1e-9 if ranks.left_skewed else -1e-9
+            spans = {(ranks.observed, count)} if ranks.variable.gaps else set()
             for parts in resolutions:
-                # Tied values stay together, on the side where their middle rank falls.
-                edges = np.searchsorted(
-                    ranks.middles + nudge, np.arange(parts + 1) / parts
-                ).tolist()
-                spans |= {(a, b) for a, b in pairwise(edges) if 0 < b - a < count}
+                spans |= {(a, b) for a, b in pairwise(ranks.edges(parts)) if 0 < b - a < count}
         self.spans = sorted(spans)
         starts = np.array(sorted({0, *(edge for span in spans for edge in span)} - {count}))
         self._atoms = np.searchsorted(starts, np.arange(count), side="right") - 1
@@ -43,6 +38,8 @@ class Cuts:
     def label(self, span: tuple[int, int]) -> str:
         ranks, (first, end) = self.ranks, span
         name, levels = ranks.variable.name, ranks.variable.levels
+        if first == ranks.observed:
+            return f"{name} missing"
         low, high = ranks.lows[first], ranks.highs[end - 1]
         if levels is not None:
             return f"{name} = {levels[first]}"
@@ -57,10 +54,12 @@ class Cuts:
             return f"{name} = {low}"
         if not whole:
             low = _between(ranks.highs[first - 1], ranks.lows[first]) if first else ""
-            high = _between(ranks.highs[end - 1], ranks.lows[end]) if end < len(ranks) else ""
+            high = _between(ranks.highs[end - 1], ranks.lows[end]) if end < ranks.observed else ""
+        if first == 0 and end == ranks.observed:
+            return f"{name} not missing"
         if first == 0:
             return f"{name} {'≤' if whole else '<'} {high}"
-        if end == len(ranks):
+        if end == ranks.observed:
             return f"{name} {'≥' if whole else '>'} {low}"
         return f"{name} {low} to {high}"
 

@@ -4,12 +4,13 @@ import numpy as np
 
 from hte._engine.blocks import Block
 from hte._numerics import tuning
-from hte._numerics.regression import independent, standardiser
 from hte._sample.layout import Design, Variable
 
 
 class Ranks:
     """Numbers a variable's distinct values 0, 1, ...; a factor's levels keep their numbers.
+
+    Missing values, where they are kept, take the last number and a centred rank of zero.
 
     With `fast`, nearby values share a number, found by table look-up and not by search. That is
     ten times quicker, and is used only where no bin merges more than 1% of the rows.
@@ -23,27 +24,41 @@ class Ranks:
             self.lows = self.highs = np.arange(len(variable.levels), dtype=float)
             counts = np.bincount(x.astype(np.intp), minlength=len(self.lows))
         else:
-            self.lows, counts = np.unique(x, return_counts=True)
+            x = x[~np.isnan(x)] if variable.gaps else x
+            self.lows, counts = np.unique(x if len(x) else [0.0], return_counts=True)
             self.highs = self.lows
             if fast and len(counts) > 2:
                 counts = self._tabulate(np.repeat(self.lows, counts), counts)
-        self.counts = counts
-        self.shares = counts / len(x)
-        self.middles = (np.cumsum(counts) - counts / 2) / len(x)
-        self.centred = 2 * self.middles - 1
+        self.observed = len(counts)
+        self.middles = (np.cumsum(counts) - counts / 2) / counts.sum()
         # Which way the long tail points: breaks exact ties the same way for x and for -x.
-        self.left_skewed = bool(self.shares @ self.lows < np.interp(0.5, self.middles, self.lows))
+        mean = counts @ self.lows / counts.sum()
+        self.left_skewed = bool(mean < np.interp(0.5, self.middles, self.lows))
+        self.counts = np.append(counts, len(pilot) - len(x)) if variable.gaps else counts
+        self.shares = self.counts / len(pilot)
+        self.centred = np.append(2 * self.middles - 1, [0] * variable.gaps)
 
     def __len__(self) -> int:
-        return len(self.lows)
+        return len(self.counts)
 
     def __call__(self, block: Block) -> np.ndarray:
         x = block.x[self.variable.row]
         if self.variable.levels is not None:
             return x.astype(np.intp)
+        if not self.variable.gaps:
+            return self._number(x)
+        missing = np.isnan(x)
+        return np.where(missing, self.observed, self._number(np.where(missing, self.lows[0], x)))
+
+    def _number(self, x: np.ndarray) -> np.ndarray:
         if self._table is not None:
             return self._table.take(self._bin(x))
         return np.searchsorted((self.highs[:-1] + self.lows[1:]) / 2, x)
+
+    def edges(self, parts: int) -> list[int]:
+        """Where equal parts begin. Tied values stay on the side where their middle rank falls."""
+        nudged = self.middles + (1e-9 if self.left_skewed else -1e-9)
+        return list(np.searchsorted(nudged, np.arange(parts + 1) / parts).tolist())
 
     def _bin(self, x: np.ndarray) -> np.ndarray:
         """Equal steps in d / (|d| + spread), which squeezes any tail into a bounded range."""
@@ -70,20 +85,13 @@ class Ranks:
 
 
 def rank_all(design: Design, pilot: Block, fast: bool = False) -> list[Ranks]:
-    """Ranks for each variable that adds something.
-
-    Left out are constants, variables that order the rows as an earlier one does, and those that
-    are sums of earlier columns. A dummy of the last kind stays, since its cell is its own.
-    """
-    x = pilot.x[design.rows]
-    centre, scale = standardiser(x)
-    x = (x - centre) * scale
-    redundant = set(design.rows) - {design.rows[j] for j in independent(x @ x.T)}
+    """Ranks for each variable, but for constants and repeats of an earlier one's order."""
     kept: dict[bytes, Ranks] = {}
     for variable in design.variables:
         ranks = Ranks(variable, pilot, fast)
-        if len(ranks) == 2 or (len(ranks) > 2 and variable.row not in redundant):
+        if len(ranks) > 1:
             codes = pilot.memo(ranks)
+            mirrored = np.where(codes < ranks.observed, ranks.observed - 1 - codes, codes)
             kind = b"number" if variable.levels is None else b"factor"
-            kept.setdefault(kind + min(codes.tobytes(), (len(ranks) - 1 - codes).tobytes()), ranks)
+            kept.setdefault(kind + min(codes.tobytes(), mirrored.tobytes()), ranks)
     return list(kept.values())

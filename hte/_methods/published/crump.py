@@ -47,7 +47,7 @@ class Crump(Method):
 
     _name = "crump"
     _nulls = ("average", "zero", "constant")
-    _honours = frozenset({"cluster", "weights", "dask"})
+    _honours = frozenset({"cluster", "weights", "dask", "keep"})
 
     def __post_init__(self) -> None:
         check_count("degree", self.degree, 1, 30)
