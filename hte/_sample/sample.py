@@ -9,11 +9,11 @@ import numpy as np
 
 from hte import _limits
 from hte._engine.blocks import Block, concatenate
-from hte._engine.groups import scramble
 from hte._engine.parts import Parts
 from hte._engine.rows import Rows
 from hte._errors import DataError, counted
 from hte._sample.layout import Design, Variable
+from hte._sample.order import in_canonical_order
 from hte._sample.ranks import Ranks, rank_all
 
 
@@ -158,7 +158,7 @@ def census(
     else:
         pilot = _tidied(pilot, present)
     if n <= _limits.PILOT_ROWS:
-        pilot = _in_canonical_order(pilot, about).by_arm()
+        pilot = in_canonical_order(pilot, about.covariates, about.exposure).by_arm()
         rows = Rows.of(pilot)
     else:
         rows, pilot = Rows(parts, sizes), pilot.by_arm()
@@ -194,29 +194,3 @@ def _tidied(part: Block, clusters: np.ndarray | None) -> Block:
     if clusters is not None and cluster is not None and clusters[-1] >= len(clusters):
         cluster = np.searchsorted(clusters, cluster)
     return replace(part, z=part.z.astype(bool, copy=False), cluster=cluster)
-
-
-def _in_canonical_order(block: Block, about: About) -> Block:
-    """Order rows and clusters by their content, so that draws ignore the order they came in.
-
-    The key uses only what survives a change of units, origin, sign, names or term order: how
-    far each value's rank is from the middle, and how many rows share the value.
-    """
-
-    def key(codes: np.ndarray, ties: np.ndarray, salt: int, ordered: bool = True) -> np.ndarray:
-        depth = np.abs(2 * np.cumsum(ties) - ties - len(block)) if ordered else 0
-        return scramble(depth * len(block) + ties, salt)[codes]
-
-    keys = key(*np.unique(block.y, return_inverse=True, return_counts=True)[1:], 1)
-    keys += key(block.z.astype(np.intp), np.bincount(block.z), 2)
-    exposure = [Ranks(about.exposure, block)] if about.exposure else []
-    for ranks in rank_all(about.covariates, block) + exposure:
-        keys += key(block.memo(ranks), ranks.counts, 3, ordered=ranks.variable.levels is None)
-    keys = scramble(keys)
-    if block.cluster is None:
-        return block.take(np.lexsort((block.weights, block.w, block.z, block.y, keys)))
-    totals = np.zeros(block.cluster.max() + 1, dtype=np.uint64)
-    np.add.at(totals, block.cluster, keys)
-    numbers = np.argsort(np.argsort(totals, kind="stable"))
-    block = replace(block, cluster=numbers[block.cluster])
-    return block.take(np.lexsort((block.weights, block.w, block.z, block.y, keys, block.unit)))

@@ -1,0 +1,47 @@
+"""Order rows and clusters by their content, so that draws ignore the order they came in."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hte._engine.blocks import Block
+from hte._engine.groups import scramble
+from hte._sample.layout import Design, Variable
+from hte._sample.ranks import Ranks, rank_all
+
+
+def in_canonical_order(block: Block, covariates: Design, exposure: Variable | None) -> Block:
+    """Three keys, each used only where the one before it ties.
+
+    The first survives a change of units, origin, sign, names or term order: it holds how far each
+    value's rank is from the middle, and how many rows share the value. The second adds which side
+    of the middle, counted from the long tail. The third holds the ranks as they are.
+    """
+
+    def depth(counts: np.ndarray) -> np.ndarray:
+        return 2 * np.cumsum(counts) - counts - counts.sum()
+
+    def symmetric(counts: np.ndarray, salt: int) -> np.ndarray:
+        return scramble(np.abs(depth(counts)) * len(block) + counts, salt)
+
+    _, y, ties = np.unique(block.y, return_inverse=True, return_counts=True)
+    keys = np.zeros((3, len(block)), dtype=np.uint64)
+    keys[0] = symmetric(ties, 1)[y] + symmetric(np.bincount(block.z), 2)[block.z.astype(np.intp)]
+    keys[2] = scramble(4 * y + 2 * block.z + block.w, 4)
+    variables = rank_all(covariates, block) + ([Ranks(exposure, block)] if exposure else [])
+    for place, ranks in enumerate(variables):
+        codes, signed = block.memo(ranks), np.zeros(len(ranks), dtype=np.intp)
+        if ranks.variable.levels is None:
+            signed[: ranks.observed] = depth(ranks.counts[: ranks.observed])
+        keys[0] += scramble(np.abs(signed) * len(block) + ranks.counts, 3)[codes]
+        keys[1] += scramble(signed * (-1 if ranks.left_skewed else 1), 3)[codes]
+        keys[2] += scramble(codes, 5 + place)
+    keys = scramble(keys)
+    order = [block.weights, keys[2], keys[1], block.w, block.z, block.y, keys[0]]
+    order = order if block.propensity is None else [block.propensity, *order]
+    if block.cluster is None:
+        return block.take(np.lexsort(order))
+    totals = np.zeros((block.cluster.max() + 1, 3), dtype=np.uint64)
+    np.add.at(totals, block.cluster, keys.T)
+    numbers = np.argsort(np.lexsort(totals.T[::-1]))[block.cluster]
+    return replace(block, cluster=numbers).take(np.lexsort([*order, numbers]))
