@@ -38,6 +38,11 @@ def _length(value: Any) -> int | None:
     return shape[0] if isinstance(shape, tuple) and shape else None
 
 
+def typed(name: str) -> str:
+    """A column's name as it is written in a formula."""
+    return name if name.replace(".", "_").isidentifier() else f"`{name}`"
+
+
 def aliases(code: str) -> list[str]:
     return list(dict.fromkeys(_ALIAS.findall(code)))
 

@@ -7,8 +7,9 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+# An "id" is only ever compared with others, so any dtype serves. No code computes on it.
 # "uncoded" labels have lost their categories, which differed between partitions.
-Kind = Literal["number", "label", "uncoded", "ordinal", "date", "duration"]
+Kind = Literal["number", "id", "label", "uncoded", "ordinal", "date", "duration"]
 _DAY = np.timedelta64(1, "D")
 _EPOCH = np.datetime64(0, "D")
 
@@ -27,7 +28,7 @@ def as_floats(column: pd.Series) -> np.ndarray:
 
 def cast(column: pd.Series, kind: Kind) -> pd.Series:
     dtype = column.dtype
-    if kind == "number" and dtype == np.float64:
+    if kind == "id" or (kind == "number" and dtype == np.float64):
         return column
     if kind == "label" and isinstance(dtype, _KEPT_AS_LABELS):
         return column

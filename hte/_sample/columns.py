@@ -1,110 +1,47 @@
-"""Decide what each column holds: numbers, labels or dates."""
+"""Decide how to read each column: as numbers, labels or dates."""
 
-import datetime
 import re
-from collections import Counter
-from dataclasses import dataclass, field
-from numbers import Number
-from typing import Any, Literal
-
-import numpy as np
-import pandas as pd
 
 from hte._errors import DataError, listed
-from hte._sample import casts
+from hte._formula import engines
+from hte._formula.names import typed
+from hte._formula.roles import Roles
+from hte._sample import spoilt
 from hte._sample.casts import Kind
-from hte._sample.labels import MISSING_WORDS
+from hte._sample.survey import FEW_LEVELS, Survey, Use
 
-# What one appearance of a column in the formula needs it to be. "stored" is for code that treats
-# it as text or as a date, such as ``x == "1"``, and "coded" for code that reads its categories.
-Use = Literal["number", "outcome", "label", "arm", "either", "stored", "coded"]
-
-_FORMATTED = re.compile(r"[-+−(]?\s*[$€£¥]?\s*[-+−]?\d[\d,.'’\s]*([eE][-+]?\d+)?\s*[-%$€£¥)]?")
-_TIME = r"([T ]\d\d?:\d\d(:\d\d(\.\d+)?)? ?(Z|[AP]M|[-+]\d\d(:?\d\d)?)?)?"
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d" + _TIME)
-_OTHER_DATE = re.compile(r"\d\d?([-/.])(\d\d?|[A-Za-z]{3})\1(\d\d|\d{4})" + _TIME)
 _NO_ANSWER = re.compile(
     r"(refused|refusal|do(n['’]?t| not) know|dk|no answer|not applicable|missing|unknown)\b", re.I
 )
-_KEPT_WORDS = 1_000
-FEW_LEVELS = 12  # a scale has at most this many points; more numbers than this are a measurement
 
 
-@dataclass
-class Survey:
-    """What one part of a column holds. Surveys of parts add up to that of the whole."""
-
-    kinds: set[str] = field(default_factory=set)
-    numbers: int = 0  # rows that hold a number, or text that is one
-    dates: int = 0  # rows that hold a date, or text that is an ISO date
-    words: Counter[str] = field(default_factory=Counter)  # the other rows
-    declared: list[Any] = field(default_factory=list)  # the different categorical dtypes met
-    numeric_levels: set[Any] = field(default_factory=set)  # the categories in use that are numbers
-
-    def __add__(self, other: "Survey") -> "Survey":
-        new = [d for d in other.declared if not any(_same(d, old) for old in self.declared)]
-        return Survey(
-            self.kinds | other.kinds,
-            self.numbers + other.numbers,
-            self.dates + other.dates,
-            self.words + other.words,
-            (self.declared + new)[:2],
-            self.numeric_levels | other.numeric_levels,
-        )
+_BARE: dict[str, Use] = {
+    "outcome": "outcome",
+    "treatment": "arm",
+    "exposure": "arm",
+    "cluster": "label",
+    "strata": "label",
+    "covariate": "either",
+}
 
 
-def _same(first: Any, second: Any) -> bool:
-    return first.ordered == second.ordered and first.categories.equals(second.categories)
-
-
-def survey(column: pd.Series, present: int, uses: set[Use]) -> Survey:
-    """`present` counts the values that are not missing."""
-    dtype = column.dtype
-    if not present:
-        return Survey()
-    if dtype.kind in "fiub":
-        return Survey({"number"}, present)
-    if dtype.kind in "Mm" or isinstance(dtype, pd.PeriodDtype):
-        return Survey({"duration" if dtype.kind == "m" else "date"}, dates=present)
-    if dtype.kind == "c":
-        return Survey({"complex number"})
-    try:
-        distinct: Any = column.dropna().unique() if column.dtype == object else []
-    except TypeError:
-        return Survey({"list"})
-    found = Survey({"text"}) if uses == {"label"} else _survey_values(column)
-    if len(distinct) and isinstance(distinct[0], tuple) and "label" not in uses:
-        found.kinds.add("list")
-    if isinstance(dtype, pd.CategoricalDtype):
-        found.kinds.add("category")
-        found.declared.append(dtype)
-    return found
-
-
-def _survey_values(column: pd.Series) -> Survey:
-    found = Survey()
-    counts = column.value_counts(sort=False)
-    coded = isinstance(column.dtype, pd.CategoricalDtype)
-    for value, count in zip(counts.index, counts.tolist(), strict=True):
-        if not count:
-            continue
-        if isinstance(value, datetime.date | pd.Period | np.datetime64):
-            kind, found.dates = "date", found.dates + count
-        elif isinstance(value, datetime.timedelta | np.timedelta64):
-            kind, found.dates = "duration", found.dates + count
-        elif not np.isnan(casts.number(value)):
-            found.numbers += count
-            kind = "number" if coded and isinstance(value, Number | np.bool_) else "text"
-            if kind == "number" and len(found.numeric_levels) < _KEPT_WORDS:
-                found.numeric_levels.add(value)
-        elif _ISO_DATE.fullmatch(str(value).strip()) and not np.isnan(casts.day(value)):
-            kind, found.dates = "text", found.dates + count
-        else:
-            kind = "text"
-            if len(found.words) < _KEPT_WORDS:
-                found.words[str(value)] += count
-        found.kinds.add(kind)
-    return found
+def uses_of(roles: Roles) -> dict[str, set[Use]]:
+    """For each column, what each of its appearances needs it to be."""
+    uses: dict[str, set[Use]] = {key: set() for key in roles.used}
+    others = [*(("covariate", c) for c in roles.factors), *(("strata", c) for c in roles.strata)]
+    for role, code in [*roles.single.items(), *others]:
+        call = engines.unwrap_factor(code)
+        inner = call[0] if call else code
+        use: Use = "either"
+        if inner in uses:
+            use = "label" if call else _BARE.get(role, "number")
+        elif ".cat." in inner:
+            use = "coded"
+        elif re.search(r"""['"]|\.(dt|str)\.""", inner):
+            use = "stored"
+        for key in roles.names.used(code):
+            uses[key].add(use)
+    return uses
 
 
 def decide(name: str, found: Survey, uses: set[Use], notes: list[str]) -> Kind:
@@ -114,7 +51,7 @@ def decide(name: str, found: Survey, uses: set[Use], notes: list[str]) -> Kind:
     if "category" in found.kinds and (kind := _categories(name, found, uses, notes)):
         return kind
     if uses == {"label"}:
-        return "label"
+        return "id"
     if found.kinds <= {"number", "category"}:
         return "number"
     if "stored" in uses or "coded" in uses:
@@ -138,10 +75,10 @@ def decide(name: str, found: Survey, uses: set[Use], notes: list[str]) -> Kind:
     # Arms may be called "$10" and "$20".
     named_arms = uses == {"arm"} and not found.numbers and len(found.words) <= FEW_LEVELS
     if "stored" not in uses and not named_arms:
-        _refuse_spoilt_dates(name, found)
-        _refuse_spoilt_numbers(name, found, uses)
+        spoilt.refuse_dates(name, found)
+        spoilt.refuse_numbers(name, found, uses)
     if uses & {"number", "outcome"}:
-        raise _not_numbers(name, found, uses)
+        raise spoilt.not_numbers(name, found, uses)
     return "label"
 
 
@@ -167,7 +104,9 @@ def _categories(name: str, found: Survey, uses: set[Use], notes: list[str]) -> K
             f"categories, write C({typed(name)})."
         )
     if "outcome" in uses and dtype.ordered and found.words:
-        if off := [w for w in found.words if _means_missing(w) or _NO_ANSWER.match(w.strip())]:
+        if off := [
+            w for w in found.words if spoilt.means_missing(w) or _NO_ANSWER.match(w.strip())
+        ]:
             raise DataError(
                 f"The ordered outcome {name!r} has the level {listed(off)}, which has no place on "
                 f"a scale. Make it missing, with data[{name!r}].cat.remove_categories({off!r}); "
@@ -194,96 +133,3 @@ def _categories(name: str, found: Survey, uses: set[Use], notes: list[str]) -> K
             "measure something, convert them with astype(float)."
         )
     return labels
-
-
-def typed(name: str) -> str:
-    """A column's name as it is written in a formula."""
-    return name if name.replace(".", "_").isidentifier() else f"`{name}`"
-
-
-def _not_numbers(name: str, found: Survey, uses: set[Use]) -> DataError:
-    if not found.words:
-        return DataError(f"Column {name!r} mixes numbers with dates. Give it one or the other.")
-    # Outside the formula, == would turn a missing value into False.
-    remedy = "Recode it first, with .map()."
-    if "outcome" in uses:
-        remedy = (
-            f"For yes and no, write I({typed(name)} == {next(iter(found.words))!r}) in the formula."
-        )
-    if "outcome" in uses and len(found.words) > 2:
-        remedy += " For a scale, use pd.Categorical(values, [lowest, ..., highest], ordered=True)."
-    return DataError(
-        f"Column {name!r} must hold numbers, but has {listed(found.words, 3)}. {remedy}"
-    )
-
-
-def _refuse_spoilt_dates(name: str, found: Survey) -> None:
-    """Dates that cannot all be read must not turn into a factor, nor be guessed at."""
-    unclear = [word for word in found.words if _OTHER_DATE.fullmatch(word.strip())]
-    strays = [word for word in found.words if word not in unclear]
-    dated = found.dates + sum(found.words[word] for word in unclear)
-    odd = found.numbers + sum(found.words[w] for w in strays if not _means_missing(w))
-    if odd > 0.1 * dated or not (found.dates or len(unclear) > FEW_LEVELS):
-        return
-    remedies = [f"na_values={strays[:4]!r}"] if strays else []
-    remedies += [f"parse_dates=[{name!r}]"] + ['date_format="..."'] * bool(unclear)
-    shown = listed(strays + unclear, 3) or "plain numbers"
-    raise DataError(
-        f"Column {name!r} holds dates, but some cannot be read without guessing: {shown}. Mend it "
-        f"with read_csv(..., {', '.join(remedies)}) or pd.to_datetime(). If these are categories, "
-        f"write C({typed(name)})."
-    )
-
-
-def _means_missing(word: str) -> bool:
-    return word.strip().lower() in MISSING_WORDS
-
-
-def _refuse_spoilt_numbers(name: str, found: Survey, uses: set[Use]) -> None:
-    """Numbers with a few stray marks among them must not turn into a factor."""
-    blank = [word for word in found.words if _means_missing(word)]
-    formatted = [word.strip() for word in found.words if _FORMATTED.fullmatch(word.strip())]
-    other = [w for w in found.words if not (_means_missing(w) or _FORMATTED.fullmatch(w.strip()))]
-    stray = sum(found.words[word] for word in other) + found.dates
-    numeric = found.numbers + sum(found.words[w] for w in found.words.keys() - {*blank, *other})
-    if numeric == 0 or stray > 0.1 * numeric:
-        return
-    remedies = _read_csv_options(name, formatted)
-    if name in other:
-        other.remove(name)
-        remedies.append(f"data[data[{name!r}] != {name!r}], since the header is repeated")
-    if blank or other:
-        remedies.insert(0, f"read_csv(..., na_values={(blank + other)[:4]!r}) if they mean missing")
-    shown = listed([*blank, *formatted, *other] or found.words, 4) or "dates"
-    factor = "" if uses & {"number", "outcome"} else f" For categories, write C({typed(name)})."
-    raise DataError(
-        f"Column {name!r} holds numbers mixed with text such as {shown}. Mend it with "
-        f"{', or '.join(remedies) or 'pd.to_numeric()'}.{factor}"
-    )
-
-
-def _read_csv_options(name: str, words: list[str]) -> list[str]:
-    """The options under which numbers written as `words` are read."""
-
-    def seen(pattern: str) -> bool:
-        return any(re.search(pattern, word) for word in words)
-
-    grouped = seen(r"\d,\d{3}(\D|$)") and not seen(r",(\d\d?|\d{4,})(?![\d,])")
-    decimal = seen(r"\d,\d+(?![\d,.])") and not seen(r",\d+[,.]\d")
-    dotted = seen(r"\d\.\d{3}[,.]\d")
-    marks = {mark for word in words for mark in re.findall(r"\d(['’\s])\d{3}", word)}
-    custom = [f"read_csv(..., converters={{{name!r}: f}}), where f(text) gives the number"]
-    if seen(r"[−(]|-$"):
-        return custom
-    if seen(r"[$€£¥%]"):
-        if dotted or marks or (decimal and not grouped):
-            return custom
-        clean = "s.strip('$€£¥% ')" + ".replace(',', '')" * grouped
-        return [f"read_csv(..., converters={{{name!r}: lambda s: pd.to_numeric({clean})}})"]
-    if dotted:
-        return ['read_csv(..., thousands=".", decimal=",")']
-    if marks:
-        return [f"read_csv(..., thousands={min(marks)!r}" + ', decimal=","' * decimal + ")"]
-    options = ['read_csv(..., thousands=",") if the commas mark thousands'] * grouped
-    options += ['read_csv(..., decimal=",") if the commas mark decimals'] * decimal
-    return options or custom * bool(words)

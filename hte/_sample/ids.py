@@ -31,7 +31,13 @@ def merged(found: Sequence[pd.Index]) -> pd.Index:
 
 def numbered(ids: pd.Index, columns: Sequence[pd.Series]) -> np.ndarray:
     """Each row's place among `ids`."""
-    codes = ids.get_indexer(_index(columns)) if len(columns[0]) else np.zeros(0, dtype=np.intp)
+    if not len(columns[0]):
+        return np.zeros(0, dtype=np.intp)
+    if len(columns) == 1 and columns[0].dtype.kind == "O":  # look each text up only once
+        local, seen = pd.factorize(columns[0], use_na_sentinel=False)
+        codes = ids.get_indexer(seen)[local]
+    else:
+        codes = ids.get_indexer(_index(columns))
     if (codes < 0).any():
         raise steady.changed()
     return np.asarray(codes)

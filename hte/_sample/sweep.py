@@ -48,7 +48,8 @@ def sweep(kept: Usable, roles: Roles, extra: Callable[[Columns, Ids], Any]) -> S
     """Read the parts once; `extra` is anything else that is wanted from each, given its ids."""
     evaluate, lazy = Evaluator.of(roles, kept.gappy), kept.parts.lazy
     large = sum(kept.sizes) > _limits.PILOT_ROWS
-    groups = grouping(roles)
+    # `read` is sent to the workers, so it must not close over `kept`, which holds the data's graph.
+    groups, gappy = grouping(roles), kept.gappy
     codes = [*roles.single.values(), *roles.factors]
     # A call could hide an infinity. In memory, bare columns are checked once they are encoded.
     finite = roles.names.used(" ".join(c for c in codes if c not in roles.names.columns))
@@ -65,7 +66,7 @@ def sweep(kept: Usable, roles: Roles, extra: Callable[[Columns, Ids], Any]) -> S
             take(part, rows) if large else part,
             {(c, s): end for c in ranged for s, end in _extremes(evaluate, c, part).items()},
             own,
-            Counter({key: int(is_missing(part[key]).sum()) for key in kept.gappy}),
+            Counter({key: int(is_missing(part[key]).sum()) for key in gappy}),
             Counter({key: int(np.isinf(as_floats(part[key])).sum()) for key in floats}),
             {
                 key: labels_in(evaluate, key, part)

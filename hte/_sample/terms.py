@@ -13,8 +13,8 @@ import pandas as pd
 from hte import _limits
 from hte._errors import DataError, FormulaError, listed
 from hte._formula import calls, engines
+from hte._formula.names import typed
 from hte._formula.roles import Roles
-from hte._sample.columns import typed
 from hte._sample.evaluate import Evaluator, check_finite, is_column, missing_in
 from hte._sample.frames import Columns, length, take
 from hte._sample.labels import note_labels

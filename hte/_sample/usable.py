@@ -1,6 +1,5 @@
 """The first pass: select the usable rows and cast their columns, counting every row left out."""
 
-import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -14,14 +13,13 @@ import pandas as pd
 
 from hte._engine.parts import Parts
 from hte._errors import DataError, HTEError, counted
-from hte._formula import engines
 from hte._formula.roles import Roles
 from hte._sample import arms, casts, columns, steady, tally
 from hte._sample.casts import Kind
-from hte._sample.columns import Survey, Use
 from hte._sample.evaluate import Evaluator, check_finite
 from hte._sample.frames import Columns, length, take
 from hte._sample.labels import plain
+from hte._sample.survey import Survey, survey
 from hte._sample.tally import Tally, count_labels
 
 # Keys under which the parts carry the 0/1 treatment, and each row's place in the caller's frame.
@@ -154,7 +152,7 @@ class _Reader:
     def __init__(self, roles: Roles, keep: bool, lazy: bool) -> None:
         self._evaluate, self._single, self._lazy = Evaluator.of(roles), roles.single, lazy
         self._reads = {role: roles.names.used(code) for role, code in roles.single.items()}
-        self.uses = _uses(roles)
+        self.uses = columns.uses_of(roles)
         # The columns that are covariates and nothing else.
         self.optional = set(self.uses).difference(roles.strata, *self._reads.values())
         self.required = [key for key in self.uses if not (keep and key in self.optional)]
@@ -164,7 +162,7 @@ class _Reader:
     def inspect(self, part: Columns) -> _Seen:
         rows, masks = length(part), _masks(part, self.uses)
         gaps = Counter({key: int(np.count_nonzero(mask)) for key, mask in masks.items()})
-        surveys = {k: columns.survey(part[k], rows - gaps[k], use) for k, use in self.uses.items()}
+        surveys = {k: survey(part[k], rows - gaps[k], use) for k, use in self.uses.items()}
         incomplete = rows - int(np.count_nonzero(_present(masks, self.required, rows)))
         kinds: dict[str, Kind] = {}
         counts = None
@@ -241,32 +239,3 @@ def _in_pools(labels: pd.Series, chosen: arms.Arms) -> list[np.ndarray]:
         return [reduce(np.logical_or, (values == label for label in pool)) for pool in pools]
     codes, distinct = pd.factorize(labels)
     return [np.array([plain(v) in pool for v in distinct] + [False])[codes] for pool in pools]
-
-
-_BARE: dict[str, Use] = {
-    "outcome": "outcome",
-    "treatment": "arm",
-    "exposure": "arm",
-    "cluster": "label",
-    "strata": "label",
-    "covariate": "either",
-}
-
-
-def _uses(roles: Roles) -> dict[str, set[Use]]:
-    """For each column, what each of its appearances needs it to be."""
-    uses: dict[str, set[Use]] = {key: set() for key in roles.used}
-    others = [*(("covariate", c) for c in roles.factors), *(("strata", c) for c in roles.strata)]
-    for role, code in [*roles.single.items(), *others]:
-        call = engines.unwrap_factor(code)
-        inner = call[0] if call else code
-        use: Use = "either"
-        if inner in uses:
-            use = "label" if call else _BARE.get(role, "number")
-        elif ".cat." in inner:
-            use = "coded"
-        elif re.search(r"""['"]|\.(dt|str)\.""", inner):
-            use = "stored"
-        for key in roles.names.used(code):
-            uses[key].add(use)
-    return uses

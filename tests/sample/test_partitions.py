@@ -1,5 +1,6 @@
 """A Dask input gives pandas' sample or a refusal, in few readings."""
 
+import cloudpickle
 import dask
 import dask.dataframe as dd
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 
 import hte
 from hte import DataError, FormulaError, hte_test
+from hte._engine.parts import Parts
 
 
 def test_categories_that_differ_between_partitions(read, frame):
@@ -96,3 +98,15 @@ def test_few_readings_give_the_in_memory_sample(
     )
     for name in ("about", "arm_rows", "arm_units", "n_treated", "n_clusters", "outcome_range"):
         assert getattr(found, name) == getattr(expected, name)
+
+
+def test_what_is_sent_to_workers_holds_no_rows(read, frame, monkeypatch):
+    sizes, apply = [], Parts.apply
+
+    def measured(parts, function, *per_part):
+        sizes.append(len(cloudpickle.dumps(function)))
+        return apply(parts, function, *per_part)
+
+    monkeypatch.setattr(Parts, "apply", measured)
+    read("y ~ w | a + b || c", dd.from_pandas(frame, npartitions=2))
+    assert max(sizes) < frame.memory_usage().sum() / 3

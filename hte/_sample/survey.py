@@ -1,0 +1,99 @@
+"""What a column holds, counted part by part."""
+
+import datetime
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+from numbers import Number
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from hte._sample import casts
+
+# What one appearance of a column in the formula needs it to be. "stored" is for code that treats
+# it as text or as a date, such as ``x == "1"``, and "coded" for code that reads its categories.
+Use = Literal["number", "outcome", "label", "arm", "either", "stored", "coded"]
+
+TIME = r"([T ]\d\d?:\d\d(:\d\d(\.\d+)?)? ?(Z|[AP]M|[-+]\d\d(:?\d\d)?)?)?"
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d" + TIME)
+_KEPT_WORDS = 1_000
+FEW_LEVELS = 12  # a scale has at most this many points; more numbers than this are a measurement
+
+
+@dataclass
+class Survey:
+    """What one part of a column holds. Surveys of parts add up to that of the whole."""
+
+    kinds: set[str] = field(default_factory=set)
+    numbers: int = 0  # rows that hold a number, or text that is one
+    dates: int = 0  # rows that hold a date, or text that is an ISO date
+    words: Counter[str] = field(default_factory=Counter)  # the other rows
+    declared: list[Any] = field(default_factory=list)  # the different categorical dtypes met
+    numeric_levels: set[Any] = field(default_factory=set)  # the categories in use that are numbers
+
+    def __add__(self, other: "Survey") -> "Survey":
+        new = [d for d in other.declared if not any(_same(d, old) for old in self.declared)]
+        return Survey(
+            self.kinds | other.kinds,
+            self.numbers + other.numbers,
+            self.dates + other.dates,
+            self.words + other.words,
+            (self.declared + new)[:2],
+            self.numeric_levels | other.numeric_levels,
+        )
+
+
+def _same(first: Any, second: Any) -> bool:
+    return first.ordered == second.ordered and first.categories.equals(second.categories)
+
+
+def survey(column: pd.Series, present: int, uses: set[Use]) -> Survey:
+    """`present` counts the values that are not missing."""
+    dtype = column.dtype
+    if not present:
+        return Survey()
+    if dtype.kind in "fiub":
+        return Survey({"number"}, present)
+    if dtype.kind in "Mm" or isinstance(dtype, pd.PeriodDtype):
+        return Survey({"duration" if dtype.kind == "m" else "date"}, dates=present)
+    if dtype.kind == "c":
+        return Survey({"complex number"})
+    try:
+        distinct: Any = column.dropna().unique() if column.dtype == object else []
+    except TypeError:
+        return Survey({"list"})
+    found = Survey({"text"}) if uses == {"label"} else _survey_values(column)
+    if len(distinct) and isinstance(distinct[0], tuple) and "label" not in uses:
+        found.kinds.add("list")
+    if isinstance(dtype, pd.CategoricalDtype):
+        found.kinds.add("category")
+        found.declared.append(dtype)
+    return found
+
+
+def _survey_values(column: pd.Series) -> Survey:
+    found = Survey()
+    counts = column.value_counts(sort=False)
+    coded = isinstance(column.dtype, pd.CategoricalDtype)
+    for value, count in zip(counts.index, counts.tolist(), strict=True):
+        if not count:
+            continue
+        if isinstance(value, datetime.date | pd.Period | np.datetime64):
+            kind, found.dates = "date", found.dates + count
+        elif isinstance(value, datetime.timedelta | np.timedelta64):
+            kind, found.dates = "duration", found.dates + count
+        elif not np.isnan(casts.number(value)):
+            found.numbers += count
+            kind = "number" if coded and isinstance(value, Number | np.bool_) else "text"
+            if kind == "number" and len(found.numeric_levels) < _KEPT_WORDS:
+                found.numeric_levels.add(value)
+        elif _ISO_DATE.fullmatch(str(value).strip()) and not np.isnan(casts.day(value)):
+            kind, found.dates = "text", found.dates + count
+        else:
+            kind = "text"
+            if len(found.words) < _KEPT_WORDS:
+                found.words[str(value)] += count
+        found.kinds.add(kind)
+    return found
