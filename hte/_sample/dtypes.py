@@ -43,6 +43,7 @@ def _from_polars(column: Any) -> pd.Series:
     """Without pyarrow, which polars does not require."""
     import polars as pl
 
+    column = column.alias("values")  # polars reads a name such as ^a$ as a pattern
     dtype, gaps = column.dtype, column.is_null().to_numpy()
     if dtype == pl.Enum:
         codes = column.to_physical().cast(pl.Int64).fill_null(-1).to_numpy()

@@ -168,3 +168,8 @@ def test_periods_and_the_widest_integers(read):
         wide = pl.Series("v", [None, *(start + int(k) for k in K[1:])], dtype=pl.Int128)
         sample = read("y ~ w || v", pl.from_pandas(BASE).with_columns(wide).lazy())
         assert (sample.n, sample.n_clusters) == (N - 1, 4)
+
+
+def test_a_polars_name_is_not_a_pattern(read):
+    data = pl.from_pandas(BASE).rename({"c": "^y$"}).lazy()
+    assert read("y ~ w || `^y$`", data).n_clusters == 12
