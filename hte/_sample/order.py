@@ -15,7 +15,8 @@ def in_canonical_order(block: Block, covariates: Design, exposure: Variable | No
 
     The first survives a change of units, origin, sign, names or term order: it holds how far each
     value's rank is from the middle, and how many rows share the value. The second adds which side
-    of the middle, counted from the long tail. The third holds the ranks as they are.
+    of the middle, counted from the long tail, and tells variables apart by how they go with the
+    outcome. The third holds the ranks as they are.
     """
 
     def depth(counts: np.ndarray) -> np.ndarray:
@@ -34,7 +35,9 @@ def in_canonical_order(block: Block, covariates: Design, exposure: Variable | No
         if ranks.variable.levels is None:
             signed[: ranks.observed] = depth(ranks.counts[: ranks.observed])
         keys[0] += scramble(np.abs(signed) * len(block) + ranks.counts, 3)[codes]
-        keys[1] += scramble(signed * (-1 if ranks.left_skewed else 1), 3)[codes]
+        salt = int(abs(signed[codes] @ depth(ties)[y]) + ranks.counts @ ranks.counts)
+        side = signed * (-1 if ranks.left_skewed else 1)
+        keys[1] += scramble(side * len(block) + ranks.counts, salt)[codes]
         keys[2] += scramble(codes, 5 + place)
     keys = scramble(keys)
     order = [block.weights, keys[2], keys[1], block.w, block.z, block.y, keys[0]]
