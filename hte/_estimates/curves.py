@@ -24,7 +24,7 @@ BINS = 40
 
 
 def _band(study: Study, found: Effects, scale: float = 1.0) -> dict[str, list[float]]:
-    margins = Joint(found, study.options).margins(study.options.alpha)
+    margins = Joint.of(found, study.options).margins(study.options.alpha)
     signs = {"estimate": 0, "low": -1, "high": 1}
     return {name: (scale * (found.estimate + s * margins)).tolist() for name, s in signs.items()}
 

@@ -58,7 +58,7 @@ def _estimate(study: Study) -> tuple[Chosen, np.ndarray, Effects, Effects]:
 
 def subgroups(study: Study) -> dict[str, Any]:
     chosen, sizes, own, differences = _estimate(study)
-    joint, scale = Joint(own, study.options), study.outcome.scale
+    joint, scale = Joint.of(own, study.options), study.outcome.scale
     margins = joint.margins(study.options.alpha)
     alone = not chosen.cells[0][0].cuts
     return {
@@ -69,7 +69,7 @@ def subgroups(study: Study) -> dict[str, Any]:
         "conf_low": (scale * (own.estimate - margins)).tolist(),
         "conf_high": (scale * (own.estimate + margins)).tolist(),
         "pvalue_zero": joint.pvalues().tolist(),
-        "pvalue_average": [1.0] if alone else Joint(differences, study.options).pvalues().tolist(),
+        "pvalue_average": [1.0] if alone else Joint.of(differences, study.options).pvalues().tolist(),
     }
 
 

@@ -62,6 +62,19 @@ def satterthwaite(squares: np.ndarray, fourths: np.ndarray) -> np.ndarray:
     return 1 / np.maximum(squares**2 / np.maximum(fourths, 1e-200) - 2, 1)
 
 
+def cluster_shares(alone: np.ndarray, together: np.ndarray, excess: np.ndarray) -> np.ndarray:
+    """Each cluster's expected part in each variance.
+
+    It is `alone` if the cluster's rows are independent, and `together` if they move as one. The
+    mix of the two is the one that gives the `excess` of the clustered variances over the rows'
+    own. All the estimates share one mix, since one estimate's would rise and fall with its error.
+    """
+    independent = np.maximum(alone.sum(axis=0), 1e-100)
+    room = np.sum(together.sum(axis=0) / independent - alone.sum(axis=0) / independent)
+    correlation = np.clip(np.sum(excess / independent) / max(room, 1e-9), 0, 1)
+    return (1 - correlation) * alone + correlation * together
+
+
 def skew_penalty(skew: np.ndarray) -> np.ndarray:
     """What an estimate's skewness adds to 1 / df."""
     return tuning.SKEW_PENALTY * skew**2
@@ -77,9 +90,15 @@ def joint_skew_penalty(penalty: np.ndarray) -> np.ndarray:
     return np.minimum(tuning.JOINT_SKEW_SHARE * penalty, tuning.JOINT_SKEW_CAP)
 
 
-def variance_floor(variance: np.ndarray, own: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """Raise a variance whose rows' `own` squares fall far short of what was `expected`."""
-    return variance * np.maximum(1, tuning.VARIANCE_FLOOR * expected / np.maximum(own, 1e-100))
+def variance_floor(
+    variance: np.ndarray, own: np.ndarray, expected: np.ndarray, events: np.ndarray
+) -> np.ndarray:
+    """Raise a variance whose rows' `own` squares fall far short of what was `expected`.
+
+    The floor sinks with the number of `events` behind the variance: from many, a shortfall is real.
+    """
+    floor = tuning.VARIANCE_FLOOR * tuning.PRIOR_ROWS / np.maximum(events, tuning.PRIOR_ROWS)
+    return variance * np.maximum(1, floor * expected / np.maximum(own, 1e-100))
 
 
 def hall_shift(total: np.ndarray, by_group: np.ndarray, skew: np.ndarray | float) -> np.ndarray:

@@ -12,6 +12,7 @@ from hte._engine.groups import ClusterSums, Groups, sum_by
 from hte._engine.plans import Plan
 from hte._inference import corrections, influence
 from hte._inference.scores import Score
+from hte._numerics import tuning
 
 
 def everyone(block: Block) -> np.ndarray:
@@ -19,15 +20,29 @@ def everyone(block: Block) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Effects:
-    """Estimates whose ratios to their standard errors are t with `df` degrees of freedom.
-
-    `by_group` holds the groups' influence on them, where joint inference was asked for.
-    """
+class Estimates:
+    """Estimates whose ratios to their standard errors are t with `df` degrees of freedom."""
 
     estimate: np.ndarray
     std_error: np.ndarray
     df: np.ndarray
+
+    def margins(self, level: float) -> np.ndarray:
+        """Half-widths with the two-sided tail probability `level`; NaN on too few units."""
+        critical = -stdtrit(self.df, level / 2)
+        return np.where(critical <= tuning.WIDEST_INTERVAL, critical, np.nan) * self.std_error
+
+    def pvalues(self) -> np.ndarray:
+        """Two-sided, one estimate at a time."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            t = np.nan_to_num(self.estimate / self.std_error, posinf=np.inf, neginf=np.inf)
+        return 2 * stdtr(self.df, -np.abs(t))
+
+
+@dataclass(frozen=True)
+class Effects(Estimates):
+    """`by_group` holds the groups' influence on the estimates, if joint inference was asked for."""
+
     skew: np.ndarray
     by_group: np.ndarray
     residual_variance: float
@@ -37,15 +52,11 @@ class Effects:
         estimate, std_error, df, skew, by_group = (values[..., which] for values in arrays)
         return Effects(estimate, std_error, df, skew, by_group, residual_variance)
 
-    def critical(self, level: float) -> np.ndarray:
-        """Each estimate's t quantile with the two-sided tail probability `level`."""
-        return -stdtrit(self.df, level / 2)
-
-    def pvalues(self) -> np.ndarray:
-        """Two-sided, one estimate at a time."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            t = np.nan_to_num(self.estimate / self.std_error, posinf=np.inf, neginf=np.inf)
-        return 2 * stdtr(self.df, -np.abs(t))
+    @property
+    def directions(self) -> np.ndarray:
+        """Groups by estimates, scaled so that its Gram matrix holds the correlations."""
+        norms = np.linalg.norm(self.by_group, axis=0)
+        return self.by_group / np.where(norms > 0, norms, 1)
 
 
 @dataclass(frozen=True)
@@ -131,21 +142,25 @@ def with_errors(
         yield np.array([[v[:, arm].sum(axis=1) for v in rowwise] for arm in block.arms])
         yield sum_by(block.memo(groups), groups.count, own.T) if groups else np.zeros(0)
         if block.cluster is not None:
-            yield ClusterSums.of(block.cluster, np.vstack([own, np.abs(expected)]).T)
+            by_cluster = [own, np.abs(expected), *([squares] if groups else [])]
+            yield ClusterSums.of(block.cluster, np.vstack(by_cluster).T)
 
     def finish(by_arm: np.ndarray, by_group: np.ndarray, clusters: Any = None) -> Effects:
         own, second, third, fourth = by_arm.sum(axis=0)
         second = np.maximum(second, 1e-100)
         variance, inverse_df = own, corrections.satterthwaite(second, fourth)
         if clusters is not None:
-            squares, sizes = np.hsplit(clusters.values**2, 2)
-            variance = squares.sum(axis=0)
+            totals, sizes, *alone = np.hsplit(clusters.values, 3 if groups else 2)
+            variance, sizes = (totals**2).sum(axis=0), sizes**2
+            if groups:  # one estimate cannot tell how far rows move together, and assumes the worst
+                sizes = corrections.cluster_shares(alone[0], sizes, variance - own)
             inverse_df = corrections.satterthwaite(sizes.sum(axis=0), (sizes**2).sum(axis=0))
         skew = shape.skew * third / np.maximum(second, variance) ** 1.5
         penalty = corrections.skew_penalty(shape.skew * third / second**1.5)
         if groups:
             penalty = corrections.joint_skew_penalty(penalty)
-            variance = corrections.variance_floor(variance, own, second)
+            events = second**2 / np.maximum(fourth, 1e-200) / (1 + shape.skew**2)
+            variance = corrections.variance_floor(variance, own, second, events)
         else:
             second, third = ((by_arm[:, k - 1] / shape.sd**k).sum(axis=0) for k in (2, 3))
             alike = shape.skew * third / np.maximum(second, 1e-100) ** 1.5

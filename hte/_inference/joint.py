@@ -1,35 +1,45 @@
 """Intervals and p-values that hold jointly over several estimates."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from hte._inference.effects import Effects
+from hte._inference.effects import Effects, Estimates
 from hte._numerics import tuning
 from hte._numerics.resampling import batches
 from hte._options import Options
 
 
-class Joint:
-    """The distribution of the largest of several standardised estimates, by Gaussian draws."""
+def largest_draws(effects: Effects, options: Options, sets: Sequence[np.ndarray]) -> np.ndarray:
+    """Sets by draws: the largest standardised error in each set of estimates, by Gaussian draws."""
+    directions = effects.directions
+    rng, draws = options.rng(2), max(options.n_boot, tuning.JOINT_DRAWS)
+    largest = np.empty((len(sets), draws))
+    for batch in batches(draws):
+        normal = rng.standard_normal((batch.stop - batch.start, len(directions)), np.float32)
+        errors = np.abs(normal @ directions)
+        largest[:, batch] = [errors[:, members].max(axis=1) for members in sets]
+    return largest
 
-    def __init__(self, effects: Effects, options: Options) -> None:
-        self._effects = effects
-        norms = np.linalg.norm(effects.by_group, axis=0)
-        directions = effects.by_group / np.where(norms > 0, norms, 1)
-        rng, draws = options.rng(2), max(options.n_boot, tuning.JOINT_DRAWS)
-        self._largest = np.empty(draws)
-        for batch in batches(draws):
-            normal = rng.standard_normal((batch.stop - batch.start, len(directions)), np.float32)
-            self._largest[batch] = np.abs(normal @ directions).max(axis=1)
-        self._largest.sort()
+
+class Joint:
+    """Some estimates, and draws of the `largest` of their standardised errors."""
+
+    def __init__(self, estimates: Estimates, largest: np.ndarray) -> None:
+        self._estimates, self._largest = estimates, np.sort(largest)
+
+    @classmethod
+    def of(cls, effects: Effects, options: Options) -> "Joint":
+        (largest,) = largest_draws(effects, options, [np.arange(len(effects.estimate))])
+        return cls(effects, largest)
 
     def pvalues(self) -> np.ndarray:
-        single, draws = self._effects.pvalues(), len(self._largest)
+        single, draws = self._estimates.pvalues(), len(self._largest)
         above = draws - np.searchsorted(self._largest, -ndtri(single / 2))
         return np.maximum((1 + above) / (1 + draws), single)
 
     def margins(self, alpha: float) -> np.ndarray:
         """Half-widths of intervals that exclude zero just when `pvalues` is at most alpha."""
         allowed = max(int(alpha * (1 + len(self._largest)) + 1e-9), 1)
-        level = min(2 * ndtr(-self._largest[-allowed]), alpha)
-        return self._effects.critical(level) * self._effects.std_error
+        return self._estimates.margins(min(2 * ndtr(-self._largest[-allowed]), alpha))

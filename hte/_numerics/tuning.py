@@ -53,8 +53,11 @@ SKEW_FLOOR = 0.5
 JOINT_SKEW_SHARE = 0.25
 JOINT_SKEW_CAP = 0.1
 # A small cell without rare events or outliers looks too precise. Its variance is at least this
-# share of what the arms' overall spread implies.
+# share of what the arms' overall spread implies, until it rests on PRIOR_ROWS events.
 VARIANCE_FLOOR = 0.5
+# An interval is withheld past this many standard errors each way. Its variance then rests on a
+# handful of units, and its width says more about the t table than about the data.
+WIDEST_INTERVAL = 8
 # Joint intervals use at least this many draws, however small n_boot is.
 JOINT_DRAWS = 999
 # The usual rule of thumb for a first stage.
