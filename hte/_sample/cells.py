@@ -36,32 +36,45 @@ class Cuts:
         return self._atoms.take(block.memo(self.ranks))
 
     def label(self, span: tuple[int, int]) -> str:
+        """The released label, in which a 0/1 variable reads ``sex`` and ``not sex``."""
+        ranks, name = self.ranks, self.ranks.variable.name
+        if ranks.variable.levels is None and ranks.lows.tolist() == [0, 1] and span[0] < 2:
+            return name if span[0] else f"not {name}"
+        return self.printed(span)
+
+    def printed(self, span: tuple[int, int]) -> str:
+        return " ".join(filter(None, [self.ranks.variable.name, *self._condition(span)]))
+
+    def level(self, span: tuple[int, int]) -> str:
+        """The label without the variable's name."""
+        relation, value = self._condition(span)
+        return value if relation in ("=", "") else f"{relation} {value}"
+
+    def _condition(self, span: tuple[int, int]) -> tuple[str, str]:
+        """A relation, which a range has none of, and a value."""
         ranks, (first, end) = self.ranks, span
-        name, levels = ranks.variable.name, ranks.variable.levels
         if first == ranks.observed:
-            return f"{name} missing"
+            return "", "missing"
         low, high = ranks.lows[first], ranks.highs[end - 1]
-        if levels is not None:
-            return f"{name} = {levels[first]}"
-        if ranks.lows.tolist() == [0, 1]:
-            return name if low else f"not {name}"
+        if ranks.variable.levels is not None:
+            return "=", ranks.variable.levels[first]
         if ranks.variable.date:
             whole, (low, high) = True, map(_date, (low, high))
         else:
             whole = all(np.array_equal(v, np.round(v)) for v in (ranks.lows, ranks.highs))
             low, high = (f"{value:.{16 if whole else 10}g}" for value in (low, high))
         if low == high:
-            return f"{name} = {low}"
+            return "=", low
         if not whole:
             low = _between(ranks.highs[first - 1], ranks.lows[first]) if first else ""
             high = _between(ranks.highs[end - 1], ranks.lows[end]) if end < ranks.observed else ""
         if first == 0 and end == ranks.observed:
-            return f"{name} not missing"
+            return "", "not missing"
         if first == 0:
-            return f"{name} {'≤' if whole else '<'} {high}"
+            return "≤" if whole else "<", high
         if end == ranks.observed:
-            return f"{name} {'≥' if whole else '>'} {low}"
-        return f"{name} {low} to {high}"
+            return "≥" if whole else ">", low
+        return "", f"{low} to {high}"
 
 
 def _date(days: float) -> str:
@@ -74,7 +87,7 @@ def _between(low: float, high: float) -> str:
         rounded = float(f"{(low + high) / 2:.{digits}g}")
         if low < rounded < high:
             break
-    return f"{rounded:.16g}"
+    return repr(rounded).removesuffix(".0")
 
 
 class Family:
@@ -108,9 +121,17 @@ class Family:
             atoms = atoms * cut.members.shape[1] + block.memo(cut)
         return atoms
 
+    def _spans(self, cell: int) -> tuple[tuple[int, int], ...]:
+        return list(product(*(cut.spans for cut in self.cuts)))[cell]
+
     def label(self, cell: int) -> str:
-        spans = list(product(*(cut.spans for cut in self.cuts)))[cell]
-        return " and ".join(map(Cuts.label, self.cuts, spans)) or "everyone"
+        return " and ".join(map(Cuts.label, self.cuts, self._spans(cell))) or "everyone"
+
+    def printed(self, cell: int) -> str:
+        return " and ".join(map(Cuts.printed, self.cuts, self._spans(cell))) or "everyone"
+
+    def level(self, cell: int) -> str:
+        return ", ".join(map(Cuts.level, self.cuts, self._spans(cell))) or "everyone"
 
 
 def families(ranks: Sequence[Ranks], single: Sequence[int], paired: Sequence[int]) -> list[Family]:
