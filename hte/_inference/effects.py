@@ -14,6 +14,9 @@ from hte._inference import corrections, influence
 from hte._inference.scores import Score
 from hte._numerics import tuning
 
+# A p-value that underflows is reported as this, never as 0.
+SMALLEST = float(np.finfo(float).tiny)
+
 
 def everyone(block: Block) -> np.ndarray:
     return np.ones((1, len(block)))
@@ -36,7 +39,7 @@ class Estimates:
         """Two-sided, one estimate at a time."""
         with np.errstate(divide="ignore", invalid="ignore"):
             t = np.nan_to_num(self.estimate / self.std_error, posinf=np.inf, neginf=np.inf)
-        return 2 * stdtr(self.df, -np.abs(t))
+        return np.maximum(2 * stdtr(self.df, -np.abs(t)), SMALLEST)
 
 
 @dataclass(frozen=True)
@@ -73,15 +76,24 @@ class Shape:
         return np.stack([powers[..., arm] @ block.weights[arm] for arm in block.arms], axis=1)
 
     @classmethod
-    def of(cls, mass: np.ndarray, squares: np.ndarray, cubes: np.ndarray) -> "Shape":
+    def of(
+        cls, mass: np.ndarray, squares: np.ndarray, cubes: np.ndarray, one_armed: bool = False
+    ) -> "Shape":
+        """A `one_armed` response, such as w·y, may be constant in an arm."""
         sd = np.sqrt(squares / mass) + 1e-12
         # Both arms inform the skewness: a small arm's own estimate fails when it matters.
         skew = (cubes / sd**3).sum(axis=0) / mass.sum(axis=0)
+        if one_armed:
+            skew = cubes.sum(axis=0) / (mass * sd**3).sum(axis=0)
         return cls(sd, skew, float(squares[:, 0].sum() / mass[:, 0].sum()))
 
 
 def effects(
-    score: Score, columns: Columns, groups: Groups | None = None, contrast: np.ndarray | None = None
+    score: Score,
+    columns: Columns,
+    groups: Groups | None = None,
+    contrast: np.ndarray | None = None,
+    one_armed: bool = False,
 ) -> Plan[Effects]:
     """For each feature f and response, Σ f · (the response's score) / Σ f · (the divisor's score).
 
@@ -102,7 +114,7 @@ def effects(
     def finish(totals: np.ndarray, powers: np.ndarray, *derivatives: np.ndarray) -> Plan[Effects]:
         s, shape, divisors = (
             influence.sensitivity(score, *derivatives),
-            Shape.of(*powers),
+            Shape.of(powers[0], powers[1], powers[2], one_armed),
             totals[:, -1:],
         )
         with np.errstate(divide="ignore", invalid="ignore"):
