@@ -1,0 +1,109 @@
+"""How each arm's mean outcome changes with the exposure, covariates held fixed.
+
+In each arm the outcome is regressed on the covariates' basis and on the exposure: its levels'
+dummies, or the number itself. A spillover is a coefficient of the exposure, or a difference of two.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hte._engine.blocks import Block
+from hte._engine.plans import Plan
+from hte._errors import Unsupported
+from hte._estimates.slopes import coefficient_columns
+from hte._inference import corrections, influence
+from hte._inference.effects import Effects, Shape, with_errors
+from hte._inference.study import Study
+from hte._nuisance.models import Model, least_squares
+from hte._numerics.regression import Regression, independent, standardiser
+from hte._sample.layout import Variable
+
+
+@dataclass(frozen=True)
+class _Contrast:
+    arm: int
+    name: str
+    change: np.ndarray  # what it does to the columns of the basis
+
+
+def spillovers(study: Study) -> dict[str, Any]:
+    exposure, basis = study.about.exposure, study.basis
+    assert exposure is not None
+    ladder = basis.terms
+    own = np.flatnonzero((ladder.rungs == 0) & (ladder.exposures > 0))
+    own = own[:1] if exposure.levels is None else own
+    columns = np.concatenate([np.flatnonzero(ladder.exposures == 0), own])
+    contrasts = [each for arm in (1, 0) for each in _contrasts(study, exposure, own, arm)]
+    known = np.array([_estimable(basis.grams[c.arm], columns, c.change) for c in contrasts])
+    if not known.any():
+        raise Unsupported(f"{exposure.name} does not vary within an arm, given the covariates")
+    fit = _each_arms_regression(basis.grams, columns)
+    model = least_squares(basis, basis.outcome, fit, basis.moments[:, :, :1])
+    combinations = np.array([fit.selectors[c.arm] @ c.change for c in contrasts])[known]
+    found = study.rows.run(_with_errors(model, combinations))
+    unit = np.full(len(combinations), study.outcome.scale)
+    if exposure.levels is None:
+        unit *= standardiser(study.sample.pilot.x[[exposure.row]])[1].item()
+    numbers = coefficient_columns(found, unit, study.options.alpha)
+    table = np.full((len(numbers), len(contrasts)), np.nan)
+    table[:, known] = list(numbers.values())
+    arms = ("not encouraged", "encouraged") if study.instrumented else ("control", "treated")
+    return {
+        "arm": [arms[each.arm] for each in contrasts],
+        "contrast": [each.name for each in contrasts],
+        **dict(zip(numbers, table.tolist(), strict=True)),
+    }
+
+
+def _contrasts(study: Study, exposure: Variable, own: np.ndarray, arm: int) -> list[_Contrast]:
+    """The slope, or each level against the first that the arm reaches."""
+    gram = study.basis.grams[arm]
+    steps = np.eye(len(gram))[own]
+    if exposure.levels is None:
+        return [_Contrast(arm, f"slope in {exposure.name}", steps[0])]
+    dummies = np.vstack([np.zeros(len(gram)), steps])
+    mass = np.append(gram[0, 0] - gram[0, own].sum(), gram[0, own])
+    first, *others = np.flatnonzero(mass > 1e-12 * gram[0, 0])
+    names = [f"{exposure.name} = {level} vs {exposure.levels[first]}" for level in exposure.levels]
+    return [_Contrast(arm, names[k], dummies[k] - dummies[first]) for k in others]
+
+
+def _estimable(gram: np.ndarray, columns: np.ndarray, change: np.ndarray) -> bool:
+    """Whether the change keeps every linear relation that holds among the arm's columns."""
+    kept = independent(gram, columns)
+    lost = np.setdiff1d(columns, kept)
+    relations = np.linalg.solve(gram[np.ix_(kept, kept)], gram[np.ix_(kept, lost)])
+    return bool(np.allclose(change[kept] @ relations, change[lost], atol=1e-6))
+
+
+def _each_arms_regression(grams: np.ndarray, columns: np.ndarray) -> Regression:
+    """The columns, and as many of their products with the arm as add something."""
+    shared = independent(grams.sum(axis=0), columns)
+    pooled, treated = (gram[np.ix_(shared, shared)] for gram in (grams.sum(axis=0), grams[1]))
+    kept = independent(np.block([[pooled, treated], [treated, treated]]))[len(shared) :]
+    return Regression(list(grams), shared, shared[kept - len(shared)])
+
+
+def _with_errors(model: Model, combinations: np.ndarray) -> Plan[Effects]:
+    """Some combinations of the coefficients: the influence with f = 0."""
+    estimate, s = combinations @ model.coefficients[:, 0], combinations @ model.bread
+
+    def shape_sums(block: Block) -> Iterator[np.ndarray]:
+        yield Shape.sums(block, block.memo(model.residuals))
+
+    def finish(powers: np.ndarray) -> Plan[Effects]:
+        shape = Shape.of(*powers)
+
+        def corrected(errors: Any) -> Plan[Effects]:
+            def parts(block: Block) -> tuple[np.ndarray, np.ndarray]:
+                loadings = influence.through_fit(model, block, s)
+                return loadings * errors(block), loadings * shape.sd[block.z.astype(np.intp), 0]
+
+            return with_errors(estimate, parts, shape, None)
+
+        return corrections.leverage_corrected(model).then(corrected)
+
+    return Plan(shape_sums, finish)
