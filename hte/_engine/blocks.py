@@ -28,7 +28,9 @@ class Block:
     propensity: np.ndarray | None = None
     position: np.ndarray | None = None
     stratum: np.ndarray | None = None
-    source: np.ndarray | None = None  # each row's place in the caller's frame, if any were dropped
+    source: np.ndarray | None = (
+        None  # each row's place in the caller's frame, unless it is `position`
+    )
     _memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __len__(self) -> int:

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -99,4 +99,5 @@ def filtered(part: Block, keep: Callable[[Block], np.ndarray]) -> Block:
     """The rows of a part for which `keep` holds, judged a block at a time."""
     starts = range(0, len(part), BLOCK_ROWS)
     masks = [keep(part.take(slice(start, start + BLOCK_ROWS))) for start in starts]
-    return part.take(np.flatnonzero(np.concatenate([np.zeros(0, dtype=bool), *masks])))
+    rows = np.flatnonzero(np.concatenate([np.zeros(0, dtype=bool), *masks]))
+    return part.take(rows) if part.source is not None else replace(part.take(rows), source=rows)

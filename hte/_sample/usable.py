@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hte import _limits
 from hte._engine.parts import Parts
 from hte._errors import DataError, HTEError, counted
 from hte._formula.roles import Roles
@@ -85,7 +86,8 @@ def select(
         (total.usable.total() - sum(sizes), "in other arms"),
     ]
     notes += tally.keep_notes(total, pools[0] + pools[1])
-    sourced = sum(sizes) < rows and not raw.lazy
+    # A small sample's rows are put in another order.
+    sourced = (sum(sizes) < rows or rows <= _limits.PILOT_ROWS) and not raw.lazy
     parts = raw.apply(lambda part: reader.clean(part, fatal, kinds, chosen, sourced))
     if raw.lazy:
         ones = [tally.among(each.usable, chosen.treated) for each in tallies]
