@@ -1,12 +1,13 @@
 """The numbers behind the plots."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from hte._engine.blocks import Block
 from hte._errors import Unsupported
+from hte._estimates.population import target_ranks
 from hte._inference.effects import Effects, effects, everyone
 from hte._inference.joint import Joint
 from hte._inference.scores import fitted_score
@@ -16,7 +17,6 @@ from hte._nuisance.ladder import legendre
 from hte._numerics import tuning
 from hte._sample.cells import Cuts
 from hte._sample.layout import Variable
-from hte._sample.ranks import Ranks
 
 POINTS = 30
 FEW_VALUES = 5  # a number with no more values than this is shown as points, not a curve
@@ -36,27 +36,29 @@ def effect_along(study: Study, variable: Variable) -> dict[str, Any]:
     for each exposure level (each half, of a numeric exposure), and one band holds for them all.
     """
     pilot, exposure, scores = study.sample.pilot, study.about.exposure, study.effect_score
-    ranks = Ranks(variable, pilot)
-    discrete = variable.levels is not None or (len(ranks) <= FEW_VALUES and not variable.date)
+    ranks = target_ranks(study, variable)
+    discrete = variable.levels is not None or (ranks.observed <= FEW_VALUES and not variable.date)
     if discrete:
         table, at = np.eye(len(ranks)), np.arange(len(ranks))
     else:
         table = legendre(ranks.centred, 3 if min(study.sample.arm_rows) >= tuning.CUBIC_ROWS else 2)
-        quantiles = np.searchsorted(np.cumsum(ranks.shares), np.linspace(0.025, 0.975, POINTS))
-        at = np.unique(quantiles)
-    strata = None
+        table[:, ranks.observed :] = 0  # the curve is for the rows that have a value
+        below = np.cumsum(ranks.shares[: ranks.observed])
+        at = np.unique(np.searchsorted(below, below[-1] * np.linspace(0.025, 0.975, POINTS)))
+    exposed = None
     if exposure is not None and exposure != variable:
-        strata = Cuts(Ranks(exposure, pilot), [2])
+        exposed = Cuts(target_ranks(study, exposure), [2])
 
     def inside(block: Block) -> np.ndarray:
-        return everyone(block) if strata is None else strata.members[:, strata(block)]
+        return everyone(block) if exposed is None else exposed.members[:, exposed(block)]
 
     points, weights = [], []
     codes, target = ranks(pilot), scores.factors(pilot)[0]
     for curve, rows in enumerate(inside(pilot)):
         mass = np.bincount(codes, target * rows, len(ranks))
         inverse = np.linalg.pinv((table * mass) @ table.T, hermitian=True)
-        in_arms = [codes[arm][rows[arm] > 0] for arm in pilot.arms]
+        shown = (rows > 0) & (discrete | (codes < ranks.observed))
+        in_arms = [codes[arm][shown[arm]] for arm in pilot.arms]
         for code in at:
             # Show only what both arms reach.
             reached = all(np.any(c <= code) and np.any(c >= code) for c in in_arms)
@@ -74,11 +76,13 @@ def effect_along(study: Study, variable: Variable) -> dict[str, Any]:
     if len(keep) == 0:
         raise Unsupported(f"the instrument is too weak at every value of {variable.name}")
     found = study.rows.run(effects(scores, lambda block: features(block)[keep], study.groups()))
-    values = variable.levels or ranks.lows.tolist()
+    values: Sequence[Any] = variable.levels or ranks.lows.tolist()
+    if discrete and variable.gaps:
+        values = [*(f"{value:g}" for value in values), "missing"]
     return {
         "discrete": discrete,
         "date": variable.date,
-        "curve": [strata.label(strata.spans[curves[k]]) if strata else "" for k in keep],
+        "curve": [exposed.printed(exposed.spans[curves[k]]) if exposed else "" for k in keep],
         "x": [values[points[k][1]] for k in keep],
         **_band(study, found, study.outcome.scale),
     }
