@@ -1,24 +1,27 @@
 """Effects in a few readable subgroups."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from hte._engine.blocks import Block
+from hte._engine.plans import Plan, together
+from hte._engine.rows import Rows
+from hte._estimates.population import target_ranks
 from hte._inference.cells import Cells
-from hte._inference.effects import Effects, effects
-from hte._inference.joint import Joint
+from hte._inference.effects import Effects, Estimates, effects
+from hte._inference.joint import Joint, largest_draws
 from hte._inference.study import Study
 from hte._numerics import tuning
 from hte._sample import cells
 from hte._sample.cells import Family
-from hte._sample.ranks import Ranks
 
 
 @dataclass(frozen=True, eq=False)
 class Chosen:
-    """Some cells, as features: everyone first."""
+    """Some cells, as features."""
 
     cells: list[tuple[Family, int]]
 
@@ -28,92 +31,100 @@ class Chosen:
         )
 
 
-def _families(study: Study, paired: bool) -> list[Family]:
-    """Quarters, or thirds or halves in a small sample; then pairs of halves."""
-    # Exact ranks, so that a label's cut points are the ones used.
-    ranks = [Ranks(rank.variable, study.sample.pilot) for rank in study.sample.subgroup_ranks]
+def families(study: Study) -> list[Family]:
+    """Everyone; quarters, or thirds or halves in a small sample; then pairs of halves."""
+    ranks = [target_ranks(study, rank.variable) for rank in study.sample.subgroup_ranks]
     parts = int(
         np.clip(min(study.sample.arm_rows) // (2 * tuning.CELL_ROWS), 2, tuning.SUBGROUP_PARTS)
     )
-    return cells.families(
-        ranks, [parts], [2] if paired and len(ranks) <= tuning.PAIRED_SUBGROUPS else []
-    )
+    return cells.families(ranks, [parts], [2] if len(ranks) <= tuning.PAIRED_SUBGROUPS else [])
 
 
-def _estimate(study: Study) -> tuple[Chosen, np.ndarray, Effects, Effects]:
-    """The subgroups after everyone, their sizes, effects and differences from the average."""
-    candidates = Cells(_families(study, paired=True))
-    counts = study.rows.run(candidates.counts(study.basis, study.groups()))
-    found = [candidates.cells[k] for k in counts.usable]
-    sizes = counts.rows[counts.usable].sum(axis=1)
-    keep = np.flatnonzero(study.moved_by_instrument(Chosen(found)) | (np.arange(len(found)) == 0))
-    # Everyone is the only row when there are no subgroups, and otherwise the reference.
-    keep = np.append(keep, 0) if len(keep) == 1 else keep
-    chosen, identity = Chosen([found[k] for k in keep]), np.eye(len(keep))
+def usable(study: Study, rows: Rows) -> tuple[Chosen, np.ndarray]:
+    """Everyone and the subgroups with enough of both arms; their untreated and treated rows."""
+    candidates, basis = Cells(families(study)), study.basis
+
+    def sums(block: Block) -> Iterator[np.ndarray]:
+        taken = np.array([1.0 - block.w, block.w])
+        yield candidates.total(block, taken * block.memo(basis.comparable))
+
+    counted = candidates.counts(basis, study.groups())
+    counts, taken = rows.run(together(counted, Plan(sums, candidates.finish)))
+    keep = counts.usable
+    if study.instrumented:
+        found = Chosen([candidates.cells[k] for k in keep])
+        stage = rows.run(effects(study.first_stage_score, found))
+        keep = keep[(stage.estimate > np.sqrt(tuning.WEAK_F) * stage.std_error) | (keep == 0)]
+    return Chosen([candidates.cells[k] for k in keep]), taken[keep]
+
+
+def against_everyone(study: Study, chosen: Chosen) -> Plan[list[Effects]]:
+    """The effects in the cells after the first, and their differences from the first's."""
+    identity = np.eye(len(chosen.cells))
     contrast = np.vstack([identity[1:], identity[1:] - identity[0]])
-    both = study.rows.run(effects(study.effect_score, chosen, study.groups(), contrast))
-    own, differences = (both.take(half) for half in np.split(np.arange(len(contrast)), 2))
-    return replace(chosen, cells=chosen.cells[1:]), np.take(sizes, keep[1:]), own, differences
+    both = effects(study.effect_score, chosen, study.groups(), contrast)
+    return both.then(lambda found: [*map(found.take, np.split(np.arange(len(contrast)), 2))])
 
 
 def subgroups(study: Study) -> dict[str, Any]:
-    chosen, sizes, own, differences = _estimate(study)
-    joint, scale = Joint.of(own, study.options), study.outcome.scale
-    margins = joint.margins(study.options.alpha)
-    alone = not chosen.cells[0][0].cuts
+    """All that `table` needs, for any choice of the variables."""
+    chosen, taken = usable(study, study.rows)
+    if len(chosen.cells) == 1:  # everyone is then the only row, besides being the reference
+        chosen, taken = Chosen(chosen.cells * 2), taken[[0, 0]]
+    own, differences = study.rows.run(against_everyone(study, chosen))
+    found, (control, treated) = chosen.cells[1:], taken[1:].T.round().astype(int)
+    names = [[cut.ranks.variable.name for cut in family.cuts] for family, _ in found]
+    # A variable's own groups are one set. The pairs, which `table` keeps all or none of, are one.
+    sets = [each[0] if len(each) == 1 else "" for each in names]
+    members = {name: np.flatnonzero(np.array(sets) == name) for name in sets}
+
+    def stored(these: Effects) -> dict[str, Any]:
+        largest = largest_draws(these, study.options, list(members.values()))
+        return {
+            "estimate": (study.outcome.scale * these.estimate).tolist(),
+            "std_error": (study.outcome.scale * these.std_error).tolist(),
+            "df": these.df.tolist(),
+            "largest": dict(zip(members, largest.tolist(), strict=True)),
+        }
+
     return {
-        "subgroup": [family.label(cell) for family, cell in chosen.cells],
-        "nobs": sizes.astype(int).tolist(),
-        "estimate": (scale * own.estimate).tolist(),
-        "std_error": (scale * own.std_error).tolist(),
-        "conf_low": (scale * (own.estimate - margins)).tolist(),
-        "conf_high": (scale * (own.estimate + margins)).tolist(),
-        "pvalue_zero": joint.pvalues().tolist(),
-        "pvalue_average": [1.0] if alone else Joint.of(differences, study.options).pvalues().tolist(),
+        "subgroup": [family.label(cell) for family, cell in found],
+        "printed": [family.printed(cell) for family, cell in found],
+        "variable": [":".join(each) for each in names],
+        "level": [family.level(cell) for family, cell in found],
+        "set": sets,
+        "nobs": (treated if study.target == "treated" else treated + control).tolist(),
+        "n_treated": treated.tolist(),
+        "n_control": control.tolist(),
+        "own": stored(own),
+        "differences": stored(differences),
     }
 
 
-def most_striking(study: Study, null: str) -> dict[str, Any]:
-    """The subgroup furthest from a rejected series null, and on which side it lies."""
-    if not study.sample.large:
-        chosen, _, own, differences = _estimate(study)
-        judged = own if null == "zero" else differences
-        found, departure = chosen.cells, judged.estimate / np.maximum(judged.std_error, 1e-12)
-    else:
-        found, departure = _fitted_departures(study, null)
-    exposure = study.about.exposure
+def table(
+    found: dict[str, Any], variables: Collection[str] | None, joint: bool, alpha: float
+) -> dict[str, Any]:
+    """The rows of `subgroups` for some variables, or all; if `joint`, over just those rows."""
+    sets = set(found["set"] if variables is None else variables)
+    rows = [row for row, name in enumerate(found["set"]) if name in sets]
 
-    def bears_on_null(family: Family) -> bool:
-        """With an exposure, a pair of cuts would mix the two sources of variation."""
-        variables = [cut.ranks.variable for cut in family.cuts]
-        if null == "zero" or exposure is None:
-            return bool(variables)
-        return len(variables) == 1 and (variables[0] == exposure) == (null == "exposure")
+    def inference(stored: dict[str, Any]) -> tuple[Estimates, Estimates | Joint]:
+        each = Estimates(*(np.array(stored[key])[rows] for key in ("estimate", "std_error", "df")))
+        largest = np.max([stored["largest"][name] for name in sets], axis=0)
+        return each, Joint(each, largest) if joint else each
 
-    relevant = np.array([bears_on_null(family) for family, _ in found])
-    if not relevant.any():
-        return {}
-    best = int(np.argmax(np.where(relevant, np.abs(departure), -1)))
-    family, cell = found[best]
+    def columns(*names: str) -> dict[str, Any]:
+        return {name: [found[name][row] for row in rows] for name in names}
+
+    (own, against_zero), (_, against_average) = map(inference, (found["own"], found["differences"]))
+    margins, alone = against_zero.margins(alpha), found["variable"] == [""]
     return {
-        "subgroup": family.label(cell),
-        "direction": "above" if departure[best] > 0 else "below",
+        **columns("subgroup", "nobs"),
+        "estimate": own.estimate,
+        "std_error": own.std_error,
+        "conf_low": own.estimate - margins,
+        "conf_high": own.estimate + margins,
+        "pvalue_zero": against_zero.pvalues(),
+        "pvalue_average": [1.0] if alone else against_average.pvalues(),
+        **columns("variable", "level", "n_treated", "n_control", "printed"),
     }
-
-
-def _fitted_departures(study: Study, null: str) -> tuple[list[tuple[Family, int]], np.ndarray]:
-    """In a large sample the fitted effects on the pilot rows tell, without another pass."""
-    pilot, scores = study.sample.pilot, study.effect_score
-    target = scores.factors(pilot)[0]
-    outcome, taken = target * scores.model.effects(pilot)
-    if null != "zero":
-        outcome = outcome - taken * outcome.sum() / taken.sum()
-    found, departure = [], []
-    for family in _families(study, paired=False):
-        total, size = (
-            family.members @ np.bincount(family(pilot), v, family.atoms) for v in (outcome, target)
-        )
-        spread = size if null == "zero" else size * (1 - size / target.sum())
-        found += [(family, cell) for cell in range(family.size)]
-        departure += list(total / np.sqrt(np.maximum(spread, 1e-9)))
-    return found, np.array(departure)

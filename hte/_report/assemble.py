@@ -5,30 +5,29 @@ from typing import Any
 
 import numpy as np
 
-from hte._estimates.subgroups import most_striking
+from hte._estimates.located import most_striking
 from hte._hypotheses import in_words
-from hte._inference.effects import Average
+from hte._inference.effects import SMALLEST, Average
 from hte._inference.study import Study
 from hte._methods import source
 from hte._methods.base import Analysis, Finding, Method
-from hte._report.followups import FollowUps
+from hte._report.followups import FollowUps, Source, recipes
 from hte._report.record import Estimate, Test
 from hte._report.results import Result
-
-# A p-value that underflows is reported as this, never as 0.
-SMALLEST = float(np.finfo(float).tiny)
 
 
 def assemble(study: Study, methods: Mapping[str, Method], analysis: Analysis) -> Result:
     findings, average = analysis.findings, analysis.average
     sample, about, options = study.sample, study.about, study.options
     subgroups = bool(about.compared.terms or about.exposure)
+    series = [null for null in findings if methods[null]._name == "series" and subgroups]
+    rejected = [null for null in series if findings[null].pvalue <= options.alpha]
+    places = most_striking(study, rejected) if rejected else {}
     tests = {}
     for null, found in findings.items():
         pvalue, details = float(np.maximum(found.pvalue, SMALLEST)), dict(found.details)
         reject = pvalue <= options.alpha
-        if reject and subgroups and methods[null]._name == "series":
-            details |= most_striking(study, null)
+        details |= places.get(null, {})
         words = in_words(null, options.order, subgroups, about.exposure is not None)
         statistic = float(found.statistic)
         tests[null] = Test(
@@ -53,7 +52,7 @@ def assemble(study: Study, methods: Mapping[str, Method], analysis: Analysis) ->
         source(findings, study),
         tuple(tests.values()),
         _context(study, findings, average),
-        FollowUps({}, (study.given, options)),
+        FollowUps({}, Source.of(study), recipes(study, methods, analysis)),
     )
 
 
@@ -67,6 +66,8 @@ def _context(study: Study, findings: Mapping[str, Finding], average: Average) ->
         "covariates": [term.name for term in about.covariates.terms],
         "compared": [term.name for term in about.compared.terms],
         "variables": list(dict.fromkeys(v.name for v in about.compared.variables)),
+        "variables_of": {t.name: [v.name for v in t.variables] for t in about.covariates.terms}
+        | {t.name: [v.name for v in t.variables] for t in about.compared.terms},
         "exposure": about.exposure.name if about.exposure else None,
         "exposure_levels": about.exposure.levels if about.exposure else None,
         "dropped": list(about.dropped),

@@ -1,66 +1,130 @@
-"""The tables and curves that a result offers beyond its tests.
+"""The estimates, tables and curves that a result offers beyond its tests.
 
 Computing them all would slow every call, so a fresh result keeps its own copy of the clean
 numbers and computes each when asked. Pickling computes the rest and leaves the rows behind.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 from hte._engine.threads import serial_blas
-from hte._errors import DataError, Unsupported
-from hte._estimates import curves
+from hte._errors import DataError, HTEError, Unsupported
+from hte._estimates import curves, means
 from hte._estimates.drivers import drivers
+from hte._estimates.located import effect_at_peak
+from hte._estimates.slopes import slopes
+from hte._estimates.spillovers import spillovers
 from hte._estimates.subgroups import subgroups
+from hte._hypotheses import SIDE, response_order
 from hte._inference.study import Study
+from hte._methods.base import Analysis, Method
+from hte._methods.scan import Scan
+from hte._nuisance.propensity import Propensity
 from hte._options import Options
 from hte._progress import Progress
 from hte._sample.sample import Sample
 
+Recipe = Callable[[Study], dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Source:
+    """What a fresh result keeps: the rows and, if the tests fitted it, the propensity."""
+
+    sample: Sample
+    options: Options
+    propensity: Propensity | None
+
+    @classmethod
+    def of(cls, study: Study) -> "Source":
+        return cls(study.given, study.options, vars(study).get("propensity"))
+
+    def study(self, tick: Callable[[], None]) -> Study:
+        study = Study(self.sample, self.options, tick)
+        if self.propensity is not None:
+            study.propensity = self.propensity
+        return study
+
+
+def recipes(study: Study, methods: Mapping[str, Method], analysis: Analysis) -> dict[str, Recipe]:
+    """How to compute each follow-up of one call."""
+    about, adjusted = study.about, analysis.average.estimator == "doubly robust"
+    found: dict[str, Recipe] = {
+        "means": means.means if adjusted else means.unadjusted_means,
+        "slopes": slopes,
+        "slopes of each term": partial(slopes, alone=True),
+        "subgroups": subgroups,
+        "drivers": drivers,
+        "distribution": curves.distributions,
+        "overlap": curves.overlap,
+    }
+    if about.exposure:
+        found["spillovers"] = spillovers
+    for variable in about.compared.variables + ([about.exposure] if about.exposure else []):
+        found[f"effect along {variable.name}"] = partial(curves.effect_along, variable=variable)
+    for null, finding in analysis.findings.items():
+        method, details = methods[null], finding.details
+        if isinstance(method, Scan) and SIDE.get(null) and finding.pvalue <= study.options.alpha:
+            found[f"peak of {null}"] = partial(
+                effect_at_peak,
+                scan=method,
+                label=details["subgroup"],
+                threshold=details.get("threshold", math.inf),
+                order=response_order(null, study.options.order),
+            )
+    return found
+
+
+def not_stored(what: str) -> HTEError:
+    return HTEError(
+        f"This result was stored by an earlier version of hte, which did not keep {what}. "
+        "Rerun hte_test on the data."
+    )
+
 
 class FollowUps:
-    """Each answer is a dict of lists, or the reason why there is none."""
+    """Each answer is a dict of built-in values, or the reason why there is none."""
 
-    def __init__(self, known: dict[str, Any], source: tuple[Sample, Options] | None = None) -> None:
-        self._known, self._source = known, source
+    def __init__(
+        self,
+        known: dict[str, Any],
+        source: Source | None = None,
+        recipes: Mapping[str, Recipe] | None = None,
+    ) -> None:
+        self._known, self.source, self._recipes = known, source, recipes or {}
 
     def get(self, key: str) -> dict[str, Any]:
         self._compute([key])
+        if key not in self._known:
+            raise not_stored(f"the {key}")
         if isinstance(answer := self._known[key], str):
             raise DataError(answer)
         return answer
 
+    def available(self, keys: Iterable[str]) -> dict[str, dict[str, Any]]:
+        """Those of `keys` that can be had, from models that are fitted once for them all."""
+        keys = list(keys)
+        self._compute(keys)
+        return {key: self._known[key] for key in keys if isinstance(self._known.get(key), dict)}
+
     def stored(self) -> dict[str, Any]:
-        self._compute(list(self._recipes()))
+        self._compute(self._recipes)
         return self._known
 
-    def _recipes(self) -> dict[str, Callable[[Study], dict[str, Any]]]:
-        if self._source is None:
-            return {}
-        about = self._source[0].about
-        along = about.compared.variables + ([about.exposure] if about.exposure else [])
-        return {
-            "subgroups": subgroups,
-            "drivers": drivers,
-            "distribution": curves.distributions,
-            "overlap": curves.overlap,
-        } | {f"effect along {v.name}": partial(curves.effect_along, variable=v) for v in along}
-
-    def _compute(self, keys: list[str]) -> None:
-        keys = [key for key in keys if key not in self._known]
-        if not keys or self._source is None:
+    def _compute(self, keys: Iterable[str]) -> None:
+        keys = [key for key in keys if key in self._recipes and key not in self._known]
+        if not keys or self.source is None:
             return
-        recipes = self._recipes()
-        with (
-            serial_blas(),
-            Progress("auto" if self._source[1].progress else False, len(keys)) as bar,
-        ):
-            study = Study(*self._source, bar.tick)
+        shown = "auto" if self.source.options.progress else False
+        with serial_blas(), Progress(shown, len(keys)) as bar:
+            study = self.source.study(bar.tick)
             for key in keys:
                 bar.step(key)
                 try:
-                    self._known[key] = recipes[key](study)
+                    self._known[key] = self._recipes[key](study)
                 except Unsupported as reason:
                     self._known[key] = f"Cannot give the {key}: {reason}."
                 except DataError as error:

@@ -6,11 +6,10 @@ from itertools import cycle
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.special import gammaln
 
 from hte._errors import DataError, HTEError, check_choice, listed, nearest
-from hte._report import words
+from hte._report import estimates, words
 from hte._report.record import Record
 from hte._report.summary import whom
 
@@ -118,7 +117,7 @@ def _effect(result: Record, x: str | None, axes: Any) -> Any:
 
 
 def _forest(result: Record, axes: Any) -> Any:
-    table = pd.DataFrame(result._followups.get("subgroups"))
+    table = estimates.subgroups(result)
     labels = [_text(f"{row.subgroup} (n = {row.nobs:,})", 52) for row in table.itertuples()]
     lines = max(label.count("\n") for label in labels) + 1
     ax, places = axes(1.4 + (0.1 + 0.15 * lines) * len(table)), np.arange(len(table))

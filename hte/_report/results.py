@@ -1,20 +1,21 @@
 """What hte_test returns."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hte._errors import HTEError
-from hte._report import plots, summary
+from hte._errors import HTEError, check_choice
+from hte._report import estimates, plots, summary
 from hte._report.followups import FollowUps
 from hte._report.formats import Displayed, Document
 from hte._report.record import Estimate, Record, SeveralTests, Test
 
 # Pickles hold only built-in types under this version. When their layout changes, raise it,
 # migrate older states in Result.__setstate__, and add a fixture to tests/fixtures.
-FORMAT = 1
+FORMAT = 2
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -65,19 +66,100 @@ class Result(Record, Displayed):
         table = pd.DataFrame({name: [getattr(test, name) for test in self] for name in columns})
         return table.astype({"df": np.float64}).assign(nobs=self.nobs)
 
-    def subgroups(self) -> pd.DataFrame:
+    @property
+    def mean_treated(self) -> Estimate:
+        """The mean outcome with treatment, among those whom `ate` is about."""
+        return Estimate(*self._followups.get("means")["treated"])
+
+    @property
+    def mean_control(self) -> Estimate:
+        """Their mean outcome without treatment: `mean_treated` less `ate`."""
+        return Estimate(*self._followups.get("means")["control"])
+
+    @property
+    def ratio(self) -> Estimate | None:
+        """`mean_treated` over `mean_control`, with its interval made on the log scale.
+
+        None if the outcome is ever negative, or if either mean's interval reaches zero.
+        """
+        found = self._followups.get("means")["ratio"]
+        return found and Estimate(*found)
+
+    @property
+    def spread(self) -> Estimate | None:
+        """The standard deviation, over the sample, of the linear fit that `slopes` gives.
+
+        The estimate is net of noise, so it can be zero. None where there are no slopes.
+        """
+        return estimates.spread(self)
+
+    def slopes(self, alone: bool = False) -> pd.DataFrame:
+        """The best linear fit to the effect in the compared terms, a row a column.
+
+        A slope is the change in the effect for one unit of the column, the others held fixed.
+        For a 0/1 column it is the difference between two groups' effects.
+
+        Parameters
+        ----------
+        alone : bool
+            Fit each term by itself, with nothing held fixed.
+
+        Returns
+        -------
+        DataFrame
+            ``term, estimate, std_error, conf_low, conf_high, pvalue, pvalue_adjusted``. The
+            intervals are ordinary ones; the adjusted p-values hold jointly over the rows. A column
+            that the data cannot separate from the others is NaN, as are the interval and p-values
+            of one that rests on too few units.
+        """
+        check_choice("alone", alone, (False, True))
+        return estimates.slopes(self, alone).drop(columns="sd")
+
+    def subgroups(self, by: str | Sequence[str] | None = None, joint: bool = True) -> pd.DataFrame:
         """Doubly robust effects in readable subgroups.
 
-        The intervals, the p-values against zero and those against the average effect each hold
-        jointly over all the rows, so it is safe to pick the most striking one.
+        Parameters
+        ----------
+        by : str or list of str, optional
+            Keep these variables' own groups only, as in ``"age + sex"``.
+        joint : bool
+            Whether the intervals, the p-values against zero and those against the average effect
+            each hold jointly over the rows returned, so that it is safe to pick the most striking.
 
         Returns
         -------
         DataFrame
             ``subgroup, nobs, estimate, std_error, conf_low, conf_high, pvalue_zero,
-            pvalue_average``.
+            pvalue_average, variable, level, n_treated, n_control``. The interval is NaN for a
+            subgroup with too few units to give one.
         """
-        return pd.DataFrame(self._followups.get("subgroups"))
+        check_choice("joint", joint, (True, False))
+        return estimates.subgroups(self, by, joint).drop(columns="printed")
+
+    def spillovers(self) -> pd.DataFrame:
+        """How each arm's mean outcome changes with the exposure, covariates held fixed.
+
+        Returns
+        -------
+        DataFrame
+            ``arm, contrast, estimate, std_error, conf_low, conf_high, pvalue``: each level of the
+            exposure against the first that the arm reaches, or the slope in a numeric exposure.
+            With an instrument, the arms are the instrument's.
+        """
+        return estimates.spillovers(self)
+
+    def scores(self) -> pd.Series:
+        """Each row's doubly robust score: a noisy, unbiased measure of its effect.
+
+        Their mean, weighted if there are weights, is the doubly robust average effect. A stored
+        result and Dask input have none.
+
+        Returns
+        -------
+        Series
+            On the data's index; NaN for a row that was dropped or has no match in the other arm.
+        """
+        return estimates.scores(self)
 
     def drivers(self) -> pd.DataFrame:
         """For each covariate term, a test that the effect varies with it, given the others.

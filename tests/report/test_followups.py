@@ -31,12 +31,20 @@ def test_labels_describe_their_rows(nsw):
         "conf_high",
         "pvalue_zero",
         "pvalue_average",
+        "variable",
+        "level",
+        "n_treated",
+        "n_control",
     ]
-    for label, nobs in zip(table.subgroup, table.nobs, strict=True):
+    for label, nobs, treated in zip(table.subgroup, table.nobs, table.n_treated, strict=True):
         query = re.sub(r"(\w+) (\S+) to (\S+)", r"\2 <= \1 <= \3", label)
         for old, new in {"≤": "<=", "≥": ">=", " = ": " == ", "married": "married == 1"}.items():
             query = query.replace(old, new)
-        assert len(nsw.query(query)) == nobs, label
+        assert len(nsw.query(query)) == nobs and nsw.query(query).treat.sum() == treated, label
+    assert (table.n_treated + table.n_control).equals(table.nobs)
+    rows = table.set_index("subgroup")[["variable", "level"]]
+    assert rows.loc["not married"].tolist() == ["married", "0"]
+    assert rows.loc["age ≥ 25 and married"].tolist() == ["age:married", "≥ 25, 1"]
 
 
 def test_subgroups_of_a_factor_are_its_differences_in_means(frame):

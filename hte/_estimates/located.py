@@ -1,0 +1,97 @@
+"""Where a rejected null fails, and the effect there."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from hte._engine.blocks import Block
+from hte._engine.plans import Plan, together
+from hte._engine.rows import Rows
+from hte._errors import Unsupported
+from hte._estimates.subgroups import Chosen, against_everyone, usable
+from hte._inference.effects import effects
+from hte._inference.scores import fitted_score
+from hte._inference.study import Study
+from hte._methods.scan import Scan
+from hte._nuisance.responses import shortfall
+from hte._sample.cells import Family
+
+
+def most_striking(study: Study, nulls: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """For each rejected series null, the subgroup furthest from it, and on which side it lies.
+
+    Only the pilot is read. It gives each subgroup's fitted effect, which rests on all the rows,
+    and its own share of the correction that the residuals make to that fit.
+    """
+    pilot, score = Rows.of(study.sample.pilot), study.effect_score
+    chosen, _ = usable(study, pilot)
+    if len(chosen.cells) == 1:
+        return {}
+
+    def sums(block: Block) -> Iterator[np.ndarray]:
+        f = block.memo(chosen)
+        yield f @ (score.factors(block).target * block.memo(score.model.effects)).T
+        yield f @ score(block).T
+
+    def blend(fitted: np.ndarray, corrected: np.ndarray) -> np.ndarray:
+        outcome, taken = (
+            fitted + len(study.sample.pilot) / study.sample.n * (corrected - fitted)
+        ).T
+        return outcome / taken
+
+    (own, differences), effect = pilot.run(
+        together(against_everyone(study, chosen), Plan(sums, blend))
+    )
+    from_zero = effect[1:] / np.maximum(own.std_error, 1e-12)
+    from_average = (effect[1:] - effect[0]) / np.maximum(differences.std_error, 1e-12)
+    found = {}
+    for null in nulls:
+        departure = from_zero if null == "zero" else from_average
+        relevant = np.array([_bears_on(study, null, family) for family, _ in chosen.cells[1:]])
+        if relevant.any():
+            best = int(np.argmax(np.where(relevant, np.abs(departure), -1)))
+            family, cell = chosen.cells[1 + best]
+            direction = "above" if departure[best] > 0 else "below"
+            found[null] = {"subgroup": family.label(cell), "direction": direction}
+    return found
+
+
+def _bears_on(study: Study, null: str, family: Family) -> bool:
+    """With an exposure, a pair of cuts would mix the two sources of variation."""
+    exposure, variables = study.about.exposure, [cut.ranks.variable for cut in family.cuts]
+    if null == "zero" or exposure is None:
+        return True
+    return len(variables) == 1 and (variables[0] == exposure) == (null == "exposure")
+
+
+def effect_at_peak(
+    study: Study, scan: Scan, label: str, threshold: float = math.inf, order: int = 0
+) -> dict[str, Any]:
+    """The effect in the scan's cell called `label`: on the mean, or on the shortfall at a level.
+
+    The interval is an ordinary one, which does not allow for the search.
+    """
+    families = scan._families(study, study.sample.subgroup_ranks, 1)
+    cells = ((family, cell) for family in families for cell in range(family.size))
+    family, cell = next((f, c) for f, c in cells if f.label(c) == label)
+    chosen, score, unit = Chosen([(family, cell)]), study.effect_score, study.outcome.scale
+    if not study.moved_by_instrument(chosen)[0]:
+        raise Unsupported(f"the instrument is too weak where {label}")
+    if math.isfinite(threshold):
+        scale, unit = unit, unit ** (order - 1) * math.factorial(order - 1)
+
+        def response(block: Block) -> np.ndarray:
+            return np.vstack([shortfall(block.y, np.array([threshold]), order, scale), block.w])
+
+        score = study.rows.run(fitted_score(study.propensity, response, study.target))
+    found = study.rows.run(effects(score, chosen, study.groups()))
+    estimate, margin = unit * found.estimate[0], unit * found.margins(study.options.alpha)[0]
+    return {
+        "printed": family.printed(cell),
+        "estimate": float(estimate),
+        "std_error": float(unit * found.std_error[0]),
+        "conf_low": float(estimate - margin),
+        "conf_high": float(estimate + margin),
+    }
