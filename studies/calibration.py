@@ -251,12 +251,6 @@ def power(run: Runner) -> None:
     publish(PAGE, "degrees", ["effect", "auto", "degree 1", "2", "3", "4", "gap to best"], rows)
 
 
-def joint_coverage(rng: Generator, case: Case) -> dict[str, float]:
-    table = case.run(rng, "average").subgroups()
-    covered = (table["conf_low"] <= case.average) & (case.average <= table["conf_high"])
-    return {"covered": covered.all(), "pvalue": table["pvalue_average"].min()}
-
-
 def planted_driver(rng: Generator, correlation: float) -> dict[str, float]:
     x = np.sqrt(1 - correlation) * rng.normal(size=(6, 1_000))
     x += np.sqrt(correlation) * rng.normal(size=1_000)
@@ -269,21 +263,6 @@ def planted_driver(rng: Generator, correlation: float) -> dict[str, float]:
 
 
 def followups(run: Runner) -> None:
-    labels = ["nsw", "confounded", "unbalanced", "rare", "clusters20", "clusters50"]
-    labels += ["instrument, τ = 1", "weighted"]
-    runs = run({label: partial(joint_coverage, case=GRID[label]) for label in labels}, 1_000)
-    rows = []
-    for label, table in runs.items():
-        covered, wrong = table["covered"].mean(), rate(table["pvalue"])
-        rows.append(
-            [
-                labelled(label, table),
-                flagged(f"{100 * covered:.1f}", covered < 0.93),
-                flagged(f"{100 * wrong:.1f}", wrong > 0.07),
-            ]
-        )
-    publish(PAGE, "subgroups", ["design", "joint coverage", "any row unlike the average"], rows)
-
     runs = run({f"{r}": partial(planted_driver, correlation=r) for r in (0.0, 0.5)}, 1_000)
     rows = [
         [
