@@ -43,7 +43,7 @@ def effect_along(study: Study, variable: Variable) -> dict[str, Any]:
     else:
         table = legendre(ranks.centred, 3 if min(study.sample.arm_rows) >= tuning.CUBIC_ROWS else 2)
         table[:, ranks.observed :] = 0  # the curve is for the rows that have a value
-        below = np.cumsum(ranks.shares[: ranks.observed])
+        below = np.cumsum(ranks.counts[: ranks.observed]) + 1e-6  # whole numbers, past any tie
         at = np.unique(np.searchsorted(below, below[-1] * np.linspace(0.025, 0.975, POINTS)))
     exposed = None
     if exposure is not None and exposure != variable:
