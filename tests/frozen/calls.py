@@ -83,7 +83,7 @@ NSW, SMALL, PILOT, PAST = (load, "nsw"), (survey, 600), (survey, 20_000), (surve
 EARNINGS, TWO = "earnings ~ treat | age + educ", "y ~ treat | x1 + x2"
 MIXED, PLAIN = "y ~ w | a + b + g", "y ~ w | a + b"
 SPILL, NETWORK = "y ~ treat | x1 || cluster + exposure", (simulate, "interference", 600)
-BOTH, ALL = "subgroups drivers", "subgroups drivers curves"
+BOTH, ALL = "subgroups drivers", "subgroups drivers curves estimates"
 
 CALLS = {
     "nsw": call(EARNINGS, NSW, EVERY, ALL, n_boot=999),
@@ -113,10 +113,10 @@ CALLS = {
     "splines": call("y ~ w | bs(a, df=4) + b * d + log(u)", SMALL, "all", "drivers"),
     "patsy": call("y ~ w | cr(a, df=3) + C(g)", SMALL, engine="patsy"),
     "level in one arm": call("y ~ I(w * (a > 20)) | b + C(a > 20)", SMALL, "all", "subgroups"),
-    "weights": call(MIXED, SMALL, EVERY, BOTH, weights="s"),
+    "weights": call(MIXED, SMALL, EVERY, ALL, weights="s"),
     "by": call(MIXED, SMALL, EVERY, BOTH, by="b"),
     "by, treated": call(MIXED, SMALL, EVERY, "subgroups", by="a + g", target="treated"),
-    "treated": call(PLAIN, SMALL, EVERY, "subgroups curves", target="treated"),
+    "treated": call(PLAIN, SMALL, EVERY, "subgroups curves estimates", target="treated"),
     "known propensity": call(PLAIN, (survey, 500), EVERY, propensity=0.43),
     "propensity column": call("y ~ z | a + b", SMALL, EVERY, "subgroups", propensity="p"),
     "trim": call("y ~ z | a + b", SMALL, trim=0.35),
@@ -152,7 +152,7 @@ CALLS = {
     "scan, tuned": call(PLAIN, SMALL, method=hte.Scan(3, 5)),
     "scan, exposure": call("y ~ w | b || c + e", (survey, 1_500, 60), method="scan"),
     "scan, by": call(PLAIN, SMALL, "constant", method="scan", by="b", instrument="z"),
-    "crump": call(EARNINGS, NSW, "all", "subgroups", method="crump"),
+    "crump": call(EARNINGS, NSW, "all", "subgroups estimates", method="crump"),
     "crump, top-down": call(MIXED, SMALL, method=hte.Crump(2, "top-down", "HC3")),
     "crump, bottom-up": call(MIXED, SMALL, method=hte.Crump(1, "bottom-up", "HC2"), weights="s"),
     "crump, clusters": call(MIXED + " || c", SMALL, method=hte.Crump(vcov="HC1")),
@@ -178,7 +178,7 @@ CALLS = {
     "50,000 rows": call("y ~ z | b + u", (survey, 50_000), "all", "drivers"),
     "30,000 rows, clusters": call("y ~ z | a || c", (survey, 30_000, 3_000), "all", "subgroups"),
     "dask, small": call(MIXED, (partitioned, 600), "all", "subgroups"),
-    "dask": call("y ~ z | a + b", (partitioned, 24_000), "all", "subgroups"),
+    "dask": call("y ~ z | a + b", (partitioned, 24_000), "all", "subgroups estimates"),
     "dask, crump": call(PLAIN + " || c", (partitioned, 24_000), method="crump"),
 }
 
@@ -213,8 +213,20 @@ def compute(label):
         if table in then:
             found = getattr(result, table)()
             lines |= {f"{table}: {name}": found[name].tolist() for name in columns}
+    if "estimates" in then:
+        for member in ("mean_treated", "mean_control", "ratio", "spread"):
+            found = getattr(result, member)
+            lines[member] = found and [getattr(found, name) for name in ATE]
+        tables = {"slopes": result.slopes(), "slopes alone": result.slopes(alone=True)}
+        tables["own subgroups"] = result.subgroups(result.subgroups()["variable"][0])
+        tables["ordinary subgroups"] = result.subgroups(joint=False).head(3)
+        tables |= {"spillovers": result.spillovers()} if "exposure" in result else {}
+        lines |= {name: table.to_dict("list") for name, table in tables.items()}
+        lines["scores"] = [] if data[0] is partitioned else result.scores().head(3).tolist()
     if "curves" in then:
         for key, curve in result.__getstate__()["_followups"].items():
+            if key.startswith("peak") and isinstance(curve, dict):
+                lines[key] = curve
             if key.startswith(("effect along", "distribution")) and isinstance(curve, dict):
                 lines[key] = [curve[name][::7] for name in ("estimate", "low")]
     return _plain(lines)
