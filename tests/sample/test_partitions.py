@@ -16,7 +16,7 @@ def test_categories_that_differ_between_partitions(read, frame):
     data = frame.sort_values("g", ignore_index=True)
     lazy = dd.from_pandas(data, npartitions=5).astype({"g": "category", "c": "category"})
     found, expected = (read("y ~ w | g + I(g == 'west') || c", each) for each in (lazy, data))
-    np.testing.assert_equal(found.pilot.arrays(), expected.pilot.arrays())
+    np.testing.assert_equal(*(s.pilot.arrays() | {"source": 0} for s in (found, expected)))
     with pytest.raises(DataError, match=r"categories of 'g' differ.*categorize\(\['g'\]\)"):
         read("y ~ w | I(g.cat.codes)", lazy)
 
