@@ -39,6 +39,7 @@ def hte_test(
     target: str = "all",
     trim: float | None = None,
     missing: str = "drop",
+    better: str | None = None,
     alpha: float = 0.05,
     n_boot: int = 999,
     seed: int | np.random.Generator | None = 0,
@@ -80,6 +81,9 @@ def hte_test(
         Drop rows whose propensity is outside ``[trim, 1 - trim]``.
     missing : {"drop", "keep", "raise"}
         ``"keep"`` keeps rows that lack only covariates; "missing" is then a value of its own.
+    better : {None, "higher", "lower"}
+        Which outcomes are good, so that the summary speaks of benefit and harm. With ``"lower"``,
+        ``"all"`` tests ``"nonpositive"`` and ``"reverse-dominance"``, the nulls of no harm.
     alpha : float
         The level of the tests; intervals cover ``1 - alpha``.
     n_boot : int
@@ -104,7 +108,7 @@ def hte_test(
     check_choice("engine", engine, ("formulaic", "patsy"))
     known = None if isinstance(propensity, str) else propensity
     options = Options(
-        order, known, target, trim, alpha, n_boot, root_seed(seed), progress is not False
+        order, known, target, trim, alpha, n_boot, root_seed(seed), progress is not False, better
     )
     chosen = _methods.named(method)
     lead = chosen or DoublyRobust()
@@ -113,7 +117,7 @@ def hte_test(
     extra = column_options(weights, instrument, propensity)
     columns = frames.column_names(data) if isinstance(formula, str) else []
     roles = formulas.read(formula, columns, scope, engine, lead._by(by_terms(by)), extra)
-    methods = _methods.assign(null, chosen, "exposure" in roles.single)
+    methods = _methods.assign(null, chosen, "exposure" in roles.single, better)
     lead._check(_asked(roles, options, frames.is_dask(data), missing))
 
     with serial_blas(), Progress(progress, 3) as bar:

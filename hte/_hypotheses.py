@@ -12,6 +12,8 @@ NULLS = (
     "exposure",
 )
 USUAL = ("average", "zero", "constant", "nonnegative", "dominance", "exposure")
+# Where lower is better, the usual nulls of no harm are these.
+MIRRORED = {"nonnegative": "nonpositive", "dominance": "reverse-dominance"}
 DISTRIBUTIONAL = ("dominance", "reverse-dominance", "equal")
 
 # The sign of a benefit that would contradict the null; 0 where either sign would.

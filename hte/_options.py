@@ -23,10 +23,12 @@ class Options:
     n_boot: int
     seed: int
     progress: bool  # whether follow-ups may show a bar
+    better: str | None = None
 
     def __post_init__(self) -> None:
         check_count("order", self.order, 1, 3)
         check_choice("target", self.target, ("all", "treated"))
+        check_choice("better", self.better, (None, "higher", "lower"))
         check_count("n_boot", self.n_boot, 1, _limits.DRAWS)
         check_between("alpha", self.alpha, 1, "0.05")
         if self.propensity is not None:

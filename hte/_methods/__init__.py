@@ -8,7 +8,7 @@ import numpy as np
 from hte._diagnostics.checks import outlier_warnings, size_warnings
 from hte._diagnostics.thin import Thinness
 from hte._errors import DataError, FormulaError, HTEError, check_choice
-from hte._hypotheses import NULLS, USUAL
+from hte._hypotheses import MIRRORED, NULLS, USUAL
 from hte._inference.study import Study
 from hte._methods.average import DoublyRobust
 from hte._methods.base import Analysis, Finding, Method
@@ -36,10 +36,13 @@ def named(method: Any) -> Method | None:
     return None if method == "auto" else _NAMED[method]()
 
 
-def assign(null: Any, method: Method | None, exposure: bool) -> dict[str, Method]:
+def assign(
+    null: Any, method: Method | None, exposure: bool, better: str | None
+) -> dict[str, Method]:
     """The nulls to test, each with its method."""
     if isinstance(null, str) and null == "all":
-        offered = USUAL if method is None else method._nulls
+        usual = tuple(MIRRORED.get(name, name) for name in USUAL) if better == "lower" else USUAL
+        offered = usual if method is None else method._nulls
         nulls = [name for name in NULLS if name in offered and (exposure or name != "exposure")]
     else:
         nulls = list(null) if isinstance(null, list | tuple) and null else [null]
