@@ -8,6 +8,7 @@ import numpy as np
 from hte._engine.blocks import Block, Columns
 from hte._engine.plans import Plan, together
 from hte._errors import Unsupported
+from hte._estimates import labels
 from hte._estimates.spread import spread
 from hte._inference import projection
 from hte._inference.effects import Estimates
@@ -54,6 +55,7 @@ def slopes(study: Study, alone: bool = False) -> dict[str, Any]:
     table[:, np.concatenate(muddled)] = np.nan
     return {
         "term": list(design.columns),
+        **labels.of_columns(design, study.sample.pilot),
         **dict(zip(numbers, table[:, 1:].tolist(), strict=True)),
         "spread": None if alone else spread(found, covariance, study.options.alpha, study.outcome),
     }
