@@ -7,7 +7,7 @@ import numpy as np
 
 from hte._estimates.located import most_striking
 from hte._hypotheses import in_words
-from hte._inference.effects import SMALLEST, Average
+from hte._inference.effects import SMALLEST
 from hte._inference.study import Study
 from hte._methods import source
 from hte._methods.base import Analysis, Finding, Method
@@ -51,14 +51,15 @@ def assemble(study: Study, methods: Mapping[str, Method], analysis: Analysis) ->
         Estimate(average.estimate, average.std_error, *average.interval(options.alpha)),
         source(findings, study),
         tuple(tests.values()),
-        _context(study, findings, average),
+        _context(study, analysis),
         FollowUps({}, Source.of(study), recipes(study, methods, analysis)),
     )
 
 
-def _context(study: Study, findings: Mapping[str, Finding], average: Average) -> dict[str, Any]:
+def _context(study: Study, analysis: Analysis) -> dict[str, Any]:
     """What the summary and the plots say besides the tests."""
     about, options = study.about, study.options
+    findings, average, ends = analysis.findings, analysis.average, study.sample.outcome_range
     stage = study.first_stage if study.instrumented else None
     return {
         "names": dict(about.names),
@@ -77,6 +78,12 @@ def _context(study: Study, findings: Mapping[str, Finding], average: Average) ->
         "target": options.target,
         "alpha": float(options.alpha),
         "n_boot": int(options.n_boot),
+        "seed": options.seed,
+        "order": int(options.order),
+        "better": options.better,
+        "two_values": list(ends) if np.isin(study.sample.pilot.y, ends).all() else None,
+        "never_negative": ends[0] >= 0,
+        "warnings": list(dict.fromkeys(analysis.warnings)),
         "laws": {null: _law(found) for null, found in findings.items() if found.pvalue >= 0},
     }
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from hte._errors import HTEError, check_choice
 from hte._numerics.resampling import holm
-from hte._report import words
+from hte._report import summary, words
 from hte._report.formats import Displayed, Document
 from hte._report.results import FORMAT, Result, check_format
 from hte._report.summary import pvalue_cell, statistic_cell
@@ -60,7 +60,7 @@ class Comparison(Displayed):
             rows.append(["", "", f"({effect[1]})", *pvalues])
             for test in result:
                 meanings.setdefault(test.null, {})[f"{test.hypothesis} ({test.method})"] = None
-            notes += [f"{label}: {note}" for note in result._document().notes]
+            notes += [f"{label}: {note}" for note in summary.notes(result)]
         drawn = [
             r._context
             for r in self._results.values()

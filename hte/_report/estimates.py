@@ -15,7 +15,7 @@ from hte._report.record import Estimate, Record
 
 
 def slopes(result: Record, alone: bool = False) -> pd.DataFrame:
-    """With each column's standard deviation, ``sd``."""
+    """With each column's standard deviation ``sd``, its ``printed`` name and its ``kind``."""
     found = result._followups.get("slopes of each term" if alone else "slopes")
     return pd.DataFrame({name: column for name, column in found.items() if name != "spread"})
 

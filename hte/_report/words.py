@@ -2,6 +2,10 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
+
+MOST_NAMES = 8
+WITHHELD = "too few units"
 
 
 def pvalue(value: float, alpha: float = 0.05) -> str:
@@ -16,12 +20,26 @@ def pvalue(value: float, alpha: float = 0.05) -> str:
     return f"{value:.{digits}f}"
 
 
-def like(value: float, std_error: float) -> str:
-    """`value` to the precision that shows three digits of `std_error`."""
+def like(value: float, std_error: float, digits: int = 3) -> str:
+    """`value` to the precision that shows so many `digits` of `std_error`."""
     size = max(std_error, 1e-9 * abs(value)) or 1.0
     if not 1e-6 < size < 1e12:
         return f"{value:.3e}"
-    return f"{value:z,.{max(0, 2 - math.floor(math.log10(size)))}f}"
+    return f"{value:z,.{max(0, digits - 1 - math.floor(math.log10(size)))}f}"
+
+
+def span(found: Any, std_error: float, digits: int = 3) -> str:
+    """The interval of an estimate, or of a row of a table."""
+    if math.isnan(found.conf_low):
+        return WITHHELD
+    return " to ".join(like(end, std_error, digits) for end in (found.conf_low, found.conf_high))
+
+
+def with_interval(found: Any, alpha: float, joint: bool = False) -> str:
+    """For a sentence, where two digits of the standard error are enough."""
+    interval = f"{'joint ' * joint}{percent(1 - alpha)} interval {span(found, found.std_error, 2)}"
+    interval = f"{WITHHELD} for an interval" if math.isnan(found.conf_low) else interval
+    return f"{like(found.estimate, found.std_error, 2)} ({interval})"
 
 
 def statistic(value: float) -> str:
@@ -32,6 +50,13 @@ def statistic(value: float) -> str:
 
 def percent(share: float) -> str:
     return f"{100 * share:.10g}%"
+
+
+def few(names: Sequence[str]) -> str:
+    """All of a short list; the start of a long one, and how many follow."""
+    if len(names) <= MOST_NAMES:
+        return ", ".join(names)
+    return f"{', '.join(names[: MOST_NAMES - 2])} and {len(names) - MOST_NAMES + 2} more"
 
 
 def joined(names: Sequence[str]) -> str:

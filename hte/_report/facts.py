@@ -1,0 +1,114 @@
+"""The top of a summary: what was compared, and how large the effect is."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import pandas as pd
+
+from hte._report import words
+from hte._report.record import Estimate, Record
+
+Fact = tuple[str, str]
+_ADJUSTED_FOR = {"strata", "exposure", "propensity"}  # besides any covariates
+
+
+def whom(context: Mapping[str, Any]) -> str:
+    """Whose effect is estimated; empty for everyone."""
+    treated = context["target"] == "treated"
+    if "instrument" in context["names"]:
+        return "treated compliers" if treated else "compliers"
+    return "the treated" if treated else ""
+
+
+def units(result: Record) -> str:
+    return "clusters" if result.n_clusters else "rows"
+
+
+def effect_name(context: Mapping[str, Any]) -> str:
+    names = context["names"]
+    among = whom(context) and f" among {whom(context)}"
+    return f"effect of {names['treatment']} on {names['outcome']}{among}"
+
+
+def differences(context: Mapping[str, Any]) -> str:
+    """What an effect is, as a sentence."""
+    if context["two_values"] == [0, 1]:
+        return (
+            "Effects are differences in probability, treated minus control: 0.01 is one "
+            "percentage point."
+        )
+    return f"Effects are differences in mean {context['names']['outcome']}, treated minus control."
+
+
+def design(result: Record) -> Iterator[Fact]:
+    context = result._context
+    names, (treated, control) = context["names"], context["labels"]
+    better = f" ({context['better']} is better)" if context["better"] else ""
+    yield "Outcome", names["outcome"] + better
+    yield "Treatment", f"{names['treatment']} (treated: {treated}, control: {control})"
+    if context["compared"] == context["covariates"]:
+        yield "Covariates", words.few(context["covariates"]) or "none"
+    else:
+        others = [name for name in context["covariates"] if name not in context["compared"]]
+        yield "Compared over", words.few(context["compared"]) or "nothing: the whole population"
+        yield "Adjusted for", words.few(others) or "the same covariates"
+    if "strata" in names:
+        yield "Strata", names["strata"]
+    if result.n_clusters:
+        yield "Clusters", f"{names['cluster']} ({result.n_clusters:,} clusters)"
+    if "exposure" in names:
+        levels = context["exposure_levels"]
+        kind = f"{len(levels)} levels" if levels else "numeric"
+        yield "Exposure", f"{names['exposure']} ({kind})"
+    if context["first_stage"]:
+        yield "Instrument", _instrument(names["instrument"], *context["first_stage"])
+    if "weights" in names:
+        yield "Weights", f"{names['weights']} (sampling weights, not frequency counts)"
+    if known := names.get("propensity", context["propensity"]):
+        yield "Propensity", f"known: {known if isinstance(known, str) else format(known, 'g')}"
+    arms = f"{result.n_treated:,} treated, {result.n_control:,} control"
+    yield "Sample", f"{result.nobs:,} rows: {arms}"
+    yield "Rows dropped", "; ".join(f"{n:,} {why}" for n, why in context["dropped"]) or "none"
+
+
+def _instrument(name: str, moved: float, error: float) -> str:
+    strength = f", F = {(moved / error) ** 2:,.1f}" if error > 1e-9 else ""
+    return (
+        f"{name} (first stage: raises take-up by {moved:.3f}{strength}); effects are on "
+        "compliers, whose treatment it changes"
+    )
+
+
+def size(result: Record) -> Iterator[Fact]:
+    """The lines that a stored result lacks, or the data cannot give, are left out."""
+    context, ate = result._context, result.ate
+    found, alpha = result._followups.available(["means", "spillovers"]), context["alpha"]
+    robust, means = context["estimator"] == "doubly robust", found.get("means")
+    if means:
+        treated, control = (words.like(means[k][0], ate.std_error) for k in ("treated", "control"))
+        adjusted = robust and (context["covariates"] or context["names"].keys() & _ADJUSTED_FOR)
+        kind = f", among {whom(context)}" if whom(context) else " (adjusted)" * bool(adjusted)
+        yield "Mean outcome", f"{treated} with treatment, {control} without{kind}"
+    more = f"; standard error {words.like(ate.std_error, ate.std_error)}"
+    more += "" if robust else f"; {context['estimator']}"
+    on = whom(context) and f" on {whom(context)}"
+    estimate = words.like(ate.estimate, ate.std_error)
+    interval = f"{words.percent(1 - alpha)} interval {words.span(ate, ate.std_error)}"
+    yield "Average effect", f"{estimate}{on} ({interval}{more})"
+    if means and means["ratio"]:
+        label = "Risk ratio" if context["two_values"] == [0, 1] else "Ratio of means"
+        yield label, words.with_interval(Estimate(*means["ratio"]), alpha)
+    if "spillovers" in found:
+        yield "Spillovers", _spillovers(pd.DataFrame(found["spillovers"]), alpha)
+
+
+def _spillovers(table: pd.DataFrame, alpha: float) -> str:
+    """Each arm's widest contrast."""
+    last = table.dropna(subset="estimate").groupby("arm", sort=False).tail(1)
+    parts, named = [], None
+    for row in last.itertuples():
+        contrast = "" if row.contrast == named else f"mean outcome, {row.contrast}: "
+        parts.append(f"{contrast}{words.with_interval(row, alpha)} in the {row.arm} arm")
+        named = row.contrast
+    rest = [f"spillovers() has all {len(table)} contrasts"] * (len(table) > len(last))
+    return "; ".join(parts + rest)
