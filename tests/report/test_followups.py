@@ -10,7 +10,7 @@ import hte
 from hte import hte_test
 from hte.datasets import simulate
 
-KINDS = ["effect", "subgroups", "distribution", "overlap", "null"]
+KINDS = ["effect", "subgroups", "slopes", "distribution", "overlap", "null"]
 
 
 @pytest.fixture(autouse=True)
