@@ -25,14 +25,18 @@ class Displayed:
 
     def summary(self, format: str = "text") -> str:
         """The summary as ``"text"``, ``"markdown"``, ``"latex"`` or ``"html"``."""
-        check_choice("format", format, tuple(_WRITERS))
-        return _WRITERS[format](self._document())
+        return writer(format)(self._document())
 
     def __repr__(self) -> str:
         return _text(self._document().respelt(_printable))
 
     def _repr_html_(self) -> str:
         return self.summary("html")
+
+
+def writer(format: str) -> Callable[[Document], str]:
+    check_choice("format", format, tuple(_WRITERS))
+    return _WRITERS[format]
 
 
 def _printable(text: str) -> str:
@@ -60,7 +64,7 @@ def _text(document: Document) -> str:
         _fill(text, WIDTH, label.ljust(margin), " " * margin) for label, text in document.facts
     ]
     blocks = [
-        "\n".join([document.title, "=" * len(document.title), *facts]),
+        "\n".join([_fill(document.title), "=" * min(len(document.title), WIDTH), *facts]),
         *_text_tables(document),
         *map(_fill, document.paragraphs),
     ]
@@ -77,7 +81,7 @@ def _text_tables(document: Document) -> list[str]:
         for name, *cells in zip(header, *document.rows, strict=True)
     ]
     tables = []
-    for panel in panels([width + 2 for width in widths], WIDTH - min(widths[0], 24)):
+    for panel in panels([width + 2 for width in widths], WIDTH - min(widths[0], 20)):
         room = WIDTH - sum(widths[j] + 2 for j in panel)
         rows = [
             [_fill(row[0], room, "", "  ") or "\xa0", *(row[j] for j in panel)]
@@ -120,7 +124,7 @@ def _html(document: Document) -> str:
         return html.escape(text).replace("$", "<span>$</span>").translate(_AS_ENTITIES)
 
     def cell(tag: str, text: str, side: str = "left", style: str = "") -> str:
-        style += "white-space:nowrap;" if side == "right" else ""
+        style += "white-space:nowrap;" if side == "right" or tag == "th" else ""
         style += f"text-align:{side};padding:.2em .6em;vertical-align:top"
         return f'<{tag} style="{style}">{escape(text)}</{tag}>'
 

@@ -10,12 +10,14 @@ import pandas as pd
 from hte._errors import HTEError, check_choice
 from hte._report import estimates, plots, summary
 from hte._report.followups import FollowUps
-from hte._report.formats import Displayed, Document
+from hte._report.formats import Displayed, Document, writer
 from hte._report.record import Estimate, Record, SeveralTests, Test
+from hte._report.tables import TABLES
 
 # Pickles hold only built-in types under this version. When their layout changes, raise it,
 # migrate older states in Result.__setstate__, and add a fixture to tests/fixtures.
 FORMAT = 2
+_UNKNOWN_IN_FORMAT_1 = {"seed": None, "better": None, "two_values": None, "never_negative": False}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -113,7 +115,7 @@ class Result(Record, Displayed):
             of one that rests on too few units.
         """
         check_choice("alone", alone, (False, True))
-        return estimates.slopes(self, alone).drop(columns="sd")
+        return estimates.slopes(self, alone).drop(columns=["sd", "printed", "kind"])
 
     def subgroups(self, by: str | Sequence[str] | None = None, joint: bool = True) -> pd.DataFrame:
         """Doubly robust effects in readable subgroups.
@@ -177,11 +179,13 @@ class Result(Record, Displayed):
 
         Parameters
         ----------
-        kind : {"effect", "subgroups", "distribution", "overlap", "null"}
-            The effect along a covariate; a forest plot of `subgroups`; both outcome
-            distributions and their difference; the propensities; a test's null distribution.
+        kind : {"effect", "subgroups", "slopes", "distribution", "overlap", "null"}
+            The effect along a covariate; a forest plot of `subgroups`; the `slopes` per standard
+            deviation; both outcome distributions and their difference; the propensities; a test's
+            null distribution.
         x : str, optional
-            The covariate for ``"effect"`` or the test for ``"null"``; by default the first.
+            The covariate for ``"effect"`` or the test for ``"null"``, by default the first. For
+            ``"subgroups"``, the variables, as in ``"age + sex"``; by default a page of them.
         ax : matplotlib Axes, optional
 
         Returns
@@ -189,6 +193,22 @@ class Result(Record, Displayed):
         matplotlib Axes
         """
         return plots.draw(self, kind, x, ax)
+
+    def summary(self, format: str = "text", table: str = "tests") -> str:
+        """The summary, or one table by itself, ready for a report.
+
+        Parameters
+        ----------
+        format : {"text", "markdown", "latex", "html"}
+        table : {"tests", "slopes", "subgroups", "spillovers"}
+            ``"tests"`` is the whole summary.
+
+        Returns
+        -------
+        str
+        """
+        check_choice("table", table, ("tests", *TABLES))
+        return writer(format)(TABLES.get(table, summary.document)(self))
 
     def _document(self) -> Document:
         return summary.document(self)
@@ -203,6 +223,7 @@ class Result(Record, Displayed):
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
         check_format(state.pop("format"))
+        state["_context"] = _UNKNOWN_IN_FORMAT_1 | {"warnings": state["notes"]} | state["_context"]
         state["ate"] = Estimate(**state["ate"])
         state["_tests"] = tuple(Test(**test) for test in state["_tests"])
         state["_followups"] = FollowUps(state["_followups"])

@@ -23,7 +23,7 @@ def greek(frame):
 def test_our_own_words_are_ascii(frame, format):
     result = hte_test("I(y + 3 * w * (a > 40)) ~ w | a", frame, n_boot=99)
     assert not result["constant"].details["subgroup"].isascii()
-    assert result.summary(format).isascii()
+    assert all(result.summary(format, each).isascii() for each in ("tests", "slopes", "subgroups"))
 
 
 @pytest.mark.parametrize(
@@ -61,6 +61,10 @@ def test_latex_compiles_and_fits_the_page(frame, greek, tmp_path, size):
     codes = [*range(0x250), *range(0x370, 0x460), *range(0x2000, 0x2270), 0x4E2D, 0x1F600]
     tables = [shown.summary("latex") for shown in (greek, hte.compare(long))]
     assert tables[0].count(r"\begin{table}") == 1 and tables[1].count("site") == 3 * 30
+    exposed = hte_test(
+        "y ~ w | a + g + C(a % 9) || c + e", frame.assign(y=frame.y / 1e3), "average"
+    )
+    tables += [exposed.summary("latex", each) for each in ("slopes", "subgroups", "spillovers")]
     body = "\n".join([*tables, r"\raggedright", *(escape(chr(code)) + r"\par" for code in codes)])
     page = rf"\documentclass[{size}pt]{{article}}\begin{{document}}{body}\end{{document}}"
     (tmp_path / "t.tex").write_text(page, "ascii")

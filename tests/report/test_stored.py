@@ -41,6 +41,29 @@ def test_every_plot(stored):
     plt.close("all")
 
 
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda result: result.mean_treated,
+        lambda result: result.ratio,
+        lambda result: result.spread,
+        lambda result: result.slopes(),
+        lambda result: result.subgroups(joint=False),
+        lambda result: result.summary(table="slopes"),
+        lambda result: result.scores(),
+    ],
+)
+def test_what_format_1_never_held_asks_for_a_rerun(stored, ask):
+    with pytest.raises(hte.HTEError, match="Rerun hte_test"):
+        ask(stored["results"]["auto"])
+
+
+def test_format_1_gives_its_subgroups_as_a_table(stored):
+    result = stored["results"]["auto"]
+    lines = result.summary("markdown", "subgroups").splitlines()
+    assert sum(line.startswith("|") for line in lines) == 3 + len(result.subgroups())
+
+
 def test_the_other_objects(stored):
     result = stored["results"]["auto"]
     assert stored["test"] == result["zero"] and stored["ate"] == result.ate
