@@ -70,6 +70,8 @@ def _slopes(result: Record, pattern: str) -> Iterator[str]:
         alone = estimates.slopes(result, alone=True)
         for row in alone[alone["term"] == named[0]].itertuples():
             yield _slope(row, alpha, ", other covariates ignored" * several)
+            if row.conf_low < 0 < row.conf_high:
+                yield "The test is sharper than this interval, which weighs every row alike."
 
 
 def _slope(row: Any, alpha: float, given: str) -> str:
