@@ -15,7 +15,7 @@ from scipy.special import expit
 import hte
 
 PAGE = "estimates.md"
-REPS = 500
+REPS = 400
 ROWS = 800
 AVERAGE = 0.5  # the effect is AVERAGE + spread · standard(x1), and errors have variance 1
 SPREADS = (0, 0.25, 0.6)
@@ -173,7 +173,8 @@ def coverage(run: Runner) -> None:
     cells = {
         f"{name}, spread {spread}": partial(one_sample, design=design, spread=spread)
         for name, design in DESIGNS.items()
-        for spread in (SPREADS if name in MAIN else SPREADS[:2])
+        for spread in SPREADS
+        if name in MAIN or spread == SPREADS[1] or (name, spread) == ("unequal clusters", 0)
     }
     runs = run(cells, REPS)
     columns = ["slope in x1", "slope in x2", "mean_treated", "mean_control", "ratio"]
