@@ -37,7 +37,10 @@ def pvalue(scope, name, null):
 
 # What each vignette's prose says of its own results.
 CLAIMS = {
-    "1_first_analysis": lambda s: [t.reject for t in s["result"]] == [True, True] + [False] * 3,
+    "1_first_analysis": lambda s: (
+        [t.reject for t in s["result"]] == [True, True] + [False] * 3
+        and s["result"].spread.conf_high > s["result"].ate.estimate
+    ),
     "2_which_test": lambda s: (
         [t.reject for t in s["harmful"]] == [False] + [True] * 5
         and [t.reject for t in s["results"]["adds only risk"]] == [False] * 4 + [True] * 2
@@ -48,6 +51,12 @@ CLAIMS = {
     "6_teaching_lab": lambda s: float(s["rejection_rate"]("confounded", "zero", "crump")[:4]) > 0.5,
     "7_report_across_sites": lambda s: (
         pvalue(s, "South", "constant") < 0.01 < pvalue(s, "South", "average")
+    ),
+    "8_from_data_to_page": lambda s: (
+        0.25 < s["slopes"].estimate["income"] < 0.35
+        and s["quarters"].estimate[3] > 3 * s["quarters"].estimate[0]
+        and s["quarters"].pvalue_average[3] < 0.05
+        and "<svg" in Path("savings.html").read_text("utf-8")
     ),
 }
 

@@ -20,8 +20,20 @@ result
 # %% [markdown]
 # Each row states a null hypothesis, and a small p-value is evidence against it. The first two
 # are rejected: the programme did something. `constant` is not, so the data cannot show that the
-# effect differs by age or education. That is not proof that it is the same. The intervals below
-# show how little 445 men can say about any one subgroup.
+# effect differs by age or education. That is not proof that it is the same. The *spread* says how
+# much it could still differ: its upper end is larger than the average effect itself.
+
+# %%
+result.ate, result.spread
+
+# %% [markdown]
+# A *slope* is how the effect changes with a year of age or of schooling.
+
+# %%
+result.slopes().round(2)
+
+# %% [markdown]
+# The subgroups' intervals show how little 445 men can say about any one of them.
 
 # %%
 result.subgroups().round(2)
@@ -43,4 +55,5 @@ ax = result.plot("distribution")
 
 # %%
 print(result.summary("latex"))
+print(result.summary("markdown", table="subgroups"))
 result.tidy()

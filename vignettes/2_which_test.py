@@ -41,9 +41,13 @@ table.pivot(index="label", columns="null", values="pvalue").loc[list(effects), n
 # A subgroup's effect is its average. No test here can tell whether individuals within a
 # subgroup differ, because nobody is seen both treated and untreated.
 #
+# A lower mean counts as harm only if higher is better. For deaths or weeks out of work, pass
+# `better="lower"`: the nulls of no harm are then `nonpositive` and `reverse-dominance`.
+#
 # After a rejection, ask where it comes from:
 
 # %%
 harmful = results["helps and harms"]
 print(harmful["nonnegative"].details["subgroup"])
+print(harmful.summary(table="slopes"))
 ax = harmful.plot("effect")

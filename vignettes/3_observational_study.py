@@ -33,14 +33,21 @@ ax = everyone.plot("overlap")
 # experiment's own answer for the trainees is 1,794 dollars.
 
 # %%
+trainees = hte.hte_test(formula, data, "average", target="treated")
 hte.compare(
     {
         "everyone": everyone,
-        "the treated": hte.hte_test(formula, data, "average", target="treated"),
+        "the treated": trainees,
         "trimmed": hte.hte_test(formula, data, "average", trim=0.1),
     },
     adjust=None,
 )
+
+# %% [markdown]
+# For the effect on the trainees, subgroups are cut at the trainees' own quartiles.
+
+# %%
+ax = trainees.plot("subgroups", x="age + educ")
 
 # %% [markdown]
 # ## A placebo test

@@ -32,5 +32,12 @@ solvent
 # %%
 solvent.subgroups().round(3)
 
+# %% [markdown]
+# The share of compliers with net assets, with and without the plan, and the slope in income:
+
+# %%
+print(solvent.mean_treated, solvent.mean_control, solvent.ratio, sep="\n")
+solvent.slopes()
+
 # %%
 ax = result.plot("distribution")

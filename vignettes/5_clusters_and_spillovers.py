@@ -33,6 +33,13 @@ result.source
 ax = result.plot("effect", x="x1")
 
 # %% [markdown]
+# A *spillover* is a change in the outcome itself when more neighbours are treated. Here only the
+# treated gain from it:
+
+# %%
+print(result.summary(table="spillovers"))
+
+# %% [markdown]
 # The exposure must itself be as good as random, given the covariates. Owusu's own tests are one
 # argument away:
 

@@ -62,4 +62,4 @@ for slope in [0.3, 0.6, 1.2]:
 # 2. The standard error is `sqrt(0.05 * 0.95 / replications)`; make it a third of the gap.
 # 3. Power depends on `slope * sqrt(n)`.
 # 4. A straight line through a symmetric U is flat.
-# 5. Give an interval, from `result.subgroups()`.
+# 5. Give the upper end of `result.spread`, or a slope's interval.

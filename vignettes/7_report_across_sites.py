@@ -64,4 +64,7 @@ report
 results["South"].drivers().round(3)
 
 # %%
+ax = results["South"].plot("slopes")
+
+# %%
 print(report.summary("latex"))

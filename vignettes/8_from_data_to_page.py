@@ -1,0 +1,76 @@
+# %% [markdown]
+# # From a DataFrame to a finished page
+#
+# Does being eligible for a 401(k) plan raise a household's savings, and more so for richer
+# households? Employers decide who is eligible. We assume that this is as good as random, given
+# income, age and family. Assets and income are in thousands of dollars.
+
+# %%
+import io
+from pathlib import Path
+
+import hte
+
+data = hte.datasets.load("401k").rename(
+    columns={"nettfa": "assets", "e401k": "eligible", "inc": "income", "marr": "married"}
+)
+
+# %% [markdown]
+# ## The test
+
+# %%
+result = hte.hte_test("assets ~ eligible | income + age + married + fsize", data, better="higher")
+result
+
+# %% [markdown]
+# ## The slope in income
+#
+# A slope is the change in the *effect* for one unit of a covariate, the others held fixed. Another
+# thousand dollars of income goes with an effect that is about 300 dollars larger.
+
+# %%
+slopes = result.slopes().set_index("term")
+slopes.round(3)
+
+# %% [markdown]
+# The interval is wide. A straight line leans on its far end, and there a few rich households hold
+# very large assets. Quarters of income lean on them less.
+#
+# ## The table
+#
+# `by=` keeps one variable's groups. The effect is several times larger in the richest quarter than
+# in the poorest, and `pvalue_average` shows that it is unlike the average effect.
+
+# %%
+quarters = result.subgroups(by="income")
+quarters[["level", "n_treated", "n_control", "estimate", "conf_low", "conf_high", "pvalue_average"]]
+
+# %% [markdown]
+# ## The plot
+
+# %%
+ax = result.plot("subgroups", x="income + age")
+
+# %% [markdown]
+# ## The page
+#
+# Each table carries its own caption and key. This writes one HTML file that any browser opens.
+
+# %%
+figure = io.StringIO()
+ax.figure.savefig(figure, format="svg")
+svg = figure.getvalue()
+parts = [
+    '<!doctype html><meta charset="utf-8"><h1>401(k) eligibility and savings</h1>',
+    result.summary("html"),
+    result.summary("html", table="slopes"),
+    svg[svg.index("<svg") :],
+]
+Path("savings.html").write_text("\n".join(parts), "utf-8")
+
+# %% [markdown]
+# For a paper, write the same tables as LaTeX and the figure as a PDF.
+
+# %%
+Path("slopes.tex").write_text(result.summary("latex", table="slopes"), "utf-8")
+ax.figure.savefig("subgroups.pdf")
