@@ -1,6 +1,7 @@
 """How the effect changes with each compared column."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,53 +12,75 @@ from hte._errors import Unsupported
 from hte._estimates import labels
 from hte._estimates.spread import spread
 from hte._inference import projection
-from hte._inference.effects import Estimates
+from hte._inference.effects import Effects, Estimates
 from hte._inference.joint import Joint
 from hte._inference.study import Study
 from hte._numerics.regression import independent, partial_out, standardiser, weighted_gram
 
 
-def slopes(study: Study, alone: bool = False) -> dict[str, Any]:
+@dataclass(frozen=True, eq=False)
+class _Standardised:
+    """The constant, then some rows of x in standard units."""
+
+    rows: list[int]
+    centre: np.ndarray
+    inverse_scale: np.ndarray
+
+    def __call__(self, block: Block) -> np.ndarray:
+        x = (block.x[self.rows] - self.centre) * self.inverse_scale
+        return np.vstack([np.ones(len(block)), x])
+
+
+def slopes(study: Study, alone: bool = False) -> Plan[dict[str, Any]]:
     """The best linear fit in all the compared terms with its `spread`, or each term's own fit."""
     design, score = study.about.compared, study.effect_score
     if not design.terms:
         raise Unsupported("there are no covariates to compare over; add some after the bar")
-    rows = design.rows
-    centre, inverse_scale = standardiser(study.sample.pilot.x[rows])
-
-    def columns(block: Block) -> np.ndarray:
-        return np.vstack([np.ones(len(block)), (block.x[rows] - centre) * inverse_scale])
-
-    plans = projection.normal_equations(score, columns), _grams(study, columns)
-    (m, v), (whole, target) = study.rows.run(together(*plans))
-    every = np.arange(1, 1 + len(rows))
+    columns = _Standardised(design.rows, *standardiser(study.sample.pilot.x[design.rows]))
+    every = np.arange(1, 1 + len(design.rows))
     terms = np.split(every, np.cumsum([len(term.rows) for term in design.terms])[:-1])
     wanted = [np.append(0, some) for some in (terms if alone else [every])]
-    fits, muddled = zip(*(_estimable(whole, target, some) for some in wanted), strict=True)
-    used = np.concatenate([fit[1:] for fit in fits])
-    if len(used) == 0:
-        raise Unsupported("no covariate varies within both arms")
-    if any(np.linalg.eigvalsh(m[np.ix_(fit, fit)])[0] <= 1e-12 * m[0, 0] for fit in fits):
-        raise Unsupported(
-            "the instrument is too weak at some values of the covariates; compare over fewer "
-            "with by="
-        )
-    coefficients = projection.solved(m, v, list(fits))
-    found = study.rows.run(projection.with_influence(score, columns, coefficients, study.groups()))
-    covariance = partial_out(target, 1)[np.ix_(used - 1, used - 1)] / target[0, 0]
-    per_unit = inverse_scale[used - 1, 0]
-    numbers = coefficient_columns(found, study.outcome.scale * per_unit, study.options.alpha)
+
+    def solve(sums: list[Any]) -> Plan[dict[str, Any]]:
+        (m, v), (whole, target) = sums
+        fits, muddled = zip(*(_estimable(whole, target, some) for some in wanted), strict=True)
+        used = np.concatenate([fit[1:] for fit in fits]) - 1
+        if len(used) == 0:
+            raise Unsupported("no covariate varies within both arms")
+        if any(np.linalg.eigvalsh(m[np.ix_(fit, fit)])[0] <= 1e-12 * m[0, 0] for fit in fits):
+            raise Unsupported(
+                "the instrument is too weak at some values of the covariates; compare over fewer "
+                "with by="
+            )
+        covariance = partial_out(target, 1)[np.ix_(used, used)] / target[0, 0]
+
+        def finish(found: Effects) -> dict[str, Any]:
+            numbers = _in_users_units(study, found, covariance, columns.inverse_scale[used, 0])
+            table = np.full((len(numbers), 1 + len(every)), np.nan)  # with the constant's column
+            table[:, 1 + used] = list(numbers.values())
+            table[:, np.concatenate(muddled)] = np.nan
+            size = None if alone else spread(found, covariance, study.options.alpha, study.outcome)
+            return {
+                "term": list(design.columns),
+                **labels.of_columns(design, study.sample.pilot),
+                **dict(zip(numbers, table[:, 1:].tolist(), strict=True)),
+                "spread": size,
+            }
+
+        coefficients = projection.solved(m, v, list(fits))
+        return projection.with_influence(score, columns, coefficients, study.groups()).then(finish)
+
+    return together(projection.normal_equations(score, columns), _grams(study, columns)).then(solve)
+
+
+def _in_users_units(
+    study: Study, found: Effects, covariance: np.ndarray, inverse_scale: np.ndarray
+) -> dict[str, np.ndarray]:
+    numbers = coefficient_columns(found, study.outcome.scale * inverse_scale, study.options.alpha)
     adjusted = Joint.of(found, study.options).pvalues()
-    numbers["pvalue_adjusted"] = np.where(np.isnan(numbers["pvalue"]), np.nan, adjusted)
-    numbers["sd"] = np.sqrt(np.diag(covariance)) / per_unit
-    table = np.full((len(numbers), 1 + len(rows)), np.nan)
-    table[:, used] = list(numbers.values())
-    table[:, np.concatenate(muddled)] = np.nan
-    return {
-        "term": list(design.columns),
-        **labels.of_columns(design, study.sample.pilot),
-        **dict(zip(numbers, table[:, 1:].tolist(), strict=True)),
-        "spread": None if alone else spread(found, covariance, study.options.alpha, study.outcome),
+    return numbers | {
+        "pvalue_adjusted": np.where(np.isnan(numbers["pvalue"]), np.nan, adjusted),
+        "sd": np.sqrt(np.diag(covariance)) / inverse_scale,
     }
 
 

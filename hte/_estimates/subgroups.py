@@ -8,7 +8,6 @@ import numpy as np
 
 from hte._engine.blocks import Block
 from hte._engine.plans import Plan, together
-from hte._engine.rows import Rows
 from hte._estimates.population import target_ranks
 from hte._inference.cells import Cells
 from hte._inference.effects import Effects, Estimates, effects
@@ -40,7 +39,7 @@ def families(study: Study) -> list[Family]:
     return cells.families(ranks, [parts], [2] if len(ranks) <= tuning.PAIRED_SUBGROUPS else [])
 
 
-def usable(study: Study, rows: Rows) -> tuple[Chosen, np.ndarray]:
+def usable(study: Study) -> Plan[tuple[Chosen, np.ndarray]]:
     """Everyone and the subgroups with enough of both arms; their untreated and treated rows."""
     candidates, basis = Cells(families(study)), study.basis
 
@@ -48,14 +47,20 @@ def usable(study: Study, rows: Rows) -> tuple[Chosen, np.ndarray]:
         taken = np.array([1.0 - block.w, block.w])
         yield candidates.total(block, taken * block.memo(basis.comparable))
 
+    def finish(found: list[Any]) -> Any:
+        keep, taken = found[0].usable, found[1]
+
+        def only(kept: np.ndarray) -> tuple[Chosen, np.ndarray]:
+            return Chosen([candidates.cells[k] for k in kept]), taken[kept]
+
+        if not study.instrumented:
+            return only(keep)
+        stage = effects(study.first_stage_score, only(keep)[0])
+        strong = stage.then(lambda each: each.estimate > np.sqrt(tuning.WEAK_F) * each.std_error)
+        return strong.then(lambda moved: only(keep[moved | (keep == 0)]))
+
     counted = candidates.counts(basis, study.groups())
-    counts, taken = rows.run(together(counted, Plan(sums, candidates.finish)))
-    keep = counts.usable
-    if study.instrumented:
-        found = Chosen([candidates.cells[k] for k in keep])
-        stage = rows.run(effects(study.first_stage_score, found))
-        keep = keep[(stage.estimate > np.sqrt(tuning.WEAK_F) * stage.std_error) | (keep == 0)]
-    return Chosen([candidates.cells[k] for k in keep]), taken[keep]
+    return together(counted, Plan(sums, candidates.finish)).then(finish)
 
 
 def against_everyone(study: Study, chosen: Chosen) -> Plan[list[Effects]]:
@@ -66,12 +71,22 @@ def against_everyone(study: Study, chosen: Chosen) -> Plan[list[Effects]]:
     return both.then(lambda found: [*map(found.take, np.split(np.arange(len(contrast)), 2))])
 
 
-def subgroups(study: Study) -> dict[str, Any]:
+def subgroups(study: Study) -> Plan[dict[str, Any]]:
     """All that `table` needs, for any choice of the variables."""
-    chosen, taken = usable(study, study.rows)
-    if len(chosen.cells) == 1:  # everyone is then the only row, besides being the reference
-        chosen, taken = Chosen(chosen.cells * 2), taken[[0, 0]]
-    own, differences = study.rows.run(against_everyone(study, chosen))
+
+    def estimate(found: tuple[Chosen, np.ndarray]) -> Plan[dict[str, Any]]:
+        chosen, taken = found
+        if len(chosen.cells) == 1:  # everyone is then the only row, besides being the reference
+            chosen, taken = Chosen(chosen.cells * 2), taken[[0, 0]]
+        both = against_everyone(study, chosen)
+        return both.then(lambda pair: _described(study, chosen, taken, *pair))
+
+    return usable(study).then(estimate)
+
+
+def _described(
+    study: Study, chosen: Chosen, taken: np.ndarray, own: Effects, differences: Effects
+) -> dict[str, Any]:
     found, (control, treated) = chosen.cells[1:], taken[1:].T.round().astype(int)
     names = [[cut.ranks.variable.name for cut in family.cuts] for family, _ in found]
     # A variable's own groups are one set. The pairs, which `table` keeps all or none of, are one.

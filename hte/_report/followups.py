@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from hte._engine.plans import Plan, guarded, together
 from hte._engine.threads import serial_blas
 from hte._errors import DataError, HTEError, Unsupported
 from hte._estimates import curves, means
@@ -27,7 +28,8 @@ from hte._options import Options
 from hte._progress import Progress
 from hte._sample.sample import Sample
 
-Recipe = Callable[[Study], dict[str, Any]]
+# Recipes that give plans share their passes over the rows.
+Recipe = Callable[[Study], dict[str, Any] | Plan[dict[str, Any]]]
 
 
 @dataclass(frozen=True)
@@ -105,7 +107,7 @@ class FollowUps:
         return answer
 
     def available(self, keys: Iterable[str]) -> dict[str, dict[str, Any]]:
-        """Those of `keys` that can be had, from models that are fitted once for them all."""
+        """Those of `keys` that can be had, computed in passes that they share."""
         keys = list(keys)
         self._compute(keys)
         return {key: self._known[key] for key in keys if isinstance(self._known.get(key), dict)}
@@ -119,13 +121,15 @@ class FollowUps:
         if not keys or self.source is None:
             return
         shown = "auto" if self.source.options.progress else False
-        with serial_blas(), Progress(shown, len(keys)) as bar:
-            study = self.source.study(bar.tick)
+        with serial_blas(), Progress(shown, len(keys) + 1) as bar:
+            study, plans = self.source.study(bar.tick), []
             for key in keys:
                 bar.step(key)
-                try:
-                    self._known[key] = self._recipes[key](study)
-                except Unsupported as reason:
-                    self._known[key] = f"Cannot give the {key}: {reason}."
-                except DataError as error:
-                    self._known[key] = str(error)
+                start = partial(self._recipes[key], study)
+                plans.append(guarded(start, DataError, partial(_reason, key)))
+            bar.step("estimating")
+            self._known |= zip(keys, study.rows.run(together(*plans)), strict=True)
+
+
+def _reason(key: str, error: DataError) -> str:
+    return f"Cannot give the {key}: {error}." if isinstance(error, Unsupported) else str(error)

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Iterator
 
-from hte._report import conclusions, facts, words
+from hte._report import conclusions, facts, variation, words
 from hte._report.document import Document
 from hte._report.record import Record, Test
 
 
 def document(result: Record) -> Document:
+    result._followups.available(["means", *variation.needs(result)])  # all in the same passes
     return Document(
         "Treatment effect tests",
         [*facts.design(result), *facts.size(result)],

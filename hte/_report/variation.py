@@ -17,9 +17,15 @@ MOST_SLOPES = 2  # that a summary names
 _SPREAD = "spread (the standard deviation of the part that is linear in the covariates)"
 
 
+def needs(result: Record) -> list[str]:
+    """The follow-ups that the sentences draw on."""
+    varies = any(test.reject for test in result if test.null in ("constant", "exposure"))
+    return ["slopes"] * ("constant" in result) + ["subgroups"] * varies
+
+
 def constant(result: Record, test: Test) -> Iterator[str]:
     context, alpha = result._context, result._context["alpha"]
-    found = result._followups.available(["slopes", *["subgroups"] * test.reject])
+    found = result._followups.available(needs(result))
     spread = estimates.spread(result) if "slopes" in found else None
     if not test.reject:
         shown = "The data do not show that the effect differs between subgroups"
