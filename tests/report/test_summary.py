@@ -1,5 +1,7 @@
 """What the summary says, and what it must not."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -157,3 +159,32 @@ def test_printing_is_what_reads_the_rows_again(frame, monkeypatch):
     assert "Effect" in str(hte.compare({"only": result}))
     with pytest.raises(AssertionError, match="too early"):
         str(result)
+
+
+def with_tests(result, **changes):
+    """The result as it would be had some tests come out otherwise."""
+    tests = [replace(test, **changes.get(test.null, {})) for test in result]
+    return " ".join(str(replace(result, _tests=tuple(tests))).split())
+
+
+@pytest.mark.parametrize(
+    "pattern, named",
+    [
+        ("a slope in age", "for each unit of age, other covariates ignored"),
+        ("a curve in age", 'Most unlike the average is "age'),
+        ("slopes in all the covariates", "No single slope or subgroup stands out"),
+    ],
+)
+def test_a_pattern_comes_with_an_estimate_even_if_none_stands_out(trial, pattern, named):
+    result, text = said("y ~ w | age + sex", trial, "constant")
+    assert not result["constant"].reject and named not in text
+    text = with_tests(result, constant={"reject": True, "details": {"pattern": pattern}})
+    assert f"the strongest pattern is {pattern}" in text and named in text and "sex =" not in text
+
+
+def test_holms_rule_is_mentioned_only_when_it_takes_a_finding_back(trial):
+    result, text = said("y ~ w | age || village + high", trial, ["constant", "exposure"])
+    assert result.source == "neither" and "Holm" not in text
+    assert "by Holm's rule for both tests together, neither" in with_tests(
+        result, exposure={"reject": True}
+    )
