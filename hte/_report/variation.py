@@ -58,7 +58,10 @@ def constant(result: Record, test: Test) -> Iterator[str]:
 
 
 def _mentions(pattern: str, name: str) -> bool:
-    return re.search(rf"(?<!\S){re.escape(name)}(?![^\s,])", pattern) is not None
+    """Whether "a bend in age" or the like is about a variable, which may itself be called "a"."""
+    subject = re.split(" (?:in|at|by) ", pattern, maxsplit=1)[-1]
+    found = re.search(rf"(?<!\S){re.escape(name)}(?![^\s,])", subject)
+    return found is not None and not subject.startswith("the ")
 
 
 def _slopes(result: Record, pattern: str) -> Iterator[str]:

@@ -172,14 +172,15 @@ def with_tests(result, **changes):
     [
         ("a slope in age", "for each unit of age, other covariates ignored"),
         ("a curve in age", 'Most unlike the average is "age'),
-        ("slopes in all the covariates", "No single slope or subgroup stands out"),
+        ("a slope in the outcome expected without treatment", "No single slope or subgroup"),
+        ("slopes in the covariates together", "No single slope or subgroup stands out"),
     ],
 )
 def test_a_pattern_comes_with_an_estimate_even_if_none_stands_out(trial, pattern, named):
-    result, text = said("y ~ w | age + sex", trial, "constant")
+    result, text = said("y ~ w | age + a", trial.assign(a=trial.sex), "constant")
     assert not result["constant"].reject and named not in text
     text = with_tests(result, constant={"reject": True, "details": {"pattern": pattern}})
-    assert f"the strongest pattern is {pattern}" in text and named in text and "sex =" not in text
+    assert f"the strongest pattern is {pattern}" in text and named in text and '"a =' not in text
 
 
 def test_holms_rule_is_mentioned_only_when_it_takes_a_finding_back(trial):
