@@ -48,7 +48,8 @@ def paragraphs(result: Record) -> list[str]:
     first = [_average(result, tests["average"])] if "average" in tests else []
     last = [*_kept(result._context, [null for null in tests if null not in rejected])]
     last += _spillover_hint(result)
-    groups = [first + varies, rest + last] if rest and varies else [first + varies + rest + last]
+    long = len(varies) > 2 or (rest and varies)
+    groups = [first + varies, rest + last] if long else [first + varies + rest + last]
     return [" ".join(group) for group in groups if group]
 
 

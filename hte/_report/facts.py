@@ -53,7 +53,8 @@ def design(result: Record) -> Iterator[Fact]:
         yield "Compared over", words.few(context["compared"]) or "nothing: the whole population"
         yield "Adjusted for", words.few(others) or "the same covariates"
     if "strata" in names:
-        yield "Strata", names["strata"]
+        count = context.get("n_strata")
+        yield "Strata", names["strata"] + (f" ({count:,} strata)" if count else "")
     if result.n_clusters:
         yield "Clusters", f"{names['cluster']} ({result.n_clusters:,} clusters)"
     if "exposure" in names:

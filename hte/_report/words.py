@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 MOST_NAMES = 8
+LONGEST_LIST = 90  # characters: two lines of a summary
 WITHHELD = "too few units"
 
 
@@ -56,7 +57,10 @@ def few(names: Sequence[str]) -> str:
     """All of a short list; the start of a long one, and how many follow."""
     if len(names) <= MOST_NAMES:
         return ", ".join(names)
-    return f"{', '.join(names[: MOST_NAMES - 2])} and {len(names) - MOST_NAMES + 2} more"
+    count = MOST_NAMES - 2
+    while count > 2 and len(", ".join(names[:count])) > LONGEST_LIST:
+        count -= 1
+    return f"{', '.join(names[:count])} and {len(names) - count} more"
 
 
 def joined(names: Sequence[str]) -> str:
