@@ -84,3 +84,20 @@ def test_the_other_objects(stored):
 
 def test_new_pickles_name_public_classes_only(stored):
     assert b"hte._" not in pickle.dumps(stored)
+
+
+def test_format_2_opens_whole():
+    stored = pickle.loads(FIXTURE.with_name("format-2.pickle").read_bytes())
+    result = stored["result"]
+    for member, held in stored["estimates"].items():
+        assert asdict(getattr(result, member)) == held
+    for member, options, held in stored["tables"]:
+        found = getattr(result, member)(**options)[list(held)]
+        pd.testing.assert_frame_equal(found, pd.DataFrame(held))
+    assert "where the effect is" in " ".join(str(result).split())
+    for table in ("tests", "slopes", "subgroups", "spillovers"):
+        assert all("60 clusters" in " ".join(result.summary(f, table).split()) for f in FORMATS)
+    for kind in ("effect", "subgroups", "slopes", "distribution", "overlap", "null"):
+        assert result.plot(kind).has_data()
+    plt.close("all")
+    assert len(stored["comparison"].tidy()) == 12
