@@ -18,7 +18,7 @@ from hte._report.comparison import Comparison, compare
 from hte._report.record import Estimate, Test
 from hte._report.results import Result
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Comparison",

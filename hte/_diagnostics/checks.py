@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.special import chdtrc
 
 from hte._engine.blocks import Block
 from hte._errors import counted, listed
@@ -50,6 +51,7 @@ def review(study: Study) -> tuple[list[str], list[str]]:
     ranges, warnings = list(range_warnings(study)), list(propensity_warnings(study))
     if not any(warning.startswith("Poor overlap") for warning in warnings):
         warnings += ranges
+    warnings += adjustment_warnings(study)
     if study.instrumented:
         warnings += instrument_warnings(study)
     return warnings, list(basis_notes(study))
@@ -156,6 +158,23 @@ def propensity_warnings(study: Study) -> Iterator[str]:
         yield (
             f"Poor overlap: {extreme.mean():.0%} of rows are almost sure to be in one arm of "
             f"{study.about.assignment}, so the average leans on extrapolation. {_TRIM}{also}."
+        )
+
+
+def adjustment_warnings(study: Study) -> Iterator[str]:
+    """Confounding that took many terms to fit is seldom fitted completely."""
+    found, sample, coefficients = study.selection, study.sample, study.propensity.coefficients
+    if coefficients is None or found.room_used < 0.7 or found.movement < 1:
+        return
+    share, terms = sample.arm_rows[1] / sample.n, np.count_nonzero(coefficients)
+    explained = sample.assigned_units * study.propensity(sample.pilot).var() / (share * (1 - share))
+    if chdtrc(terms, explained) < 0.001:
+        yield (
+            f"The adjustment may be incomplete: {study.about.assignment} depends on the "
+            "covariates, it took many extra terms to follow the outcome, and they moved the "
+            f"average effect by {found.movement:.1f} standard errors. What is left can pass for "
+            "an effect, so distrust a p-value near the threshold, and write any transformation or "
+            "interaction that you know to matter into the formula."
         )
 
 

@@ -97,7 +97,8 @@ class Moments:
     total: np.ndarray
     by_group: np.ndarray
     # The total's second and third moments, from both arms' residuals as if rows were independent.
-    variance: np.ndarray
+    pooled: np.ndarray
+    variance: np.ndarray  # the same, with a small cell's drawn towards everyone's
     third: np.ndarray
 
 
@@ -117,7 +118,8 @@ def cell_moments(study: Study, score: Score, families: Sequence[Family]) -> Plan
             e = e + block.memo(score.propensity.residuals) * block.memo(model.effects)
         pooled, p = typical * e, score.propensity(block)
         # Squared weights would make the scale move with the moment when sampling depends on y.
-        yield cells.total(block, np.vstack([typical, pooled]) ** 2, kish / block.weights)
+        size = typical * np.sqrt(block.weights / model.basis.weights(block))  # as ω σ² = 1
+        yield cells.total(block, np.vstack([size, pooled]) ** 2, kish / block.weights)
         cubes = pooled * pooled * pooled if refit else pooled[:0]  # negligible in a large sample
         yield cells.total(block, cubes, (1 - 2 * p) / np.sqrt(p * (1 - p)))
 
@@ -132,6 +134,7 @@ def cell_moments(study: Study, score: Score, families: Sequence[Family]) -> Plan
             share[:, 0],
             sums.total[keep],
             sums.by_group[:, keep],
+            variance,
             corrections.pulled_variance(variance, share * overall[1:], rows),
             cells.finish(third)[keep] if refit else 0 * variance,
         )

@@ -31,11 +31,11 @@ def _cr2(model: Model, groups: Groups) -> Plan[Columns]:
     exact = count <= tuning.EXACT_CLUSTERS and count * terms**3 <= 2e8
 
     def sums(block: Block) -> Iterator[np.ndarray]:
-        x, labels = model.whitened(block), groups(block)
-        weighted = block.memo(model.residuals) * block.weights
+        x, labels, weights = model.whitened(block), groups(block), model.basis.weights(block)
+        weighted = block.memo(model.residuals) * weights
         yield (spread(labels, count, x).T @ weighted.T).reshape(count, terms, -1)
         if exact:
-            x = (x * np.sqrt(block.weights)).T[np.argsort(labels, kind="stable")]
+            x = (x * np.sqrt(weights)).T[np.argsort(labels, kind="stable")]
             ends = np.cumsum(np.bincount(labels, minlength=count))[:-1]
             yield np.array([piece.T @ piece for piece in np.split(x, ends)])
 
@@ -132,9 +132,9 @@ def shrunk_variance(white: np.ndarray) -> np.ndarray:
     return trust * white.T @ white + (1 - trust) * sizes.sum() / k * np.eye(k)
 
 
-def few_clusters_inflation(clusters: int | None) -> float:
-    """Flips of a few clusters' residuals have lighter tails than the score itself."""
-    return clusters / (clusters - 1) if clusters else 1
+def draw_floor(own: np.ndarray, pooled: np.ndarray) -> np.ndarray:
+    """What to multiply draws by: a small arm that missed the long tail makes them too narrow."""
+    return np.sqrt(np.maximum(1, tuning.DRAW_FLOOR * pooled / own))
 
 
 def pulled_variance(variance: np.ndarray, expected: np.ndarray, rows: np.ndarray) -> np.ndarray:

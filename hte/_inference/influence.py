@@ -93,7 +93,7 @@ def by_group(score: Score, features: Features, groups: Groups) -> Plan[Influence
         baseline, effect = block.memo(model.columns)
         z = model.instrument(block) * effect
         z = np.vstack([baseline, z]) if score.refits_baseline else z
-        errors = block.weights * block.memo(score.errors)
+        errors = model.basis.weights(block) * block.memo(score.errors)
         yield spread(block.memo(groups), groups.count, z).T @ errors.T
 
     def finish(total: Any, own: Any, on_baseline: Any, on_effect: Any, errors: Any) -> Influence:
@@ -110,7 +110,7 @@ def by_group(score: Score, features: Features, groups: Groups) -> Plan[Influence
 def through_fit(model: Model, block: Block, s: np.ndarray) -> np.ndarray:
     """S Z weight: how much of each row's error reaches each total through the model."""
     baseline, effect = model.parts(block, s.T)
-    return block.weights * (baseline + model.instrument(block) * effect)
+    return model.basis.weights(block) * (baseline + model.instrument(block) * effect)
 
 
 def by_row(score: Score, block: Block, f: np.ndarray, s: np.ndarray) -> tuple[Any, Any]:

@@ -1,29 +1,72 @@
-"""Scores for the null that the effect lies in the span of some `free` columns of a ladder."""
+"""Scores for the null that the effect lies in the span of some `free` columns of a ladder.
 
-from collections.abc import Iterator
+For a feature f of the covariates, the score is Σ ω f · loading · residual, with the residual of
+the null model and f net of the free columns. Its mean is zero under the null.
+"""
+
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from hte._engine.blocks import Block
+from hte._engine.blocks import Block, Columns
 from hte._engine.groups import Groups
-from hte._engine.plans import Plan
+from hte._engine.plans import Plan, together
 from hte._inference import influence
-from hte._inference.scores import Score, score_of
+from hte._inference.scores import Score, fitted_score, score_of
 from hte._inference.study import Study
 from hte._nuisance.basis import Basis, build_ladder
 from hte._nuisance.ladder import Ladder
-from hte._nuisance.models import NullModels
+from hte._nuisance.models import NullModels, null_models
+from hte._nuisance.precision import Precision, Prediction, fit_precision
 from hte._numerics.regression import independent, partial_out, take, weighted_gram
 
 
 @dataclass(frozen=True)
 class Departure:
-    """The score of the tested columns. Its mean is zero under the null."""
+    """The scores of some features, with each group's influence on them."""
 
     total: np.ndarray
-    by_group: np.ndarray  # groups by tested columns
-    working: np.ndarray  # its variance, up to scale, were the errors independent and alike
+    by_group: np.ndarray  # groups by features
+
+
+@dataclass(frozen=True)
+class Restricted:
+    """A fitted null. `score`'s first response gives the residuals, and `weights` are ω."""
+
+    score: Score
+    ladder: Ladder
+    free: np.ndarray
+    weights: Columns | None = None  # unless the score holds them already
+    inverse: np.ndarray | None = None  # of the free columns' cross-products, if fitted apart
+
+    def departure(self, columns: Columns, groups: Groups) -> Plan[Departure]:
+        score, ladder, free, omega, inverse = (
+            self.score,
+            self.ladder,
+            self.free,
+            self.weights,
+            self.inverse,
+        )
+        if inverse is None:
+            found = influence.by_group(score, influence.Dense(columns), groups)
+            return found.then(lambda each: Departure(each.total[:, 0], each.by_group[:, :, 0]))
+
+        def weighted(block: Block) -> np.ndarray:
+            f = np.vstack([block.memo(ladder)[free], columns(block)])
+            return f if omega is None else f * block.memo(omega)
+
+        def cross(block: Block) -> Iterator[np.ndarray]:
+            yield block.memo(weighted) @ (block.memo(ladder)[free] * score(block)[1]).T
+
+        def net_of_free(found: list[Any]) -> Departure:
+            (sums, products), k = found, len(free)
+            net = np.hstack([-products[k:] @ inverse, np.eye(len(products) - k)])
+            return Departure(net @ sums.total[:, 0], sums.by_group[:, :, 0] @ net.T)
+
+        sums = influence.by_group(score, influence.Dense(weighted), groups)
+        return together(sums, Plan(cross, lambda products: products)).then(net_of_free)
 
 
 @dataclass(frozen=True)
@@ -31,6 +74,7 @@ class Interactions:
     """Effects compared over all the covariates: interactions added to the outcome's regression."""
 
     models: NullModels
+    baseline: Prediction | None
 
     @property
     def ladder(self) -> Ladder:
@@ -40,64 +84,88 @@ class Interactions:
     def columns(self) -> np.ndarray:
         return self.models.basis.both
 
-    def departure(self, free: np.ndarray, tested: np.ndarray, groups: Groups) -> Plan[Departure]:
-        """Σ (z - p) P[tested] u, where u is the null model's residual."""
+    def restrict(self, free: np.ndarray) -> Plan[Restricted]:
+        score = score_of(self.models.fit(free), self.models.propensity, "overlap")
+        return score.then(lambda fitted: Restricted(fitted, self.ladder, free))
+
+    def working(self, free: np.ndarray, tested: np.ndarray) -> np.ndarray:
+        """The tested columns' variance, up to scale, were the errors independent and as ω says."""
         basis = self.models.basis
         gram = basis.regression(np.concatenate([free, tested])).gram
-        working = partial_out(gram, len(basis.shared) + len(free))
-        features = influence.Dense(lambda block: take(basis(block), tested))
-        return (
-            score_of(self.models.fit(free), self.models.propensity, "overlap")
-            .then(lambda score: influence.by_group(score, features, groups))
-            .then(lambda found: Departure(found.total[:, 0], found.by_group[:, :, 0], working))
-        )
+        return partial_out(gram, len(basis.shared) + len(free))
+
+
+def interactions(
+    study: Study, degree: int | None, free: Callable[[Basis], np.ndarray], regressor: Columns
+) -> Plan[Interactions]:
+    """By default weighted by precision. `free` gives the columns that any of the nulls frees."""
+    if degree is None:
+        propensity, (basis, baseline) = study.propensity, study.precise
+    else:
+        propensity, baseline = study.fit(study.ladder(degree), fixed=True), None
+        basis = propensity.basis
+    models = null_models(basis, propensity, free(basis), regressor)
+    return models.then(lambda found: Interactions(found, baseline))
 
 
 @dataclass(frozen=True)
 class Projections:
     """Effects compared over some covariates only: the doubly robust score regressed on them.
 
-    For the ladder's columns b, the arrays are sums of b times: b' and the score's usual variance;
-    the outcome's score; b' and the treatment's score.
+    For the ladder's columns b, the arrays are sums of ω b times: ω b' and the score's variance;
+    the outcome's score; b' and the regressor's score.
     """
 
     score: Score
     ladder: Ladder
     columns: np.ndarray
+    precision: Precision | None
+    baseline: Prediction | None
     gram: np.ndarray
     y: np.ndarray
     w: np.ndarray
 
-    def departure(self, free: np.ndarray, tested: np.ndarray, groups: Groups) -> Plan[Departure]:
-        """Σ b (outcome's score - effect(x) · treatment's score), the effect fitted on `free`."""
-        ladder, inverse = self.ladder, np.linalg.pinv(self.w[np.ix_(free, free)])
+    def restrict(self, free: np.ndarray) -> Plan[Restricted]:
+        """The doubly robust score of y - effect(x) · w, the effect being fitted on `free`."""
+        ladder, responses = self.ladder, self.score.model.responses
+        inverse = np.linalg.pinv(self.w[np.ix_(free, free)])
         effect = inverse @ self.y[free]
-        contrast = np.eye(len(ladder))[tested]  # the tested columns, net of the free ones
-        contrast[:, free] = -self.w[np.ix_(tested, free)] @ inverse
 
-        def columns(block: Block) -> np.ndarray:
-            b = contrast @ block.memo(ladder)
-            return np.vstack([b, b * (effect @ block.memo(ladder)[free])])
+        def net(block: Block) -> np.ndarray:
+            y, w = responses(block)
+            return np.array([y - w * (effect @ take(block.memo(ladder), free)), w])
 
-        def finish(found: influence.Influence) -> Departure:
-            by_group = found.by_group[:, : len(tested), 0] - found.by_group[:, len(tested) :, 1]
-            return Departure(contrast @ self.y, by_group, contrast @ self.gram @ contrast.T)
+        score = fitted_score(self.score.propensity, net, self.score.target)
+        return score.then(lambda fitted: Restricted(fitted, ladder, free, self.precision, inverse))
 
-        return influence.by_group(self.score, influence.Dense(columns), groups).then(finish)
+    def working(self, free: np.ndarray, tested: np.ndarray) -> np.ndarray:
+        net = np.eye(len(self.ladder))[tested]
+        net[:, free] = -self.w[np.ix_(tested, free)] @ np.linalg.pinv(self.w[np.ix_(free, free)])
+        return net @ self.gram @ net.T
 
 
-def projections(study: Study, degree: int | None) -> Plan[Projections]:
-    sample, score = study.sample, study.effect_score
+def projections(study: Study, degree: int | None, score: Score) -> Plan[Projections]:
+    """Weights may depend on the compared variables only, or they would change the average."""
+    sample, pilot = study.sample, study.sample.pilot
     ladder = build_ladder(sample, study.about.compared, sample.compared_ranks, degree)
     usable = Basis(sample, ladder, study.outcome, fixed=degree is not None).both
+    precision = baseline = None
+    if degree is None:
+        errors = score.factors(pilot).typical / pilot.weights * pilot.memo(score.errors)[0]
+        precision, baseline = fit_precision(
+            pilot, ladder, sample.compared_ranks, study.untreated, errors
+        )
 
     def sums(block: Block) -> Iterator[np.ndarray]:
-        b, (outcome, taken) = block.memo(ladder), score(block)
-        yield weighted_gram(b, score.factors(block).typical ** 2)
-        yield b @ outcome
-        yield (b * taken) @ b.T
+        b, (outcome, regressor) = block.memo(ladder), score(block)
+        omega = 1 if precision is None else block.memo(precision)
+        usual = score.factors(block).typical ** 2
+        yield weighted_gram(b, usual if precision is None else omega * block.weights * (usual > 0))
+        yield b @ (omega * outcome)
+        yield (b * (omega * regressor)) @ b.T
 
     def finish(gram: np.ndarray, y: np.ndarray, w: np.ndarray) -> Projections:
-        return Projections(score, ladder, independent(gram, usable), gram, y, w)
+        columns = independent(gram, usable)
+        return Projections(score, ladder, columns, precision, baseline, gram, y, w)
 
     return Plan(sums, finish)

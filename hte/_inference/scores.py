@@ -8,6 +8,7 @@ import numpy as np
 from hte._engine.blocks import Block, Columns
 from hte._engine.plans import Plan, planned
 from hte._inference import corrections
+from hte._nuisance.basis import Basis
 from hte._nuisance.models import Model, least_squares, response_moments
 from hte._nuisance.propensity import Propensity
 from hte._numerics.regression import NO_COLUMNS
@@ -17,7 +18,7 @@ Target = Literal["all", "treated", "overlap"]
 
 
 class Factors(NamedTuple):
-    """Each times the sampling weight."""
+    """Each times the row's weight."""
 
     target: np.ndarray  # t
     loading: np.ndarray  # h
@@ -47,9 +48,10 @@ class Score:
         return block.memo(self._factors)
 
     def _factors(self, block: Block) -> Factors:
-        p, weight = self.propensity(block), block.weights * block.memo(self.model.basis.comparable)
+        p, basis = self.propensity(block), self.model.basis
+        weight = basis.weights(block) * block.memo(basis.comparable)
         if self.target == "overlap":
-            target, scale = 0 * weight, weight
+            target, scale = 0 * weight, weight * self.propensity.rescale(block)
         elif self.target == "treated":
             target, scale = weight * block.z, weight / (1 - p)
         else:
@@ -75,10 +77,14 @@ def score_of(model: Model, propensity: Propensity, target: Target) -> Plan[Score
 
 
 def fitted_score(
-    propensity: Propensity, responses: Columns, target: Target, moments: np.ndarray | None = None
+    propensity: Propensity,
+    responses: Columns,
+    target: Target,
+    moments: np.ndarray | None = None,
+    basis: Basis | None = None,
 ) -> Plan[Score]:
     """The score with a regression in each arm or, for "overlap", one for both."""
-    basis = propensity.basis
+    basis = basis or propensity.basis
     fit = basis.regression(NO_COLUMNS if target == "overlap" else basis.both)
     sums = response_moments(basis, responses) if moments is None else planned(moments)
     return sums.then(

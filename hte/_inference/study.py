@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hte._engine.blocks import Columns
+from hte._engine.blocks import Block, Columns
 from hte._engine.groups import Groups
 from hte._engine.plans import Plan
 from hte._errors import DataError
@@ -13,8 +13,11 @@ from hte._inference.effects import Average, Effects, effects, everyone
 from hte._inference.scores import Score, Target, fitted_score
 from hte._nuisance.basis import Basis, build_ladder
 from hte._nuisance.ladder import Ladder
+from hte._nuisance.models import taken
+from hte._nuisance.precision import Prediction, fit_precision
 from hte._nuisance.propensity import Propensity, fit_propensity
-from hte._nuisance.responses import Outcome, take_up
+from hte._nuisance.responses import Outcome
+from hte._nuisance.selection import Selection, select_terms
 from hte._numerics import tuning
 from hte._numerics.resampling import Signs
 from hte._options import Options
@@ -33,16 +36,40 @@ class Study:
         self.outcome = Outcome.of(sample)
         self.target: Target = "treated" if options.target == "treated" else "all"
 
-    def fit(self, degree: int | None) -> Propensity:
-        """A basis, by default as large as the sample can carry, and its propensity."""
-        sample = self.sample
-        ladder = build_ladder(sample, self.about.covariates, sample.covariate_ranks, degree)
-        basis = Basis(sample, ladder, self.outcome, fixed=degree is not None)
-        return fit_propensity(sample, basis, self.options.propensity)
+    def ladder(self, degree: int | None) -> Ladder:
+        """By default as long as the sample can carry."""
+        return build_ladder(self.sample, self.about.covariates, self.sample.covariate_ranks, degree)
+
+    def fit(self, ladder: Ladder, fixed: bool) -> Propensity:
+        basis = Basis(self.sample, ladder, self.outcome, fixed)
+        return fit_propensity(self.sample, basis, self.options.propensity, self.target)
+
+    @cached_property
+    def selection(self) -> Selection:
+        """The default ladder, with the terms that these data call for."""
+        known = self.options.propensity is not None or "propensity" in self.about.names
+        y = self.outcome(self.sample.pilot)[0]
+        return select_terms(self.sample, self.ladder(None), y, arm_too=not known)
 
     @cached_property
     def propensity(self) -> Propensity:
-        return self.fit(None)
+        return self.fit(self.selection.ladder, fixed=False)
+
+    @cached_property
+    def untreated(self) -> np.ndarray:
+        """The pilot's outcomes, less a constant effect."""
+        pilot, basis = self.sample.pilot, self.basis
+        effect = basis.regression(basis.both[:1]).solve(basis.moments)[-1, 0]
+        return self.outcome(pilot)[0] - effect * pilot.z
+
+    @cached_property
+    def precise(self) -> tuple[Basis[Ladder], Prediction | None]:
+        """The basis weighted by precision, and the outcome expected without treatment."""
+        sample, basis = self.sample, self.basis
+        precision, baseline = fit_precision(
+            sample.pilot, basis.terms, sample.covariate_ranks, self.untreated
+        )
+        return basis if precision is None else basis.reweighted(sample, precision), baseline
 
     @property
     def basis(self) -> Basis[Ladder]:
@@ -55,10 +82,21 @@ class Study:
         return self.rows.run(fitted_score(self.propensity, responses, self.target, moments))
 
     @cached_property
+    def reduced_score(self) -> Score:
+        """Those of the outcome and of the arm assigned: the instrument's own effect."""
+        return self._against_arm(self.outcome, 0) if self.instrumented else self.effect_score
+
+    @cached_property
     def first_stage_score(self) -> Score:
-        """The doubly robust scores of the treatment taken and of the instrument."""
-        moments = np.dstack([self.basis.moments[:, :, 1], self.basis.grams[:, 0] * [[0], [1]]])
-        return self.rows.run(fitted_score(self.propensity, take_up, self.target, moments))
+        """Those of the treatment taken and of the arm assigned."""
+        return self._against_arm(taken, 1)
+
+    def _against_arm(self, response: Columns, place: int) -> Score:
+        def responses(block: Block) -> np.ndarray:
+            return np.vstack([response(block), block.z], dtype=float)
+
+        moments = np.dstack([self.basis.moments[:, :, place], self.basis.grams[:, 0] * [[0], [1]]])
+        return self.rows.run(fitted_score(self.propensity, responses, self.target, moments))
 
     @cached_property
     def first_stage(self) -> Average:

@@ -79,8 +79,11 @@ class Scan(Method):
             shortfalls = responses.Shortfalls(study.outcome, at, order)
             score = fitted_score(study.propensity, shortfalls, target)
         else:
-            moments = study.basis.moments[:, :, :1]
-            score = fitted_score(study.propensity, study.outcome, target, moments)
+            # Positive weights keep a sign, but would change an average over other covariates.
+            basis = study.precise[0] if target == "overlap" else study.basis
+            score = fitted_score(
+                study.propensity, study.outcome, target, basis.moments[:, :, :1], basis
+            )
         families = self._families(study, sample.subgroup_ranks, max(len(levels), 1))
         found = score.then(lambda fitted: cell_moments(study, fitted, families))
         return found.then(lambda moments: _peaks(study, moments, nulls, levels, order))
@@ -114,13 +117,13 @@ class Scan(Method):
     def _families(self, study: Study, ranks: list[Ranks], width: int) -> list[Family]:
         if isinstance(self.resolution, str):
             finer = (
-                r for r in (16, 32) if min(study.sample.arm_rows) >= tuning.ROWS_A_PART * r * r
+                r for r in (16, 32) if min(study.sample.arm_rows) >= 2 * tuning.CELL_ROWS * r * r
             )
             single = [*range(2, tuning.RESOLUTION + 1), *finer]
         else:
             single = list(range(2, self.resolution + 1))
         paired = single[
-            : (len(ranks) <= tuning.PAIRED_IN_HALVES) + (len(ranks) <= tuning.PAIRED_IN_THIRDS)
+            : (len(ranks) <= tuning.MOST_PAIRED) + (len(ranks) <= tuning.PAIRED_IN_THIRDS)
         ]
         families = cells.families(ranks if single else [], single, paired)
         count = sum(family.size for family in families)
@@ -150,6 +153,7 @@ def _net_of_level(m: Moments, levels: Family) -> Moments:
         m.share[inner],
         m.total[inner, :1] - share * m.total[at, :1],
         m.by_group[:, inner, :1] - share * m.by_group[:, at, :1],
+        0 * share,
         np.maximum((1 - 2 * share) * variance + share**2 * m.variance[at, :1], 0.05 * variance),
         0 * share,
     )
@@ -190,7 +194,8 @@ def _standardised(m: Moments, clustered: bool, few: float) -> tuple[np.ndarray, 
     scale, total = np.sqrt(larger if clustered else m.variance + 1e-24), m.total
     if few:
         total = total + few * corrections.hall_shift(total, m.by_group, m.third / larger**1.5)
-    by_group = np.multiply(m.by_group, 1 / scale, dtype=np.float32, order="C")
+    widened = 1 if clustered else corrections.draw_floor(own, m.pooled)
+    by_group = np.multiply(m.by_group, widened / scale, dtype=np.float32, order="C")
     return (total / scale).ravel(), by_group.reshape(len(by_group), -1)
 
 

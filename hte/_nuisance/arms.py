@@ -13,7 +13,9 @@ def arm_grams(block: Block, p: np.ndarray, weight: np.ndarray | None) -> np.ndar
     )
 
 
-def arm_moments(block: Block, p: np.ndarray, values: np.ndarray) -> np.ndarray:
+def arm_moments(
+    block: Block, p: np.ndarray, values: np.ndarray, weight: np.ndarray | None
+) -> np.ndarray:
     """Each arm's weighted sums of P times `values`: arms by terms by values."""
-    values = values if block.weight is None else values * block.weight
+    values = values if weight is None else values * weight
     return np.array([products.moments(p[:, arm], values[:, arm]) for arm in block.arms])

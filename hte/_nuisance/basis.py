@@ -1,15 +1,16 @@
 """Choose how far up the ladder a sample can go, and find which of its columns are usable."""
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
 from hte import _limits
-from hte._engine.blocks import Block
+from hte._engine.blocks import Block, Columns
 from hte._errors import DataError, Unsupported, counted, listed
 from hte._nuisance.arms import arm_grams, arm_moments
-from hte._nuisance.ladder import PAIRS, Column, ExposureBasis, Ladder
+from hte._nuisance.ladder import CHOSEN, PAIRS, Column, ExposureBasis, Ladder
 from hte._nuisance.responses import Outcome
 from hte._numerics import tuning
 from hte._numerics.regression import Regression, independent
@@ -106,20 +107,15 @@ class Basis(Generic[T]):
 
     def __init__(self, sample: Sample, ladder: T, outcome: Outcome, fixed: bool) -> None:
         self.terms, self.outcome, self.clusters = ladder, outcome, sample.n_clusters
-
-        def sums(block: Block) -> Iterator[np.ndarray]:
-            p = block.memo(ladder)
-            yield arm_grams(block, p, block.weight)
-            yield arm_moments(block, p, outcome.with_treatment(block))
-
-        self.grams, self.moments = sample.rows.total(sums)
+        self.precision: Columns | None = None
+        self.grams, self.moments = sample.rows.total(self._sums)
         self._sort_columns(np.arange(len(ladder)))
         if PAIRS in ladder.rungs[np.setdiff1d(self.shared, self.both)]:
             # Which empty product is dropped would depend on a factor's reference level.
             self._sort_columns(np.flatnonzero(ladder.rungs != PAIRS))
         enough = tuning.NEGLIGIBLE_LEVERAGE * len(self.shared) <= min(sample.arm_units)
         self.leverage_matters = not (sample.large and enough)
-        if len(self.shared) >= min(sample.arm_rows):
+        if np.sum(ladder.rungs[self.shared] != CHOSEN) >= min(sample.arm_rows):
             raise (Unsupported if fixed else DataError)(
                 f"The model has {len(self.shared)} terms, but the smaller arm of "
                 f"{sample.about.assignment!r} has only {counted(min(sample.arm_rows))}. Use fewer "
@@ -130,9 +126,29 @@ class Basis(Generic[T]):
             names += [sample.about.exposure.name] if sample.about.exposure else []
             raise determined(sample.about, f"the covariates ({listed(names)})")
 
+    def _sums(self, block: Block) -> Iterator[np.ndarray]:
+        p, plain = self(block), block.weight is None and self.precision is None
+        weight = None if plain else self.weights(block)
+        yield arm_grams(block, p, weight)
+        yield arm_moments(block, p, self.outcome.with_treatment(block), weight)
+
+    def weights(self, block: Block) -> np.ndarray:
+        """Each row's weight in a regression on this basis."""
+        return (
+            block.weights if self.precision is None else block.weights * block.memo(self.precision)
+        )
+
+    def reweighted(self, sample: Sample, precision: Columns) -> "Basis[T]":
+        """The same columns, with the sampling weights multiplied by `precision`."""
+        other = copy(self)
+        other.precision = precision
+        other.grams, other.moments = sample.rows.total(other._sums)
+        return other
+
     def _sort_columns(self, among: np.ndarray) -> None:
         self.shared = independent(self.grams.sum(axis=0), among)
-        within = [independent(gram, self.shared) for gram in self.grams]
+        fixed = self.shared[self.terms.rungs[self.shared] != CHOSEN]
+        within = [independent(gram, fixed) for gram in self.grams]
         both, ix = independent(self.grams[1], within[0]), np.ix_
         # An interaction can also repeat the shared columns, as when they reveal the arm.
         cross = self.grams[1][ix(self.shared, both)]
@@ -143,7 +159,7 @@ class Basis(Generic[T]):
         # Combinations of columns that vanish in one arm; rows where they do not have no match.
         relations = []
         for gram, kept in zip(self.grams, within, strict=True):
-            lost = np.setdiff1d(self.shared, kept)
+            lost = np.setdiff1d(fixed, kept)
             relation = np.eye(len(gram))[lost]
             relation[:, kept] = -np.linalg.solve(
                 gram[np.ix_(kept, kept)], gram[np.ix_(kept, lost)]

@@ -1,17 +1,19 @@
 """The ladder of nested bases on which the default tests regress (docs/methods.md)."""
 
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
 
-from hte._engine.blocks import Block
-from hte._numerics.regression import standardiser
+from hte._engine.blocks import Block, Columns
+from hte._numerics.regression import standardiser, take
 from hte._sample.layout import Design, Variable
 from hte._sample.ranks import Ranks
 
 PAIRS = 4  # the rung of products of pairs; a rung r above it adds the power r - 1
 TOP = 9
+CHOSEN = TOP + 1  # the rung of the terms chosen from the data, which only adjust
 
 
 def legendre(u: np.ndarray, degree: int) -> np.ndarray:
@@ -50,6 +52,7 @@ class Ladder:
             Column(1, design.terms[place].variables, place, name)
             for place, name in zip(places, design.columns, strict=True)
         ]
+        self._chosen: Sequence[Columns] = ()
         self._powers: list[tuple[int, int, list[int]]] = []  # first row, power, variables
         self._pairs: int | None = None  # their first row
         self._factors = [self._linear(rank) for rank in ranks]
@@ -105,22 +108,43 @@ class Ladder:
         for start, end in zip(self._ends, self._ends[1:], strict=False):
             yield from ((row, end) for row in range(start, end))
 
-    def __call__(self, block: Block) -> np.ndarray:
-        return self.leading(block, len(self))
+    def extended(self, chosen: Sequence[Columns]) -> "Ladder":
+        """With some terms chosen from the data as its last columns."""
+        if not chosen:
+            return self
+        longer = copy(self)
+        longer._chosen, longer.columns = chosen, self.columns + [Column(CHOSEN)] * len(chosen)
+        longer.rungs = np.append(self.rungs, [CHOSEN] * len(chosen))
+        longer.exposures = np.append(self.exposures, [0] * len(chosen))
+        return longer
 
-    def leading(self, block: Block, count: int) -> np.ndarray:
-        """The first `count` columns and the rest of their rung. Rung 1 alone needs no ranks."""
-        top = max(self.rungs[count - 1], 1)
-        out = np.empty((np.count_nonzero(self.rungs[self.exposures == 0] <= top), len(block)))
+    def __call__(self, block: Block) -> np.ndarray:
+        return self._up_to(block, TOP)
+
+    def some(self, block: Block, columns: np.ndarray) -> np.ndarray:
+        """These columns, without the work of higher rungs."""
+        chosen = self.rungs[columns] == CHOSEN
+        built = self._up_to(block, max(self.rungs[columns[~chosen]].max(), 1))
+        return take(built, columns - chosen * (len(self) - len(built)))
+
+    def _up_to(self, block: Block, top: int) -> np.ndarray:
+        """The rungs up to `top`, then the chosen terms."""
+        count = np.count_nonzero(self.rungs <= top)
+        built = np.empty((count + len(self._chosen), len(block)))
+        copies = 1 if self._exposure is None else self._exposure.width
+        out = built[:count:copies]
         out[0] = 1
         own = out[1 : 1 + len(self._rows)]
         np.subtract(block.x[self._rows], self._centre, out=own)
         own *= self._scale
         if top > 1:
             self._fill_higher(block, out)
-        if self._exposure is None:
-            return out
-        return (out[:, None] * self._exposure(block)).reshape(-1, len(block))
+        for k in range(1, copies):
+            assert self._exposure is not None
+            np.multiply(out, block.memo(self._exposure)[k], out=built[k:count:copies])
+        for row, term in zip(built[count:], self._chosen, strict=True):
+            row[:] = block.memo(term)
+        return built
 
     def _fill_higher(self, block: Block, out: np.ndarray) -> None:
         u = np.empty((self._ends[-1], len(block)))

@@ -70,7 +70,7 @@ class Model:
 
     def leverage(self, block: Block) -> np.ndarray:
         x = self.whitened(block)
-        return np.minimum(block.weights * np.einsum("ij,ij->j", x, x), 1 - 1e-6)
+        return np.minimum(self.basis.weights(block) * np.einsum("ij,ij->j", x, x), 1 - 1e-6)
 
 
 def least_squares(basis: Basis, responses: Columns, fit: Regression, moments: np.ndarray) -> Model:
@@ -79,12 +79,18 @@ def least_squares(basis: Basis, responses: Columns, fit: Regression, moments: np
 
 
 def response_moments(basis: Basis, responses: Columns) -> Plan[np.ndarray]:
-    return Plan(lambda block: [arm_moments(block, basis(block), responses(block))], lambda m: m)
+    def sums(block: Block) -> Iterator[np.ndarray]:
+        plain = block.weight is None and basis.precision is None
+        yield arm_moments(
+            block, basis(block), responses(block), None if plain else basis.weights(block)
+        )
+
+    return Plan(sums, lambda moments: moments)
 
 
 @dataclass(frozen=True, eq=False)
 class NullModels:
-    """Models in which the effect of the treatment taken, w, is free in a few columns only.
+    """Models in which the effect of the `regressor`, w, is free in a few columns only.
 
     Those columns are instrumented by h = z - p, so either a right baseline or a right propensity
     is enough. The arrays are weighted sums of P times h y, h P', w P' and h w P'.
@@ -92,6 +98,7 @@ class NullModels:
 
     basis: Basis
     propensity: Propensity
+    regressor: Columns
     h_y: np.ndarray
     h: np.ndarray
     w: np.ndarray
@@ -110,23 +117,28 @@ class NullModels:
         except np.linalg.LinAlgError:
             raise Unsupported("the effect under this null cannot be estimated") from None
         moments = np.concatenate([basis.moments.sum(axis=0)[shared, 0], self.h_y[free]])
-        fit, centred = basis.regression(free), self.propensity.residuals
-        return Model(basis, basis.outcome, fit, bread @ moments[:, None], bread, taken, centred)
+        fit, centred = basis.regression(free), self.propensity.loading
+        return Model(
+            basis, basis.outcome, fit, bread @ moments[:, None], bread, self.regressor, centred
+        )
 
 
-def null_models(basis: Basis, propensity: Propensity, columns: np.ndarray) -> Plan[NullModels]:
+def null_models(
+    basis: Basis, propensity: Propensity, columns: np.ndarray, regressor: Columns
+) -> Plan[NullModels]:
     """The sums for every null whose free columns are among `columns`."""
 
     def sums(block: Block) -> Iterator[np.ndarray]:
-        p, h = basis(block), block.weights * block.memo(propensity.residuals)
+        p, weight, w = basis(block), basis.weights(block), regressor(block)
+        h = weight * block.memo(propensity.loading)
         yield p[columns] @ (h * basis.outcome(block)[0])
-        factors = np.array([h, block.weights * block.w, h * block.w])
+        factors = np.array([h, weight * w, h * w])
         yield products.moments(p, (factors[:, None] * p[columns]).reshape(-1, len(block))).T
 
     def finish(*found: np.ndarray) -> NullModels:
         h_y, cross = np.zeros(len(basis.terms)), np.zeros((3, *basis.grams[0].shape))
         if found:
             h_y[columns], cross[:, columns] = found[0], found[1].reshape(3, len(columns), -1)
-        return NullModels(basis, propensity, h_y, *cross)
+        return NullModels(basis, propensity, regressor, h_y, *cross)
 
     return Plan(sums, finish) if len(columns) else planned(finish())

@@ -7,10 +7,10 @@ import numpy as np
 from hte._engine.blocks import Block
 from hte._engine.rows import Rows
 from hte._nuisance.basis import Basis
-from hte._nuisance.ladder import Ladder
+from hte._nuisance.ladder import CHOSEN, Ladder
 from hte._nuisance.logit import fit_logit
 from hte._numerics import tuning
-from hte._numerics.regression import expit, take, whitener
+from hte._numerics.regression import expit, whitener
 from hte._sample.sample import Sample
 
 
@@ -21,6 +21,8 @@ class Propensity:
     basis: Basis[Ladder]
     coefficients: np.ndarray | None = None
     known: float | None = None
+    # Whose effect is meant, if p varies among rows with the same covariates; else None.
+    average_over: str | None = None
 
     def __call__(self, block: Block) -> np.ndarray:
         return block.memo(self._compute)
@@ -34,16 +36,31 @@ class Propensity:
         """z - p, or zero for a row that has no match in the other arm."""
         return (block.z - self(block)) * block.memo(self.basis.comparable)
 
+    def rescale(self, block: Block) -> np.ndarray | float:
+        """z - p weights effects by p(1 - p), which must be undone if p varies given x."""
+        if self.average_over is None:
+            return 1.0
+        p = self(block)
+        return 1 / (1 - p) if self.average_over == "treated" else 1 / (p * (1 - p))
 
-def fit_propensity(sample: Sample, basis: Basis[Ladder], known: float | None) -> Propensity:
-    if known is not None or "propensity" in sample.about.names:
+    def loading(self, block: Block) -> np.ndarray:
+        return block.memo(self.residuals) * self.rescale(block)
+
+
+def fit_propensity(
+    sample: Sample, basis: Basis[Ladder], known: float | None, target: str
+) -> Propensity:
+    if (given := sample.pilot.propensity) is not None:
+        return Propensity(basis, average_over=target if np.ptp(given) else None)
+    if known is not None:
         return Propensity(basis, known=known)
-    columns = _akaike_columns(sample, basis)
+    chosen = basis.shared[basis.terms.rungs[basis.shared] == CHOSEN]
+    columns = np.concatenate([_akaike_columns(sample, basis), chosen])
     start = np.zeros(len(columns))
     start[0] = np.log(basis.grams[1, 0, 0] / basis.grams[0, 0, 0])
 
     def terms(block: Block) -> np.ndarray:
-        return take(basis.terms.leading(block, columns[-1] + 1), columns)
+        return basis.terms.some(block, columns)
 
     def weights(block: Block) -> np.ndarray:
         return block.weights * block.memo(basis.comparable)
@@ -51,7 +68,7 @@ def fit_propensity(sample: Sample, basis: Basis[Ladder], known: float | None) ->
     tolerance, smaller = 1e-12, min(sample.arm_rows)
     if sample.large:  # where each of Newton's steps is a pass over the rows
         tolerance = tuning.NEWTON_STEP * np.sqrt(len(columns) * smaller) / sample.n
-        if min(sample.pilot.arm_sizes) >= tuning.PILOT_ROWS_A_TERM * len(columns):
+        if min(sample.pilot.arm_sizes) >= tuning.ROWS_A_TERM * len(columns):
             start = fit_logit(Rows.of(sample.pilot), terms, weights, start, tolerance)
     coefficients = np.zeros(columns[-1] + 1)
     coefficients[columns] = fit_logit(sample.rows, terms, weights, start, tolerance)
@@ -69,7 +86,7 @@ def _akaike_columns(sample: Sample, basis: Basis[Ladder]) -> np.ndarray:
     explained = (whitener(gram[np.ix_(columns, columns)]) @ basis.grams[1, 0, columns]) ** 2
     weights = sample.pilot.weights
     size = sample.assigned_units * weights.mean() ** 2 / np.mean(weights**2)
-    gain = np.cumsum(explained * size / (gram[0, 0] * share * (1 - share)) - tuning.PRICE_A_TERM)
+    gain = np.cumsum(explained * size / (gram[0, 0] * share * (1 - share)) - 2)
     rungs = basis.terms.rungs[columns]
     ends = np.flatnonzero(np.diff(np.maximum(rungs, 1), append=np.inf))
     return columns[: ends[np.argmax(gain[ends])] + 1]

@@ -30,11 +30,6 @@ class Outcome:
         return np.vstack([self(block), block.w])
 
 
-def take_up(block: Block) -> np.ndarray:
-    """The treatment taken, and the arm assigned."""
-    return np.array([block.w, block.z], dtype=float)
-
-
 def shortfall(y: np.ndarray, thresholds: np.ndarray, order: int, scale: float = 1.0) -> np.ndarray:
     """(t - y)^(j-1) 1(y <= t) / (j-1)! for order j: thresholds by rows."""
     if order == 1:

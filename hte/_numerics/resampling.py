@@ -72,14 +72,6 @@ def tail_shares(values: np.ndarray, tie: float = TIE) -> np.ndarray:
     return (len(values) - np.searchsorted(np.sort(values), _floor(values, tie))) / len(values)
 
 
-def broken_ties(pvalues: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """p-values nudged so that, of two equal ones, that with the larger of `sizes` is smaller.
-
-    Ranks tie often, which would make a test on the smallest of several conservative.
-    """
-    return pvalues * (1 + 1e-6 / (1 + np.round(np.maximum(sizes, 0), 3)))
-
-
 def step_down(pvalues: np.ndarray) -> np.ndarray:
     """Westfall and Young's adjustment, from hypotheses by (observed, draws) p-values."""
     order = np.argsort(pvalues[:, 0], kind="stable")

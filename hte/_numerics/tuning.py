@@ -19,8 +19,26 @@ WITHIN_CLUSTER_SHARE = 0.2
 UNITS_A_POWER = 4
 # A cubic follows most dose-response curves, and each further power copies the whole basis.
 EXPOSURE_DEGREE = 3
-# Akaike's price for a term of the propensity.
-PRICE_A_TERM = 2
+
+# Terms chosen from the data
+
+# A term is taken if its robust t² exceeds this times ln(candidates). Noise alone reaches about 2.
+SELECTION_BAR = 1.5
+# Each term costs a degree of freedom and a round of the search.
+MOST_CHOSEN = 30
+# The search takes time as the square of the atoms. This allows deciles of 40 covariates.
+MOST_ATOMS = 440
+# A quick screen passes this many candidates on to the exact t ratio, which it nearly follows.
+SHORTLIST = 60
+
+# Precision weights
+
+# No row counts for more than this many median rows, nor for less than one over its square.
+MOST_WEIGHT = 16
+# The predicted outcome is tested as a pattern only if it predicts with this t ratio.
+BASELINE_T = 4
+# That prediction leaves out a row's fold; with this many it loses little accuracy.
+FOLDS = 10
 
 # Large samples
 
@@ -29,8 +47,6 @@ RANK_BINS = 2_048
 # Newton's method stops after a step of this many standard errors a term; the error left is its
 # square.
 NEWTON_STEP = 0.3
-# The pilot gives the propensity a starting point if its smaller arm has this many rows a term.
-PILOT_ROWS_A_TERM = 50
 # Past this many units a term, fitting takes under half a percent of the variance.
 NEGLIGIBLE_LEVERAGE = 200
 # Past this many clusters, CR2's first-order form is as good as the exact one.
@@ -73,6 +89,8 @@ DOMINANT_SHARE = 0.2
 
 # The series test
 
+# All the slopes together, the classical test, count this many times as much as another pattern.
+SLOPES_WEIGHT = 2
 # The robust variance gets half the weight when there are this many effective groups a term.
 GROUPS_A_TERM = 10
 
@@ -81,11 +99,10 @@ GROUPS_A_TERM = 10
 # A cell needs this many rows and clusters in each arm.
 CELL_ROWS = 10
 CELL_CLUSTERS = 5
-# Hsu's own resolution. A finer cut into r parts needs ROWS_A_PART · r² rows in an arm.
+# Hsu's own resolution.
 RESOLUTION = 8
-ROWS_A_PART = 20
 # Pairs of variables are cut in halves up to this many variables, and also in thirds up to that.
-PAIRED_IN_HALVES = 20
+MOST_PAIRED = 20
 PAIRED_IN_THIRDS = 4
 # A cell with a share s of the variance counts s ** SIZE_POWER times as much as everyone. Small
 # cells are many and skewed: at equal weight they would set the critical value, and set it badly.
@@ -94,6 +111,8 @@ SIZE_POWER = 0.17
 # share: where a response hardly varies, residuals are only the fit's misfit.
 PRIOR_ROWS = 40
 LEAST_PULL = 0.1
+# A moment's draws have at least this share of the variance that both arms' residuals imply.
+DRAW_FLOOR = 0.4
 # The number of moments from which their maximum needs no correction for skewness.
 MANY_MOMENTS = 36
 # Subgroups are quarters, and pairs of halves up to this many variables: a table one can read.

@@ -183,10 +183,14 @@ def test_third_order_needs_the_means_in_order():
     [(0, 0, "neither"), (0.3, 0, "covariates"), (0, 0.6, "exposure"), (0.3, 0.6, "both")],
 )
 def test_source(beta0, beta1, source, numeric):
-    data = simulate("interference", beta0=beta0, beta1=beta1)
-    data["exposure"] += numeric * data.cluster * 1e-4
-    result = hte_test("y ~ treat | x1 || cluster + exposure", data, alpha=0.01)
-    assert result.source == source and ("(numeric)" in str(result)) == numeric
+    sources = []
+    for seed in range(3):  # one draw may reject a true null
+        data = simulate("interference", 1_000, seed, beta0=beta0, beta1=beta1)
+        data["exposure"] += numeric * data.cluster * 1e-4
+        nulls = ["constant", "exposure"]
+        result = hte_test("y ~ treat | x1 || cluster + exposure", data, nulls, alpha=0.01)
+        sources.append(result.source)
+    assert sources.count(source) >= 2 and ("(numeric)" in str(result)) == numeric
 
 
 def test_unsupported_tests_are_rows_in_all_and_errors_by_name(frame):

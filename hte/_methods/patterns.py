@@ -1,0 +1,163 @@
+"""The patterns of variation that the series test looks for, and each one's statistic."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from hte._engine.plans import Plan, planned, together
+from hte._errors import Unsupported
+from hte._inference import corrections
+from hte._inference.restrictions import Departure, Interactions, Projections, Restricted
+from hte._inference.study import Study
+from hte._methods.singles import Singles
+from hte._nuisance.ladder import Ladder
+from hte._numerics import tuning
+from hte._numerics.regression import take, whitener
+from hte._numerics.resampling import Signs, tail_shares
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """A pattern in words, with its statistic: observed, then in each draw."""
+
+    kind: str
+    words: str
+    statistics: np.ndarray
+    rungs: np.ndarray | None = None  # of the columns in a quadratic form
+
+    @property
+    def df(self) -> int:
+        return 1 if self.rungs is None else len(self.rungs)
+
+    @cached_property
+    def pvalues(self) -> np.ndarray:
+        return rank_pvalues(self.statistics)
+
+
+def rank_pvalues(statistics: np.ndarray) -> np.ndarray:
+    """Each statistic's rank among them all.
+
+    Ranks cannot tell how far ahead the largest is, so its p-value falls further, as a chi-squared
+    tail would.
+    """
+    pvalues, (second, first) = tail_shares(statistics), np.sort(statistics)[-2:]
+    pvalues[np.argmax(statistics)] *= np.exp(-min(round(first - second, 2), 500) / 2)
+    return pvalues
+
+
+def quadratic_form(
+    departure: Departure, at: np.ndarray, working: np.ndarray, signs: Signs
+) -> np.ndarray:
+    """S' V⁻¹ S for the columns `at`: observed, then in each draw. No flip of signs changes V."""
+    root = whitener(working[np.ix_(at, at)])
+    white = departure.by_group[:, at] @ root.T
+    if np.sum(white * white) < 1e-20:
+        raise Unsupported("the outcome has no variation left once this null is fitted")
+    turn = whitener(corrections.shrunk_variance(white))
+    draws = [np.einsum("ij,ij->i", totals, totals) for _, totals in signs.flip(white @ turn.T)]
+    return np.concatenate([[np.sum((turn @ root @ departure.total[at]) ** 2)], *draws])
+
+
+def largest_t(singles: Singles, departure: Departure, signs: Signs) -> list[Pattern]:
+    """For each kind of single column, the largest squared t ratio."""
+    own = np.einsum("gf,gf->f", departure.by_group, departure.by_group)
+    scale = np.sqrt(own)
+    found = []
+    for kind in dict.fromkeys(singles.kinds.tolist()):
+        # A column that the null already frees, or that no row has, leaves only rounding error.
+        at = np.flatnonzero((singles.kinds == kind) & (own > 1e-14 * own.max()))
+        if len(at):
+            observed = (departure.total[at] / scale[at]) ** 2
+            flips = signs.flip(departure.by_group[:, at] / scale[at])
+            draws = [np.square(totals).max(axis=1) for _, totals in flips]
+            best = at[np.argmax(observed > observed.max() * (1 - 1e-9))]
+            found.append(
+                Pattern(kind, singles.words[best], np.concatenate([[observed.max()], *draws]))
+            )
+    return found
+
+
+def harmonic_mean(patterns: Sequence[Pattern]) -> np.ndarray:
+    """Of the p-values, observed and in each draw. Patterns of one kind share that kind's weight."""
+    kinds = [pattern.kind for pattern in patterns]
+    weights = np.array(
+        [(tuning.SLOPES_WEIGHT if k == "slopes" else 1) / kinds.count(k) for k in kinds]
+    )
+    return weights.sum() / (weights @ [1 / pattern.pvalues for pattern in patterns])
+
+
+def combined(patterns: Sequence[Pattern]) -> tuple[np.ndarray, Pattern]:
+    """The evidence, -2 ln of the harmonic mean, and the pattern that gives the most of it."""
+    best = min(patterns, key=lambda p: (p.pvalues[0], -(p.statistics[0] - p.df) / p.df**0.5))
+    return -2 * np.log(harmonic_mean(patterns)), best
+
+
+def measure(
+    study: Study,
+    model: Interactions | Projections,
+    free: np.ndarray,
+    rungs: Sequence[np.ndarray],
+    singles: Singles | None = None,
+    skew: float | None = None,
+) -> Plan[list[Pattern]]:
+    """Fit the null, score the rungs and the single columns, and flip the same signs for all.
+
+    `skew` is the average effect's, if that is the first of the tested columns.
+    """
+    rungs, ladder, groups = testable(study, rungs), model.ladder, study.groups()
+    if not rungs:
+        return planned([])
+    tested, signs = rungs[-1], study.signs(groups.count)
+
+    def forms(departure: Departure) -> list[Pattern]:
+        working = model.working(free, tested)
+        if skew is not None:  # the one direction in which skewed errors pile up
+            move = corrections.hall_shift(departure.total[0], departure.by_group[:, 0], skew)
+            departure = replace(
+                departure, total=departure.total + move * working[0] / working[0, 0]
+            )
+        places = (np.searchsorted(tested, rung) for rung in rungs)
+        statistics = (quadratic_form(departure, at, working, signs) for at in places)
+        return [
+            Pattern(*_named(study, ladder, r), s, ladder.rungs[r])
+            for r, s in zip(rungs, statistics, strict=True)
+        ]
+
+    def score(null: Restricted) -> Plan[list[Pattern]]:
+        plans = [null.departure(lambda block: take(block.memo(ladder), tested), groups).then(forms)]
+        if singles is not None and singles.words:
+            found = null.departure(singles, groups)
+            plans.append(found.then(lambda departure: largest_t(singles, departure, signs)))
+        return together(*plans).then(lambda lists: [pattern for each in lists for pattern in each])
+
+    return model.restrict(free).then(score)
+
+
+def testable(study: Study, rungs: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The distinct rungs. With clusters, those after the first need enough clusters a term."""
+    sizes, clusters = {len(rung): rung for rung in rungs if len(rung)}, study.sample.n_clusters
+    if clusters is None or not sizes:
+        return list(sizes.values())
+    if min(sizes) + 1 >= clusters:
+        raise Unsupported(
+            f"{clusters} clusters of {study.about.names['cluster']!r} are too few to test "
+            f"{min(sizes)} terms; compare over fewer covariates with by="
+        )
+    return [sizes[k] for k in sizes if k == min(sizes) or tuning.CLUSTERS_A_TERM * k <= clusters]
+
+
+def _named(study: Study, ladder: Ladder, tested: np.ndarray) -> tuple[str, str]:
+    """A quadratic form's kind and words."""
+    top, exposure = ladder.rungs[tested].max(), study.about.exposure
+    names = list(dict.fromkeys(v.name for j in tested for v in ladder.columns[j].variables))
+    if exposure and top == 0:
+        return "level", f"a change with {exposure.name}"
+    kind = "slopes" if top == 1 else "curves"
+    subject = " and ".join(names) if len(names) <= 3 else "the covariates together"
+    words = f"{kind} in {subject}"
+    if top == 1 and len(names) == 1:
+        words = f"a slope in {subject}" if len(tested) == 1 else f"differences by {subject}"
+    moved = exposure and ladder.exposures[tested].any()
+    return kind, words + (f", changing with {exposure.name}" if exposure and moved else "")

@@ -1,0 +1,182 @@
+"""Precision weights ω(x) = 1 / Var(Y | x), and the outcome predicted without treatment.
+
+Any weights that depend on x alone keep a score centred under the null; these give it the most
+power. They are fitted on the pilot rows, and serve the tests only.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hte._engine.blocks import Block, Columns
+from hte._engine.groups import scramble
+from hte._nuisance import atoms
+from hte._nuisance.atoms import OfRank
+from hte._nuisance.ladder import CHOSEN, Ladder
+from hte._numerics import tuning
+from hte._numerics.regression import independent, take, weighted_gram, whitener
+from hte._sample.ranks import Ranks
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """Some of a ladder's columns times coefficients: one row of them, or one for each fold."""
+
+    ladder: Ladder
+    columns: np.ndarray
+    coefficients: np.ndarray
+
+    def __call__(self, block: Block) -> np.ndarray:
+        fitted = self.coefficients @ take(block.memo(self.ladder), self.columns)
+        return fitted[0] if len(fitted) == 1 else fitted[_fold(block), np.arange(len(block))]
+
+
+@dataclass(frozen=True, eq=False)
+class Precision:
+    """log Var = a quadratic in each covariate's rank + a quadratic in the squashed prediction."""
+
+    by_rank: Sequence[OfRank]
+    squashed: Columns
+    by_prediction: np.ndarray
+    centre: float = 0.0
+
+    def log_variance(self, block: Block) -> np.ndarray:
+        rank = self.squashed(block)
+        curve = rank * (self.by_prediction[0] + rank * self.by_prediction[1])
+        return sum((each(block) for each in self.by_rank), curve) - self.centre
+
+    def __call__(self, block: Block) -> np.ndarray:
+        most = np.log(tuning.MOST_WEIGHT)
+        return np.exp(np.clip(-self.log_variance(block), -2 * most, most))
+
+
+def fit_precision(
+    pilot: Block,
+    ladder: Ladder,
+    ranks: Sequence[Ranks],
+    y: np.ndarray,
+    errors: np.ndarray | None = None,
+) -> tuple[Precision | None, Prediction | None]:
+    """The weights, if the spread varies; and the prediction, if it predicts.
+
+    The spread is that of `errors`, by default the prediction's own. Weights make the prediction
+    better where the spread is small, so both are fitted twice.
+    """
+    precision, weights = None, pilot.weights
+    for _ in range(2):
+        prediction, residuals = _predict(pilot, ladder, y, weights)
+        spread = np.sqrt(pilot.weights) * (residuals if errors is None else errors)
+        precision = _fit_spread(pilot, ranks, prediction, spread)
+        if precision is None:
+            break
+        weights = pilot.weights * precision(pilot)
+    return precision, _out_of_fold(pilot, prediction, y, weights)
+
+
+def _predict(
+    pilot: Block, ladder: Ladder, y: np.ndarray, weights: np.ndarray
+) -> tuple[Prediction, np.ndarray]:
+    """y on rung 1, the chosen terms, and the further rungs that Akaike's criterion picks."""
+    rungs = np.where(ladder.rungs == CHOSEN, 1, np.maximum(ladder.rungs, 1))
+    p = pilot.memo(ladder)
+    gram = weighted_gram(p, weights)
+    columns = independent(gram, np.argsort(rungs, kind="stable"))
+    root = whitener(gram[np.ix_(columns, columns)])
+    explained = root @ (p @ (weights * y))[columns]
+    noise = max(weights @ y**2 - explained @ explained, 1e-12) / max(len(y) - len(columns), 1)
+    ends = 1 + np.flatnonzero(np.diff(rungs[columns], append=np.inf))
+    size = ends[np.argmax(np.cumsum(explained**2 / noise - 2)[ends - 1])]
+    prediction = Prediction(ladder, columns[:size], explained[None, :size] @ root[:size, :size])
+    return prediction, y - prediction(pilot)
+
+
+def _squashed(prediction: Prediction, pilot: Block) -> Columns:
+    """A smooth stand-in for the prediction's rank: d / (|d| + spread), d from the median."""
+    fitted = prediction(pilot)
+    median = np.median(fitted)
+    spread = np.mean(np.abs(fitted - median)) + 1e-6
+
+    def squashed(block: Block) -> np.ndarray:
+        d = prediction(block) - median
+        return d / (np.abs(d) + spread)
+
+    return squashed
+
+
+def _fit_spread(
+    pilot: Block, ranks: Sequence[Ranks], prediction: Prediction, errors: np.ndarray
+) -> Precision | None:
+    squashed = _squashed(prediction, pilot)
+    rank, tables = squashed(pilot), [np.array(_tables(each)) for each in ranks]
+    x = np.vstack(
+        [
+            np.ones(len(pilot)),
+            rank,
+            rank * rank,
+            *(t[:, pilot.memo(r)] for t, r in zip(tables, ranks, strict=True)),
+        ]
+    )
+    gram = x @ x.T
+    kept = independent(gram)
+    root = whitener(gram[np.ix_(kept, kept)])
+    axes = root @ x[kept]
+    explained, noise = _gamma_regression(axes, errors**2 + 1e-18)
+    explained[0] = 0
+    for part in ((kept == 1) | (kept == 2), kept > 2):  # the prediction's terms, then the rest
+        explained[part] *= _shrinkage(explained[part], noise)
+    if not explained.any():
+        return None
+    coefficients = np.zeros(len(x))
+    coefficients[kept] = explained @ root
+    slopes = np.split(coefficients[3:], np.cumsum([len(t) for t in tables]))
+    by_rank = [OfRank(r, s @ t) for r, s, t in zip(ranks, slopes, tables, strict=False) if s.any()]
+    centre = float(np.median(coefficients[1:] @ x[1:]))
+    return Precision(by_rank, squashed, coefficients[1:3], centre)
+
+
+def _gamma_regression(axes: np.ndarray, squares: np.ndarray) -> tuple[np.ndarray, float]:
+    """log E(squares) on orthonormal axes: the coefficients, and the variance of each.
+
+    A few steps of Fisher's scoring, from a regression on logarithms that outliers cannot sway.
+    """
+    working = np.log(squares + squares.mean() / 10)
+    for _ in range(3):
+        fitted = axes @ working @ axes
+        fitted += np.log(np.mean(squares * np.exp(-fitted)))
+        working = fitted + squares * np.exp(-fitted) - 1
+    explained = axes @ working
+    return explained, (working @ working - explained @ explained) / max(len(squares) - len(axes), 1)
+
+
+def _shrinkage(explained: np.ndarray, noise: float) -> float:
+    """1 - 2/F, so that a fit no better than twice chance is dropped."""
+    return max(0, 1 - 2 * noise * len(explained) / (explained @ explained + 1e-12))
+
+
+def _tables(ranks: Ranks) -> list[np.ndarray]:
+    powers = [ranks.centred, ranks.centred**2] if atoms.is_ordered(ranks) else []
+    return [*powers, *atoms.dummies(ranks).values()]
+
+
+def _fold(block: Block) -> np.ndarray:
+    return (scramble(block.unit) % np.uint64(tuning.FOLDS)).astype(np.intp)
+
+
+def _out_of_fold(
+    pilot: Block, fitted: Prediction, y: np.ndarray, weights: np.ndarray
+) -> Prediction | None:
+    """The prediction refitted without each unit's fold, so that it holds none of its own error.
+
+    None unless it predicts y clearly: a prediction that is mostly noise would give false alarms.
+    """
+    fold, p = _fold(pilot), take(pilot.memo(fitted.ladder), fitted.columns)
+    x = np.vstack([p, y]) * np.sqrt(weights)
+    grams = np.array([weighted_gram(x[:, fold == k], None) for k in range(tuning.FOLDS)])
+    rest = grams.sum(axis=0) - grams
+    ridge = 1e-8 * np.diag(np.diag(grams.sum(axis=0))[:-1] + 1e-9)  # a fold can hold a whole level
+    coefficients = np.linalg.solve(rest[:, :-1, :-1] + ridge, rest[:, :-1, -1:])[:, :, 0]
+    prediction = Prediction(fitted.ladder, fitted.columns, coefficients)
+    centred = [v - np.average(v, weights=weights) for v in (prediction(pilot), y)]
+    parts = np.bincount(pilot.unit, weights * centred[0] * centred[1])
+    return prediction if parts.sum() > tuning.BASELINE_T * np.linalg.norm(parts) else None

@@ -1,0 +1,161 @@
+"""Adjustment terms chosen from the data, by double selection on the pilot rows.
+
+Belloni, Chernozhukov and Hansen (2014): a confounder that is missed must be weak in both the
+outcome's model and the arm's, if each model gets every term that predicts either.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hte._engine.blocks import Block, Columns
+from hte._engine.groups import sum_by
+from hte._nuisance import atoms
+from hte._nuisance.atoms import OfRank, Product
+from hte._nuisance.ladder import Ladder
+from hte._numerics import tuning
+from hte._numerics.regression import independent, whitener
+from hte._sample.ranks import Ranks
+from hte._sample.sample import Sample
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The ladder with the chosen terms, and two signs that the search left something behind."""
+
+    ladder: Ladder
+    room_used: float = 0.0  # the share of the terms allowed
+    movement: float = 0.0  # of the arm's coefficient as the terms went in, in standard errors
+
+
+def select_terms(sample: Sample, ladder: Ladder, y: np.ndarray, arm_too: bool) -> Selection:
+    """Terms beyond the ladder that predict `y` given the arm, then those that predict it."""
+    pilot, simple = sample.pilot, _atoms(sample)
+    room = min(tuning.MOST_CHOSEN, min(pilot.arm_sizes) // tuning.ROWS_A_TERM)
+    if not simple or not room:
+        return Selection(ladder)
+    fit, candidates = _Fit(pilot, pilot.memo(ladder), y), _Candidates(pilot, simple)
+    chosen: list[Columns] = []
+    path = [fit.effect()]
+    for residuals in (fit.outcome_residuals, fit.arm_residuals)[: 1 + arm_too]:
+        while len(chosen) < room and (pair := candidates.best(fit, residuals())):
+            term = pair[0] if len(pair) == 1 else Product(pair[0], pair[1], pilot)
+            # A product comes with its factors, so that no result depends on where they are centred.
+            chosen += [each for each in dict.fromkeys([*pair, term]) if fit.add(each(pilot))]
+            if len(pair) == 2:
+                candidates.add_parent(term)
+            path.append(fit.effect())
+    return Selection(ladder.extended(chosen), len(chosen) / room, np.ptp(path) / fit.std_error())
+
+
+def _atoms(sample: Sample) -> list[Columns]:
+    """Each covariate's value, rank and steps, or its dummies. Wide data get fewer steps."""
+    variables = sample.covariate_ranks
+    parts = int(np.clip(tuning.MOST_ATOMS // max(len(variables), 1) - 1, 1, 10))
+    found: list[Columns] = list(atoms.values(sample.about.covariates.variables, sample.pilot))
+    for ranks in variables:
+        found += [OfRank.standardised(ranks, table) for table in _tables(ranks, parts)]
+    return found
+
+
+def _tables(ranks: Ranks, parts: int) -> list[np.ndarray]:
+    tables = list(atoms.dummies(ranks).values())
+    if atoms.is_ordered(ranks):
+        edges = sorted(set(ranks.edges(parts)) - {0, ranks.observed})
+        # A step is -1, then 1, so that where the value is missing it can be zero.
+        steps = (
+            atoms.between(ranks, e, ranks.observed) - atoms.between(ranks, 0, e) for e in edges
+        )
+        tables += [ranks.centred, *steps]
+    return tables
+
+
+class _Fit:
+    """The outcome and the arm, regressed on a growing set of columns. Rows carry root weights."""
+
+    def __init__(self, pilot: Block, p: np.ndarray, y: np.ndarray) -> None:
+        self.root = np.sqrt(pilot.weights / pilot.weights.mean())
+        self._cluster = (
+            None if pilot.cluster is None else np.unique(pilot.cluster, return_inverse=True)[1]
+        )
+        p = p * self.root
+        gram = p @ p.T
+        kept = independent(gram)
+        self._axes = whitener(gram[np.ix_(kept, kept)]) @ p[kept]
+        self._y, self._z = self.net(np.array([y, pilot.z]) * self.root)
+
+    def net(self, columns: np.ndarray) -> np.ndarray:
+        return columns - columns @ self._axes.T @ self._axes
+
+    def add(self, column: np.ndarray) -> bool:
+        """False if the column is a combination of those already in."""
+        axis = self.net(column * self.root)
+        if axis @ axis < 1e-6 * len(axis):
+            return False
+        axis /= np.linalg.norm(axis)
+        self._axes = np.vstack([self._axes, axis])
+        self._y, self._z = (v - (v @ axis) * axis for v in (self._y, self._z))
+        return True
+
+    def effect(self) -> float:
+        return float(self._z @ self._y / (self._z @ self._z + 1e-12))
+
+    def std_error(self) -> float:
+        parts = self._by_unit((self._z * self.outcome_residuals())[None])
+        return float(np.linalg.norm(parts) / (self._z @ self._z + 1e-12) + 1e-12)
+
+    def outcome_residuals(self) -> np.ndarray:
+        return self._y - self.effect() * self._z
+
+    def arm_residuals(self) -> np.ndarray:
+        return self._z
+
+    def _by_unit(self, parts: np.ndarray) -> np.ndarray:
+        cluster = self._cluster
+        return parts if cluster is None else sum_by(cluster, cluster.max() + 1, parts.T).T
+
+    def judge(self, columns: np.ndarray, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each column's robust t², which no one unit can make large, and its gain in fit."""
+        net = self.net(columns * self.root)
+        parts, sizes = self._by_unit(net * residuals), np.einsum("ij,ij->i", net, net)
+        squares = (sizes > 1e-5 * len(residuals)) * parts.sum(axis=1) ** 2
+        return squares / (np.einsum("ij,ij->i", parts, parts) + 1e-12), squares / (sizes + 1e-12)
+
+
+class _Candidates:
+    """Each parent times each atom. The parents are 1, the atoms, and the products chosen so far."""
+
+    def __init__(self, pilot: Block, simple: list[Columns]) -> None:
+        self._pilot, self._terms = pilot, list(simple)
+        # Single precision does for the screen; the shortlist is judged in double.
+        self._parents = np.ones((1 + len(simple), len(pilot)), dtype=np.float32)
+        for row, atom in zip(self._parents[1:], simple, strict=True):
+            row[:] = atom(pilot)
+        self._atoms = self._parents[1:]
+        squares = self._parents**2
+        self._sizes = (squares @ squares.T)[:, 1:] + 1e-9
+        self._sizes[1:][np.triu_indices(len(simple), 1)] = np.inf  # b·a repeats a·b
+
+    def add_parent(self, term: Columns) -> None:
+        values = term(self._pilot).astype(np.float32)
+        self._terms.append(term)
+        self._parents = np.vstack([self._parents, values])
+        self._sizes = np.vstack([self._sizes, self._atoms**2 @ values**2 + 1e-9])
+
+    def best(self, fit: _Fit, residuals: np.ndarray) -> list[Columns]:
+        """The factors of the candidate that fits best, of those whose t² beats the search's luck."""
+        scores = self._parents @ (self._atoms * (residuals * fit.root).astype(np.float32)).T
+        screen, count = (scores**2 / self._sizes).ravel(), np.isfinite(self._sizes).sum()
+        size = min(tuning.SHORTLIST, count)
+        shortlist = np.sort(np.argpartition(-screen, size - 1)[:size])
+        pairs = [
+            [self._terms[k] for k in (parent - 1, atom) if k >= 0]
+            for parent, atom in zip(*np.divmod(shortlist, len(self._atoms)), strict=True)
+        ]
+        exact = {term: term(self._pilot) for term in {term for pair in pairs for term in pair}}
+        columns = np.array(
+            [exact[p[0]] if len(p) == 1 else exact[p[0]] * exact[p[1]] for p in pairs]
+        )
+        t_squared, gain = fit.judge(columns, residuals)
+        gain *= t_squared > tuning.SELECTION_BAR * np.log(max(count, len(residuals)))
+        return pairs[int(np.argmax(gain > gain.max() * (1 - 1e-9)))] if gain.any() else []
