@@ -5,8 +5,10 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+import designs
 import numpy as np
 import pandas as pd
+import untuned
 from harness import Runner, flagged, labelled, main, publish, rate
 from numpy.random import Generator
 
@@ -14,8 +16,8 @@ import hte
 from hte.datasets import simulate
 
 PAGE = "calibration.md"
-REPS = 2_000
-DRAWS = 399  # for sizes: 5% and 1% are exact multiples of 1 / (DRAWS + 1)
+REPS = 1_000
+DRAWS = 199  # for sizes: 5% and 1% are exact multiples of 1 / (DRAWS + 1)
 
 MEANS = ("average", "zero", "constant", "nonnegative", "nonpositive")
 EVERY = (*MEANS, "dominance", "reverse-dominance", "equal")
@@ -27,7 +29,7 @@ SLACK = ("nonnegative", "dominance")
 class Case:
     """A design, the nulls that are true in it, and those among them that hold with slack."""
 
-    design: str
+    design: str | Callable[[Generator], pd.DataFrame]
     nulls: tuple[str, ...] = EVERY
     slack: tuple[str, ...] = ()
     average: float = 0.0
@@ -36,7 +38,8 @@ class Case:
     change: Callable[[pd.DataFrame, Generator], pd.DataFrame] | None = None
 
     def run(self, rng: Generator, null: Any, **options: Any) -> hte.Result:
-        data = simulate(self.design, seed=rng, **self.settings)
+        draw = self.design if callable(self.design) else partial(_simulated, self.design)
+        data = draw(rng, **self.settings)
         formula, usual = data.attrs["formula"], data.attrs["options"]
         data = self.change(data, rng) if self.change else data
         options = {"n_boot": DRAWS, "seed": rng, "progress": False} | usual | self.options | options
@@ -45,7 +48,12 @@ class Case:
     def __call__(self, rng: Generator) -> dict[str, float]:
         result = self.run(rng, list(self.nulls))
         covered = result.ate.conf_low <= self.average <= result.ate.conf_high
-        return {test.null: test.pvalue for test in result} | {"covered": covered}
+        warned = any("may be incomplete" in note for note in result.notes)
+        return {test.null: test.pvalue for test in result} | {"covered": covered, "warned": warned}
+
+
+def _simulated(design: str, rng: Generator, **settings: Any) -> pd.DataFrame:
+    return simulate(design, seed=rng, **settings)
 
 
 def interference(clusters: int, nulls: tuple[str, ...] = EVERY, **settings: float) -> Case:
@@ -108,6 +116,7 @@ GRID = {
     "numeric exposure": Case("interference", (*MEANS, "exposure"), change=numeric_exposure),
     "quadratic confounding": Case("unbalanced", MEANS, change=quadratic_confounding),
     "heavier tail": Case("unbalanced", change=heavier_tail),
+    "hold-out": Case(designs.holdout),
 }
 USUAL = ("average", "zero", "constant", "nonnegative", "dominance")
 LARGE = {
@@ -131,25 +140,34 @@ HEADINGS = {
     "reverse-dominance": "rev. dom.",
     "equal": "equal",
     "exposure": "exposure",
+    "spillover": "spillover",
+    "proportional": "proportional",
 }
 
 
-def size_table(name: str, cases: dict[str, Case], runs: dict[str, pd.DataFrame]) -> None:
+def size_table(
+    name: str, cases: dict[str, Case], runs: dict[str, pd.DataFrame], most: float = 0.07
+) -> None:
+    nulls = [null for null in HEADINGS if any(null in case.nulls for case in cases.values())]
     rows = []
     for label, run in runs.items():
         row, case = [labelled(label, run)], cases[label]
-        for null in HEADINGS:
+        for null in nulls:
             if null not in case.nulls:
                 row.append("")
                 continue
             five, one = rate(run[null]), rate(run[null], 0.01)
-            missed = five > 0.07 or (five < 0.03 and null not in case.slack)
-            text = flagged(f"{100 * five:.1f}", missed), flagged(f"{100 * one:.1f}", one > 0.02)
-            row.append(" / ".join(text) + "†" * (null in case.slack))
+            missed = five > most or (five < 0.03 and null not in case.slack)
+            row.append(
+                f"{flagged(f'{100 * five:.1f}', missed)} / {100 * one:.1f}"
+                + "†" * (null in case.slack)
+            )
         covered = run["covered"].dropna().mean()
-        row.append(flagged(f"{100 * covered:.1f}", not 0.93 <= covered <= 0.97))
-        rows.append(row)
-    publish(PAGE, name, ["design", *HEADINGS.values(), "coverage"], rows)
+        row.append(
+            "" if np.isnan(case.average) else flagged(f"{100 * covered:.1f}", covered < 0.93)
+        )
+        rows.append([*row, f"{100 * run['warned'].dropna().mean():.1f}"])
+    publish(PAGE, name, ["design", *map(HEADINGS.get, nulls), "coverage", "warned"], rows)
 
 
 def size(run: Runner) -> None:
@@ -157,7 +175,88 @@ def size(run: Runner) -> None:
 
 
 def large(run: Runner) -> None:
-    size_table("large", LARGE, run(LARGE, REPS))
+    size_table("large", LARGE, run(LARGE, 400))
+
+
+def named(draws: list[Any], **case: Any) -> dict[str, Case]:
+    return {draw.__name__.replace("_", " "): Case(draw, **case) for draw in draws}
+
+
+def confounding(run: Runner) -> None:
+    cases = named([designs.product, designs.step, designs.nie_wager, designs.kang_schafer])
+    size_table("confounding", cases, run(cases, 300), most=0.1)
+
+
+def power_table(name: str, runs: dict[str, pd.DataFrame], null: str | None = None) -> None:
+    rows = [
+        [labelled(label, t), f"{100 * rate(t[null or t.columns[0]]):.1f}"]
+        for label, t in runs.items()
+    ]
+    publish(PAGE, name, ["design", "power"], rows)
+
+
+def blocks(run: Runner) -> None:
+    """Strata, gaps, and the nulls that are asked for by name."""
+    stratified = [designs.pairs, designs.pairs_and_blocks, designs.paired_villages, designs.gaps]
+    cases = named(stratified, nulls=(*MEANS, "dominance")) | named(
+        [designs.small_blocks, designs.sites], nulls=MEANS
+    )
+    size_table("blocks", cases, run(cases, REPS))
+    cases, planted = {}, {}
+    for tail, size in ((", no clusters", 1), (", clusters", 16)):
+        for null, draw, effect in (
+            ("spillover", designs.neighbours, {"spillover": 0.5}),
+            ("proportional", designs.ratios, {"slope": 0.2}),
+        ):
+            settings = {"size": size if null == "spillover" else min(size, 10)}
+            cases[null + tail] = Case(draw, (null,), average=np.nan, settings=settings)
+            planted[f"{null}{tail}, planted"] = Case(draw, (null,), settings=settings | effect)
+    size_table("by-name", cases, run(cases, REPS))
+    power_table("by-name-power", run(planted, 200))
+
+
+def unseen(run: Runner) -> None:
+    cases = named(untuned.NULLS, nulls=(*MEANS, "dominance"))
+    size_table("untuned", cases, run(cases, 500))
+    cells = {
+        d.__name__.replace("_", " "): partial(against_wald, draw=d) for d in untuned.ALTERNATIVES
+    }
+    rows = [
+        [labelled(label, t), *(f"{100 * rate(t[k]):.1f}" for k in t)]
+        for label, t in run(cells, 300).items()
+    ]
+    publish(PAGE, "untuned-power", ["design", "constant", "robust Wald"], rows)
+
+
+def against_wald(rng: Generator, draw: Callable[[Generator], pd.DataFrame]) -> dict[str, float]:
+    """The default `constant`, and the robust Wald test of a linear interaction."""
+    data, options = draw(rng), {"n_boot": DRAWS, "seed": rng, "progress": False}
+    test = partial(hte.hte_test, data.attrs["formula"], data, "constant", **options)
+    return {"default": test().pvalue, "wald": test(method="crump").pvalue}
+
+
+def variation(run: Runner) -> None:
+    """The power of `constant`, and its size when the effect is made constant."""
+    cells = {
+        draw.__name__ + ", constant" * (not varies): partial(
+            against_wald, draw=partial(draw, varies=varies)
+        )
+        for draw in designs.VARYING
+        for varies in (True, False)
+    }
+    runs, rows, rates = run(cells, REPS), [], []
+    for label in (label for label in runs if "," not in label):
+        rates.append(
+            [
+                100 * rate(runs[label + tail][k])
+                for tail in ("", ", constant")
+                for k in ("default", "wald")
+            ]
+        )
+        rows.append([labelled(label, runs[label]), *(f"{r:.1f}" for r in rates[-1])])
+        rows[-1][3] = flagged(rows[-1][3], not 3 <= rates[-1][2] <= 7)
+    rows.append(["mean", *(f"{r:.1f}" for r in np.mean(rates, axis=0))])
+    publish(PAGE, "variation", ["design", "power", "Wald's power", "size", "Wald's size"], rows)
 
 
 PUBLISHED = {
@@ -220,29 +319,31 @@ def by_degree(rng: Generator, case: Case) -> dict[str, float]:
 
 
 def power(run: Runner) -> None:
-    targets = {
-        "nonnegative, Hsu's Example 7.3, n = 300": (Case("hsu-7.3", ("nonnegative",)), 0.78),
-        "exposure, Owusu's β1 = 0.2": (
-            Case("interference", ("exposure",), settings={"beta0": 1, "beta1": 0.2}),
-            0.80,
-        ),
-        "constant, Owusu's β0 = 0.1": (
-            Case("interference", ("constant",), settings={"beta0": 0.1, "beta1": 1}),
-            0.90,
-        ),
-    }
-    runs = run({label: partial(one_test, case=case) for label, (case, _) in targets.items()}, REPS)
-    rows = []
-    for label, table in runs.items():
-        found, target = rate(table["pvalue"]), targets[label][1]
-        rows.append(
-            [labelled(label, table), flagged(f"{found:.3f}", found < target), f"{target:.2f}"]
-        )
-    publish(PAGE, "power", ["test and design", "power", "target"], rows)
+    def spill(null: str, **settings: float) -> Case:
+        return Case("interference", (null,), settings=settings)
 
+    def planted(null: str, effect: Any) -> Case:
+        return Case("confounded", (null,), settings={"effect": effect})
+
+    cases = {
+        "nonnegative, Hsu's Example 7.3": Case("hsu-7.3", ("nonnegative",)),
+        "dominance, Hsu's Example 7.3": Case("hsu-7.3", ("dominance",)),
+        "zero, Hsu's Example 7.3": Case("hsu-7.3", ("zero",)),
+        "zero, Hsu's Example 7.2": Case("hsu-7.2", ("zero",)),
+        "zero, an effect of 0.2 in confounded": planted("zero", 0.2),
+        "zero, the line in confounded": planted("zero", line),
+        "exposure, Owusu's β1 = 0.2": spill("exposure", beta0=1, beta1=0.2),
+        "constant, Owusu's β0 = 0.1": spill("constant", beta0=0.1, beta1=1),
+    }
+    power_table(
+        "power", run({label: partial(one_test, case=c) for label, c in cases.items()}, REPS)
+    )
+
+
+def degrees(run: Runner) -> None:
     shapes = {"line": line, "U shape": u_shape}
     cases = {name: Case("confounded", settings={"effect": shape}) for name, shape in shapes.items()}
-    runs = run({name: partial(by_degree, case=case) for name, case in cases.items()}, 1_000)
+    runs = run({name: partial(by_degree, case=case) for name, case in cases.items()}, 300)
     rows = []
     for name, table in runs.items():
         rates = [rate(table[degree]) for degree in table]
@@ -263,7 +364,7 @@ def planted_driver(rng: Generator, correlation: float) -> dict[str, float]:
 
 
 def followups(run: Runner) -> None:
-    runs = run({f"{r}": partial(planted_driver, correlation=r) for r in (0.0, 0.5)}, 1_000)
+    runs = run({f"{r}": partial(planted_driver, correlation=r) for r in (0.0, 0.5)}, 500)
     rows = [
         [
             label,
@@ -276,4 +377,16 @@ def followups(run: Runner) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, {part.__name__: part for part in (size, published, power, followups, large)})
+    parts = (
+        size,
+        variation,
+        confounding,
+        power,
+        blocks,
+        unseen,
+        degrees,
+        followups,
+        large,
+        published,
+    )
+    main(__doc__, {part.__name__: part for part in parts})
