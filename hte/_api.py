@@ -33,6 +33,7 @@ def hte_test(
     order: int = 1,
     treated: Any = None,
     control: Any = None,
+    strata: str | Sequence[str] | None = None,
     weights: str | None = None,
     instrument: str | None = None,
     propensity: float | str | None = None,
@@ -58,7 +59,8 @@ def hte_test(
     null : str or list of str
         ``"average"``, ``"zero"``, ``"constant"``, ``"nonnegative"``, ``"nonpositive"``,
         ``"dominance"``, ``"reverse-dominance"``, ``"equal"``, ``"exposure"``, or ``"all"`` for the
-        usual five (six with an exposure).
+        usual five (six with an exposure). ``"spillover"`` and ``"proportional"`` are run only by
+        name.
     method : str or method object
         ``"auto"`` uses the calibrated defaults, ``"series"`` and ``"scan"``. ``"crump"``,
         ``"hsu"``, ``"lee-whang"``, ``"maier"`` and ``"owusu"`` are those papers' tests.
@@ -69,6 +71,8 @@ def hte_test(
         The order of stochastic dominance.
     treated, control : optional
         The labels to compare, unless the treatment is 0/1 or boolean.
+    strata : str or list of str, optional
+        Columns whose groups treatment was assigned within: sites, blocks or matched pairs.
     weights : str, optional
         A column of sampling weights.
     instrument : str, optional
@@ -114,7 +118,7 @@ def hte_test(
     lead = chosen or DoublyRobust()
 
     scope = visible_from(sys._getframe(1))
-    extra = column_options(weights, instrument, propensity)
+    extra = column_options(weights, instrument, propensity, strata)
     columns = frames.column_names(data) if isinstance(formula, str) else []
     roles = formulas.read(formula, columns, scope, engine, lead._by(by_terms(by)), extra)
     methods = _methods.assign(null, chosen, "exposure" in roles.single, better)
@@ -139,6 +143,7 @@ def _asked(roles: Roles, options: Options, dask: bool, missing: str) -> set[str]
     flags = {
         "dask": dask,
         "keep": missing == "keep",
+        "strata": bool(roles.strata),
         "by": roles.by is not None,
         "propensity": options.propensity is not None,
         "target": options.target != "all",

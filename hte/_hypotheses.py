@@ -10,7 +10,10 @@ NULLS = (
     "reverse-dominance",
     "equal",
     "exposure",
+    "spillover",
+    "proportional",
 )
+BY_NAME = ("spillover", "proportional")  # never part of null="all"
 USUAL = ("average", "zero", "constant", "nonnegative", "dominance", "exposure")
 # Where lower is better, the usual nulls of no harm are these.
 MIRRORED = {"nonnegative": "nonpositive", "dominance": "reverse-dominance"}
@@ -37,6 +40,8 @@ _WORDS = {
     "reverse-dominance": "treatment never lowers {low}{any}",
     "equal": "treatment leaves the outcome's distribution unchanged{every}",
     "exposure": "the effect is the same at every exposure",
+    "spillover": "in each arm, the mean outcome is the same at every exposure",
+    "proportional": "the effect is the same in percent in every subgroup",
 }
 _LOW = {
     1: "the chance of falling below any outcome level",
@@ -52,9 +57,11 @@ def in_words(null: str, order: int, subgroups: bool, exposure: bool) -> str:
         any=", in any subgroup" if subgroups else "",
         low=_LOW[order],
     )
-    if exposure and null == "constant":
+    if exposure and null in ("constant", "proportional"):
         return "at each exposure, " + words
-    return words + (", covariates held fixed" if null == "exposure" and subgroups else "")
+    return words + (
+        ", covariates held fixed" if null in ("exposure", "spillover") and subgroups else ""
+    )
 
 
 def response_order(null: str, order: int) -> int:

@@ -1,5 +1,6 @@
 """What the design of a sample says about how far its p-values can be trusted."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -13,7 +14,11 @@ from hte._numerics import tuning
 from hte._sample.sample import Sample
 
 FEW_CLUSTERS, FEW_IN_AN_ARM, FEW_ROWS = 20, 5, 10
-_TRIM = "Pass trim=0.1 to keep the rows that both arms cover"
+
+
+def _trim_advice(study: Study) -> str:
+    change = f"Raise trim above {study.options.trim:g}" if study.options.trim else "Pass trim=0.1"
+    return f"{change} to keep the rows that both arms cover"
 
 
 def clusters_by_exposure(sample: Sample) -> dict[str, int]:
@@ -32,8 +37,9 @@ def size_warnings(sample: Sample) -> Iterator[str]:
     clusters, fewest = sample.n_clusters, min(sample.arm_units)
     if clusters is not None and (clusters < FEW_CLUSTERS or fewest < FEW_IN_AN_ARM):
         yield (
-            f"Few clusters: {sample.about.names['cluster']} has {clusters}, and {fewest} in the "
-            f"smaller arm. With under {FEW_CLUSTERS}, or under {FEW_IN_AN_ARM} in an arm, "
+            f"Few clusters{' or strata' * bool(sample.strata)}: {sample.about.grouping} has "
+            f"{clusters}, and {fewest} in the smaller arm. With under {FEW_CLUSTERS}, or under "
+            f"{FEW_IN_AN_ARM} in an arm, "
             "p-values are rough and the tests have little power."
         )
     elif min(sample.arm_rows) < FEW_ROWS:
@@ -51,7 +57,7 @@ def review(study: Study) -> tuple[list[str], list[str]]:
     ranges, warnings = list(range_warnings(study)), list(propensity_warnings(study))
     if not any(warning.startswith("Poor overlap") for warning in warnings):
         warnings += ranges
-    warnings += adjustment_warnings(study)
+    warnings += [*adjustment_warnings(study), *block_warnings(study.sample)]
     if study.instrumented:
         warnings += instrument_warnings(study)
     return warnings, list(basis_notes(study))
@@ -104,8 +110,12 @@ def range_warnings(study: Study, index: np.ndarray | None = None) -> Iterator[st
         count, where, absent = max(found)
         yield (
             f"Poor overlap: {count / len(pilot):.0%} of rows have {where}, and none of them is "
-            f"{absent}, so their effect is extrapolated. {_TRIM}, or filter them out."
+            f"{absent}, so their effect is extrapolated. {_trim_advice(study)}, or filter them out."
         )
+
+
+def _looks_like_a_code(value: float) -> bool:
+    return re.fullmatch(r"-?(9+[6-9]|8{2,}|7{2,})", f"{value:.15g}") is not None
 
 
 def outlier_warnings(sample: Sample) -> Iterator[str]:
@@ -118,7 +128,13 @@ def outlier_warnings(sample: Sample) -> Iterator[str]:
         x[:, :: 1 + x.shape[1] // 2_000], [0.05, 0.95], axis=1, method="nearest"
     )
     beyond = np.maximum(low[:, None] - x, x - high[:, None])
-    for j in np.flatnonzero((beyond.max(axis=1) > 1_000 * (high - low)) & (high > low)):
+    # A code such as 999 need not be so far out: it is one value, alone beyond a wide gap.
+    far = beyond > 10 * (high - low)[:, None]
+    coded = [
+        len(set(row[out])) == 1 and _looks_like_a_code(row[out][0])
+        for row, out in zip(x, far, strict=True)
+    ]
+    for j in np.flatnonzero(((beyond.max(axis=1) > 1_000 * (high - low)) | coded) & (high > low)):
         yield (
             f"{names[j]} has the extreme value {x[j, beyond[j].argmax()]:.6g}, which swamps the "
             "rest. If it is a code for missing, replace it with NaN."
@@ -157,8 +173,31 @@ def propensity_warnings(study: Study) -> Iterator[str]:
         also = ', or target="treated"' if study.options.target == "all" and share < 0.5 else ""
         yield (
             f"Poor overlap: {extreme.mean():.0%} of rows are almost sure to be in one arm of "
-            f"{study.about.assignment}, so the average leans on extrapolation. {_TRIM}{also}."
+            f"{study.about.assignment}, so the average leans on extrapolation. "
+            f"{_trim_advice(study)}{also}."
         )
+
+
+def block_warnings(sample: Sample) -> Iterator[str]:
+    """A factor of many small levels is nearly always the blocks or pairs of the design."""
+    pilot = sample.pilot
+    for variable in sample.about.covariates.variables:
+        if variable.levels is None or sample.large:
+            continue
+        level = pilot.x[variable.row].astype(np.intp)
+        cells = np.unique([pilot.unit, 2 * level + pilot.z], axis=1)[1]
+        thin = (
+            np.bincount(cells, minlength=2 * len(variable.levels)).reshape(-1, 2).min(axis=1)
+            < FEW_IN_AN_ARM
+        )
+        if thin.sum() >= FEW_IN_AN_ARM and thin[level].mean() > 0.25:
+            yield (
+                f"{variable.name} has {thin.sum()} levels with under {FEW_IN_AN_ARM} "
+                f"{'clusters' if sample.n_clusters else 'rows'} in an arm. As a covariate it can "
+                "make the tests reject too often. If treatment was assigned within these groups, "
+                "or they are fixed effects, take it out of the formula and pass "
+                f"strata={variable.name!r}."
+            )
 
 
 def adjustment_warnings(study: Study) -> Iterator[str]:
@@ -206,7 +245,9 @@ def basis_notes(study: Study) -> Iterator[str]:
     basis = study.basis
     ladder = basis.terms
     own = np.flatnonzero((ladder.rungs == 1) & (ladder.exposures == 0))
-    if lost := [ladder.columns[j].name for j in np.setdiff1d(own, basis.shared)]:
+    tested = study.about.by.columns if study.about.by else ()
+    names = (ladder.columns[j].name for j in np.setdiff1d(own, basis.shared))
+    if lost := [name for name in names if name not in tested]:
         yield collinear_note(lost)
     if basis.has_unmatched:
 

@@ -1,7 +1,7 @@
 """A block: some rows, as clean numbers."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -28,6 +28,7 @@ class Block:
     propensity: np.ndarray | None = None
     position: np.ndarray | None = None
     stratum: np.ndarray | None = None
+    given_cluster: np.ndarray | None = None  # the user's, where strata have changed `cluster`
     source: np.ndarray | None = (
         None  # each row's place in the caller's frame, unless it is `position`
     )
@@ -43,6 +44,10 @@ class Block:
         if isinstance(rows, slice):
             return Block(**{name: v[..., rows] for name, v in self.arrays().items()})
         return Block(**{name: _gather(v, rows) for name, v in self.arrays().items()})
+
+    def numbered(self) -> "Block":
+        """With `source` set, before some rows are dropped."""
+        return replace(self, source=np.arange(len(self))) if self.source is None else self
 
     def by_arm(self, start: int = 0) -> "Block":
         """The rows with the untreated first, numbered from `start` in their present order."""

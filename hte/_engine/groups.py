@@ -63,9 +63,11 @@ class ClusterSums:
         self._pieces = pieces
 
     @classmethod
-    def of(cls, cluster: np.ndarray, values: np.ndarray) -> "ClusterSums":
+    def of(
+        cls, cluster: np.ndarray, values: np.ndarray, scale: np.ndarray | None = None
+    ) -> "ClusterSums":
         present, labels = np.unique(cluster, return_inverse=True)
-        return cls([(present, sum_by(labels, len(present), values))])
+        return cls([(present, sum_by(labels, len(present), values, scale))])
 
     def __add__(self, other: "ClusterSums") -> "ClusterSums":
         pieces = self._pieces + other._pieces
@@ -77,6 +79,10 @@ class ClusterSums:
         if len(self._pieces) == 1:
             return self
         return ClusterSums.of(*map(np.concatenate, zip(*self._pieces, strict=True)))
+
+    @property
+    def labels(self) -> np.ndarray:
+        return self._merged()._pieces[0][0]
 
     @property
     def values(self) -> np.ndarray:

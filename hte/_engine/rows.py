@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
@@ -100,4 +100,4 @@ def filtered(part: Block, keep: Callable[[Block], np.ndarray]) -> Block:
     starts = range(0, len(part), BLOCK_ROWS)
     masks = [keep(part.take(slice(start, start + BLOCK_ROWS))) for start in starts]
     rows = np.flatnonzero(np.concatenate([np.zeros(0, dtype=bool), *masks]))
-    return part.take(rows) if part.source is not None else replace(part.take(rows), source=rows)
+    return part.numbered().take(rows)

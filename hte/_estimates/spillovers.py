@@ -17,6 +17,7 @@ from hte._estimates.slopes import coefficient_columns
 from hte._inference import corrections, influence
 from hte._inference.effects import Effects, Shape, with_errors
 from hte._inference.study import Study
+from hte._nuisance.absorbed import TRACE
 from hte._nuisance.models import Model, least_squares
 from hte._numerics.regression import Regression, independent, standardiser
 from hte._sample.layout import Variable
@@ -38,11 +39,19 @@ def spillovers(study: Study) -> dict[str, Any]:
     columns = np.concatenate([np.flatnonzero(ladder.exposures == 0), own])
     contrasts = [each for arm in (1, 0) for each in _contrasts(study, exposure, own, arm)]
     known = np.array([_estimable(basis.grams[c.arm], columns, c.change) for c in contrasts])
+    fit = basis.regression(*_each_arms_columns(basis.grams, columns))
+    combinations = np.array([fit.selectors[c.arm] @ c.change for c in contrasts])
+    if basis.absorbed:  # a contrast that the strata absorb rests only on the trace left of them
+        plain = Regression(list(basis.grams), fit.shared, fit.interacted)
+        within, overall = (np.sum((combinations @ f.root.T) ** 2, axis=1) for f in (fit, plain))
+        known &= within * TRACE < overall
     if not known.any():
-        raise Unsupported(f"{exposure.name} does not vary within an arm, given the covariates")
-    fit = _each_arms_regression(basis.grams, columns)
+        raise Unsupported(
+            f"{exposure.name} does not vary within an arm, given the covariates"
+            + " and strata" * bool(basis.strata)
+        )
     model = least_squares(basis, basis.outcome, fit, basis.moments[:, :, :1])
-    combinations = np.array([fit.selectors[c.arm] @ c.change for c in contrasts])[known]
+    combinations = combinations[known]
     found = study.rows.run(_with_errors(model, combinations))
     unit = np.full(len(combinations), study.outcome.scale)
     if exposure.levels is None:
@@ -79,12 +88,12 @@ def _estimable(gram: np.ndarray, columns: np.ndarray, change: np.ndarray) -> boo
     return bool(np.allclose(change[kept] @ relations, change[lost], atol=1e-6))
 
 
-def _each_arms_regression(grams: np.ndarray, columns: np.ndarray) -> Regression:
-    """The columns, and as many of their products with the arm as add something."""
+def _each_arms_columns(grams: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The columns whose products with the arm add something, and the columns themselves."""
     shared = independent(grams.sum(axis=0), columns)
     pooled, treated = (gram[np.ix_(shared, shared)] for gram in (grams.sum(axis=0), grams[1]))
     kept = independent(np.block([[pooled, treated], [treated, treated]]))[len(shared) :]
-    return Regression(list(grams), shared, shared[kept - len(shared)])
+    return shared[kept - len(shared)], shared
 
 
 def _with_errors(model: Model, combinations: np.ndarray) -> Plan[Effects]:
@@ -102,7 +111,7 @@ def _with_errors(model: Model, combinations: np.ndarray) -> Plan[Effects]:
                 loadings = influence.through_fit(model, block, s)
                 return loadings * errors(block), loadings * shape.sd[block.z.astype(np.intp), 0]
 
-            return with_errors(estimate, parts, shape, None)
+            return with_errors(estimate, parts, shape, None, None)
 
         return corrections.leverage_corrected(model).then(corrected)
 

@@ -10,15 +10,22 @@ from hte._engine.plans import Plan, planned
 from hte._nuisance.models import Model
 from hte._numerics import tuning
 from hte._numerics.regression import spread
+from hte._sample.strata import numbers
 
 
 def leverage_corrected(model: Model) -> Plan[Columns]:
     """Residuals with the shrinkage of fitting undone: HC2 by row, CR2 by cluster."""
-    if not model.basis.leverage_matters:
-        return planned(model.residuals)
-    if model.basis.clusters is None:
-        return planned(lambda b: b.memo(model.residuals) / np.sqrt(1 - b.memo(model.leverage)))
-    return _cr2(model, Groups(model.basis.clusters, 0, tuning.MOST_GROUPS))
+    basis = model.basis
+    if not basis.leverage_matters:
+        plan = planned(model.residuals)
+    elif basis.clusters is None:
+        plan = planned(lambda b: b.memo(model.residuals) / np.sqrt(1 - b.memo(model.leverage)))
+    else:
+        plan = _cr2(model, Groups(basis.clusters, 0, tuning.MOST_GROUPS))
+    if basis.strata is None:
+        return plan
+    restore = np.sqrt(basis.strata.restore)  # what each stratum's own mean took
+    return plan.then(lambda errors: lambda block: block.memo(errors) * restore[numbers(block)])
 
 
 def _cr2(model: Model, groups: Groups) -> Plan[Columns]:

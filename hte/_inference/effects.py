@@ -13,6 +13,7 @@ from hte._engine.plans import Plan
 from hte._inference import corrections, influence
 from hte._inference.scores import Score
 from hte._numerics import tuning
+from hte._sample.strata import Strata
 
 # A p-value that underflows is reported as this, never as 0.
 SMALLEST = float(np.finfo(float).tiny)
@@ -133,22 +134,31 @@ def effects(
         if contrast is not None:
             estimate, response = contrast @ estimate, response[np.argmax(contrast, axis=1)]
         errors = Shape(shape.sd[:, response], shape.skew[response], shape.variance)
-        return with_errors(estimate, parts, errors, groups)
+        return with_errors(estimate, parts, errors, groups, score.model.basis.strata)
 
     return Plan(sums, finish)
 
 
 def with_errors(
-    estimate: np.ndarray, parts: Any, shape: Shape, groups: Groups | None
+    estimate: np.ndarray, parts: Any, shape: Shape, groups: Groups | None, strata: Strata | None
 ) -> Plan[Effects]:
     """Standard errors and degrees of freedom, in one pass.
 
     `parts` gives each row's influence on each estimate, and what it would be with an error of
-    its arm's usual size.
+    its arm's usual size. A large stratum's arms have fixed sizes, so influence is centred within
+    each, which gives Neyman's variance for a blocked experiment.
     """
+    centred = strata is not None and np.isfinite(strata.cells).any()
+    if strata is not None:
+        # The residuals already make up for the stratum's mean.
+        undo = np.where(np.isfinite(strata.cells), np.repeat(strata.restore, 2), 1)
+        scale = np.sqrt(1 / (1 - 1 / strata.cells) / undo)
 
     def sums(block: Block) -> Iterator[Any]:
         own, expected = parts(block)
+        if centred and strata:
+            own = own * scale[strata.cell(block)]
+        yield ClusterSums.of(strata.cell(block), own.T) if centred and strata else 0
         squares = expected * expected
         rowwise = (own * own, squares, squares * expected, squares * squares)
         yield np.array([[v[:, arm].sum(axis=1) for v in rowwise] for arm in block.arms])
@@ -157,7 +167,9 @@ def with_errors(
             by_cluster = [own, np.abs(expected), *([squares] if groups else [])]
             yield ClusterSums.of(block.cluster, np.vstack(by_cluster).T)
 
-    def finish(by_arm: np.ndarray, by_group: np.ndarray, clusters: Any = None) -> Effects:
+    def finish(
+        by_cell: Any, by_arm: np.ndarray, by_group: np.ndarray, clusters: Any = None
+    ) -> Effects:
         own, second, third, fourth = by_arm.sum(axis=0)
         second = np.maximum(second, 1e-100)
         variance, inverse_df = own, corrections.satterthwaite(second, fourth)
@@ -167,6 +179,9 @@ def with_errors(
             if groups:  # one estimate cannot tell how far rows move together, and assumes the worst
                 sizes = corrections.cluster_shares(alone[0], sizes, variance - own)
             inverse_df = corrections.satterthwaite(sizes.sum(axis=0), (sizes**2).sum(axis=0))
+        if centred and strata:
+            between = (1 / strata.cells[by_cell.labels]) @ by_cell.values**2
+            variance = np.maximum(variance - between, 0)
         skew = shape.skew * third / np.maximum(second, variance) ** 1.5
         penalty = corrections.skew_penalty(shape.skew * third / second**1.5)
         if groups:

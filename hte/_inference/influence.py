@@ -72,8 +72,13 @@ def derivative(score: Score, features: Features, block: Block) -> list[Any]:
     (t, h, _), model = score.factors(block), score.model
     baseline, effect = block.memo(model.columns)
     baseline = baseline if score.refits_baseline else baseline[:0]
+    on_baseline = features.total(block, baseline, -h)
     on_effect = features.total(block, effect, t - h * model.regressor(block))
-    return [features.total(block, baseline, -h), on_effect]
+    if model.basis.absorbed:  # the strata's effects move with the coefficients
+        on_effect += features.total(block, model.effect_means(block, False), h)
+        if score.refits_baseline:
+            on_baseline += features.total(block, model.baseline_means(block), h)
+    return [on_baseline, on_effect]
 
 
 def sensitivity(score: Score, *derivatives: np.ndarray) -> np.ndarray:
@@ -92,6 +97,9 @@ def by_group(score: Score, features: Features, groups: Groups) -> Plan[Influence
         yield from derivative(score, features, block)
         baseline, effect = block.memo(model.columns)
         z = model.instrument(block) * effect
+        if model.basis.absorbed:
+            z -= model.effect_means(block, True)
+            baseline = baseline - model.baseline_means(block) if score.refits_baseline else baseline
         z = np.vstack([baseline, z]) if score.refits_baseline else z
         errors = model.basis.weights(block) * block.memo(score.errors)
         yield spread(block.memo(groups), groups.count, z).T @ errors.T
@@ -109,8 +117,7 @@ def by_group(score: Score, features: Features, groups: Groups) -> Plan[Influence
 
 def through_fit(model: Model, block: Block, s: np.ndarray) -> np.ndarray:
     """S Z weight: how much of each row's error reaches each total through the model."""
-    baseline, effect = model.parts(block, s.T)
-    return model.basis.weights(block) * (baseline + model.instrument(block) * effect)
+    return model.basis.weights(block) * model.along_instruments(block, s.T)
 
 
 def by_row(score: Score, block: Block, f: np.ndarray, s: np.ndarray) -> tuple[Any, Any]:

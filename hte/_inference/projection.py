@@ -77,6 +77,6 @@ def with_influence(
             expected = loadings[:count] * shape.sd[block.z.astype(np.intp), 0]
             return own[:count, 0] - own[count:, 1], expected
 
-        return with_errors(found.estimate, parts, shape, groups)
+        return with_errors(found.estimate, parts, shape, groups, score.model.basis.strata)
 
     return Plan(sums, finish)

@@ -14,7 +14,7 @@ from hte._nuisance.propensity import Propensity
 from hte._numerics.regression import NO_COLUMNS
 
 # Whose effect a score measures. "overlap" weights each row by p(1 - p).
-Target = Literal["all", "treated", "overlap"]
+Target = Literal["all", "treated", "overlap", "residual"]
 
 
 class Factors(NamedTuple):
@@ -33,10 +33,11 @@ class Score:
     all        1    (z - p) / (p (1 - p))
     treated    z    (z - p) / (1 - p)
     overlap    0    z - p
+    residual   0    1
 
     The first two are doubly robust. The third has the mean p(1 - p) times whatever effect the
-    model leaves out, and needs no inverse weights. `errors` are the residuals, corrected for
-    leverage.
+    model leaves out, and needs no inverse weights. The last is a regression's own score.
+    `errors` are the residuals, corrected for leverage.
     """
 
     model: Model
@@ -50,6 +51,8 @@ class Score:
     def _factors(self, block: Block) -> Factors:
         p, basis = self.propensity(block), self.model.basis
         weight = basis.weights(block) * block.memo(basis.comparable)
+        if self.target == "residual":
+            return Factors(0 * weight, weight, weight)
         if self.target == "overlap":
             target, scale = 0 * weight, weight * self.propensity.rescale(block)
         elif self.target == "treated":

@@ -13,7 +13,7 @@ from hte._inference.effects import Average, Effects, effects, everyone
 from hte._inference.scores import Score, Target, fitted_score
 from hte._nuisance.basis import Basis, build_ladder
 from hte._nuisance.ladder import Ladder
-from hte._nuisance.models import taken
+from hte._nuisance.models import least_squares, taken
 from hte._nuisance.precision import Prediction, fit_precision
 from hte._nuisance.propensity import Propensity, fit_propensity
 from hte._nuisance.responses import Outcome
@@ -57,10 +57,13 @@ class Study:
 
     @cached_property
     def untreated(self) -> np.ndarray:
-        """The pilot's outcomes, less a constant effect."""
+        """The pilot's outcomes, less a constant effect and the strata's levels."""
         pilot, basis = self.sample.pilot, self.basis
-        effect = basis.regression(basis.both[:1]).solve(basis.moments)[-1, 0]
-        return self.outcome(pilot)[0] - effect * pilot.z
+        fit = least_squares(
+            basis, self.outcome, basis.regression(basis.both[:1]), basis.moments[:, :, :1]
+        )
+        levels = 0 if fit.offsets is None else fit.offsets[pilot.stratum, 0]
+        return self.outcome(pilot)[0] - fit.coefficients[-1, 0] * pilot.z - levels
 
     @cached_property
     def precise(self) -> tuple[Basis[Ladder], Prediction | None]:
@@ -95,7 +98,8 @@ class Study:
         def responses(block: Block) -> np.ndarray:
             return np.vstack([response(block), block.z], dtype=float)
 
-        moments = np.dstack([self.basis.moments[:, :, place], self.basis.grams[:, 0] * [[0], [1]]])
+        arm = self.basis.moments_of(self.basis.both[:1]) * [[[0]], [[1]]]
+        moments = np.dstack([self.basis.moments[:, :, place], arm])
         return self.rows.run(fitted_score(self.propensity, responses, self.target, moments))
 
     @cached_property

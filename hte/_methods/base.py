@@ -19,6 +19,7 @@ _SPELLING = {
     "dask": "a Dask DataFrame, since it needs all the rows at once",
     "exposure": "an exposure (|| cluster + exposure)",
     "cluster": "clusters (|| cluster), since its paper assumes independent rows",
+    "strata": "strata=, since its paper assumes independent assignment",
     "by": "by=",
     "weights": "weights=",
     "instrument": "instrument=",
@@ -83,6 +84,12 @@ class Method:
         # Users pickle their tuning by class name, so the name must not depend on our layout.
         if cls.__name__ != "DoublyRobust" and cls.__module__.startswith("hte."):
             cls.__module__ = "hte"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Python's own numbers, so that a pickle needs no numpy."""
+        return {
+            name: v.item() if isinstance(v, np.generic) else v for name, v in vars(self).items()
+        }
 
     def _test(self, nulls: list[str], study: Study) -> Plan[Findings]:
         raise NotImplementedError

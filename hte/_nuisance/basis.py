@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from copy import copy
-from typing import Generic, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
 from hte import _limits
 from hte._engine.blocks import Block, Columns
 from hte._errors import DataError, Unsupported, counted, listed
+from hte._nuisance.absorbed import Absorbed, stratum_sums, table
 from hte._nuisance.arms import arm_grams, arm_moments
 from hte._nuisance.ladder import CHOSEN, PAIRS, Column, ExposureBasis, Ladder
 from hte._nuisance.responses import Outcome
@@ -79,9 +80,9 @@ def determined(about: About, by: str) -> DataError:
     return DataError(
         f"{about.assignment!r} is determined by {by}: the arms do not overlap, so no treated row "
         "has an untreated row like it and trim= would leave nothing. Remove the covariate if it "
-        "is a copy or a result of the treatment, or the unit by which it was assigned."
-        + leave_out
-        * (about.exposure is not None)
+        "is a copy or a result of the treatment, or the unit by which it was assigned. If it is "
+        "a group or a period in a difference in differences, keep one row for each unit and make "
+        "the change from before to after the outcome." + leave_out * (about.exposure is not None)
     )
 
 
@@ -108,7 +109,8 @@ class Basis(Generic[T]):
     def __init__(self, sample: Sample, ladder: T, outcome: Outcome, fixed: bool) -> None:
         self.terms, self.outcome, self.clusters = ladder, outcome, sample.n_clusters
         self.precision: Columns | None = None
-        self.grams, self.moments = sample.rows.total(self._sums)
+        self.strata = sample.strata
+        self._read(sample)
         self._sort_columns(np.arange(len(ladder)))
         if PAIRS in ladder.rungs[np.setdiff1d(self.shared, self.both)]:
             # Which empty product is dropped would depend on a factor's reference level.
@@ -119,18 +121,42 @@ class Basis(Generic[T]):
             raise (Unsupported if fixed else DataError)(
                 f"The model has {len(self.shared)} terms, but the smaller arm of "
                 f"{sample.about.assignment!r} has only {counted(min(sample.arm_rows))}. Use fewer "
-                "covariates or levels, or a lower degree."
+                "covariates or levels, or a lower degree; pass sites, blocks or pairs as strata=."
             )
         if 0 not in self.both:
             names = [term.name for term in sample.about.covariates.terms]
             names += [sample.about.exposure.name] if sample.about.exposure else []
             raise determined(sample.about, f"the covariates ({listed(names)})")
 
-    def _sums(self, block: Block) -> Iterator[np.ndarray]:
-        p, plain = self(block), block.weight is None and self.precision is None
-        weight = None if plain else self.weights(block)
-        yield arm_grams(block, p, weight)
-        yield arm_moments(block, p, self.outcome.with_treatment(block), weight)
+    def _read(self, sample: Sample) -> None:
+        def sums(block: Block) -> Iterator[Any]:
+            weight = self._weight(block)
+            yield arm_grams(block, self(block), weight)
+            yield stratum_sums(block, self(block), weight) if self.strata else 0
+            yield from self.moment_sums(block, self.outcome.with_treatment(block))
+
+        self.absorbed: Absorbed | None = None  # so that the old tables are not sent to workers
+        self.grams, by_stratum, *moments = sample.rows.total(sums)
+        self.absorbed = Absorbed(table(by_stratum)) if self.strata else None
+        self.moments = self.stacked(*moments)
+
+    def moment_sums(self, block: Block, responses: np.ndarray) -> Iterator[Any]:
+        yield arm_moments(block, self(block), responses, self._weight(block))
+        if self.strata:
+            yield stratum_sums(block, responses, self._weight(block))
+
+    @staticmethod
+    def stacked(moments: np.ndarray, by_stratum: Any = None) -> np.ndarray:
+        """Arms by terms by responses. The strata's dummies, if any, follow the terms."""
+        return moments if by_stratum is None else np.hstack([moments, table(by_stratum)])
+
+    def moments_of(self, columns: np.ndarray) -> np.ndarray:
+        """The same, with some of the basis's own columns as the responses."""
+        tables = [self.grams, *([self.absorbed.sums] if self.absorbed else [])]
+        return np.hstack([each[:, :, columns] for each in tables])
+
+    def _weight(self, block: Block) -> np.ndarray | None:
+        return None if block.weight is None and self.precision is None else self.weights(block)
 
     def weights(self, block: Block) -> np.ndarray:
         """Each row's weight in a regression on this basis."""
@@ -142,7 +168,7 @@ class Basis(Generic[T]):
         """The same columns, with the sampling weights multiplied by `precision`."""
         other = copy(self)
         other.precision = precision
-        other.grams, other.moments = sample.rows.total(other._sums)
+        other._read(sample)
         return other
 
     def _sort_columns(self, among: np.ndarray) -> None:
@@ -180,5 +206,8 @@ class Basis(Generic[T]):
             return np.ones(len(block), dtype=bool)
         return np.abs(self._relations @ self(block)).max(axis=0) < 1e-4
 
-    def regression(self, interacted: np.ndarray) -> Regression:
-        return Regression(self.grams, self.shared, interacted)
+    def regression(self, interacted: np.ndarray, shared: np.ndarray | None = None) -> Regression:
+        between = self.absorbed.grams if self.absorbed else None
+        return Regression(
+            self.grams, self.shared if shared is None else shared, interacted, between
+        )

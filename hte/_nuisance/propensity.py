@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import chdtrc
 
 from hte._engine.blocks import Block
 from hte._engine.rows import Rows
@@ -10,8 +11,9 @@ from hte._nuisance.basis import Basis
 from hte._nuisance.ladder import CHOSEN, Ladder
 from hte._nuisance.logit import fit_logit
 from hte._numerics import tuning
-from hte._numerics.regression import expit, whitener
+from hte._numerics.regression import NO_COLUMNS, expit, whitener
 from hte._sample.sample import Sample
+from hte._sample.strata import numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,14 +25,28 @@ class Propensity:
     known: float | None = None
     # Whose effect is meant, if p varies among rows with the same covariates; else None.
     average_over: str | None = None
+    shares: np.ndarray | None = None  # the strata's; `coefficients` are then of a linear shift
 
     def __call__(self, block: Block) -> np.ndarray:
         return block.memo(self._compute)
 
     def _compute(self, block: Block) -> np.ndarray:
+        if self.shares is not None:
+            return self._within_strata(block)
         if self.coefficients is not None:
             return expit(self.coefficients @ self.basis(block)[: len(self.coefficients)])
         return np.full(len(block), self.known) if block.propensity is None else block.propensity
+
+    def _within_strata(self, block: Block) -> np.ndarray:
+        share, absorbed = self._by_design(block), self.basis.absorbed
+        if self.coefficients is None or absorbed is None:
+            return share
+        shift = self.coefficients @ (self.basis(block) - block.memo(absorbed.means)[0])
+        # A straight line could leave (0, 1); it may take a row nine tenths of the way to an end.
+        return share + np.clip(shift, -0.9 * share, 0.9 * (1 - share))
+
+    def _by_design(self, block: Block) -> np.ndarray:
+        return self(block) if self.shares is None else self.shares[numbers(block)]
 
     def residuals(self, block: Block) -> np.ndarray:
         """z - p, or zero for a row that has no match in the other arm."""
@@ -40,7 +56,7 @@ class Propensity:
         """z - p weights effects by p(1 - p), which must be undone if p varies given x."""
         if self.average_over is None:
             return 1.0
-        p = self(block)
+        p = self._by_design(block)
         return 1 / (1 - p) if self.average_over == "treated" else 1 / (p * (1 - p))
 
     def loading(self, block: Block) -> np.ndarray:
@@ -54,6 +70,11 @@ def fit_propensity(
         return Propensity(basis, average_over=target if np.ptp(given) else None)
     if known is not None:
         return Propensity(basis, known=known)
+    if strata := sample.strata:
+        varies = np.ptp(strata.share) > 1e-9
+        return Propensity(
+            basis, _shift(sample, basis), None, target if varies else None, strata.share
+        )
     chosen = basis.shared[basis.terms.rungs[basis.shared] == CHOSEN]
     columns = np.concatenate([_akaike_columns(sample, basis), chosen])
     start = np.zeros(len(columns))
@@ -73,6 +94,22 @@ def fit_propensity(
     coefficients = np.zeros(columns[-1] + 1)
     coefficients[columns] = fit_logit(sample.rows, terms, weights, start, tolerance)
     return Propensity(basis, coefficients)
+
+
+def _shift(sample: Sample, basis: Basis[Ladder]) -> np.ndarray | None:
+    """The arm's regression on the covariates within strata, if they clearly predict it."""
+    assert basis.absorbed is not None
+    columns = basis.shared[np.isin(basis.terms.rungs[basis.shared], (0, 1, CHOSEN))]
+    fit, treated = basis.regression(NO_COLUMNS, columns), basis.grams[1, 0, 0]
+    within = basis.absorbed.grams[:, 1, :, 0].sum(axis=0)
+    explained = fit.root @ (basis.grams[1, 0] - within)[columns]
+    r_squared = explained @ explained / (treated - basis.absorbed.grams[1, 1, 0, 0])
+    spare = sample.assigned_units - len(basis.absorbed.mass)
+    if len(columns) == 1 or chdtrc(len(columns) - 1, spare * r_squared) > tuning.SHIFT_LEVEL:
+        return None
+    coefficients = np.zeros(len(basis.terms))
+    coefficients[columns] = explained @ fit.root
+    return coefficients
 
 
 def _akaike_columns(sample: Sample, basis: Basis[Ladder]) -> np.ndarray:

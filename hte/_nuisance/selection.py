@@ -78,18 +78,29 @@ class _Fit:
         self._cluster = (
             None if pilot.cluster is None else np.unique(pilot.cluster, return_inverse=True)[1]
         )
-        p = p * self.root
+        self._stratum = (
+            None if pilot.stratum is None else np.unique(pilot.stratum, return_inverse=True)[1]
+        )
+        p = self._prepared(p)
+        p = p[np.einsum("ij,ij->i", p, p) > 1e-12]
         gram = p @ p.T
         kept = independent(gram)
         self._axes = whitener(gram[np.ix_(kept, kept)]) @ p[kept]
-        self._y, self._z = self.net(np.array([y, pilot.z]) * self.root)
+        self._y, self._z = self.net(self._prepared(np.array([y, pilot.z])))
+
+    def _prepared(self, columns: np.ndarray) -> np.ndarray:
+        """Net of their strata's means, and times the root weights."""
+        if (stratum := self._stratum) is not None:
+            sums = sum_by(stratum, stratum.max() + 1, columns.T, self.root**2)
+            columns = columns - (sums / np.bincount(stratum, self.root**2)[:, None])[stratum].T
+        return columns * self.root
 
     def net(self, columns: np.ndarray) -> np.ndarray:
         return columns - columns @ self._axes.T @ self._axes
 
     def add(self, column: np.ndarray) -> bool:
         """False if the column is a combination of those already in."""
-        axis = self.net(column * self.root)
+        axis = self.net(self._prepared(column[None])[0])
         if axis @ axis < 1e-6 * len(axis):
             return False
         axis /= np.linalg.norm(axis)
@@ -116,7 +127,7 @@ class _Fit:
 
     def judge(self, columns: np.ndarray, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each column's robust t², which no one unit can make large, and its gain in fit."""
-        net = self.net(columns * self.root)
+        net = self.net(self._prepared(columns))
         parts, sizes = self._by_unit(net * residuals), np.einsum("ij,ij->i", net, net)
         squares = (sizes > 1e-5 * len(residuals)) * parts.sum(axis=1) ** 2
         return squares / (np.einsum("ij,ij->i", parts, parts) + 1e-12), squares / (sizes + 1e-12)
@@ -143,7 +154,7 @@ class _Candidates:
         self._sizes = np.vstack([self._sizes, self._atoms**2 @ values**2 + 1e-9])
 
     def best(self, fit: _Fit, residuals: np.ndarray) -> list[Columns]:
-        """The factors of the candidate that fits best, of those whose t² beats the search's luck."""
+        """The factors of the best-fitting candidate whose t² beats the search's own luck."""
         scores = self._parents @ (self._atoms * (residuals * fit.root).astype(np.float32)).T
         screen, count = (scores**2 / self._sizes).ravel(), np.isfinite(self._sizes).sum()
         size = min(tuning.SHORTLIST, count)

@@ -67,16 +67,28 @@ def take(p: np.ndarray, columns: np.ndarray) -> np.ndarray:
 
 
 class Regression:
-    """The design [P[shared]; z P[interacted]], given each arm's Gram matrix of P."""
+    """The design [P[shared]; z P[interacted]], given each arm's Gram matrix of P.
+
+    `between` is what absorbing strata takes from it, for each pair of arms.
+    """
 
     def __init__(
-        self, grams: Sequence[np.ndarray], shared: np.ndarray, interacted: np.ndarray
+        self,
+        grams: Sequence[np.ndarray],
+        shared: np.ndarray,
+        interacted: np.ndarray,
+        between: np.ndarray | None = None,
     ) -> None:
         self.shared, self.interacted = shared, interacted
         identity = np.eye(len(grams[0]))
         # selectors[z] @ P is a row of the design.
         self.selectors = [np.vstack([identity[shared], z * identity[interacted]]) for z in (0, 1)]
         self.gram = self.lifted(grams)
+        if between is not None:
+            for first, second in np.ndindex(2, 2):
+                self.gram -= (
+                    self.selectors[first] @ between[first, second] @ self.selectors[second].T
+                )
         self.root = whitener(self.gram)
         self.inverse = self.root.T @ self.root
 

@@ -19,6 +19,9 @@ WITHIN_CLUSTER_SHARE = 0.2
 UNITS_A_POWER = 4
 # A cubic follows most dose-response curves, and each further power copies the whole basis.
 EXPOSURE_DEGREE = 3
+# Within strata, covariates move the propensity only on evidence this strong: in an experiment the
+# stratum's share is exact, and a fitted shift would be noise.
+SHIFT_LEVEL = 0.001
 
 # Terms chosen from the data
 
@@ -96,7 +99,8 @@ GROUPS_A_TERM = 10
 
 # Cells, for the scan and the subgroups
 
-# A cell needs this many rows and clusters in each arm.
+# A cell needs this many rows and clusters in each arm. A stratum with fewer units in an arm than
+# the second is resampled whole.
 CELL_ROWS = 10
 CELL_CLUSTERS = 5
 # Hsu's own resolution.

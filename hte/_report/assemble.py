@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hte._estimates.located import most_striking
-from hte._hypotheses import in_words
+from hte._hypotheses import BY_NAME, in_words
 from hte._inference.effects import SMALLEST
 from hte._inference.study import Study
 from hte._methods import source
@@ -20,7 +20,11 @@ def assemble(study: Study, methods: Mapping[str, Method], analysis: Analysis) ->
     findings, average = analysis.findings, analysis.average
     sample, about, options = study.sample, study.about, study.options
     subgroups = bool(about.compared.terms or about.exposure)
-    series = [null for null in findings if methods[null]._name == "series" and subgroups]
+    series = [
+        null
+        for null in findings
+        if methods[null]._name == "series" and subgroups and null not in BY_NAME
+    ]
     rejected = [null for null in series if findings[null].pvalue <= options.alpha]
     places = most_striking(study, rejected) if rejected else {}
     tests = {}
@@ -45,7 +49,7 @@ def assemble(study: Study, methods: Mapping[str, Method], analysis: Analysis) ->
         sample.n,
         sample.n_treated,
         sample.n - sample.n_treated,
-        sample.n_clusters,
+        sample.strata.clusters if sample.strata else sample.n_clusters,
         sum(count for count, _ in about.dropped),
         tuple(dict.fromkeys(notes)),
         Estimate(average.estimate, average.std_error, *average.interval(options.alpha)),
@@ -78,6 +82,7 @@ def _context(study: Study, analysis: Analysis) -> dict[str, Any]:
         "target": options.target,
         "alpha": float(options.alpha),
         "n_boot": int(options.n_boot),
+        "n_strata": len(study.sample.strata) if study.sample.strata else None,
         "seed": options.seed,
         "order": int(options.order),
         "better": options.better,

@@ -40,6 +40,10 @@ def in_canonical_order(block: Block, covariates: Design, exposure: Variable | No
         keys[1] += scramble(side * len(block) + ranks.counts, salt)[codes]
         keys[2] += scramble(codes, 5 + place)
     keys = scramble(keys)
+    if block.stratum is not None:
+        others = np.zeros(block.stratum.max() + 1, dtype=np.uint64)
+        np.add.at(others, block.stratum, keys[0])
+        keys[1] += others[block.stratum]
     order = [block.weights, keys[2], keys[1], block.w, block.z, block.y, keys[0]]
     order = order if block.propensity is None else [block.propensity, *order]
     if block.cluster is None:

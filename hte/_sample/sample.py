@@ -15,6 +15,7 @@ from hte._errors import DataError, counted
 from hte._sample.layout import Design, Variable
 from hte._sample.order import in_canonical_order
 from hte._sample.ranks import Ranks, rank_all
+from hte._sample.strata import Strata, stratified
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,11 @@ class About:
         return self.names.get("instrument", self.names["treatment"])
 
     @property
+    def grouping(self) -> str:
+        """The name of what groups the rows into units."""
+        return " or ".join(self.names[role] for role in ("strata", "cluster") if role in self.names)
+
+    @property
     def compared(self) -> Design:
         """The terms over which effects are compared."""
         return self.covariates if self.by is None else self.by
@@ -46,7 +52,8 @@ class About:
 class Sample:
     """`pilot` is every row of a small sample, and a fixed random subset of a large one.
 
-    Pairs are (untreated, treated), by the assigned arm.
+    Pairs are (untreated, treated), by the assigned arm. With strata, the clusters are the units
+    that they are resampled in.
     """
 
     about: About
@@ -57,6 +64,7 @@ class Sample:
     n_treated: int
     n_clusters: int | None
     outcome_range: tuple[float, float]
+    strata: Strata | None = None
 
     @property
     def n(self) -> int:
@@ -70,6 +78,8 @@ class Sample:
     @property
     def assigned_units(self) -> int:
         """The number of separate assignments: clusters if each lies in one arm, else rows."""
+        if self.strata:
+            return self.strata.assignments
         return self.units if sum(self.arm_units) == self.units else self.n
 
     @property
@@ -126,6 +136,14 @@ def census(
 
     Given each part's `counts` and the rows at `pilot_positions`, it reads no part.
     """
+    strata = None
+    if "strata" in about.names:
+        parts, strata, lost = stratified(parts, about.names["strata"], "cluster" in about.names)
+        about, counts, pilot = (
+            replace(about, dropped=about.dropped + [lost] * bool(lost[0])),
+            (),
+            None,
+        )
     counts = counts or parts.collect(count_rows)
     sizes = [count.rows for count in counts]
     n, assigned = sum(sizes), sum(count.assigned for count in counts)
@@ -142,14 +160,14 @@ def census(
             "effect to test. Choose an outcome that varies."
         )
     present, n_clusters = None, None
-    if "cluster" in about.names:
+    if counts[0].clusters:
         in_arm = [np.unique(np.concatenate([c.clusters[arm] for c in counts])) for arm in (0, 1)]
         present = np.union1d(*in_arm)
         n_clusters, arm_units = len(present), (len(in_arm[0]), len(in_arm[1]))
         if min(arm_units) < 2:
             raise DataError(
                 f"One arm of {about.assignment!r} lies in a single cluster of "
-                f"{about.names['cluster']!r}, so its variance cannot be estimated. Each arm needs "
+                f"{about.grouping!r}, so its variance cannot be estimated. Each arm needs "
                 "at least two clusters, and preferably ten."
             )
     parts = parts.apply(lambda part: _tidied(part, present))
@@ -163,7 +181,9 @@ def census(
     else:
         rows, pilot = Rows(parts, sizes), pilot.by_arm()
     n_treated = sum(count.treated for count in counts)
-    return Sample(about, rows, pilot, arm_rows, arm_units, n_treated, n_clusters, (low, high))
+    return Sample(
+        about, rows, pilot, arm_rows, arm_units, n_treated, n_clusters, (low, high), strata
+    )
 
 
 @dataclass(frozen=True)
