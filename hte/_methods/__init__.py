@@ -8,7 +8,7 @@ import numpy as np
 from hte._diagnostics.checks import outlier_warnings, size_warnings
 from hte._diagnostics.thin import Thinness
 from hte._errors import DataError, FormulaError, HTEError, check_choice
-from hte._hypotheses import MIRRORED, NULLS, USUAL
+from hte._hypotheses import BY_NAME, MIRRORED, NULLS, USUAL
 from hte._inference.study import Study
 from hte._methods.average import DoublyRobust
 from hte._methods.base import Analysis, Finding, Method
@@ -42,15 +42,15 @@ def assign(
     """The nulls to test, each with its method."""
     if isinstance(null, str) and null == "all":
         usual = tuple(MIRRORED.get(name, name) for name in USUAL) if better == "lower" else USUAL
-        offered = usual if method is None else method._nulls
+        offered = usual if method is None else set(method._nulls) - set(BY_NAME)
         nulls = [name for name in NULLS if name in offered and (exposure or name != "exposure")]
     else:
         nulls = list(null) if isinstance(null, list | tuple) and null else [null]
     for name in nulls:
         check_choice("null", name, NULLS if isinstance(null, list | tuple) else ("all", *NULLS))
-        if name == "exposure" and not exposure:
+        if name in ("exposure", "spillover") and not exposure:
             raise FormulaError(
-                'null="exposure" needs an exposure in the formula, as in '
+                f'null="{name}" needs an exposure in the formula, as in '
                 "'y ~ treat | x || cluster + exposure'; hte.treated_share makes the usual one."
             )
         if method is not None and name not in method._nulls:
@@ -59,7 +59,7 @@ def assign(
                 f'method="{method._name}" does not test null="{name}". It tests '
                 f"{', '.join(method._nulls)}; {name} is tested by {', '.join(others)}."
             )
-    return {name: method or next(k for k in _TABLE if name in k._nulls)() for name in nulls}
+    return {str(name): method or next(k for k in _TABLE if name in k._nulls)() for name in nulls}
 
 
 def analyse(methods: Mapping[str, Method], study: Study, by_name: bool) -> Analysis:
@@ -67,7 +67,7 @@ def analyse(methods: Mapping[str, Method], study: Study, by_name: bool) -> Analy
     asked: dict[Method, list[str]] = {method: [] for method in methods.values()}
     findings = {}
     for null, method in methods.items():
-        if null == "constant" and not study.about.compared.terms:
+        if null in ("constant", "proportional") and not study.about.compared.terms:
             reason = "it needs a covariate to compare over, as in 'y ~ treat | age'"
             findings[null] = Finding.refused(reason)
         else:

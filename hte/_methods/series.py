@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from hte._diagnostics.checks import clusters_by_exposure
+from hte._engine.blocks import Block, Columns
 from hte._engine.groups import sum_by
 from hte._engine.plans import Plan, planned, together
 from hte._errors import Unsupported, check_count
@@ -24,11 +25,13 @@ from hte._inference.restrictions import (
     interactions,
     projections,
 )
+from hte._inference.scores import fitted_score
 from hte._inference.study import Study
 from hte._inference.wald import contrast
-from hte._methods.base import EVERYTHING, Finding, Findings, Method, attempt, merged, one_by_one
+from hte._methods.base import EVERYTHING, Finding, Findings, Method, attempt, merged
 from hte._methods.patterns import Pattern, combined, measure, rank_pvalues
 from hte._methods.singles import Singles
+from hte._methods.spillover import spillover_patterns
 from hte._nuisance.ladder import PAIRS, TOP, Ladder
 from hte._nuisance.models import assigned, taken
 from hte._numerics.resampling import pvalue, tail_shares
@@ -51,7 +54,7 @@ class Series(Method):
     degree: int | str = "auto"
 
     _name = "series"
-    _nulls = ("zero", "constant", "exposure")
+    _nulls = ("zero", "constant", "exposure", "spillover", "proportional")
     _honours = EVERYTHING - {"order"}
     _calibrated = True
 
@@ -59,12 +62,23 @@ class Series(Method):
         check_count("degree", self.degree, 1, TOP - 1, auto=True)
 
     def _test(self, nulls: list[str], study: Study) -> Plan[Findings]:
-        if not isinstance(self.degree, str):
-            return one_by_one(nulls, partial(_fixed, study, self.degree))
-        # Without an instrument or an exposure, `zero` and `constant` fit the same null.
-        alike = not (study.instrumented or study.about.exposure)
-        groups = [nulls] if alike else [[null] for null in nulls]
-        return merged([attempt(some, partial(_default, study, some)) for some in groups])
+        degree = None if isinstance(self.degree, str) else int(self.degree)
+        # Without an instrument or an exposure, the default `zero` and `constant` fit the same null.
+        alike = not (degree or study.instrumented or study.about.exposure)
+        shared = [null for null in nulls if alike and null in ("zero", "constant")]
+
+        def test(some: list[str]) -> Plan[Findings]:
+            null = some[0]
+            if null in ("exposure", "spillover"):
+                _check_levels(study)
+            if null == "spillover":
+                return spillover_patterns(study, degree).then(lambda p: {null: _varying(null, p)})
+            if degree:
+                return _fixed(study, degree, null).then(lambda finding: {null: finding})
+            return _default(study, some)
+
+        groups = [shared] * bool(shared) + [[null] for null in nulls if null not in shared]
+        return merged([attempt(some, partial(test, some)) for some in groups])
 
 
 def _default(study: Study, nulls: list[str]) -> Plan[Findings]:
@@ -80,16 +94,37 @@ def _default(study: Study, nulls: list[str]) -> Plan[Findings]:
 
 
 def _model(study: Study, degree: int | None, null: str) -> Plan[Any]:
-    """With an instrument, `zero` is about the instrument's own effect, however weak it is."""
-    if null == "exposure":
-        _check_levels(study)
+    """The null model is y = baseline + effect · regressor, and the nulls differ in the regressor.
+
+    For `zero` it is the arm assigned, so that an instrument's weakness does not matter. For
+    `proportional` it is w y: with the effect 1 - 1/θ, what is left is y / θ^w.
+    """
+    regressor: Columns = assigned if null == "zero" else taken
+    if null == "proportional":
+        regressor = partial(_treated_outcome, study.outcome.scale)
+    if null == "proportional" and (low := study.sample.outcome_range[0]) < 0:
+        raise Unsupported(
+            f"{study.about.names['outcome']!r} goes down to {low:g}, and a ratio needs an outcome "
+            'that is never negative; use null="constant"'
+        )
     # Averaging over other covariates would confound them with the exposure.
-    if study.about.by is not None and null != "exposure":
+    if study.about.by is None or null == "exposure":
+        return interactions(
+            study, degree, lambda b: _free(b.terms, b.both, null, degree), regressor
+        )
+    if null != "proportional":
         return projections(
             study, degree, study.reduced_score if null == "zero" else study.effect_score
         )
-    regressor = assigned if null == "zero" else taken
-    return interactions(study, degree, lambda b: _free(b.terms, b.both, null, degree), regressor)
+    outcome = study.outcome
+    score = fitted_score(
+        study.propensity, lambda b: np.vstack([outcome(b), regressor(b)]), study.target
+    )
+    return score.then(partial(projections, study, degree))
+
+
+def _treated_outcome(scale: float, block: Block) -> np.ndarray:
+    return block.w * block.y / scale
 
 
 def _free(ladder: Ladder, columns: np.ndarray, null: str, degree: int | None = None) -> np.ndarray:
@@ -99,7 +134,7 @@ def _free(ladder: Ladder, columns: np.ndarray, null: str, degree: int | None = N
     """
     rung, exposure = ladder.rungs[columns], ladder.exposures[columns]
     level = (rung == 0) & (exposure == 0) & (degree is None)
-    return columns[{"zero": level, "constant": rung == 0, "exposure": exposure == 0}[null]]
+    return columns[{"zero": level, "exposure": exposure == 0}.get(null, rung == 0)]
 
 
 def _patterns(study: Study, null: str, model: Interactions | Projections) -> Plan[list[Pattern]]:
@@ -109,7 +144,7 @@ def _patterns(study: Study, null: str, model: Interactions | Projections) -> Pla
     steps = [rung <= r for r in range(0 if null == "exposure" else 1, TOP + 1)]
     if null != "exposure":  # the same slopes at every exposure
         steps.insert(0, (rung == 0) | ((rung == 1) & (exposure == 0)))
-    if null != "constant" and study.about.exposure:
+    if null in ("zero", "exposure") and study.about.exposure:
         steps.insert(0, (rung == 0) & ((exposure <= 1) | bool(study.about.exposure.levels)))
     rungs = [np.setdiff1d(model.columns[step], free) for step in steps]
     singles = None if null == "exposure" else Singles(study.sample, model.baseline)
@@ -118,7 +153,8 @@ def _patterns(study: Study, null: str, model: Interactions | Projections) -> Pla
 
 def _varying(null: str, patterns: Sequence[Pattern]) -> Finding:
     if not patterns:
-        compared = "the exposure does not vary" if null == "exposure" else "no covariate varies"
+        of_exposure = null in ("exposure", "spillover")
+        compared = "the exposure does not vary" if of_exposure else "no covariate varies"
         return Finding.refused(f"{compared} within both arms, so there is nothing to compare")
     return _finding(*combined(patterns), patterns)
 
@@ -195,6 +231,7 @@ def _fixed(study: Study, degree: int, null: str) -> Plan[Any]:
             if (
                 patterns
                 and isinstance(model, Interactions)
+                and null != "proportional"
                 and not (study.instrumented and len(free))
             ):
                 basis = model.models.basis
