@@ -15,7 +15,7 @@ from hte._methods.singles import Singles
 from hte._nuisance.ladder import Ladder
 from hte._numerics import tuning
 from hte._numerics.regression import take, whitener
-from hte._numerics.resampling import Signs, tail_shares
+from hte._numerics.resampling import Signs, pvalue, tail_shares
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,12 @@ def harmonic_mean(patterns: Sequence[Pattern]) -> np.ndarray:
 
 def combined(patterns: Sequence[Pattern]) -> tuple[np.ndarray, Pattern]:
     """The evidence, -2 ln of the harmonic mean, and the pattern that gives the most of it."""
-    best = min(patterns, key=lambda p: (p.pvalues[0], -(p.statistics[0] - p.df) / p.df**0.5))
+
+    def weakness(p: Pattern) -> tuple[float, int, float]:
+        """Of patterns with the same p-value, the simplest."""
+        return pvalue(p.statistics[0], p.statistics[1:]), p.df, -p.statistics[0]
+
+    best = min(patterns, key=weakness)
     return -2 * np.log(harmonic_mean(patterns)), best
 
 
@@ -142,7 +147,7 @@ def testable(study: Study, rungs: Sequence[np.ndarray]) -> list[np.ndarray]:
         return list(sizes.values())
     if min(sizes) + 1 >= clusters:
         raise Unsupported(
-            f"{clusters} clusters of {study.about.names['cluster']!r} are too few to test "
+            f"{clusters} clusters of {study.about.grouping!r} are too few to test "
             f"{min(sizes)} terms; compare over fewer covariates with by="
         )
     return [sizes[k] for k in sizes if k == min(sizes) or tuning.CLUSTERS_A_TERM * k <= clusters]
