@@ -61,6 +61,20 @@ def tangled(n):
     return pd.DataFrame({"y": y, "w": w} | {f"x{j}": each for j, each in enumerate(x)})
 
 
+def curved(n):
+    """The covariates are twisted versions of what the outcome and the treatment follow."""
+    rng = np.random.default_rng(n)
+    z = rng.normal(size=(3, n))
+    x = {"a": np.exp(z[0] / 2), "b": z[1] / (1 + np.exp(z[0])), "c": (z[1] + z[2] + 9) ** 2}
+    y, w = 20 * z.sum(axis=0) + rng.normal(size=n), 1 * (rng.logistic(size=n) < z[0])
+    return pd.DataFrame({"y": y, "w": w} | x)
+
+
+def gappy(n):
+    data = survey(n)
+    return data.assign(b=data.b.where(data.u < 2))
+
+
 def holdout(n):
     """Few buyers, a long tail and a small control arm."""
     rng = np.random.default_rng(n)
@@ -144,6 +158,17 @@ CALLS = {
         target="treated",
         trim=0.3,
     ),
+    "strata, large": call(PLAIN, SMALL, EVERY, BOTH, strata="g"),
+    "strata, small": call(PLAIN, (survey, 600, 80), EVERY, "subgroups", strata="c", weights="s"),
+    "strata, clusters inside": call("y ~ arm | b || c", (survey, 900, 60), strata="e"),
+    "strata, moved by covariates": call("y ~ z | a + b", (survey, 3_000), strata="g"),
+    "missing kept": call(PLAIN, (gappy, 600), EVERY, BOTH, missing="keep"),
+    "spillover": call(PLAIN + " || c + e", (survey, 1_500, 60), "spillover"),
+    "spillover, numeric": call("y ~ w | b || c + share", (survey, 1_500, 60), "spillover"),
+    "proportional": call(EARNINGS, NSW, "proportional"),
+    "proportional, by": call(EARNINGS, NSW, "proportional", by="age"),
+    "curved confounding": call("y ~ w | .", (curved, 1_000), MEANS),
+    "60 covariates": call("y ~ w | .", (wide, 1_000, 60), "constant"),
     "series 1": call(MIXED, SMALL, method=hte.Series(1)),
     "series 2, clusters": call(PLAIN + " || c + e", SMALL, method=hte.Series(2), weights="s"),
     "series 5": call(PLAIN, SMALL, method=hte.Series(5)),
