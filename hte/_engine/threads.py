@@ -3,16 +3,28 @@
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 MOST_THREADS = 8
+CGROUP = Path("/sys/fs/cgroup")
 
 
 def thread_count() -> int:
     usable = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
-    return min(MOST_THREADS, len(usable) if usable else os.cpu_count() or 1)
+    return min(MOST_THREADS, len(usable) if usable else os.cpu_count() or 1, _quota())
+
+
+def _quota() -> int:
+    """The cores' worth of time that a container allows, under cgroups version 2 or 1."""
+    for files in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        with suppress(OSError, ValueError):  # no such file, or "max"
+            quota, period = map(int, " ".join((CGROUP / f).read_text() for f in files).split())
+            if quota > 0:
+                return -(-quota // period)
+    return MOST_THREADS
 
 
 @cache

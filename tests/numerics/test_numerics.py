@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -6,8 +8,10 @@ from hypothesis import strategies as st
 from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
+from hte._engine import threads
 from hte._engine.blocks import Block
 from hte._engine.parts import Parts
+from hte._engine.plans import Plan, guarded, together
 from hte._engine.rows import Rows
 from hte._methods.published import kernels
 from hte._nuisance.logit import fit_logit
@@ -99,3 +103,22 @@ def test_moments_of_the_signs(skewed, third):
     signs = resampling.Signs(np.random.default_rng(0), 2_500, 101, skewed)
     values = np.vstack([draws for _, draws in signs.flip(np.eye(101))])
     assert [np.mean(values**k) for k in (1, 2, 3)] == pytest.approx([0, 1, third], abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "text, most", [("50000 100000", 1), ("250000 100000", 3), ("max 100000", 8)]
+)
+def test_threads_keep_to_a_containers_quota(tmp_path, monkeypatch, text, most):
+    (tmp_path / "cpu.max").write_text(text + "\n")
+    monkeypatch.setattr(threads, "CGROUP", tmp_path)
+    monkeypatch.setattr("os.sched_getaffinity", lambda pid: range(64), raising=False)
+    assert threads.thread_count() == most
+
+
+def test_plans_share_their_passes_and_keep_their_errors_apart():
+    rows, passes = Rows.of(block([1.0, 2.0, 6.0])), []
+    rows = replace(rows, tick=lambda: passes.append(1))
+    mean = Plan(lambda b: [b.y.sum(), len(b)], lambda total, n: total / n)
+    squares = mean.then(lambda m: Plan(lambda b: [np.sum((b.y - m) ** 2)], float))
+    failing = guarded(lambda: mean.then(lambda m: {}[m]), KeyError, lambda error: "refused")
+    assert rows.run(together(mean, squares, failing)) == [3, 14, "refused"] and len(passes) == 2
