@@ -154,7 +154,9 @@ def _net_of_level(m: Moments, levels: Family) -> Moments:
         m.total[inner, :1] - share * m.total[at, :1],
         m.by_group[:, inner, :1] - share * m.by_group[:, at, :1],
         0 * share,
-        np.maximum((1 - 2 * share) * variance + share**2 * m.variance[at, :1], 0.05 * variance),
+        np.maximum(
+            (1 - 2 * share) * variance + share**2 * m.variance[at, :1], tuning.LEAST_PULL * variance
+        ),
         0 * share,
     )
 

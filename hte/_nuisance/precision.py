@@ -86,7 +86,7 @@ def _predict(
     explained = root @ (p @ (weights * y))[columns]
     noise = max(weights @ y**2 - explained @ explained, 1e-12) / max(len(y) - len(columns), 1)
     ends = 1 + np.flatnonzero(np.diff(rungs[columns], append=np.inf))
-    size = ends[np.argmax(np.cumsum(explained**2 / noise - 2)[ends - 1])]
+    size = ends[np.argmax(np.cumsum(explained**2 / noise - tuning.AKAIKE)[ends - 1])]
     prediction = Prediction(ladder, columns[:size], explained[None, :size] @ root[:size, :size])
     return prediction, y - prediction(pilot)
 
@@ -151,7 +151,7 @@ def _gamma_regression(axes: np.ndarray, squares: np.ndarray) -> tuple[np.ndarray
 
 def _shrinkage(explained: np.ndarray, noise: float) -> float:
     """1 - 2/F, so that a fit no better than twice chance is dropped."""
-    return max(0, 1 - 2 * noise * len(explained) / (explained @ explained + 1e-12))
+    return max(0, 1 - tuning.AKAIKE * noise * len(explained) / (explained @ explained + 1e-12))
 
 
 def _tables(ranks: Ranks) -> list[np.ndarray]:

@@ -42,8 +42,7 @@ class Propensity:
         if self.coefficients is None or absorbed is None:
             return share
         shift = self.coefficients @ (self.basis(block) - block.memo(absorbed.means)[0])
-        # A straight line could leave (0, 1); it may take a row nine tenths of the way to an end.
-        return share + np.clip(shift, -0.9 * share, 0.9 * (1 - share))
+        return share + np.clip(shift, -tuning.MOST_SHIFT * share, tuning.MOST_SHIFT * (1 - share))
 
     def _by_design(self, block: Block) -> np.ndarray:
         return self(block) if self.shares is None else self.shares[numbers(block)]
@@ -123,7 +122,7 @@ def _akaike_columns(sample: Sample, basis: Basis[Ladder]) -> np.ndarray:
     explained = (whitener(gram[np.ix_(columns, columns)]) @ basis.grams[1, 0, columns]) ** 2
     weights = sample.pilot.weights
     size = sample.assigned_units * weights.mean() ** 2 / np.mean(weights**2)
-    gain = np.cumsum(explained * size / (gram[0, 0] * share * (1 - share)) - 2)
+    gain = np.cumsum(explained * size / (gram[0, 0] * share * (1 - share)) - tuning.AKAIKE)
     rungs = basis.terms.rungs[columns]
     ends = np.flatnonzero(np.diff(np.maximum(rungs, 1), append=np.inf))
     return columns[: ends[np.argmax(gain[ends])] + 1]

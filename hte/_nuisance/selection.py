@@ -1,7 +1,7 @@
 """Adjustment terms chosen from the data, by double selection on the pilot rows.
 
-Belloni, Chernozhukov and Hansen (2014): a confounder that is missed must be weak in both the
-outcome's model and the arm's, if each model gets every term that predicts either.
+Each model gets every term that predicts either the outcome or the arm, so a confounder that is
+missed must be weak in both.
 """
 
 from dataclasses import dataclass
@@ -51,7 +51,7 @@ def select_terms(sample: Sample, ladder: Ladder, y: np.ndarray, arm_too: bool) -
 def _atoms(sample: Sample) -> list[Columns]:
     """Each covariate's value, rank and steps, or its dummies. Wide data get fewer steps."""
     variables = sample.covariate_ranks
-    parts = int(np.clip(tuning.MOST_ATOMS // max(len(variables), 1) - 1, 1, 10))
+    parts = int(np.clip(tuning.MOST_ATOMS // max(len(variables), 1) - 1, 1, tuning.STEP_PARTS))
     found: list[Columns] = list(atoms.values(sample.about.covariates.variables, sample.pilot))
     for ranks in variables:
         found += [OfRank.standardised(ranks, table) for table in _tables(ranks, parts)]

@@ -19,9 +19,13 @@ WITHIN_CLUSTER_SHARE = 0.2
 UNITS_A_POWER = 4
 # A cubic follows most dose-response curves, and each further power copies the whole basis.
 EXPOSURE_DEGREE = 3
+# Akaike's price for a term, in units of the noise that it fits.
+AKAIKE = 2
 # Within strata, covariates move the propensity only on evidence this strong: in an experiment the
 # stratum's share is exact, and a fitted shift would be noise.
 SHIFT_LEVEL = 0.001
+# That shift is linear, and may take a row this share of the way to 0 or 1.
+MOST_SHIFT = 0.9
 
 # Terms chosen from the data
 
@@ -29,6 +33,8 @@ SHIFT_LEVEL = 0.001
 SELECTION_BAR = 1.5
 # Each term costs a degree of freedom and a round of the search.
 MOST_CHOSEN = 30
+# Steps are tried at the edges of this many equal parts of a covariate.
+STEP_PARTS = 10
 # The search takes time as the square of the atoms. This allows deciles of 40 covariates.
 MOST_ATOMS = 440
 # A quick screen passes this many candidates on to the exact t ratio, which it nearly follows.

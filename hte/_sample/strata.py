@@ -1,6 +1,6 @@
 """Strata: which are kept, each one's treated share, and the units that they are resampled in.
 
-The variance is Pashley and Miratrix's (2021) hybrid. A stratum with few units in either arm cannot
+The variance is Pashley and Miratrix's hybrid. A stratum with few units in either arm cannot
 give its own variance, so it becomes one unit. In larger strata the units stay as they were.
 """
 
