@@ -62,10 +62,11 @@ def tangled(n):
 
 
 def curved(n):
-    """The covariates are twisted versions of what the outcome and the treatment follow."""
+    """After Kang and Schafer (2007): twisted versions of what outcome and treatment follow."""
     rng = np.random.default_rng(n)
-    z = rng.normal(size=(3, n))
-    x = {"a": np.exp(z[0] / 2), "b": z[1] / (1 + np.exp(z[0])), "c": (z[1] + z[2] + 9) ** 2}
+    z = rng.normal(size=(4, n))
+    x = {"a": np.exp(z[0] / 2), "b": z[1] / (1 + np.exp(z[0])), "c": (z[0] * z[2] / 25 + 0.6) ** 3}
+    x["d"] = (z[1] + z[3] + 20) ** 2
     y, w = 20 * z.sum(axis=0) + rng.normal(size=n), 1 * (rng.logistic(size=n) < z[0])
     return pd.DataFrame({"y": y, "w": w} | x)
 

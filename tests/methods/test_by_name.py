@@ -31,8 +31,9 @@ def test_a_shift_in_everyones_outcome_is_a_spillover_but_no_change_in_the_effect
     )
 
 
-def test_a_spillover_in_one_arm_is_named():
-    data = simulate("interference", beta1=1)
+def test_spillovers_that_cancel_between_the_arms_are_found():
+    data = simulate("interference")
+    data["y"] += (data.treat - data.exposure) * (data.exposure - 0.45)
     details = hte_test(SPILL, data, "spillover")["spillover"].details
     assert details["pattern"] == "a change with exposure, in each arm"
 

@@ -51,7 +51,10 @@ def test_exposure_statistics_are_wald_tests(frame):
 def test_the_series_pvalue_approaches_the_chi_squared_one():
     data = simulate("arm-variance", 15_000, effect=lambda d: 0.1 * d.x1)
     test = hte_test("y ~ treat | x1 + x2", data, "constant", method=hte.Series(1), n_boot=9_999)
-    assert test.pvalue == pytest.approx(stats.chi2.sf(test.statistic, 2), abs=0.03)
+    expected = stats.chi2.sf(test.statistic, 2)
+    assert 0.1 < expected < 0.9, "near 0 or 1, any p-value would pass"
+    assert test.pvalue == pytest.approx(expected, abs=0.03)
+    assert test["constant"].details["score_statistic"] == pytest.approx(test.statistic, rel=0.05)
 
 
 def test_scan_without_covariates_is_the_two_sample_score_test(nsw):
@@ -60,7 +63,7 @@ def test_scan_without_covariates_is_the_two_sample_score_test(nsw):
     chi2 = stats.chi2_contingency(table, correction=False)
     test = hte_test("y ~ treat", data, "equal", n_boot=9_999)
     assert test.statistic == pytest.approx(np.sqrt(chi2.statistic), rel=0.01)
-    assert test.pvalue == pytest.approx(chi2.pvalue, abs=0.02)
+    assert 0.005 < chi2.pvalue < 0.9 and test.pvalue == pytest.approx(chi2.pvalue, rel=0.3)
 
 
 scales = st.floats(-6, 6).map(lambda power: 10**power)
@@ -91,6 +94,8 @@ def test_signs_mirror(frame):
     negated = hte_test("I(-y) ~ w | a", frame, NULLS)
     swapped = hte_test("y ~ w | a", frame, NULLS, treated=0)
     assert negated["nonpositive"].pvalue == pytest.approx(plain["nonnegative"].pvalue, abs=0.01)
+    assert negated["nonpositive"].statistic == pytest.approx(plain["nonnegative"].statistic)
+    assert plain["nonnegative"].statistic != pytest.approx(plain["nonpositive"].statistic)
     assert swapped["reverse-dominance"].statistic == pytest.approx(plain["dominance"].statistic)
     assert swapped.ate.estimate == pytest.approx(-plain.ate.estimate)
 
@@ -140,8 +145,9 @@ def test_size(design, n, nulls, options):
         options |= data.attrs["options"]
         result = hte_test(data.attrs["formula"], data, nulls, n_boot=99, seed=seed, **options)
         pvalues.append([test.pvalue for test in result])
-    # Three standard errors around 5% and 50%.
+    # Three standard errors around 5%, 20% and 50%. A test that never rejects fails the second.
     assert (np.mean(np.array(pvalues) <= 0.05, axis=0) <= 0.1).all()
+    assert np.mean(np.array(pvalues) <= 0.2, axis=0) == pytest.approx(0.2, abs=0.09)
     assert np.mean(np.array(pvalues) <= 0.5, axis=0) == pytest.approx(0.5, abs=0.12)
 
 
@@ -235,6 +241,7 @@ def test_a_handful_of_events_is_not_strong_evidence(events, treated, terms):
     pvalues = hte_test(f"y ~ w | {terms}", data).tidy().pvalue.dropna()
     raised = hte_test(f"y ~ w | {terms}", data, method="scan").tidy().pvalue.dropna()
     # Never far below the chance that they all fall among the treated.
+    assert len(pvalues) >= 4 or treated == 300  # a refusal must not pass for a large p-value
     assert all(p > (treated / 2_000) ** events / 3 for p in [*pvalues, *raised])
 
 
