@@ -47,7 +47,9 @@ CLAIMS = {
     ),
     "3_observational_study": lambda s: "Poor overlap" in s["everyone"].notes[0],
     "4_noncompliance": lambda s: s["solvent"]["zero"].reject,
-    "5_clusters_and_spillovers": lambda s: s["result"].source == "exposure",
+    "5_clusters_and_spillovers": lambda s: (
+        s["result"].source == "exposure" and s["spillover"].pvalue < 0.01
+    ),
     "6_teaching_lab": lambda s: float(s["rejection_rate"]("confounded", "zero", "crump")[:4]) > 0.5,
     "7_report_across_sites": lambda s: (
         pvalue(s, "South", "constant") < 0.01 < pvalue(s, "South", "average")
@@ -57,6 +59,11 @@ CLAIMS = {
         and s["quarters"].estimate[3] > 3 * s["quarters"].estimate[0]
         and s["quarters"].pvalue_average[3] < 0.05
         and "<svg" in Path("savings.html").read_text("utf-8")
+    ),
+    "9_blocked_experiment": lambda s: (
+        s["plain"].ate.estimate < 0 < s["blocked"].ate.estimate
+        and s["result"]["constant"].reject
+        and s["dropped"].nobs < s["result"].nobs == 480
     ),
 }
 

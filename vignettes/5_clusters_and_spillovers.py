@@ -17,7 +17,7 @@ hte.hte_test("takeup ~ default | age + risk_averse || village", farmers)
 # to six members treated, and the effect grows with that share but not with `x1`.
 
 # %%
-data = hte.datasets.simulate("interference", beta1=0.4).drop(columns="exposure")
+data = hte.datasets.simulate("interference", 2000, beta1=0.4).drop(columns="exposure")
 data["share"] = hte.treated_share(data, "treat", "cluster")
 result = hte.hte_test("y ~ treat | x1 || cluster + share", data)
 result
@@ -33,8 +33,15 @@ result.source
 ax = result.plot("effect", x="x1")
 
 # %% [markdown]
-# A *spillover* is a change in the outcome itself when more neighbours are treated. Here only the
-# treated gain from it:
+# A *spillover* is a change in the outcome itself when more neighbours are treated. It can exist
+# even if your own effect never changes, so it has a test of its own:
+
+# %%
+spillover = hte.hte_test("y ~ treat | x1 || cluster + share", data, "spillover")
+spillover.pvalue
+
+# %% [markdown]
+# Here only the treated gain from it:
 
 # %%
 print(result.summary(table="spillovers"))
