@@ -7,9 +7,9 @@ import numpy as np
 
 from hte._engine.blocks import Block
 from hte._errors import Unsupported
-from hte._estimates.population import target_ranks
 from hte._inference.effects import Effects, effects, everyone
 from hte._inference.joint import Joint
+from hte._inference.population import target_ranks
 from hte._inference.scores import fitted_score
 from hte._inference.study import Study
 from hte._nuisance import responses

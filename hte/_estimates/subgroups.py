@@ -8,10 +8,10 @@ import numpy as np
 
 from hte._engine.blocks import Block
 from hte._engine.plans import Plan, together
-from hte._estimates.population import target_ranks
 from hte._inference.cells import Cells
 from hte._inference.effects import Effects, Estimates, effects
 from hte._inference.joint import Joint, largest_draws
+from hte._inference.population import target_ranks
 from hte._inference.study import Study
 from hte._numerics import tuning
 from hte._sample import cells

@@ -21,6 +21,7 @@ from hte._errors import Unsupported, check_count
 from hte._hypotheses import SIDE
 from hte._inference import corrections
 from hte._inference.cells import Moments, cell_moments
+from hte._inference.population import target_ranks
 from hte._inference.scores import Score, Target, fitted_score
 from hte._inference.study import Study
 from hte._methods.base import EVERYTHING, Finding, Findings, Method, by_order, merged, one_by_one
@@ -115,6 +116,8 @@ class Scan(Method):
         )
 
     def _families(self, study: Study, ranks: list[Ranks], width: int) -> list[Family]:
+        if study.target == "treated":
+            ranks = [target_ranks(study, each.variable) for each in ranks]
         if isinstance(self.resolution, str):
             finer = (
                 r for r in (16, 32) if min(study.sample.arm_rows) >= 2 * tuning.CELL_ROWS * r * r

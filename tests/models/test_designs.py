@@ -120,6 +120,15 @@ def test_nsw_against_the_cps():
     assert ate.conf_low < 1794 < ate.conf_high  # the experiment's answer
 
 
+def test_the_scan_cuts_where_the_treated_are():
+    rng = np.random.default_rng(0)
+    x = np.concatenate([rng.random(1_200), 1 + 9 * rng.random(15_000)])
+    w = np.arange(len(x)) < 400
+    data = {"x": x, "w": w, "y": w * np.where(x < 0.25, -1.5, 1) + rng.normal(size=len(x))}
+    test = hte_test("y ~ w | x", data, "nonnegative", target="treated")["nonnegative"]
+    assert test.reject and test.details["subgroup"].startswith("x < 0.2")
+
+
 OPTIONS = {
     "by": "x1",
     "instrument": "offer",
