@@ -86,8 +86,10 @@ def fit_propensity(
         return block.weights * block.memo(basis.comparable)
 
     tolerance, smaller = 1e-12, min(sample.arm_rows)
-    if sample.large:  # where each of Newton's steps is a pass over the rows
-        tolerance = tuning.NEWTON_STEP * np.sqrt(len(columns) * smaller) / sample.n
+    if sample.large:
+        # Each of Newton's steps is a pass over the rows. Its error squares at each step, so after
+        # one this small what is left is under one coefficient's sampling error.
+        tolerance = np.sqrt(smaller) / sample.n
         if min(sample.pilot.arm_sizes) >= tuning.ROWS_A_TERM * len(columns):
             start = fit_logit(Rows.of(sample.pilot), terms, weights, start, tolerance)
     coefficients = np.zeros(columns[-1] + 1)

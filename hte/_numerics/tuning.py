@@ -53,9 +53,6 @@ FOLDS = 10
 
 # Ranks come from a table of this many bins on each side of the median: ten times quicker.
 RANK_BINS = 2_048
-# Newton's method stops after a step of this many standard errors a term; the error left is its
-# square.
-NEWTON_STEP = 0.3
 # Past this many units a term, fitting takes under half a percent of the variance.
 NEGLIGIBLE_LEVERAGE = 200
 # Past this many clusters, CR2's first-order form is as good as the exact one.
