@@ -136,6 +136,7 @@ CALLS = {
     "propensity column": call("y ~ z | a + b", SMALL, EVERY, "subgroups", propensity="p"),
     "trim": call("y ~ z | a + b", SMALL, trim=0.35),
     "instrument": call(PLAIN, SMALL, EVERY, ALL, instrument="z"),
+    "instrument, 150 rows": call(PLAIN, (survey, 150), "average", "subgroups", instrument="z"),
     "instrument, by": call(PLAIN, SMALL, EVERY, BOTH, instrument="z", by="b"),
     "instrument, no covariates": call("y ~ w", SMALL, OVERALL, instrument="z"),
     "clusters": call(MIXED + " || c", SMALL, EVERY, ALL),
@@ -200,6 +201,7 @@ CALLS = {
     "20,001 rows, options": call(
         MIXED + " || c + e", PAST, instrument="z", weights="s", by="b", target="treated"
     ),
+    "20,001 rows, factor": call(MIXED, PAST, ["average", "constant"]),
     "20,001 rows, crump": call(MIXED, PAST, method="crump"),
     "50,000 rows": call("y ~ z | b + u", (survey, 50_000), "all", "drivers"),
     "30,000 rows, clusters": call("y ~ z | a || c", (survey, 30_000, 3_000), "all", "subgroups"),
