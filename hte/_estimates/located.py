@@ -10,7 +10,9 @@ from hte._engine.blocks import Block
 from hte._engine.plans import Plan, together
 from hte._engine.rows import Rows
 from hte._errors import Unsupported
-from hte._estimates.subgroups import Chosen, against_everyone, usable
+from hte._estimates.subgroups import Chosen, usable
+from hte._inference import corrections, influence
+from hte._inference.cells import Cells
 from hte._inference.effects import effects
 from hte._inference.scores import fitted_score
 from hte._inference.study import Study
@@ -30,22 +32,25 @@ def most_striking(study: Study, nulls: Sequence[str]) -> dict[str, dict[str, Any
     if len(chosen.cells) == 1:
         return {}
 
+    cells = Cells(list(dict.fromkeys(family for family, _ in chosen.cells)))
+    places = {cell: place for place, cell in enumerate(cells.cells)}
+    keep = [places[cell] for cell in chosen.cells]
+
     def sums(block: Block) -> Iterator[np.ndarray]:
-        f = block.memo(chosen)
-        yield f @ (score.factors(block).target * block.memo(score.model.effects)).T
-        yield f @ score(block).T
+        yield cells.total(block, block.memo(score.model.effects), score.factors(block).target)
 
-    def blend(fitted: np.ndarray, corrected: np.ndarray) -> np.ndarray:
-        outcome, taken = (
-            fitted + len(study.sample.pilot) / study.sample.n * (corrected - fitted)
-        ).T
-        return outcome / taken
-
-    (own, differences), effect = pilot.run(
-        together(against_everyone(study, chosen), Plan(sums, blend))
-    )
-    from_zero = effect[1:] / np.maximum(own.std_error, 1e-12)
-    from_average = (effect[1:] - effect[0]) / np.maximum(differences.std_error, 1e-12)
+    plans = influence.by_group(score, cells, study.groups()), Plan(sums, cells.finish)
+    totals, fitted = pilot.run(together(*plans))
+    blend = fitted + len(study.sample.pilot) / study.sample.n * (totals.total - fitted)
+    outcome, taken = blend[keep].T
+    effect, parts = outcome / taken, totals.by_group[:, keep]
+    errors = (parts[:, :, 0] - effect * parts[:, :, 1]) / taken
+    own = np.sum(errors**2, axis=0)
+    usual = own[0] * np.abs(taken[0] / taken)  # were the subgroup as noisy as everyone
+    floor = corrections.variance_floor(np.ones_like(own), own, usual, 0 * own)[1:]
+    from_zero = effect[1:] / np.sqrt(floor * own[1:] + 1e-24)
+    apart = np.sum((errors[:, 1:] - errors[:, :1]) ** 2, axis=0)
+    from_average = (effect[1:] - effect[0]) / np.sqrt(floor * apart + 1e-24)
     found = {}
     for null in nulls:
         departure = from_zero if null == "zero" else from_average

@@ -159,11 +159,12 @@ def bundled(families: Sequence[Family]) -> list[Family]:
 
 def _grown(bundle: Family, left: Sequence[Family]) -> Family:
     """Add, while there is room, the cut that takes in the most of the families `left`."""
-    while True:
+    while 2 * bundle.atoms <= MOST_BUNDLED_ATOMS:
         missing = (set(family.cuts).difference(bundle.cuts) for family in left)
         gains = Counter(cuts.pop() for cuts in missing if len(cuts) == 1)
         options = (Family(*bundle.cuts, cut) for cut, _ in gains.most_common())
         wider = next((each for each in options if each.atoms <= MOST_BUNDLED_ATOMS), None)
         if wider is None:
-            return bundle
+            break
         bundle = wider
+    return bundle
