@@ -57,10 +57,12 @@ def sum_by(
 
 
 class ClusterSums:
-    """Per-cluster sums that add across blocks without holding every cluster in each."""
+    """Per-cluster sums. A block holds only its own clusters; a total of many holds a full table."""
 
     def __init__(self, pieces: list[tuple[np.ndarray, np.ndarray]]) -> None:
-        self._pieces = pieces
+        self._pieces = pieces  # not yet in the table: some clusters, and their sums
+        self._table = np.zeros((0, pieces[0][1].shape[1]))
+        self._seen = np.zeros(0, dtype=bool)
 
     @classmethod
     def of(
@@ -70,24 +72,39 @@ class ClusterSums:
         return cls([(present, sum_by(labels, len(present), values, scale))])
 
     def __add__(self, other: "ClusterSums") -> "ClusterSums":
-        pieces = self._pieces + other._pieces
-        if sum(len(present) for present, _ in pieces[1:]) < len(pieces[0][0]):
-            return ClusterSums(pieces)
-        return ClusterSums(pieces)._merged()
+        return ClusterSums(self._as_pieces()).__iadd__(other)
 
-    def _merged(self) -> "ClusterSums":
-        if len(self._pieces) == 1:
-            return self
-        return ClusterSums.of(*map(np.concatenate, zip(*self._pieces, strict=True)))
+    def __iadd__(self, other: "ClusterSums") -> "ClusterSums":
+        self._pieces = self._pieces + other._as_pieces()
+        if len(self._table) or sum(len(present) for present, _ in self._pieces) > self._size() / 2:
+            self._settle()
+        return self
+
+    def _size(self) -> int:
+        return max([len(self._table), *(present[-1] + 1 for present, _ in self._pieces)])
+
+    def _as_pieces(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        return [(self.labels, self.values)] if len(self._table) else self._pieces
+
+    def _settle(self) -> None:
+        if more := self._size() - len(self._table):
+            self._table = np.pad(self._table, ((0, more), (0, 0)))
+            self._seen = np.append(self._seen, np.zeros(more, dtype=bool))
+        for present, sums in self._pieces:
+            self._table[present] += sums
+            self._seen[present] = True
+        self._pieces = []
 
     @property
     def labels(self) -> np.ndarray:
-        return self._merged()._pieces[0][0]
+        self._settle()
+        return np.flatnonzero(self._seen)
 
     @property
     def values(self) -> np.ndarray:
         """Clusters by columns, in the order of the clusters' numbers."""
-        return self._merged()._pieces[0][1]
+        self._settle()
+        return self._table if self._seen.all() else self._table[self._seen]
 
 
 def outer_sum(block: Block, scores: np.ndarray) -> "np.ndarray | ClusterSums":

@@ -133,7 +133,7 @@ def cell_moments(study: Study, score: Score, families: Sequence[Family]) -> Plan
             [cells.cells[k] for k in keep],
             share[:, 0],
             sums.total[keep],
-            sums.by_group[:, keep],
+            sums.by_group if len(keep) == len(cells.cells) else sums.by_group[:, keep],
             variance,
             corrections.pulled_variance(variance, share * overall[1:], rows),
             cells.finish(third)[keep] if refit else 0 * variance,

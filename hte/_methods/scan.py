@@ -27,7 +27,7 @@ from hte._inference.study import Study
 from hte._methods.base import EVERYTHING, Finding, Findings, Method, by_order, merged, one_by_one
 from hte._nuisance import responses
 from hte._numerics import tuning
-from hte._numerics.resampling import Signs, batches, pvalue
+from hte._numerics.resampling import BATCH, Signs, batches, pvalue
 from hte._sample import cells
 from hte._sample.cells import Cuts, Family
 from hte._sample.ranks import Ranks
@@ -172,15 +172,18 @@ def _peaks(
         raise Unsupported("no subgroup has 10 rows (and 5 clusters) in each arm to compare")
     clustered = study.sample.n_clusters is not None
     few = max(0, 1 - np.log(m.total.size) / np.log(tuning.MANY_MOMENTS))
-    t, by_group = _standardised(m, clustered, few)
-    weight = np.repeat(m.share**tuning.SIZE_POWER, m.total.shape[1])
+    t, unit = _standardised(m, clustered, few)
+    weight = m.share[:, None] ** tuning.SIZE_POWER
     # The outer thresholds count rare events, whose skewness fair signs would erase. An unbounded
     # response, or a few clusters, would estimate the skewness too poorly to pass it on.
-    signs = study.signs(len(by_group), order == 1 and len(levels) > 1 and not (few or clustered))
+    signs = study.signs(len(m.by_group), order == 1 and len(levels) > 1 and not (few or clustered))
     slack = np.sqrt(2 * np.log(np.log(max(study.sample.units, 16))))
-    drawn = _largest_draws(signs, t, by_group, weight, slack, [SIDE[null] for null in nulls])
+    # A moment far inside a one-sided null keeps its estimate in the draws (Hsu, footnote 10).
+    shifts = {SIDE[null]: np.where(SIDE[null] * t < -slack, weight * t, 0) for null in nulls}
+    drawn = _largest_draws(signs, m.by_group, weight * unit, shifts)
     findings: Findings = {}
-    for null, draws in zip(nulls, drawn, strict=True):
+    for null in nulls:
+        draws = drawn[SIDE[null]]
         values = weight * (SIDE[null] * t if SIDE[null] else np.abs(t))
         statistic = float(values.max())
         where, response = divmod(int(np.argmax(values > statistic - 1e-9)), m.total.shape[1])
@@ -192,7 +195,7 @@ def _peaks(
 
 
 def _standardised(m: Moments, clustered: bool, few: float) -> tuple[np.ndarray, np.ndarray]:
-    """The moments, and the groups' influence on them, in standard errors."""
+    """The moments in standard errors, and what puts their draws on that scale."""
     own = np.einsum("gcr,gcr->cr", m.by_group, m.by_group, dtype=float) + 1e-24
     larger = np.maximum(m.variance, own)
     # Both arms' residuals give a steadier scale than the cell's own, but know nothing of clusters.
@@ -200,25 +203,20 @@ def _standardised(m: Moments, clustered: bool, few: float) -> tuple[np.ndarray, 
     if few:
         total = total + few * corrections.hall_shift(total, m.by_group, m.third / larger**1.5)
     widened = 1 if clustered else corrections.draw_floor(own, m.pooled)
-    by_group = np.multiply(m.by_group, widened / scale, dtype=np.float32, order="C")
-    return (total / scale).ravel(), by_group.reshape(len(by_group), -1)
+    return total / scale, widened / scale
 
 
 def _largest_draws(
-    signs: Signs,
-    t: np.ndarray,
-    by_group: np.ndarray,
-    weight: np.ndarray,
-    slack: float,
-    sides: list[int],
-) -> np.ndarray:
-    """A moment far inside a one-sided null keeps its estimate in the draws (Hsu, footnote 10)."""
-    largest = np.full((len(sides), signs.draws), -np.inf)
-    for some in batches(len(t)):
-        for batch, draws in signs.flip(by_group[:, some] * weight[some].astype(np.float32)):
-            for row, side in zip(largest, sides, strict=True):
-                inside = np.where(side * t[some] < -slack, (t * weight)[some], 0).astype(np.float32)
-                shifted = draws + inside if inside.any() else draws
+    signs: Signs, by_group: np.ndarray, unit: np.ndarray, shifts: dict[int, np.ndarray]
+) -> dict[int, np.ndarray]:
+    """For each side, the largest of the flipped moments, each times its `unit` and shifted."""
+    largest = {side: np.full(signs.draws, -np.inf) for side in shifts}
+    for some in batches(len(unit), max(1, BATCH // unit.shape[1])):
+        scaled = np.multiply(by_group[:, some], unit[some], dtype=np.float32, order="C")
+        for batch, draws in signs.flip(scaled.reshape(len(scaled), -1)):
+            for side, row in largest.items():
+                shift = shifts[side][some].ravel().astype(np.float32)
+                shifted = draws + shift if shift.any() else draws
                 if side >= 0:
                     row[batch] = np.maximum(row[batch], shifted.max(axis=1))
                 if side <= 0:

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from hte._engine.blocks import Block
+from hte._engine.blocks import BLOCK_ROWS, Block
 from hte._engine.groups import ClusterSums
+from hte._numerics.resampling import batches
 from hte._sample.strata import numbers
 
 TRACE = 1e-3  # of a column's stratum mean; of its square, TRACE²
@@ -42,14 +43,17 @@ class Absorbed:
         """What absorbing takes from the cross-product of two sets of columns, given their sums."""
         if first.shape[1] < second.shape[1]:
             return self.between(second, first).T
-        return (1 - TRACE**2) * first.T @ (second / self.mass)
+        return (1 - TRACE**2) * (first.T @ (second / self.mass))
 
     @cached_property
     def grams(self) -> np.ndarray:
         """`between` for each pair of arms."""
-        cross = self.between(*self.sums)
-        untreated, treated = (self.between(each, each) for each in self.sums)
-        return np.array([[untreated, cross], [cross.T, treated]])
+        size = self.sums.shape[2]
+        found = np.zeros((2 * size, 2 * size))
+        for some in batches(len(self.mass), BLOCK_ROWS):
+            both = np.hstack(list(self.sums[:, some])) / np.sqrt(self.mass[some])
+            found += both.T @ both
+        return (1 - TRACE**2) * found.reshape(2, size, 2, size).transpose(0, 2, 1, 3)
 
     def means(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         """What is taken from each row's P, and from its z P."""
