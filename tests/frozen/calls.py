@@ -136,7 +136,7 @@ CALLS = {
     "propensity column": call("y ~ z | a + b", SMALL, EVERY, "subgroups", propensity="p"),
     "trim": call("y ~ z | a + b", SMALL, trim=0.35),
     "instrument": call(PLAIN, SMALL, EVERY, ALL, instrument="z"),
-    "instrument, 150 rows": call(PLAIN, (survey, 150), "average", "subgroups", instrument="z"),
+    "instrument, 100 rows": call(PLAIN, (survey, 100), "average", "subgroups", instrument="z"),
     "instrument, by": call(PLAIN, SMALL, EVERY, BOTH, instrument="z", by="b"),
     "instrument, no covariates": call("y ~ w", SMALL, OVERALL, instrument="z"),
     "clusters": call(MIXED + " || c", SMALL, EVERY, ALL),
