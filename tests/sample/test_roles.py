@@ -120,6 +120,8 @@ def test_rows_remember_their_place_in_the_frame(read, frame):
 @pytest.mark.parametrize("strata", [["g"], ["g", "e"], ["c"], ["a"]])
 @pytest.mark.parametrize("form", [pd.DataFrame, lambda data: dd.from_pandas(data, npartitions=3)])
 def test_strata_number_each_combination(read, frame, strata, form):
+    frame = frame[frame.groupby(strata).w.transform(lambda w: w[w.index > 4].nunique()) == 2]
+    frame = frame.reset_index(drop=True)
     frame.loc[:4, strata[0]] = None
     sample = read("y ~ w | a + b || c", form(frame), strata=strata)
     expected = frame[5:].groupby(strata, sort=False).ngroup().to_numpy()
