@@ -36,7 +36,7 @@ def means(study: Study) -> Plan[dict[str, Any]]:
             "control": [control.estimate, control.std_error, *control.interval(alpha)],
         }
         lowest = min(treated.interval(alpha)[0], control.interval(alpha)[0])
-        if study.sample.outcome_range[0] < 0 or not lowest > 1e-9 * outcome.scale:
+        if not study.sample.has_ratios or not lowest > 1e-9 * outcome.scale:
             return both | {"ratio": None}
         return _ratio(study, treated.estimate, control.estimate).then(lambda r: both | {"ratio": r})
 

@@ -102,10 +102,12 @@ def _model(study: Study, degree: int | None, null: str) -> Plan[Any]:
     regressor: Columns = assigned if null == "zero" else taken
     if null == "proportional":
         regressor = partial(_treated_outcome, study.outcome.scale)
-    if null == "proportional" and (low := study.sample.outcome_range[0]) < 0:
+    if null == "proportional" and not study.sample.has_ratios:
+        low = study.sample.outcome_range[0]
+        fault = f"goes down to {low:g}" if low < 0 else "is a scale of labels"
         raise Unsupported(
-            f"{study.about.names['outcome']!r} goes down to {low:g}, and a ratio needs an outcome "
-            'that is never negative; use null="constant"'
+            f"{study.about.names['outcome']!r} {fault}, and a ratio needs an amount that is never "
+            'negative; use null="constant"'
         )
     # Averaging over other covariates would confound them with the exposure.
     if study.about.by is None or null == "exposure":

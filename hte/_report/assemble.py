@@ -87,7 +87,7 @@ def _context(study: Study, analysis: Analysis) -> dict[str, Any]:
         "order": int(options.order),
         "better": options.better,
         "two_values": list(ends) if np.isin(study.sample.pilot.y, ends).all() else None,
-        "never_negative": ends[0] >= 0,
+        "never_negative": study.sample.has_ratios,
         "warnings": list(dict.fromkeys(analysis.warnings)),
         "laws": {null: _law(found) for null, found in findings.items() if found.pvalue >= 0},
     }

@@ -54,7 +54,16 @@ def prepare(data: Any, roles: Roles, treated: Any, control: Any, missing: str) -
         _refuse(blocks.collect(_flaws), names, recipe)
     index = frames.index(data, rows + sum(count for count, _ in kept.dropped))
     about = About(
-        names, covariates, by, exposure, kept.labels, kept.dropped, notes, kept.warnings, index
+        names,
+        covariates,
+        by,
+        exposure,
+        kept.labels,
+        kept.dropped,
+        notes,
+        kept.warnings,
+        index,
+        kept.ordinal,
     )
     if not lazy:
         return census(blocks, about)

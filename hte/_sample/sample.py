@@ -31,6 +31,7 @@ class About:
     notes: list[str]
     warnings: list[str] = field(default_factory=list)
     index: Any = field(default=None, repr=False, compare=False)  # the caller's; None for Dask
+    ordinal: bool = False  # whether the outcome is the codes of ordered labels
 
     @property
     def assignment(self) -> str:
@@ -81,6 +82,11 @@ class Sample:
         if self.strata:
             return self.strata.assignments
         return self.units if sum(self.arm_units) == self.units else self.n
+
+    @property
+    def has_ratios(self) -> bool:
+        """Whether the outcome is never negative, and its zero is not just a code."""
+        return self.outcome_range[0] >= 0 and not self.about.ordinal
 
     @property
     def large(self) -> bool:

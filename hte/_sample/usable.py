@@ -37,6 +37,7 @@ class Usable:
     dates: frozenset[str]  # the columns that now hold days since 1970
     gappy: frozenset[str]  # the columns that may still have missing values
     warnings: list[str]
+    ordinal: bool  # whether the outcome is the codes of ordered labels
 
 
 @dataclass(frozen=True)
@@ -100,6 +101,7 @@ def select(
         frozenset(key for key, kind in kinds.items() if kind == "date"),
         frozenset(gaps) - set(fatal),
         list(tally.attrition_warnings(total, _assigned(roles, chosen), roles.label("outcome"))),
+        "ordinal" in kinds.values(),
     )
 
 

@@ -58,6 +58,9 @@ def test_an_ordered_outcome_is_its_codes(frame, same, read):
     result = hte_test("y ~ w | a", data, n_boot=99)
     same(result, hte_test("y ~ w | a", data.assign(y=data.y.cat.codes), n_boot=99))
     assert any("never = 0" in note and "always = 4" in note for note in result.notes)
+    assert result.ratio is None
+    with pytest.raises(DataError, match="'y' is a scale of labels"):
+        hte_test("y ~ w | a", data, "proportional")
     with pytest.raises(DataError, match="'y' must hold numbers.*ordered=True"):
         read("y ~ w", data.assign(y=data.y.cat.as_unordered()))
     with pytest.raises(DataError, match="'y' has the level 'Refused'.*remove_categories"):
