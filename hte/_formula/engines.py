@@ -12,7 +12,7 @@ from hte import _limits
 from hte._errors import FormulaError
 from hte._formula.split import scan
 
-Term = tuple[str, ...]  # the code of each factor
+Factors = tuple[str, ...]  # the code of each factor
 
 _SUM_OF_COLUMNS = re.compile(r"\(?\s*_hte\d+_(\s*\+\s*_hte\d+_)*\s*\)?")
 
@@ -50,12 +50,12 @@ def is_categorical(value: Any) -> bool:
     return getattr(kind, "value", "") == "categorical" or type(value).__name__ == "_CategoricalBox"
 
 
-def parse(code: str, engine: str) -> list[Term]:
+def parse(code: str, engine: str) -> list[Factors]:
     """The terms of one part of a formula, without the constant."""
     if code.strip() == "1":
         return []
     if _SUM_OF_COLUMNS.fullmatch(code.strip()):
-        terms: list[Term] = [(alias,) for alias in dict.fromkeys(re.findall(r"\w+", code))]
+        terms: list[Factors] = [(alias,) for alias in dict.fromkeys(re.findall(r"\w+", code))]
         check_width(len(terms))
         return terms
     _check_expansion(code)
@@ -132,7 +132,7 @@ class Matrix:
     """The columns of some terms. Transforms learn from one frame and then apply to any."""
 
     def __init__(
-        self, terms: list[Term], engine: str, values: Mapping[str, Any], learning: pd.DataFrame
+        self, terms: list[Factors], engine: str, values: Mapping[str, Any], learning: pd.DataFrame
     ) -> None:
         self._recipe = (terms, engine, values, learning)
         self._engine = engine

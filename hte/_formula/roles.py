@@ -6,9 +6,9 @@ from typing import Any
 
 from hte._errors import FormulaError, HTEError
 from hte._formula import calls, engines
-from hte._formula.engines import Term
+from hte._formula.engines import Factors
 from hte._formula.names import Names
-from hte._formula.split import Parts, cut, split
+from hte._formula.split import FormulaParts, cut, split
 
 
 @dataclass(frozen=True)
@@ -21,12 +21,12 @@ class Roles:
     whose labels together give the strata.
     """
 
-    parts: Parts
+    parts: FormulaParts
     names: Names
     engine: str
     single: dict[str, str]
-    covariates: list[Term]
-    by: list[Term] | None
+    covariates: list[Factors]
+    by: list[Factors] | None
     swept: frozenset[str]
     strata: tuple[str, ...] = ()
 
@@ -85,7 +85,7 @@ def read(
     return Roles(parts, names, engine, single, covariates, compared, swept, strata)
 
 
-def _terms(text: str, names: Names, engine: str, others: Sequence[str]) -> list[Term]:
+def _terms(text: str, names: Names, engine: str, others: Sequence[str]) -> list[Factors]:
     if len(cut(text, {"~", "|", "||"})) > 1:
         raise FormulaError(f"by= takes terms such as 'age + educ', without ~ or |; got {text!r}.")
     code = names.translate(cut(text, ())[0], others)
@@ -125,7 +125,7 @@ def _check_strata(names: Names, single: Mapping[str, str], strata: tuple[str, ..
 
 
 def _check_overlap(
-    parts: Parts, names: Names, single: Mapping[str, str], covariates: list[Term]
+    parts: FormulaParts, names: Names, single: Mapping[str, str], covariates: list[Factors]
 ) -> None:
     for first, second in (
         ("outcome", "treatment"),

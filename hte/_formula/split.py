@@ -14,7 +14,7 @@ _CLOSER = {"(": ")", "[": "]", "{": "}"}
 
 
 @dataclass(frozen=True)
-class Parts:
+class FormulaParts:
     """The text of each role, as the user wrote it."""
 
     outcome: str
@@ -68,7 +68,7 @@ def cut(text: str, separators: Collection[str]) -> list[str]:
     return [piece.strip() for piece in pieces]
 
 
-def split(formula: str, columns: Collection[str]) -> Parts:
+def split(formula: str, columns: Collection[str]) -> FormulaParts:
     """The parts of `formula`; a mistake in its shape is shown with the formula meant."""
     if not isinstance(formula, str):
         raise FormulaError(
@@ -91,14 +91,16 @@ def split(formula: str, columns: Collection[str]) -> Parts:
             f"term. Write '{sides[0]} ~ {right} || {groups[0]} + {groups[1]}'."
         )
     if len(covariates) > 1:
-        meant = Parts(sides[0], treatment, covariates[0], " + ".join(covariates[1:] + groups))
+        meant = FormulaParts(
+            sides[0], treatment, covariates[0], " + ".join(covariates[1:] + groups)
+        )
         raise FormulaError(f"The cluster follows two bars, not one. Did you mean '{meant}'?")
-    parts = Parts(sides[0], treatment, covariates[0] if covariates else "1", *groups)
+    parts = FormulaParts(sides[0], treatment, covariates[0] if covariates else "1", *groups)
     _check_single(parts, columns)
     return parts
 
 
-def _check_single(parts: Parts, columns: Collection[str]) -> None:
+def _check_single(parts: FormulaParts, columns: Collection[str]) -> None:
     """Every role but the covariates is one column or one call."""
 
     def pieces(text: str | None) -> list[str]:

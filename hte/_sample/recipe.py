@@ -84,7 +84,9 @@ class Recipe:
         row, levels = self.factors[code]
         return Variable(name, row, tuple(map(str, levels)))
 
-    def matrix(self, terms: list[engines.Term], gaps: Gaps, learning: Columns) -> list[list[int]]:
+    def matrix(
+        self, terms: list[engines.Factors], gaps: Gaps, learning: Columns
+    ) -> list[list[int]]:
         """Each term's rows. The engine learns from, and is applied to, no row in the `gaps`."""
         formula = " + ".join(":".join(term) for term in terms)
         with self.evaluate.guard(formula):

@@ -47,7 +47,7 @@ class Builder:
         self._read: dict[str, _Factor] = {}
         self.recipe = Recipe(self._evaluate, kept.dates)
 
-    def design(self, terms: list[engines.Term]) -> Design:
+    def design(self, terms: list[engines.Factors]) -> Design:
         for code in dict.fromkeys(code for term in terms for code in term):
             if code not in self._read:
                 self._read[code] = self._read_factor(code)
@@ -74,7 +74,7 @@ class Builder:
         )
         return Design(built, tuple(self.recipe.names[row] for t in built for row in t.rows))
 
-    def _rows(self, terms: list[engines.Term], gaps: Gaps) -> list[list[int]]:
+    def _rows(self, terms: list[engines.Factors], gaps: Gaps) -> list[list[int]]:
         self._check_observed(gaps)
         if all(len(term) == 1 and term[0] in self.recipe.numbers for term in terms):
             return [[self.recipe.column(code, self._learning)] for (code,) in terms]
