@@ -167,7 +167,7 @@ def gaps(rng: Generator) -> pd.DataFrame:
 
 
 def neighbours(rng: Generator, size: int, spillover: float = 0) -> pd.DataFrame:
-    """800 rows in clusters of `size`. Exposure follows x0, and the own effect varies with it."""
+    """800 rows in clusters of `size`. The own effect varies with x0."""
     cluster = np.arange(800) // size
     trait, level, luck = rng.normal(size=(3, 800 // size))[:, cluster]
     x, _, e = experiment(rng, 800, 2)
