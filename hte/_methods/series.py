@@ -149,8 +149,12 @@ def _patterns(study: Study, null: str, model: Interactions | Projections) -> Pla
     if null in ("zero", "exposure") and study.about.exposure:
         steps.insert(0, (rung == 0) & ((exposure <= 1) | bool(study.about.exposure.levels)))
     rungs = [np.setdiff1d(model.columns[step], free) for step in steps]
-    singles = None if null == "exposure" else Singles(study.sample, model.baseline)
-    return measure(study, model, free, rungs, singles)
+    if null != "exposure":
+        return measure(study, model, free, rungs, Singles(study.sample, model.baseline))
+    # Here the classical test is of the exposure's own columns, so it takes the slopes' weight.
+    return measure(study, model, free, rungs).then(
+        lambda found: [replace(p, kind="slopes" if p.kind == "level" else "curves") for p in found]
+    )
 
 
 def _varying(null: str, patterns: Sequence[Pattern]) -> Finding:
