@@ -39,8 +39,8 @@ def most_striking(study: Study, nulls: Sequence[str]) -> dict[str, dict[str, Any
     def sums(block: Block) -> Iterator[np.ndarray]:
         yield cells.total(block, block.memo(score.model.effects), score.factors(block).target)
 
-    plans = influence.by_group(score, cells, study.groups()), Plan(sums, cells.finish)
-    totals, fitted = pilot.run(together(*plans))
+    fit: Plan[np.ndarray] = Plan(sums, cells.finish)
+    totals, fitted = pilot.run(together(influence.by_group(score, cells, study.groups()), fit))
     blend = fitted + len(study.sample.pilot) / study.sample.n * (totals.total - fitted)
     outcome, taken = blend[keep].T
     effect, parts = outcome / taken, totals.by_group[:, keep]
