@@ -50,10 +50,11 @@ def sum_by(
     summing = sparse.csc_array((scale, labels.astype(np.int32), pointers), (count, rows))
     if values.flags.c_contiguous or values.size <= SLAB * BLOCK_ROWS:
         return summing @ values
-    # The product first copies `values` into row order, which is quicker a slab at a time.
-    return np.hstack(
-        [summing @ values[:, at : at + SLAB] for at in range(0, values.shape[1], SLAB)]
-    )
+    # The product first copies `values` into row order. A slab at a time, the copy stays in cache.
+    sums = np.empty((count, values.shape[1]), np.result_type(scale, values))
+    for at in range(0, values.shape[1], SLAB):
+        sums[:, at : at + SLAB] = summing @ values[:, at : at + SLAB]
+    return sums
 
 
 class ClusterSums:
