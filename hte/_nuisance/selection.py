@@ -96,7 +96,8 @@ class _Fit:
         return columns * self.root
 
     def net(self, columns: np.ndarray) -> np.ndarray:
-        return columns - columns @ self._axes.T @ self._axes
+        fitted = columns @ self._axes.T @ self._axes
+        return np.subtract(columns, fitted, out=fitted)
 
     def add(self, column: np.ndarray) -> bool:
         """False if the column is a combination of those already in."""
