@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
+from scipy import sparse
 
 from hte._engine.blocks import Block, Columns
 from hte._engine.groups import Groups, meat, outer_sum, sum_by
@@ -53,7 +54,48 @@ class Dense:
 
     def by_group(self, block: Block, groups: Groups, values: np.ndarray) -> Any:
         f, labels = block.memo(self.columns).T, block.memo(groups)
-        return np.array([sum_by(labels, groups.count, f, each) for each in values]).T
+        sums = [sum_by(labels, groups.count, f, each) for each in values]
+        return (sums[0][None] if len(sums) == 1 else np.array(sums)).T
+
+    def finish(self, sums: Any) -> np.ndarray:
+        return sums
+
+
+@dataclass(frozen=True, eq=False)
+class Products:
+    """Products of pairs of 0/1 columns, summed from the columns themselves.
+
+    Twenty columns have 190 products, and a row is in few of them.
+    """
+
+    marks: Columns  # boolean
+    first: np.ndarray
+    second: np.ndarray
+
+    def columns(self, block: Block) -> np.ndarray:
+        marks = block.memo(self.marks)
+        return (marks[self.first] & marks[self.second]).astype(float)
+
+    def _by_rows(self, block: Block) -> np.ndarray:
+        return np.ascontiguousarray(block.memo(self.marks).T).astype(float)
+
+    def total(self, block: Block, values: np.ndarray, scale: np.ndarray | None = None) -> Any:
+        if len(values) > products.FEW:
+            return Dense(self.columns).total(block, values, scale)
+        f = block.memo(self._by_rows).T
+        values = values if scale is None else values * scale
+        sums = [products.moments(f, f * each)[self.first, self.second] for each in values]
+        return np.reshape(sums, (len(values), len(self.first))).T
+
+    def by_group(self, block: Block, groups: Groups, values: np.ndarray) -> Any:
+        marks, f = block.memo(self.marks), block.memo(self._by_rows)
+        row, mark = np.divmod(np.flatnonzero(marks.T), len(marks))
+        labels = block.memo(groups)[row] * len(marks) + mark
+        pointers = np.append(0, np.cumsum(marks.sum(axis=0)))
+        shape = groups.count * len(marks), len(block)
+        sums = [sparse.csc_array((each[row], labels, pointers), shape) @ f for each in values]
+        pairs = self.first * len(marks) + self.second
+        return np.array([each.reshape(groups.count, -1).take(pairs, axis=1) for each in sums]).T
 
     def finish(self, sums: Any) -> np.ndarray:
         return sums

@@ -14,6 +14,7 @@ from hte._engine.blocks import Block, Columns
 from hte._engine.groups import Groups
 from hte._engine.plans import Plan, together
 from hte._inference import influence
+from hte._inference.influence import Dense, Products
 from hte._inference.scores import Score, fitted_score, score_of
 from hte._inference.study import Study
 from hte._nuisance.basis import Basis, build_ladder
@@ -30,42 +31,48 @@ class Departure:
     total: np.ndarray
     by_group: np.ndarray  # groups by features
 
+    @classmethod
+    def joined(cls, parts: list["Departure"]) -> "Departure":
+        return cls(np.hstack([p.total for p in parts]), np.hstack([p.by_group for p in parts]))
+
 
 @dataclass(frozen=True)
 class Restricted:
-    """A fitted null. `score`'s first response gives the residuals, and `weights` are ω."""
+    """A null fitted within the outcome's regression, so that `score` allows for the fit."""
 
     score: Score
-    ladder: Ladder
-    free: np.ndarray
-    weights: Columns | None = None  # unless the score holds them already
-    inverse: np.ndarray | None = None  # of the free columns' cross-products, if fitted apart
 
-    def departure(self, columns: Columns, groups: Groups) -> Plan[Departure]:
-        score, ladder, free, omega, inverse = (
-            self.score,
-            self.ladder,
-            self.free,
-            self.weights,
-            self.inverse,
-        )
-        if inverse is None:
-            found = influence.by_group(score, influence.Dense(columns), groups)
-            return found.then(lambda each: Departure(each.total[:, 0], each.by_group[:, :, 0]))
+    def departure(self, features: Dense | Products, groups: Groups) -> Plan[Departure]:
+        found = influence.by_group(self.score, features, groups)
+        return found.then(lambda each: Departure(each.total[:, 0], each.by_group[:, :, 0]))
 
+
+@dataclass(frozen=True)
+class RestrictedApart:
+    """A null fitted to a score afterwards, so that features are taken net of the free columns.
+
+    `score`'s responses are the residual and the regressor.
+    """
+
+    score: Score
+    free: Columns
+    omega: Columns | None
+    inverse: np.ndarray  # of the free columns' cross-products
+
+    def departure(self, features: Dense | Products, groups: Groups) -> Plan[Departure]:
         def weighted(block: Block) -> np.ndarray:
-            f = np.vstack([block.memo(ladder)[free], columns(block)])
-            return f if omega is None else f * block.memo(omega)
+            f = np.vstack([self.free(block), features.columns(block)])
+            return f if self.omega is None else f * block.memo(self.omega)
 
         def cross(block: Block) -> Iterator[np.ndarray]:
-            yield block.memo(weighted) @ (block.memo(ladder)[free] * score(block)[1]).T
+            yield block.memo(weighted) @ (self.free(block) * self.score(block)[1]).T
 
         def net_of_free(found: list[Any]) -> Departure:
-            (sums, products), k = found, len(free)
-            net = np.hstack([-products[k:] @ inverse, np.eye(len(products) - k)])
+            (sums, products), k = found, len(self.inverse)
+            net = np.hstack([-products[k:] @ self.inverse, np.eye(len(products) - k)])
             return Departure(net @ sums.total[:, 0], sums.by_group[:, :, 0] @ net.T)
 
-        sums = influence.by_group(score, influence.Dense(weighted), groups)
+        sums = influence.by_group(self.score, Dense(weighted), groups)
         return together(sums, Plan(cross, lambda products: products)).then(net_of_free)
 
 
@@ -86,7 +93,7 @@ class Interactions:
 
     def restrict(self, free: np.ndarray) -> Plan[Restricted]:
         score = score_of(self.models.fit(free), self.models.propensity, "overlap")
-        return score.then(lambda fitted: Restricted(fitted, self.ladder, free))
+        return score.then(Restricted)
 
     def working(self, free: np.ndarray, tested: np.ndarray) -> np.ndarray:
         """The tested columns' variance, up to scale, were the errors independent and as ω says."""
@@ -125,18 +132,21 @@ class Projections:
     y: np.ndarray
     w: np.ndarray
 
-    def restrict(self, free: np.ndarray) -> Plan[Restricted]:
+    def restrict(self, free: np.ndarray) -> Plan[RestrictedApart]:
         """The doubly robust score of y - effect(x) · w, the effect being fitted on `free`."""
         ladder, responses = self.ladder, self.score.model.responses
         inverse = np.linalg.pinv(self.w[np.ix_(free, free)])
         effect = inverse @ self.y[free]
 
+        def columns(block: Block) -> np.ndarray:
+            return take(block.memo(ladder), free)
+
         def net(block: Block) -> np.ndarray:
             y, w = responses(block)
-            return np.array([y - w * (effect @ take(block.memo(ladder), free)), w])
+            return np.array([y - w * (effect @ columns(block)), w])
 
         score = fitted_score(self.score.propensity, net, self.score.target)
-        return score.then(lambda fitted: Restricted(fitted, ladder, free, self.precision, inverse))
+        return score.then(lambda fitted: RestrictedApart(fitted, columns, self.precision, inverse))
 
     def working(self, free: np.ndarray, tested: np.ndarray) -> np.ndarray:
         net = np.eye(len(self.ladder))[tested]

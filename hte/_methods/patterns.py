@@ -9,7 +9,14 @@ import numpy as np
 from hte._engine.plans import Plan, planned, together
 from hte._errors import Unsupported
 from hte._inference import corrections
-from hte._inference.restrictions import Departure, Interactions, Projections, Restricted
+from hte._inference.influence import Dense
+from hte._inference.restrictions import (
+    Departure,
+    Interactions,
+    Projections,
+    Restricted,
+    RestrictedApart,
+)
 from hte._inference.study import Study
 from hte._methods.singles import Singles
 from hte._nuisance.ladder import Ladder
@@ -130,11 +137,12 @@ def measure(
             for r, s in zip(rungs, statistics, strict=True)
         ]
 
-    def score(null: Restricted) -> Plan[list[Pattern]]:
-        plans = [null.departure(lambda block: take(block.memo(ladder), tested), groups).then(forms)]
+    def score(null: Restricted | RestrictedApart) -> Plan[list[Pattern]]:
+        columns = Dense(lambda block: take(block.memo(ladder), tested))
+        plans = [null.departure(columns, groups).then(forms)]
         if singles is not None and singles.words:
-            found = null.departure(singles, groups)
-            plans.append(found.then(lambda departure: largest_t(singles, departure, signs)))
+            found = together(*(null.departure(each, groups) for each in singles.features))
+            plans.append(found.then(lambda each: largest_t(singles, Departure.joined(each), signs)))
         return together(*plans).then(lambda lists: [pattern for each in lists for pattern in each])
 
     return model.restrict(free).then(score)

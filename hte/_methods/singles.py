@@ -1,8 +1,11 @@
 """The columns that the series test tries one at a time, and their names."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from hte._engine.blocks import Block, Columns
+from hte._inference.influence import Dense, Products
 from hte._nuisance import atoms
 from hte._nuisance.atoms import OfRank
 from hte._numerics import tuning
@@ -42,29 +45,27 @@ class Singles:
                 ("baseline", "a slope in the outcome expected without treatment", baseline)
             )
         self._columns = [column for *_, column in listed]
-        self._sides = [[column for _, column in ends] for ends in sides]
-        corners = [
-            f"a corner at {first} and {second}"
-            for k, ends in enumerate(sides)
-            for first, _ in ends
-            for later in sides[k + 1 :]
-            for second, _ in later
+        self._sides = [replace(side, table=side.table > 0) for ends in sides for _, side in ends]
+        names = [name for ends in sides for name, _ in ends]
+        owners = np.repeat(np.arange(len(sides)), 2)
+        first, second = np.nonzero(owners[:, None] < owners)
+        self.kinds = np.array([kind for kind, *_ in listed] + ["shape"] * len(first))
+        self.words = [words for _, words, _ in listed]
+        self.words += [
+            f"a corner at {names[a]} and {names[b]}" for a, b in zip(first, second, strict=True)
         ]
-        self.kinds = np.array([kind for kind, *_ in listed] + ["shape"] * len(corners))
-        self.words = [words for _, words, _ in listed] + corners
+        # In the order of `words`.
+        self.features: list[Dense | Products] = [Dense(self._listed)] * bool(listed)
+        self.features += [Products(self._at_sides, first, second)] * bool(len(first))
 
-    def __call__(self, block: Block) -> np.ndarray:
-        out = np.empty((len(self.words), len(block)))
-        for row, column in zip(out, self._columns, strict=False):
+    def _listed(self, block: Block) -> np.ndarray:
+        out = np.empty((len(self._columns), len(block)))
+        for row, column in zip(out, self._columns, strict=True):
             row[:] = column(block)
-        sides = np.array([column(block) > 0 for ends in self._sides for column in ends])
-        at, later = len(self._columns), 0
-        for ends in self._sides:
-            start, later = later, later + len(ends)
-            for side in sides[start:later]:
-                np.logical_and(side, sides[later:], out=out[at : at + len(sides) - later])
-                at += len(sides) - later
         return out
+
+    def _at_sides(self, block: Block) -> np.ndarray:
+        return np.array([column(block) for column in self._sides])
 
 
 def _ends(ranks: Ranks, parts: int) -> list[tuple[str, OfRank]]:
