@@ -9,6 +9,7 @@ import numpy as np
 T = TypeVar("T")
 
 BLOCK_ROWS = 14_000  # not a power of two, which would make rows of a matrix collide in the cache
+WIDE_VALUES = 1_000_000  # the most covariate values that a pass works on at once
 
 
 @dataclass
@@ -82,6 +83,15 @@ class Block:
         if function not in self._memo:
             self._memo[function] = function(self)
         return self._memo[function]
+
+    @property
+    def wide(self) -> bool:
+        """Whether the covariates hold so many values that memory matters more than time."""
+        return self.x.size > WIDE_VALUES
+
+    def forget(self) -> None:
+        """Free what `memo` holds."""
+        self._memo.clear()
 
 
 # A function of the rows: one row of its result for each column, response or feature.

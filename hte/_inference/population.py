@@ -15,12 +15,12 @@ class TreatedRanks(Ranks):
     def __init__(self, variable: Variable, pilot: Block) -> None:
         super().__init__(variable, pilot)
         self.counts = np.bincount(self(pilot), pilot.w, len(self))
-        self.shares = self.counts / self.counts.sum()
-        seen = self.counts[: self.observed]
-        middles = (np.cumsum(seen) - seen / 2) / max(seen.sum(), 1)
-        # Strictly inside (0, 1), so that values beyond the treated's join the outer groups.
-        self.middles = np.clip(middles, 1e-6, 1 - 1e-6)
-        self.centred[: self.observed] = 2 * self.middles - 1
+        self._rows = self.counts.sum()
+
+    @property
+    def middles(self) -> np.ndarray:
+        """Strictly inside (0, 1), so that values beyond the treated's join the outer groups."""
+        return np.clip(super().middles, 1e-6, 1 - 1e-6)
 
 
 def target_ranks(study: Study, variable: Variable) -> Ranks:

@@ -1,6 +1,7 @@
 """Order rows and clusters by their content, so that draws ignore the order they came in."""
 
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -29,7 +30,7 @@ def in_canonical_order(block: Block, covariates: Design, exposure: Variable | No
     keys = np.zeros((3, len(block)), dtype=np.uint64)
     keys[0] = symmetric(ties, 1)[y] + symmetric(np.bincount(block.z), 2)[block.z.astype(np.intp)]
     keys[2] = scramble(4 * y + 2 * block.z + block.w, 4)
-    variables = rank_all(covariates, block) + ([Ranks(exposure, block)] if exposure else [])
+    variables = chain(rank_all(covariates, block), [Ranks(exposure, block)] if exposure else [])
     for place, ranks in enumerate(variables):
         codes, signed = block.memo(ranks), np.zeros(len(ranks), dtype=np.intp)
         if ranks.variable.levels is None:
@@ -39,6 +40,7 @@ def in_canonical_order(block: Block, covariates: Design, exposure: Variable | No
         side = signed * (-1 if ranks.left_skewed else 1)
         keys[1] += scramble(side * len(block) + ranks.counts, salt)[codes]
         keys[2] += scramble(codes, 5 + place)
+        block.forget()
     keys = scramble(keys)
     if block.stratum is not None:
         others = np.zeros(block.stratum.max() + 1, dtype=np.uint64)

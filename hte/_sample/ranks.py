@@ -1,5 +1,9 @@
 """Ranks of a variable, learned from the pilot rows and applied to any block."""
 
+import hashlib
+from collections.abc import Iterator
+from functools import cached_property
+
 import numpy as np
 
 from hte._engine.blocks import Block
@@ -30,13 +34,24 @@ class Ranks:
             if fast and len(counts) > 2:
                 counts = self._tabulate(np.repeat(self.lows, counts), counts)
         self.observed = len(counts)
-        self.middles = (np.cumsum(counts) - counts / 2) / counts.sum()
+        self.counts = np.append(counts, len(pilot) - len(x)) if variable.gaps else counts
         # Which way the long tail points: breaks exact ties the same way for x and for -x.
         mean = counts @ self.lows / counts.sum()
-        self.left_skewed = bool(mean < np.interp(0.5, self.middles, self.lows))
-        self.counts = np.append(counts, len(pilot) - len(x)) if variable.gaps else counts
-        self.shares = self.counts / len(pilot)
-        self.centred = np.append(2 * self.middles - 1, [0] * variable.gaps)
+        self.left_skewed = bool(mean < np.interp(0.5, _middles(counts), self.lows))
+        self._rows = len(pilot)
+
+    @property
+    def middles(self) -> np.ndarray:
+        """Each observed value's middle rank, between 0 and 1."""
+        return _middles(self.counts[: self.observed])
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        return self.counts / self._rows
+
+    @cached_property
+    def centred(self) -> np.ndarray:
+        return np.append(2 * self.middles - 1, [0] * self.variable.gaps)
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -84,14 +99,19 @@ class Ranks:
         return merged
 
 
-def rank_all(design: Design, pilot: Block, fast: bool = False) -> list[Ranks]:
+def _middles(counts: np.ndarray) -> np.ndarray:
+    return (np.cumsum(counts) - counts / 2) / max(counts.sum(), 1)
+
+
+def rank_all(design: Design, pilot: Block, fast: bool = False) -> Iterator[Ranks]:
     """Ranks for each variable, but for constants and repeats of an earlier one's order."""
-    kept: dict[bytes, Ranks] = {}
+    seen: set[tuple[bool, bytes]] = set()
     for variable in design.variables:
         ranks = Ranks(variable, pilot, fast)
         if len(ranks) > 1:
             codes = pilot.memo(ranks)
             mirrored = np.where(codes < ranks.observed, ranks.observed - 1 - codes, codes)
-            kind = b"number" if variable.levels is None else b"factor"
-            kept.setdefault(kind + min(codes.tobytes(), mirrored.tobytes()), ranks)
-    return list(kept.values())
+            order = hashlib.sha256(min(codes.tobytes(), mirrored.tobytes())).digest()
+            if (key := (variable.levels is None, order)) not in seen:
+                seen.add(key)
+                yield ranks

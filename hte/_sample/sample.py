@@ -100,12 +100,15 @@ class Sample:
 
     @cached_property
     def covariate_ranks(self) -> list[Ranks]:
-        return rank_all(self.about.covariates, self.pilot, fast=self.large)
+        return self._ranks(self.about.covariates)
 
     @cached_property
     def compared_ranks(self) -> list[Ranks]:
         by = self.about.by
-        return self.covariate_ranks if by is None else rank_all(by, self.pilot, fast=self.large)
+        return self.covariate_ranks if by is None else self._ranks(by)
+
+    def _ranks(self, design: Design) -> list[Ranks]:
+        return list(rank_all(design, self.pilot, fast=self.large or self.pilot.wide))
 
     @cached_property
     def subgroup_ranks(self) -> list[Ranks]:
