@@ -25,6 +25,7 @@ class Cells:
     def __init__(self, families: Sequence[Family], dtype: type = np.float64) -> None:
         self._families, self._bundle_of, self._dtype = families, bundled(families), dtype
         self._bundles = list(dict.fromkeys(self._bundle_of))
+        self._starts = np.cumsum([0, *(bundle.atoms for bundle in self._bundles)])
 
     @cached_property
     def cells(self) -> list[tuple[Family, int]]:
@@ -32,8 +33,7 @@ class Cells:
 
     @cached_property
     def _members(self) -> sparse.csr_array:
-        starts = np.cumsum([0, *(bundle.atoms for bundle in self._bundles)])
-        start = dict(zip(self._bundles, starts, strict=False))
+        start = dict(zip(self._bundles, self._starts, strict=False))
         atoms, sizes = [], []
         for family, bundle in zip(self._families, self._bundle_of, strict=True):
             members = family.within(bundle)
@@ -41,23 +41,24 @@ class Cells:
             sizes.append(np.count_nonzero(members, axis=1))
         columns, pointers = np.concatenate(atoms), np.cumsum(np.concatenate([[0], *sizes]))
         ones = np.ones(len(columns), dtype=np.float32)
-        return sparse.csr_array((ones, columns, pointers), (len(self.cells), starts[-1]))
-
-    def _atoms(self, block: Block) -> list[tuple[np.ndarray, int]]:
-        return [(bundle(block).astype(np.int32), bundle.atoms) for bundle in self._bundles]
+        return sparse.csr_array((ones, columns, pointers), (len(self.cells), self._starts[-1]))
 
     def total(self, block: Block, values: np.ndarray, scale: np.ndarray | None = None) -> Any:
-        if len(values) == 0:
-            return np.zeros((sum(bundle.atoms for bundle in self._bundles), 0))
+        sums = np.empty((self._starts[-1], len(values)))
         values = np.ascontiguousarray(values.T)
-        return np.vstack([sum_by(*atoms, values, scale) for atoms in block.memo(self._atoms)])
+        for bundle, start in zip(self._bundles if sums.size else (), self._starts, strict=False):
+            atoms = block.memo(bundle)
+            sums[start : start + bundle.atoms] = sum_by(atoms, bundle.atoms, values, scale)
+        return sums
 
     def by_group(self, block: Block, groups: Groups, values: np.ndarray) -> Any:
         labels, count = block.memo(groups).astype(np.int32), groups.count
+        sums = np.empty((self._starts[-1], count, len(values)), self._dtype)
         values = np.ascontiguousarray(values.T, dtype=self._dtype)
-        atoms = block.memo(self._atoms)
-        sums = [sum_by(atom * count + labels, size * count, values) for atom, size in atoms]
-        return np.vstack(sums).reshape(-1, count, values.shape[1])
+        for bundle, start in zip(self._bundles, self._starts, strict=False):
+            own = sum_by(block.memo(bundle) * count + labels, bundle.atoms * count, values)
+            sums[start : start + bundle.atoms] = own.reshape(bundle.atoms, count, -1)
+        return sums
 
     def finish(self, sums: np.ndarray) -> np.ndarray:
         flat = sums.reshape(len(sums), sums.size // len(sums))

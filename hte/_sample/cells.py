@@ -29,7 +29,7 @@ class Cuts:
                 spans |= {(a, b) for a, b in pairwise(ranks.edges(parts)) if 0 < b - a < count}
         self.spans = sorted(spans)
         starts = np.array(sorted({0, *(edge for span in spans for edge in span)} - {count}))
-        self._atoms = np.searchsorted(starts, np.arange(count), side="right") - 1
+        self._atoms = np.repeat(np.arange(len(starts), dtype=np.int32), np.diff([*starts, count]))
         self.members = np.array([(starts >= a) & (starts < b) for a, b in self.spans], dtype=float)
 
     def __call__(self, block: Block) -> np.ndarray:
@@ -115,7 +115,7 @@ class Family:
     def __call__(self, block: Block) -> np.ndarray:
         """Each row's atom."""
         if not self.cuts:
-            return np.zeros(len(block), dtype=np.intp)
+            return np.zeros(len(block), dtype=np.int32)
         atoms = block.memo(self.cuts[0])
         for cut in self.cuts[1:]:
             atoms = atoms * cut.members.shape[1] + block.memo(cut)
