@@ -7,6 +7,7 @@ from scipy import sparse
 
 from hte._engine.blocks import BLOCK_ROWS, Block
 from hte._numerics.products import gram
+from hte._numerics.regression import spread
 
 SLAB = 8  # columns of a block that fit a core's own cache
 
@@ -47,11 +48,29 @@ def sum_by(
     rows = len(labels)
     scale = np.ones(rows, dtype=values.dtype) if scale is None else scale
     pointers = np.arange(rows + 1, dtype=np.int32)
-    summing = sparse.csc_array((scale, labels.astype(np.int32), pointers), (count, rows))
+    summing = sparse.csc_array(
+        (scale, labels.astype(np.int32, copy=False), pointers), (count, rows)
+    )
+    return _times(summing, values)
+
+
+def products_by(
+    labels: np.ndarray, count: int, first: np.ndarray, second: np.ndarray
+) -> np.ndarray:
+    """``first @ second.T`` within each of `count` labels, which come first in the result."""
+    if len(first) > len(second):
+        return products_by(labels, count, second, first).swapaxes(1, 2)
+    if len(first) == 1:
+        return sum_by(labels, count, second.T, first[0])[:, None]
+    sums = _times(spread(labels, count, first).T, second.T)
+    return sums.reshape(count, len(first), len(second))
+
+
+def _times(summing: sparse.csc_array, values: np.ndarray) -> np.ndarray:
     if values.flags.c_contiguous or values.size <= SLAB * BLOCK_ROWS:
         return summing @ values
     # The product first copies `values` into row order. A slab at a time, the copy stays in cache.
-    sums = np.empty((count, values.shape[1]), np.result_type(scale, values))
+    sums = np.empty((summing.shape[0], values.shape[1]), np.result_type(summing.dtype, values))
     for at in range(0, values.shape[1], SLAB):
         sums[:, at : at + SLAB] = summing @ values[:, at : at + SLAB]
     return sums

@@ -17,13 +17,12 @@ import numpy as np
 from scipy import sparse
 
 from hte._engine.blocks import Block, Columns
-from hte._engine.groups import Groups, meat, outer_sum, sum_by
+from hte._engine.groups import Groups, meat, outer_sum, products_by
 from hte._engine.plans import Plan
 from hte._inference.scores import Score
 from hte._nuisance.arms import arm_grams
 from hte._nuisance.models import Model
 from hte._numerics import products
-from hte._numerics.regression import spread
 from hte._numerics.resampling import batches
 
 
@@ -53,9 +52,8 @@ class Dense:
         return products.moments(values, f if scale is None else f * scale).T
 
     def by_group(self, block: Block, groups: Groups, values: np.ndarray) -> Any:
-        f, labels = block.memo(self.columns).T, block.memo(groups)
-        sums = [sum_by(labels, groups.count, f, each) for each in values]
-        return (sums[0][None] if len(sums) == 1 else np.array(sums)).T
+        sums = products_by(block.memo(groups), groups.count, values, block.memo(self.columns))
+        return sums.transpose(2, 0, 1)
 
     def finish(self, sums: Any) -> np.ndarray:
         return sums
@@ -142,14 +140,14 @@ def by_group(score: Score, features: Features, groups: Groups) -> Plan[Influence
         if model.basis.absorbed:
             z -= model.effect_means(block, True)
             baseline = baseline - model.baseline_means(block) if score.refits_baseline else baseline
-        z = np.vstack([baseline, z]) if score.refits_baseline else z
         errors = model.basis.weights(block) * block.memo(score.errors)
-        yield spread(block.memo(groups), groups.count, z).T @ errors.T
+        for each in (baseline, z) if score.refits_baseline else (z,):
+            yield products_by(block.memo(groups), groups.count, each, errors)
 
-    def finish(total: Any, own: Any, on_baseline: Any, on_effect: Any, errors: Any) -> Influence:
+    def finish(total: Any, own: Any, on_baseline: Any, on_effect: Any, *sums: Any) -> Influence:
         s = sensitivity(score, features.finish(on_baseline), features.finish(on_effect))
         parts = features.finish(own).transpose(1, 0, 2)
-        errors = errors.reshape(groups.count, s.shape[1], parts.shape[2])
+        errors = np.concatenate(sums, axis=1)
         for some in batches(groups.count if s.size else 0, 1 + 2**20 // parts[0].size):
             parts[some] += np.tensordot(s, errors[some], (1, 1)).transpose(1, 0, 2)
         return Influence(features.finish(total), parts)

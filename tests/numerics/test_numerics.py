@@ -10,9 +10,11 @@ from statsmodels.stats.multitest import multipletests
 
 from hte._engine import threads
 from hte._engine.blocks import Block
+from hte._engine.groups import Groups, products_by
 from hte._engine.parts import Parts
 from hte._engine.plans import Plan, guarded, together
 from hte._engine.rows import Rows
+from hte._inference.influence import Dense, Products
 from hte._methods.published import kernels
 from hte._nuisance.logit import fit_logit
 from hte._numerics import products, resampling
@@ -122,3 +124,21 @@ def test_plans_share_their_passes_and_keep_their_errors_apart():
     squares = mean.then(lambda m: Plan(lambda b: [np.sum((b.y - m) ** 2)], float))
     failing = guarded(lambda: mean.then(lambda m: {}[m]), KeyError, lambda error: "refused")
     assert rows.run(together(mean, squares, failing)) == [3, 14, "refused"] and len(passes) == 2
+
+
+@given(st.integers(0, 12), st.integers(0, 12))
+def test_products_within_labels_against_a_loop(k, m):
+    rng = np.random.default_rng(0)
+    labels, first, second = rng.integers(0, 4, 50), *(rng.normal(size=(j, 50)) for j in (k, m))
+    expected = [first[:, labels == g] @ second[:, labels == g].T for g in range(5)]
+    np.testing.assert_allclose(products_by(labels, 5, first, second), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("responses", [1, 3, 6])
+def test_corners_summed_from_their_sides_are_the_columns_own_sums(responses):
+    rng = np.random.default_rng(0)
+    rows, values = block(rng.normal(size=(5, 80))).by_arm(), rng.normal(size=(responses, 80))
+    corners, groups = Products(lambda b: b.x > 0, *np.triu_indices(5, 1)), Groups(80, 0, 7)
+    both = corners, Dense(corners.columns)
+    np.testing.assert_allclose(*(f.total(rows, values, rows.y) for f in both), atol=1e-12)
+    np.testing.assert_allclose(*(f.by_group(rows, groups, values) for f in both), atol=1e-12)
