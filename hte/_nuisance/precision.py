@@ -109,19 +109,15 @@ def _fit_spread(
 ) -> Precision | None:
     squashed = _squashed(prediction, pilot)
     rank, tables = squashed(pilot), [np.array(_tables(each)) for each in ranks]
-    x = np.vstack(
-        [
-            np.ones(len(pilot)),
-            rank,
-            rank * rank,
-            *(t[:, pilot.memo(r)] for t, r in zip(tables, ranks, strict=True)),
-        ]
-    )
+    ends = np.cumsum([3, *(len(t) for t in tables)])
+    x = np.empty((ends[-1], len(pilot)))
+    x[0], x[1], x[2] = 1, rank, rank * rank
+    for each, table, end in zip(ranks, tables, ends[1:], strict=True):
+        x[end - len(table) : end] = table[:, pilot.memo(each)]
     gram = x @ x.T
     kept = independent(gram)
     root = whitener(gram[np.ix_(kept, kept)])
-    axes = root @ x[kept]
-    explained, noise = _gamma_regression(axes, errors**2 + 1e-18)
+    explained, noise = _gamma_regression(root, take(x, kept), errors**2 + 1e-18)
     explained[0] = 0
     for part in ((kept == 1) | (kept == 2), kept > 2):  # the prediction's terms, then the rest
         explained[part] *= _shrinkage(explained[part], noise)
@@ -129,24 +125,26 @@ def _fit_spread(
         return None
     coefficients = np.zeros(len(x))
     coefficients[kept] = explained @ root
-    slopes = np.split(coefficients[3:], np.cumsum([len(t) for t in tables]))
+    slopes = np.split(coefficients, ends)[1:]
     by_rank = [OfRank(r, s @ t) for r, s, t in zip(ranks, slopes, tables, strict=False) if s.any()]
     centre = float(np.median(coefficients[1:] @ x[1:]))
     return Precision(by_rank, squashed, coefficients[1:3], centre)
 
 
-def _gamma_regression(axes: np.ndarray, squares: np.ndarray) -> tuple[np.ndarray, float]:
-    """log E(squares) on orthonormal axes: the coefficients, and the variance of each.
+def _gamma_regression(
+    root: np.ndarray, x: np.ndarray, squares: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """log E(squares) on the orthonormal ``root @ x``: the coefficients, and the variance of each.
 
     A few steps of Fisher's scoring, from a regression on logarithms that outliers cannot sway.
     """
     working = np.log(squares + squares.mean() / 10)
     for _ in range(3):
-        fitted = axes @ working @ axes
+        fitted = root @ (x @ working) @ root @ x
         fitted += np.log(np.mean(squares * np.exp(-fitted)))
         working = fitted + squares * np.exp(-fitted) - 1
-    explained = axes @ working
-    return explained, (working @ working - explained @ explained) / max(len(squares) - len(axes), 1)
+    explained = root @ (x @ working)
+    return explained, (working @ working - explained @ explained) / max(len(squares) - len(x), 1)
 
 
 def _shrinkage(explained: np.ndarray, noise: float) -> float:
