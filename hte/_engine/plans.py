@@ -60,26 +60,30 @@ def together(*plans: Plan[Any]) -> Plan[list[Any]]:
     if not summands:
         return planned([plan.result for plan in plans])
 
-    def sums(block: Block) -> Iterator[_Totals]:
-        return (_Totals(summand(block)) for summand in summands)
+    def sums(block: Block) -> Iterator[Any]:
+        for summand in summands:
+            count = _Count()
+            for value in summand(block):
+                count.values += 1
+                yield value
+            yield count
 
-    def finish(*totals: _Totals) -> Plan[list[Any]]:
-        own = iter(totals)
-        return together(*(each if each.sums is None else each.advance(next(own)) for each in plans))
+    def finish(*totals: Any) -> Plan[list[Any]]:
+        own, end = [], len(totals)
+        while end:
+            start = end - 1 - totals[end - 1].values
+            own.append(totals[start : end - 1])
+            end = start
+        return together(*(each if each.sums is None else each.advance(own.pop()) for each in plans))
 
     return Plan(sums, finish)
 
 
-class _Totals(list[Any]):
-    """One summand's values as a single value that adds."""
+@dataclass
+class _Count:
+    """Follows a summand's values, to say how many they are. It is the same in every block."""
 
-    def __add__(self, other: Any) -> "_Totals":
-        return _Totals(a + b for a, b in zip(self, other, strict=True))
+    values: int = 0
 
-    def __iadd__(self, other: Any) -> "_Totals":
-        for index, value in enumerate(other):
-            self[index] += value
+    def __add__(self, other: "_Count") -> "_Count":
         return self
-
-    def copy(self) -> "_Totals":
-        return _Totals(value.copy() if hasattr(value, "copy") else value for value in self)

@@ -8,10 +8,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from hte._engine.blocks import BLOCK_ROWS, Block
+from hte._engine.blocks import BLOCK_ROWS, WIDE_VALUES, Block
 from hte._engine.parts import Parts
 from hte._engine.plans import Plan, Summand
 from hte._engine.threads import thread_count
+from hte._numerics.resampling import batches
 
 T = TypeVar("T")
 
@@ -43,7 +44,7 @@ class Rows:
         """One pass: add up, over all blocks, each of the values that `summand` yields."""
         self.tick()
         if self.whole is not None:
-            return list(summand(self.whole))
+            return _sum_wide(summand, self.whole) if self.whole.wide else list(summand(self.whole))
         if self.parts.lazy:
             starts = np.cumsum([0, *self.sizes[:-1]]).tolist()
             sums = self.parts.apply(lambda part, at: _sum_blocks(summand, part, at), starts)
@@ -72,11 +73,23 @@ class Rows:
                 yield waiting.popleft().result()
 
 
+def _slices(part: Block) -> Iterator[slice]:
+    return batches(len(part), min(BLOCK_ROWS, WIDE_VALUES // max(len(part.x), 1)))
+
+
+def _sum_wide(summand: Summand, whole: Block) -> list[Any]:
+    """In slices, so that what is computed for each row is never held for all of them."""
+    whole.forget()
+    total: list[Any] = []
+    for rows in _slices(whole):
+        total = _accumulate(total, summand(whole.take(rows)))
+    return total
+
+
 def _sum_blocks(summand: Summand, part: Block, start: int) -> list[Any]:
     total: list[Any] = []
-    for low in range(0, len(part), BLOCK_ROWS):
-        block = part.take(slice(low, low + BLOCK_ROWS)).by_arm(start + low)
-        total = _accumulate(total, summand(block))
+    for rows in _slices(part):
+        total = _accumulate(total, summand(part.take(rows).by_arm(start + rows.start)))
     return total
 
 
