@@ -44,7 +44,7 @@ class Scan(Method):
     ----------
     resolution : "auto" or int
         Each covariate is cut by rank into 2, 3, ... up to this many equal parts. By default 8,
-        with 16 and 32 added in large samples.
+        with 16 and 32 added in large samples, unless the covariates are many.
     n_thresholds : int
         The number of quantiles of the outcome at which distributions are compared.
     """
@@ -119,9 +119,9 @@ class Scan(Method):
         if study.target == "treated":
             ranks = [target_ranks(study, each.variable) for each in ranks]
         if isinstance(self.resolution, str):
-            finer = (
-                r for r in (16, 32) if min(study.sample.arm_rows) >= 2 * tuning.CELL_ROWS * r * r
-            )
+            by_rows = np.sqrt(min(study.sample.arm_rows) / (2 * tuning.CELL_ROWS))
+            by_sums = tuning.SCAN_SUMS / (tuning.FEWEST_GROUPS * width * max(len(ranks), 1))
+            finer = (r for r in (16, 32) if r <= min(by_rows, by_sums))
             single = [*range(2, tuning.RESOLUTION + 1), *finer]
         else:
             single = list(range(2, self.resolution + 1))

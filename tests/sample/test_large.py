@@ -141,3 +141,13 @@ def test_memory_does_not_grow_with_rows_times_draws():
         return found
 
     assert (peak(900_000) - peak(300_000)) / 600_000 < 2 * 4 * 8
+
+
+def test_the_scan_of_many_covariates_leaves_out_its_finest_cuts():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(10_400, 26))).add_prefix("x")
+    data = data.assign(y=data.pop("x25"), w=np.arange(10_400) % 2)
+    formula = "y ~ w | " + " + ".join(f"x{j}" for j in range(25))
+    result = hte_test(formula, data, ["nonnegative", "dominance"], n_boot=19, progress=False)
+    cells = [result[null].details["n_cells"] for null in ("nonnegative", "dominance")]
+    assert cells == [1 + 25 * (35 + 16), 1 + 25 * 35]
