@@ -175,7 +175,7 @@ def size(run: Runner) -> None:
 
 
 def large(run: Runner) -> None:
-    size_table("large", LARGE, run(LARGE, 200))
+    size_table("large", LARGE, run(LARGE, 1_000))
 
 
 def named(draws: list[Any], **case: Any) -> dict[str, Case]:
