@@ -23,9 +23,9 @@ RELEASE = "c70ee59"
 SPAWN = multiprocessing.get_context("spawn")
 # Each work's formula, rows, options, rounds, and the largest ratio that meets its target.
 WORKS: dict[str, tuple[str, int, dict[str, str], int, float]] = {
-    "crump, 1M rows": (FORMULA, MILLION, {"method": "crump"}, 5, 1.25),
-    "constant, 1M rows": (FORMULA, MILLION, {"null": "constant"}, 3, 1.5),
-    "five tests, 1M rows": (FORMULA, MILLION, {}, 3, 1.5),
+    "crump, 1M rows": (FORMULA, MILLION, {"method": "crump"}, 9, 1.25),
+    "constant, 1M rows": (FORMULA, MILLION, {"null": "constant"}, 9, 1.5),
+    "five tests, 1M rows": (FORMULA, MILLION, {}, 9, 1.5),
     "five tests, NSW": ("earnings ~ treat | age + educ", 0, {}, 15, 2),
 }
 

@@ -144,23 +144,24 @@ def watched(work: Work, processes: list[psutil.Process]) -> tuple[float, int]:
         watcher.join()
 
 
-def time_and_memory(n: int, options: dict[str, str]) -> tuple[float, float]:
+def extra_memory(n: int, options: dict[str, str]) -> float:
     ours(FORMULA, experiment(722), **options)  # imports are not the data's memory
     data, me = experiment(n), psutil.Process()
     before = me.memory_info().rss
-    elapsed, peak = watched(partial(ours, FORMULA, data, **options), [me])
-    elapsed = min(elapsed, seconds(partial(ours, FORMULA, data, **options)))
-    return elapsed, (peak - before) / (12 * 8 * n)
+    _, peak = watched(partial(ours, FORMULA, data, **options), [me])
+    return (peak - before) / (12 * 8 * n)
 
 
 def scale(_: Runner) -> None:
-    rows = []
+    rows, sizes = [], (MILLION, 10 * MILLION)
+    tables = [experiment(n) for n in sizes]
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         for work, options in WORKS.items():
-            one, ten = (pool.apply(time_and_memory, (k * MILLION, options)) for k in (1, 10))
-            growth = flagged(f"{ten[0] / one[0]:.1f}", ten[0] > 12 * one[0])
-            memory = [flagged(f"{extra:.2f}", extra > 2) for _, extra in (one, ten)]
-            rows.append([work, shown(one[0]), shown(ten[0]), growth, *memory])
+            extra = [pool.apply(extra_memory, (n, options)) for n in sizes]
+            one, ten = race([partial(ours, FORMULA, data, **options) for data in tables], 3)
+            growth = flagged(f"{ten / one:.1f}", ten > 12 * one)
+            memory = [flagged(f"{each:.2f}", each > 2) for each in extra]
+            rows.append([work, shown(one), shown(ten), growth, *memory])
     header = ["work", "1M rows", "10M rows", "ratio", "extra memory, 1M", "extra memory, 10M"]
     publish(PAGE, "scale", header, rows)
 
