@@ -120,7 +120,8 @@ def hte_test(
     scope = visible_from(sys._getframe(1))
     extra = column_options(weights, instrument, propensity, strata)
     columns = frames.column_names(data) if isinstance(formula, str) else []
-    roles = formulas.read(formula, columns, scope, engine, lead._by(by_terms(by)), extra)
+    indexed = frames.index_names(data) if columns else []
+    roles = formulas.read(formula, columns, scope, engine, lead._by(by_terms(by)), extra, indexed)
     methods = _methods.assign(null, chosen, "exposure" in roles.single, better)
     lead._check(_asked(roles, options, frames.is_dask(data), missing))
 

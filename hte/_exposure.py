@@ -43,7 +43,7 @@ def treated_share(data: Any, treatment: str, cluster: str, leave_out: bool = Fal
             "treated_share needs the data in memory. With Dask, merge in "
             f"data.groupby({cluster!r})[{treatment!r}].agg(['sum', 'count']) and compute {ratio}."
         )
-    names = Names(frames.column_names(data), {}, {})
+    names = Names(frames.column_names(data), {}, {}, frames.index_names(data))
     taken, groups = (names.column(str(name)) for name in (treatment, cluster))
     (part,) = frames.select(data, names.columns).items
     known = ~casts.is_missing(part[taken])

@@ -61,6 +61,8 @@ def _wrong_header(columns: Sequence[str]) -> str:
         return ""
     if list(columns) == [str(place) for place in range(len(columns))]:
         return " They are only numbered: name them, or use read_csv(..., header=0)."
+    if all(column.startswith("(") and ", " in column for column in columns):
+        return " They have several levels: keep one, with data.droplevel(0, axis=1), or join them."
     if 2 * sum(bool(re.fullmatch(r"[-+]?\d[\d.]*", c)) for c in columns) > len(columns):
         return " They look like a row of data: use read_csv(..., header=None, names=[...])."
     if len(columns) == 1 or 2 * sum(c.startswith("Unnamed: ") for c in columns) >= len(columns):

@@ -14,7 +14,7 @@ from typing import Any
 import pandas as pd
 
 from hte._errors import DataError, FormulaError, nearest
-from hte._formula import headers
+from hte._formula import habits, headers
 from hte._formula.split import QUOTED
 
 _WORD = re.compile(
@@ -22,6 +22,7 @@ _WORD = re.compile(
     r"|(?P<name>[^\W\d]\w*(?:\.\w+)*)|.",
     re.DOTALL,
 )
+_POWER = re.compile(r"(?:\*\*|\^)\s*(\d+)")
 _ALIAS = re.compile(r"_hte\d+_")
 
 
@@ -48,11 +49,16 @@ def aliases(code: str) -> list[str]:
 
 
 class Names:
-    """The aliases of one analysis."""
+    """The aliases of one analysis. `indexed` names the levels of the data's index."""
 
     def __init__(
-        self, columns: Sequence[str], scope: Mapping[str, Any], transforms: Mapping[str, Any]
+        self,
+        columns: Sequence[str],
+        scope: Mapping[str, Any],
+        transforms: Mapping[str, Any],
+        indexed: Sequence[str] = (),
     ) -> None:
+        self._indexed = indexed
         self._counts = Counter(columns)
         self._scope = scope
         self._transforms = transforms
@@ -60,6 +66,7 @@ class Names:
         self.shown: dict[str, str] = {}
         self.columns: dict[str, str] = {}
         self.values: dict[str, Any] = {}
+        self.notes: list[str] = []
 
     def alias(self, kind: str, text: str) -> str:
         alias = self._aliases.setdefault((kind, text), f"_hte{len(self._aliases)}_")
@@ -100,6 +107,8 @@ class Names:
             elif match["name"] and not (in_code and before == "."):
                 token = self._resolve(token, rest, in_code, text)
             elif token == "." and not in_code:
+                if before in (")", "]", "`"):
+                    raise FormulaError(f"Cannot read {text[:200]!r}.{habits.WRAP}")
                 if others is None:
                     raise FormulaError("`.` stands only among the covariates, after the bar.")
                 token = f"({' + '.join(map(self.column, others)) or '1'})"
@@ -111,8 +120,16 @@ class Names:
                 token = ")" if token == "}" and not any(calls) else token
             elif token[0].isdigit() and not in_code and not token.isdigit():
                 token = self.column(token)
+            if token in self.columns and not in_code and (power := _POWER.match(rest)):
+                self._note_power(typed(self.columns[token]), power)
             out.append(token)
         return "".join(out)
+
+    def _note_power(self, name: str, power: re.Match[str]) -> None:
+        self.notes.append(
+            f"In a formula, {name}{power[0]} crosses {name} with itself, which is just {name}. "
+            f"For the power, write I({name}**{power[1]})."
+        )
 
     def restore(self, code: str) -> str:
         return restore(code, self.shown)
@@ -136,14 +153,15 @@ class Names:
         head = pieces[0]
         if head in self._scope and not self._hides_transform(head, called and head == word):
             return ".".join([self._value(head), *pieces[1:]])
-        known = head in self._transforms or hasattr(builtins, head) or keyword.iskeyword(head)
+        known = head in self._transforms or hasattr(builtins, head) or keyword.iskeyword(word)
         if known or re.search(r"\b(lambda|for)\b", text):
             return word
         if called:
-            raise FormulaError(
-                f"There is no function called {word!r}.{nearest(word, self._transforms)} "
-                "Define or import it in the function that calls hte_test."
+            hint = habits.for_function(word) or (
+                f"{nearest(word, self._transforms)} Define or import it in the function that "
+                "calls hte_test."
             )
+            raise FormulaError(f"There is no function called {word!r}.{hint}")
         raise FormulaError(
             f"{self._unknown(word, text)} Nor is a variable {head!r} visible where hte_test was "
             "called. If it is a constant defined elsewhere, as under a pool's map(), write its "
@@ -182,6 +200,10 @@ class Names:
         spaced = [c for c in self._counts if name in c and c != name and c in text]
         if spaced:
             hint = f" Put backticks around a name with spaces or symbols: `{spaced[0]}`."
+        elif name in self._indexed:
+            hint = " It is in the index, which is ignored: pass data.reset_index()."
         else:
-            hint = headers.explain(name, list(self._counts))
+            hint = habits.for_dotted(name, self._counts) or headers.explain(
+                name, list(self._counts)
+            )
         return FormulaError(f"The data have no column {name!r}.{hint}")

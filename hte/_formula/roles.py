@@ -49,10 +49,11 @@ def read(
     engine: str,
     by: str | None,
     extra: Mapping[str, str | tuple[str, ...]],
+    indexed: Sequence[str] = (),
 ) -> Roles:
     """Read `formula`; `extra` maps weights, instrument, propensity and strata to their columns."""
     parts = split(formula, columns)
-    names = Names(columns, scope, engines.transforms(engine))
+    names = Names(columns, scope, engines.transforms(engine), indexed)
     texts = {role: getattr(parts, role) for role in ("outcome", "treatment", "cluster", "exposure")}
     single = {role: names.translate(text) for role, text in texts.items() if text is not None}
     single |= {

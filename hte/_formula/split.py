@@ -108,7 +108,7 @@ def _check_single(parts: FormulaParts, columns: Collection[str]) -> None:
 
     if len(outcomes := pieces(parts.outcome)) > 1:
         single = replace(parts, outcome=outcomes[0] or "y")
-        computed = replace(parts, outcome=f"I({parts.outcome})")
+        computed = replace(parts, outcome=f"I({parts.outcome.replace('^', '**')})")
         raise FormulaError(
             f"A formula has one outcome. Write '{single}' for each and hte.compare() the "
             f"results, or '{computed}' for arithmetic."

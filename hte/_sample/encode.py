@@ -28,7 +28,7 @@ def prepare(data: Any, roles: Roles, treated: Any, control: Any, missing: str) -
     With plain columns, factors and clusters a Dask input is read twice: by `select`, and by
     `sweep`. Terms that are computed need more readings, for their levels and their values.
     """
-    notes: list[str] = []
+    notes = list(roles.names.notes)
     raw = frames.select(data, {key: roles.names.columns[key] for key in roles.used})
     kept = usable.select(raw, roles, treated, control, missing, notes)
     rows, lazy = sum(kept.sizes), kept.parts.lazy

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hte._errors import DataError, FormulaError, HTEError, counted
-from hte._formula import calls, engines
+from hte._formula import calls, engines, habits
 from hte._formula.names import aliases, restore
 from hte._formula.roles import Roles
 from hte._sample.casts import is_missing
@@ -99,16 +99,11 @@ class Evaluator:
             raise
         except Exception as error:
             reason = self.name(str(error).partition("\n")[0]).rstrip(".")
-            if "^" in code and re.search(r"xor|\^", reason):
-                meant = self.name(code.replace("^", "**"))
-                raise FormulaError(
-                    f"Cannot compute {self.name(code)}: inside a call, a power is written **. "
-                    f"Did you mean {meant}?"
-                ) from None
-            raise FormulaError(
-                f"Cannot compute {self.name(code)}: {type(error).__name__}: {reason}. "
-                "Correct the term, or compute it as a column first."
-            ) from None
+            advice = habits.for_failure(self.name(code), reason) or (
+                f"{type(error).__name__}: {reason}. Correct the term, or compute it as a column "
+                "first."
+            )
+            raise FormulaError(f"Cannot compute {self.name(code)}: {advice}") from None
 
 
 def is_column(value: Any, rows: int) -> bool:

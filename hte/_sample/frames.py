@@ -45,6 +45,13 @@ def column_names(data: Any) -> list[str]:
     return [str(label) for label in _labels(data)]
 
 
+def index_names(data: Any) -> list[str]:
+    """The named levels of a pandas or Dask index."""
+    indexed = _library(data) in ("pandas", "dask")
+    names = getattr(data.index, "names", [data.index.name]) if indexed else []
+    return [str(name) for name in names if name is not None]
+
+
 def index(data: Any, rows: int) -> pd.Index | None:
     """What the caller's rows are called, if they are in memory."""
     library = _library(data)

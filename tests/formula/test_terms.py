@@ -94,12 +94,34 @@ def test_width_is_refused_before_the_memory(frame, term, engine):
         ("sqrt(b)", "zero or more"),
         ("C(g, levels=['north', 'south'])", "omits 'west'"),
         ("I(b.sort_values())", "reorders"),
+        ("b.groupby(g).transform('mean')", "wrap the whole term in I"),
+        ("b.values", "wrap the whole term in I"),
+        ("factor(g)", r"written C\(x\)"),
+        ("as.factor(g)", r"written C\(x\)"),
+        ("i.g", r"written C\(g\)"),
+        ("I(a > 0 & b > 0)", "each in its own brackets"),
+        ("I(a > 0 or b > 0)", "each in its own brackets"),
     ],
 )
 def test_advice_fits_the_term(read, frame, term, advice):
     with pytest.raises(hte.HTEError, match=advice) as caught:
         read(f"y ~ w | {term}", frame)
     assert "log1p" not in str(caught.value) and "xor" not in str(caught.value)
+
+
+def test_a_column_in_the_index_or_under_two_headers_is_explained(frame):
+    with pytest.raises(hte.FormulaError, match="reset_index"):
+        hte_test("y ~ w | a || g", frame.set_index("g"))
+    with pytest.raises(hte.FormulaError, match="droplevel"):
+        hte_test("y ~ w | a", pd.concat({"wave 1": frame}, axis=1))
+
+
+@pytest.mark.parametrize(
+    "terms, noted", [("a + a^2", True), ("a ** 2", True), ("I(a**2)", False), ("(a + b)**2", False)]
+)
+def test_a_bare_power_is_noted(read, frame, terms, noted):
+    notes = read(f"y ~ w | {terms}", frame).about.notes
+    assert any("write I(a**2)" in note for note in notes) == noted
 
 
 def test_a_local_is_seen_from_comprehensions_lambdas_and_pipes(frame, same):
