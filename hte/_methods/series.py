@@ -229,40 +229,33 @@ def _fixed(study: Study, degree: int, null: str) -> Plan[Any]:
     """One unweighted quadratic form in all the columns that the null does not free."""
 
     def test(model: Interactions | Projections) -> Plan[Any]:
-        free = _free(model.ladder, model.columns, null, degree)
-        tested = np.setdiff1d(model.columns, free)
-
-        def finding(patterns: list[Pattern], average: Average) -> Finding:
-            found = _varying(null, patterns)
-            if (
-                patterns
-                and isinstance(model, Interactions)
-                and null != "proportional"
-                and not (study.instrumented and len(free))
-            ):
-                basis = model.models.basis
-                fit = basis.regression(np.concatenate([free, tested]))
-                if (
-                    wald := study.rows.run(contrast(study.sample, basis, fit, len(tested))).wald()
-                ) is not None:
-                    found = replace(found, statistic=wald, details=found.details | {"form": "Wald"})
-            if (
-                patterns and len(model.columns) == 1
-            ):  # the average's test, which allows for skewness
-                return Finding(found.statistic, average.pvalue, 1, found.details, reference="chi2")
-            return found
-
-        def run(average: Average) -> Finding:
-            skew = average.skew if null == "zero" else None
-            return finding(
-                study.rows.run(measure(study, model, free, [tested], skew=skew)), average
-            )
-
-        return (_reduced_average(study) if null == "zero" else planned(None)).then(
-            lambda own: lambda average: run(own or average)
+        reduced = _reduced_average(study) if null == "zero" else planned(None)
+        return reduced.then(
+            lambda own: lambda average: _one_form(study, model, degree, null, own or average)
         )
 
     return _model(study, degree, null).then(test)
+
+
+def _one_form(
+    study: Study, model: Interactions | Projections, degree: int, null: str, average: Average
+) -> Finding:
+    free = _free(model.ladder, model.columns, null, degree)
+    tested, skew = np.setdiff1d(model.columns, free), average.skew if null == "zero" else None
+    patterns = study.rows.run(measure(study, model, free, [tested], skew=skew))
+    found = _varying(null, patterns)
+    if not patterns:
+        return found
+    through_instrument = study.instrumented and len(free) > 0
+    if isinstance(model, Interactions) and null != "proportional" and not through_instrument:
+        basis = model.models.basis
+        fit = basis.regression(np.concatenate([free, tested]))
+        wald = study.rows.run(contrast(study.sample, basis, fit, len(tested))).wald()
+        if wald is not None:
+            found = replace(found, statistic=wald, details=found.details | {"form": "Wald"})
+    if len(model.columns) == 1:  # the average's test, which allows for skewness
+        return Finding(found.statistic, average.pvalue, 1, found.details, reference="chi2")
+    return found
 
 
 def _reduced_average(study: Study) -> Plan[Average | None]:
