@@ -80,20 +80,24 @@ class Products:
     def total(self, block: Block, values: np.ndarray, scale: np.ndarray | None = None) -> Any:
         if len(values) > products.FEW:
             return Dense(self.columns).total(block, values, scale)
-        f = block.memo(self._by_rows).T
+        marks, f = block.memo(self.marks), block.memo(self._by_rows).T
         values = values if scale is None else values * scale
-        sums = [products.moments(f, f * each)[self.first, self.second] for each in values]
+        sums = [products.moments(f, marks * each)[self.first, self.second] for each in values]
         return np.reshape(sums, (len(values), len(self.first))).T
 
     def by_group(self, block: Block, groups: Groups, values: np.ndarray) -> Any:
         marks, f = block.memo(self.marks), block.memo(self._by_rows)
-        row, mark = np.divmod(np.flatnonzero(marks.T), len(marks))
-        labels = block.memo(groups)[row] * len(marks) + mark
-        pointers = np.append(0, np.cumsum(marks.sum(axis=0)))
-        shape = groups.count * len(marks), len(block)
-        sums = [sparse.csc_array((each[row], labels, pointers), shape) @ f for each in values]
-        pairs = self.first * len(marks) + self.second
-        return np.array([each.reshape(groups.count, -1).take(pairs, axis=1) for each in sums]).T
+        counts, width = marks.sum(axis=0, dtype=np.int32), len(marks)
+        # A mark's place is row * width + mark; its label is group * width + mark.
+        shifts = (block.memo(groups) - np.arange(len(block))) * width
+        labels = (np.flatnonzero(marks.T) + shifts.repeat(counts)).astype(np.int32)
+        pointers = np.append(0, np.cumsum(counts)).astype(np.int32)
+        shape, pairs = (groups.count * width, len(block)), self.first * width + self.second
+        out = np.empty((len(values), groups.count, len(pairs)))
+        for own, each in zip(out, values, strict=True):
+            sums = sparse.csc_array((each.repeat(counts), labels, pointers), shape) @ f
+            sums.reshape(groups.count, -1).take(pairs, axis=1, out=own, mode="clip")
+        return out.T
 
     def finish(self, sums: Any) -> np.ndarray:
         return sums
@@ -132,8 +136,11 @@ def by_group(score: Score, features: Features, groups: Groups) -> Plan[Influence
     model = score.model
 
     def sums(block: Block) -> Iterator[Any]:
-        yield features.total(block, score(block))
-        yield features.by_group(block, groups, score(block, score.errors))
+        own = features.by_group(block, groups, score(block, score.errors))
+        # With uncorrected residuals, the groups' sums already hold the total.
+        plain = score.errors == model.residuals and own.dtype == float
+        yield own.sum(axis=1) if plain else features.total(block, score(block))
+        yield own
         yield from derivative(score, features, block)
         baseline, effect = block.memo(model.columns)
         z = model.instrument(block) * effect
