@@ -96,7 +96,8 @@ def _sum_blocks(summand: Summand, part: Block, start: int) -> list[Any]:
 def _accumulate(total: list[Any], values: Iterable[Any]) -> list[Any]:
     """Add in place, one value at a time, so that a generator's values never pile up."""
     if not total:
-        return [value.copy() if hasattr(value, "copy") else value for value in values]
+        # A copy keeps its layout, so that later values are added in the order of memory.
+        return [v.copy(order="K") if isinstance(v, np.ndarray) else v for v in values]
     for index, value in enumerate(values):
         total[index] += value
     return total
