@@ -202,6 +202,7 @@ CALLS = {
         MIXED + " || c + e", PAST, instrument="z", weights="s", by="b", target="treated"
     ),
     "20,001 rows, factor": call(MIXED, PAST, ["average", "constant"]),
+    "20,001 rows, four covariates": call(MIXED + " + u", PAST, ["average", "constant"]),
     "20,001 rows, crump": call(MIXED, PAST, method="crump"),
     "50,000 rows": call("y ~ z | b + u", (survey, 50_000), "all", "drivers"),
     "30,000 rows, clusters": call("y ~ z | a || c", (survey, 30_000, 3_000), "all", "subgroups"),
