@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hte._engine.blocks import Block, Columns
-from hte._engine.groups import Groups
+from hte._engine.groups import Groups, products_by
 from hte._engine.plans import Plan, planned
 from hte._nuisance.models import Model
 from hte._numerics import tuning
@@ -40,7 +40,7 @@ def _cr2(model: Model, groups: Groups) -> Plan[Columns]:
     def sums(block: Block) -> Iterator[np.ndarray]:
         x, labels, weights = model.whitened(block), groups(block), model.basis.weights(block)
         weighted = block.memo(model.residuals) * weights
-        yield (spread(labels, count, x).T @ weighted.T).reshape(count, terms, -1)
+        yield products_by(labels, count, x, weighted)
         if exact:
             x = (x * np.sqrt(weights)).T[np.argsort(labels, kind="stable")]
             ends = np.cumsum(np.bincount(labels, minlength=count))[:-1]
