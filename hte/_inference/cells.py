@@ -45,8 +45,10 @@ class Cells:
 
     def total(self, block: Block, values: np.ndarray, scale: np.ndarray | None = None) -> Any:
         sums = np.empty((self._starts[-1], len(values)))
+        if len(values) == 0:
+            return sums
         values = np.ascontiguousarray(values.T)
-        for bundle, start in zip(self._bundles if sums.size else (), self._starts, strict=False):
+        for bundle, start in zip(self._bundles, self._starts, strict=False):
             atoms = block.memo(bundle)
             sums[start : start + bundle.atoms] = sum_by(atoms, bundle.atoms, values, scale)
         return sums
