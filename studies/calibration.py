@@ -175,7 +175,7 @@ def size(run: Runner) -> None:
 
 
 def large(run: Runner) -> None:
-    size_table("large", LARGE, run(LARGE, 1_000))
+    size_table("large", LARGE, run(LARGE, 2_000))
 
 
 def named(draws: list[Any], **case: Any) -> dict[str, Case]:
