@@ -12,6 +12,7 @@ from hte._errors import check_choice, warn
 from hte._formula import roles as formulas
 from hte._formula.roles import Roles
 from hte._formula.scope import visible_from
+from hte._frames import tables
 from hte._methods.average import DoublyRobust
 from hte._methods.base import Method
 from hte._methods.setup import open_study
@@ -19,7 +20,6 @@ from hte._options import Options, by_terms, column_options, root_seed
 from hte._progress import Progress
 from hte._report.assemble import assemble
 from hte._report.results import Result
-from hte._sample import frames
 from hte._sample.encode import prepare
 
 
@@ -119,11 +119,11 @@ def hte_test(
 
     scope = visible_from(sys._getframe(1))
     extra = column_options(weights, instrument, propensity, strata)
-    columns = frames.column_names(data) if isinstance(formula, str) else []
-    indexed = frames.index_names(data) if columns else []
+    columns = tables.column_names(data) if isinstance(formula, str) else []
+    indexed = tables.index_names(data) if columns else []
     roles = formulas.read(formula, columns, scope, engine, lead._by(by_terms(by)), extra, indexed)
     methods = _methods.assign(null, chosen, "exposure" in roles.single, better)
-    lead._check(_asked(roles, options, frames.is_dask(data), missing))
+    lead._check(_asked(roles, options, tables.is_dask(data), missing))
 
     with serial_blas(), Progress(progress, 3) as bar:
         bar.step("reading the data")

@@ -7,8 +7,8 @@ import pandas as pd
 
 from hte._errors import DataError, check_choice, listed
 from hte._formula.names import Names
-from hte._sample import casts, frames
-from hte._sample.labels import plain
+from hte._frames import casts, tables
+from hte._frames.labels import plain
 
 
 def treated_share(data: Any, treatment: str, cluster: str, leave_out: bool = False) -> pd.Series:
@@ -37,15 +37,15 @@ def treated_share(data: Any, treatment: str, cluster: str, leave_out: bool = Fal
     [0.5, 0.5, 1.0, 1.0]
     """
     check_choice("leave_out", leave_out, (True, False))
-    if frames.is_dask(data):
+    if tables.is_dask(data):
         ratio = "(sum - own treatment) / (count - 1)" if leave_out else "sum / count"
         raise DataError(
             "treated_share needs the data in memory. With Dask, merge in "
             f"data.groupby({cluster!r})[{treatment!r}].agg(['sum', 'count']) and compute {ratio}."
         )
-    names = Names(frames.column_names(data), {}, {}, frames.index_names(data))
+    names = Names(tables.column_names(data), {}, {}, tables.index_names(data))
     taken, groups = (names.column(str(name)) for name in (treatment, cluster))
-    (part,) = frames.select(data, names.columns).items
+    (part,) = tables.select(data, names.columns).items
     known = ~casts.is_missing(part[taken])
     labels = [plain(label) for label in part[taken][known].unique()]
     if not set(labels) <= {0, 1, "0", "1"}:

@@ -6,9 +6,9 @@ from hypothesis import HealthCheck, settings
 
 import hte
 from hte._formula import roles
+from hte._frames.tables import column_names
 from hte._options import column_options
 from hte._sample.encode import prepare
-from hte._sample.frames import column_names
 
 matplotlib.use("agg")
 settings.register_profile(

@@ -16,7 +16,7 @@ from hte._nuisance import responses
 from hte._nuisance.ladder import legendre
 from hte._numerics import tuning
 from hte._sample.cells import Cuts
-from hte._sample.layout import Variable
+from hte._terms.layout import Variable
 
 POINTS = 30
 FEW_VALUES = 5  # a number with no more values than this is shown as points, not a curve

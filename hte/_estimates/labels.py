@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from hte._engine.blocks import Block
-from hte._sample.layout import Design, Term
+from hte._terms.layout import Design, Term
 
 
 def of_columns(design: Design, pilot: Block) -> dict[str, list[str]]:

@@ -11,7 +11,7 @@ from hte._engine.plans import Plan
 from hte._inference.effects import Average, Effects, effects, everyone
 from hte._inference.scores import fitted_score
 from hte._inference.study import Study
-from hte._sample.layout import Design
+from hte._terms.layout import Design
 
 
 def means(study: Study) -> Plan[dict[str, Any]]:

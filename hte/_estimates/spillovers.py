@@ -20,7 +20,7 @@ from hte._inference.study import Study
 from hte._nuisance.absorbed import TRACE
 from hte._nuisance.models import Model, least_squares
 from hte._numerics.regression import Regression, independent, standardiser
-from hte._sample.layout import Variable
+from hte._terms.layout import Variable
 
 
 @dataclass(frozen=True)

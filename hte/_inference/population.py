@@ -5,8 +5,8 @@ import numpy as np
 from hte._engine.blocks import Block
 from hte._inference.study import Study
 from hte._numerics import tuning
-from hte._sample.layout import Variable
 from hte._sample.ranks import Ranks
+from hte._terms.layout import Variable
 
 
 class TreatedRanks(Ranks):

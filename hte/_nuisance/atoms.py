@@ -7,8 +7,8 @@ import numpy as np
 
 from hte._engine.blocks import Block, Columns
 from hte._numerics.regression import standardiser
-from hte._sample.layout import Variable
 from hte._sample.ranks import Ranks
+from hte._terms.layout import Variable
 
 
 class Value:

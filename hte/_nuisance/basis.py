@@ -15,9 +15,9 @@ from hte._nuisance.ladder import CHOSEN, PAIRS, Column, ExposureBasis, Ladder
 from hte._nuisance.responses import Outcome
 from hte._numerics import tuning
 from hte._numerics.regression import Regression, independent
-from hte._sample.layout import Design, Variable
 from hte._sample.ranks import Ranks
 from hte._sample.sample import About, Sample
+from hte._terms.layout import Design, Variable
 
 
 def build_ladder(

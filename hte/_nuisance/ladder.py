@@ -8,8 +8,8 @@ import numpy as np
 
 from hte._engine.blocks import Block, Columns
 from hte._numerics.regression import standardiser, take
-from hte._sample.layout import Design, Variable
 from hte._sample.ranks import Ranks
+from hte._terms.layout import Design, Variable
 
 PAIRS = 4  # the rung of products of pairs; a rung r above it adds the power r - 1
 TOP = 9

@@ -1,1 +1,1 @@
-"""A frame to clean numbers: the only place that knows dtypes and missing values."""
+"""The rows that are used: their arms, strata, units and ranks."""

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from hte._errors import DataError, listed
-from hte._sample.labels import ALIKE, lookalikes, plain
+from hte._frames.labels import ALIKE, lookalikes, plain
 
 
 @dataclass(frozen=True)

@@ -12,47 +12,50 @@ from hte import _limits
 from hte._engine.blocks import Block
 from hte._errors import DataError, counted
 from hte._formula.roles import Roles
-from hte._sample import frames, ids, rowwise, tally, terms, usable
-from hte._sample.casts import as_floats
-from hte._sample.evaluate import Evaluator, check_finite
-from hte._sample.frames import Columns, length
-from hte._sample.labels import note_labels
-from hte._sample.recipe import Recipe
+from hte._frames import tables
+from hte._frames.casts import as_floats
+from hte._frames.labels import note_labels
+from hte._frames.tables import Columns, length
+from hte._sample import exclusions, ids, usable
+from hte._sample.codebook import Codebook, group_labels, grouping, read_codebook
 from hte._sample.sample import About, Count, Sample, census, count_rows
-from hte._sample.sweep import Sweep, group_labels, grouping, sweep
+from hte._terms import rowwise
+from hte._terms.builder import Builder, refuse_ids
+from hte._terms.evaluate import Evaluator, check_finite
+from hte._terms.recipe import Recipe
 
 
 def prepare(data: Any, roles: Roles, treated: Any, control: Any, missing: str) -> Sample:
     """The sample that `roles` describe.
 
     With plain columns, factors and clusters a Dask input is read twice: by `select`, and by
-    `sweep`. Terms that are computed need more readings, for their levels and their values.
+    `read_codebook`. Terms that are computed need more readings, for their levels and their values.
     """
     notes = list(roles.names.notes)
-    raw = frames.select(data, {key: roles.names.columns[key] for key in roles.used})
+    raw = tables.select(data, {key: roles.names.columns[key] for key in roles.used})
     kept = usable.select(raw, roles, treated, control, missing, notes)
     rows, lazy = sum(kept.sizes), kept.parts.lazy
     bare = _Encoder(Recipe(Evaluator.of(roles), kept.dates), roles.single, grouping(roles), {})
-    swept = sweep(kept, roles, bare.preview if lazy else lambda *_: None)
-    terms.refuse_ids(roles, swept.learning, rows)
-    builder = terms.Builder(roles, kept, swept, notes)
-    recipe = builder.recipe
+    codebook = read_codebook(kept, roles, bare.preview if lazy else lambda *_: None)
+    refuse_ids(roles, codebook.learning, rows)
+    recipe = Recipe(Evaluator.of(roles, frozenset(codebook.gaps)), kept.dates)
+    builder = Builder(roles, recipe, kept.parts, codebook.learning, codebook.labels, notes)
     if lazy:
-        rowwise.check(recipe.evaluate, swept.learning, roles)
+        rowwise.check(recipe.evaluate, codebook.learning, roles)
     covariates = builder.design(roles.covariates)
     by = None if roles.by is None else builder.design(roles.by)
     exposure = builder.exposure(roles.single["exposure"]) if "exposure" in roles.single else None
-    notes += _notes(roles, swept, recipe.evaluate, rows)
-    encode = replace(bare, recipe=recipe, ids=_ids(roles, swept, notes))
+    notes += _notes(roles, codebook, recipe.evaluate, rows)
+    encode = replace(bare, recipe=recipe, ids=_ids(roles, codebook, notes))
     blocks = kept.parts.apply(encode)
     names = {role: roles.label(role) for role in roles.single}
     if roles.strata:
         names["strata"] = ", ".join(map(roles.names.restore, roles.strata))
     if lazy and _is_plain(roles):
-        _refuse([flaws for flaws, _ in swept.extras], names, recipe)
+        _refuse([flaws for flaws, _ in codebook.extras], names, recipe)
     else:
         _refuse(blocks.collect(_flaws), names, recipe)
-    index = frames.index(data, rows + sum(count for count, _ in kept.dropped))
+    index = tables.index(data, rows + sum(count for count, _ in kept.dropped))
     about = About(
         names,
         covariates,
@@ -67,14 +70,14 @@ def prepare(data: Any, roles: Roles, treated: Any, control: Any, missing: str) -
     )
     if not lazy:
         return census(blocks, about)
-    pilot = encode(frames.take(swept.learning, slice(_limits.PILOT_ROWS)))
-    return census(blocks, about, _counts(swept, encode.ids.get("cluster")), pilot)
+    pilot = encode(tables.take(codebook.learning, slice(_limits.PILOT_ROWS)))
+    return census(blocks, about, _counts(codebook, encode.ids.get("cluster")), pilot)
 
 
-def _counts(swept: Sweep, clusters: pd.Index | None) -> list[Count]:
+def _counts(codebook: Codebook, clusters: pd.Index | None) -> list[Count]:
     """Each part's count, with its clusters numbered as in the whole sample."""
-    counts = [count for _, count in swept.extras]
-    for place, own in enumerate(swept.ids["cluster"] if clusters is not None else ()):
+    counts = [count for _, count in codebook.extras]
+    for place, own in enumerate(codebook.ids["cluster"] if clusters is not None else ()):
         numbers = ids.numbered(clusters, [pd.Series(own)])
         in_arm = [numbers[codes] for codes in counts[place].clusters]
         counts[place] = replace(counts[place], clusters=in_arm)
@@ -82,7 +85,7 @@ def _counts(swept: Sweep, clusters: pd.Index | None) -> list[Count]:
 
 
 def _is_plain(roles: Roles) -> bool:
-    """Whether x holds only columns and dummies, whose values the sweep has checked."""
+    """Whether x holds only columns and dummies, whose values the codebook has checked."""
     every = [*roles.covariates, *(roles.by or [])]
     plain = set(roles.names.columns)
     plain |= {f"C({key})" for key in plain}
@@ -90,23 +93,25 @@ def _is_plain(roles: Roles) -> bool:
     return all(len(term) == 1 and term[0] in plain for term in every + exposure)
 
 
-def _notes(roles: Roles, swept: Sweep, evaluate: Evaluator, rows: int) -> list[str]:
+def _notes(roles: Roles, codebook: Codebook, evaluate: Evaluator, rows: int) -> list[str]:
     notes = []
     if rows > _limits.PILOT_ROWS and any(map(evaluate.is_stateful, roles.factors)):
         notes.append(
             f"Knots, centres and scales were learned from {_limits.PILOT_ROWS:,} random rows."
         )
-    if gaps := {evaluate.name(key): swept.gaps[key] for key in roles.used if key in swept.gaps}:
+    if gaps := {
+        evaluate.name(key): codebook.gaps[key] for key in roles.used if key in codebook.gaps
+    }:
         notes.append(
-            f'Rows with missing covariates were kept ({tally.by_column(gaps)}), with "missing" as '
-            "a value of its own. That is sound in an experiment. Otherwise it assumes that the "
-            "values that are missing did not affect who was treated."
+            f"Rows with missing covariates were kept ({exclusions.by_column(gaps)}), with "
+            '"missing" as a value of its own. That is sound in an experiment. Otherwise it assumes '
+            "that the values that are missing did not affect who was treated."
         )
     return notes
 
 
-def _ids(roles: Roles, swept: Sweep, notes: list[str]) -> dict[str, pd.Index]:
-    found = {role: ids.merged(parts) for role, parts in swept.ids.items()}
+def _ids(roles: Roles, codebook: Codebook, notes: list[str]) -> dict[str, pd.Index]:
+    found = {role: ids.merged(parts) for role, parts in codebook.ids.items()}
     for role, codes in grouping(roles).items():
         for place, code in enumerate(codes):
             name, labels = roles.names.restore(code), found[role].get_level_values(place)

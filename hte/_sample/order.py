@@ -7,8 +7,8 @@ import numpy as np
 
 from hte._engine.blocks import Block
 from hte._engine.groups import scramble
-from hte._sample.layout import Design, Variable
 from hte._sample.ranks import Ranks, rank_all
+from hte._terms.layout import Design, Variable
 
 
 def in_canonical_order(block: Block, covariates: Design, exposure: Variable | None) -> Block:

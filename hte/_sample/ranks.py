@@ -8,7 +8,7 @@ import numpy as np
 
 from hte._engine.blocks import Block
 from hte._numerics import tuning
-from hte._sample.layout import Design, Variable
+from hte._terms.layout import Design, Variable
 
 
 class Ranks:

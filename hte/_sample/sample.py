@@ -12,10 +12,10 @@ from hte._engine.blocks import Block, concatenate
 from hte._engine.parts import Parts
 from hte._engine.rows import Rows
 from hte._errors import DataError, counted
-from hte._sample.layout import Design, Variable
 from hte._sample.order import in_canonical_order
 from hte._sample.ranks import Ranks, rank_all
 from hte._sample.strata import Strata, stratified
+from hte._terms.layout import Design, Variable
 
 
 @dataclass(frozen=True)

@@ -15,13 +15,15 @@ from hte import _limits
 from hte._engine.parts import Parts
 from hte._errors import DataError, HTEError, counted
 from hte._formula.roles import Roles
-from hte._sample import arms, casts, columns, steady, tally
-from hte._sample.casts import Kind
-from hte._sample.evaluate import Evaluator, check_finite
-from hte._sample.frames import Columns, length, take
-from hte._sample.labels import plain
-from hte._sample.survey import Survey, survey
-from hte._sample.tally import Tally, count_labels
+from hte._frames import casts, fingerprints
+from hte._frames.casts import Kind
+from hte._frames.contents import Contents, describe
+from hte._frames.kinds import decide, uses_of
+from hte._frames.labels import plain
+from hte._frames.tables import Columns, length, take
+from hte._sample import arms, exclusions
+from hte._sample.exclusions import RowCounts, count_labels
+from hte._terms.evaluate import Evaluator, check_finite
 
 # Keys under which the parts carry the 0/1 treatment, and each row's place in the caller's frame.
 TREATED, SOURCE = "treated", "source"
@@ -47,9 +49,9 @@ class _Seen:
     rows: int
     incomplete: int
     gaps: Counter[str]
-    surveys: dict[str, Survey]
+    contents: dict[str, Contents]
     kinds: dict[str, Kind]
-    tally: Tally | None
+    tally: RowCounts | None
     fingerprint: np.ndarray | None
 
 
@@ -61,15 +63,15 @@ def select(
     name = roles.names.restore
     seen = raw.collect(reader.inspect)
     if raw.lazy:
-        raw = raw.apply(steady.unchanged, [part.fingerprint for part in seen])
+        raw = raw.apply(fingerprints.unchanged, [part.fingerprint for part in seen])
     rows, incomplete = sum(part.rows for part in seen), sum(part.incomplete for part in seen)
     gaps = sum((part.gaps for part in seen), Counter())
     fatal = [key for key in reader.required if gaps[key]]
-    detail = tally.by_column({name(key): gaps[key] for key in fatal})
+    detail = exclusions.by_column({name(key): gaps[key] for key in fatal})
     _check_rows(rows, incomplete, detail, missing, optional=set(fatal) <= reader.optional)
     roles.names.check_values(rows)
     kinds = {
-        key: columns.decide(name(key), reduce(add, (s.surveys[key] for s in seen)), uses, notes)
+        key: decide(name(key), reduce(add, (s.contents[key] for s in seen)), uses, notes)
         for key, uses in reader.uses.items()
     }
     tallies = [s.tally for s in seen if s.tally and s.kinds.items() <= kinds.items()]
@@ -80,19 +82,22 @@ def select(
     check_finite(roles.label("treatment"), total.usable[None])
     chosen = arms.choose(roles.label("treatment"), list(total.usable), treated, control)
     pools = (chosen.treated, chosen.control)
-    sizes = [tally.among(each.usable, pools[0] + pools[1]) for each in tallies]
+    sizes = [exclusions.among(each.usable, pools[0] + pools[1]) for each in tallies]
     dropped = [
-        (incomplete, f"with missing values ({detail}){tally.by_arm(total.incomplete, *pools)}"),
-        (total.weights["zero"], f"with zero weight{tally.by_arm(total.weightless, *pools)}"),
+        (
+            incomplete,
+            f"with missing values ({detail}){exclusions.by_arm(total.incomplete, *pools)}",
+        ),
+        (total.weights["zero"], f"with zero weight{exclusions.by_arm(total.weightless, *pools)}"),
         (total.usable.total() - sum(sizes), "in other arms"),
     ]
-    notes += tally.keep_notes(total, pools[0] + pools[1])
+    notes += exclusions.keep_notes(total, pools[0] + pools[1])
     # A small sample's rows are put in another order.
     sourced = (sum(sizes) < rows or rows <= _limits.PILOT_ROWS) and not raw.lazy
     parts = raw.apply(lambda part: reader.clean(part, fatal, kinds, chosen, sourced))
     if raw.lazy:
-        ones = [tally.among(each.usable, chosen.treated) for each in tallies]
-        parts = parts.apply(steady.as_counted, [TREATED] * len(sizes), sizes, ones)
+        ones = [exclusions.among(each.usable, chosen.treated) for each in tallies]
+        parts = parts.apply(fingerprints.as_counted, [TREATED] * len(sizes), sizes, ones)
     return Usable(
         parts,
         sizes,
@@ -100,7 +105,9 @@ def select(
         [reason for reason in dropped if reason[0]],
         frozenset(key for key, kind in kinds.items() if kind == "date"),
         frozenset(gaps) - set(fatal),
-        list(tally.attrition_warnings(total, _assigned(roles, chosen), roles.label("outcome"))),
+        list(
+            exclusions.attrition_warnings(total, _assigned(roles, chosen), roles.label("outcome"))
+        ),
         "ordinal" in kinds.values(),
     )
 
@@ -125,7 +132,7 @@ def _check_rows(rows: int, incomplete: int, detail: str, missing: str, optional:
         )
 
 
-def _check_weights(total: Tally, roles: Roles) -> None:
+def _check_weights(total: RowCounts, roles: Roles) -> None:
     if negative := total.weights["negative"]:
         raise DataError(
             f"The weights {roles.label('weights')!r} are negative in {counted(negative)}. "
@@ -156,7 +163,7 @@ class _Reader:
     def __init__(self, roles: Roles, keep: bool, lazy: bool) -> None:
         self._evaluate, self._single, self._lazy = Evaluator.of(roles), roles.single, lazy
         self._reads = {role: roles.names.used(code) for role, code in roles.single.items()}
-        self.uses = columns.uses_of(roles)
+        self.uses = uses_of(roles)
         # The columns that are covariates and nothing else.
         self.optional = set(self.uses).difference(roles.strata, *self._reads.values())
         self.required = [key for key in self.uses if not (keep and key in self.optional)]
@@ -166,18 +173,18 @@ class _Reader:
     def inspect(self, part: Columns) -> _Seen:
         rows, masks = length(part), _masks(part, self.uses)
         gaps = Counter({key: int(np.count_nonzero(mask)) for key, mask in masks.items()})
-        surveys = {k: survey(part[k], rows - gaps[k], use) for k, use in self.uses.items()}
+        contents = {k: describe(part[k], rows - gaps[k], use) for k, use in self.uses.items()}
         incomplete = rows - int(np.count_nonzero(_present(masks, self.required, rows)))
         kinds: dict[str, Kind] = {}
         counts = None
         with suppress(HTEError):  # raised again, and better, once the whole column is known
-            read = {k: columns.decide(k, surveys[k], self.uses[k], []) for k in self._counted}
+            read = {k: decide(k, contents[k], self.uses[k], []) for k in self._counted}
             counts = self.tally(part, masks, read)
-            kinds = {key: kind for key, kind in read.items() if surveys[key].kinds}
-        mark = steady.fingerprint(part) if self._lazy else None
-        return _Seen(rows, incomplete, gaps, surveys, kinds, counts, mark)
+            kinds = {key: kind for key, kind in read.items() if contents[key].kinds}
+        mark = fingerprints.fingerprint(part) if self._lazy else None
+        return _Seen(rows, incomplete, gaps, contents, kinds, counts, mark)
 
-    def tally(self, part: Columns, masks: Masks, kinds: Mapping[str, Kind]) -> Tally:
+    def tally(self, part: Columns, masks: Masks, kinds: Mapping[str, Kind]) -> RowCounts:
         rows = length(part)
 
         def labels(role: str, among: np.ndarray) -> pd.Series:
@@ -194,7 +201,7 @@ class _Reader:
             return [Counter() for _ in groups]
 
         complete, weighted = _present(masks, self.required, rows), np.ones(rows, dtype=bool)
-        found = Tally()
+        found = RowCounts()
         if key := self._single.get("weights"):
             weights = casts.cast(part[key], kinds[key]).to_numpy()
             weighted = weights != 0

@@ -19,8 +19,8 @@ from hte._methods.published import kernels
 from hte._nuisance.logit import fit_logit
 from hte._numerics import products, resampling
 from hte._sample import cells
-from hte._sample.layout import Variable
 from hte._sample.ranks import Ranks
+from hte._terms.layout import Variable
 
 
 def block(x, z=None):

@@ -9,11 +9,11 @@ import pandas as pd
 
 from hte._formula import engines
 from hte._formula.names import aliases
-from hte._sample.casts import as_floats
-from hte._sample.evaluate import Evaluator, for_code, missing_in
-from hte._sample.frames import Columns, length, take
-from hte._sample.labels import plain
-from hte._sample.layout import Variable
+from hte._frames.casts import as_floats
+from hte._frames.labels import plain
+from hte._frames.tables import Columns, length, take
+from hte._terms.evaluate import Evaluator, for_code, missing_in
+from hte._terms.layout import Variable
 
 Gaps = tuple[str, ...]  # columns; a row that lacks any of them is a gap
 

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from hte._sample import casts
+from hte._frames import casts
 
 # What one appearance of a column in the formula needs it to be. "stored" is for code that treats
 # it as text or as a date, such as ``x == "1"``, and "coded" for code that reads its categories.
@@ -23,8 +23,8 @@ FEW_LEVELS = 12  # a scale has at most this many points; more numbers than this 
 
 
 @dataclass
-class Survey:
-    """What one part of a column holds. Surveys of parts add up to that of the whole."""
+class Contents:
+    """What one part of a column holds. Contents of parts add up to that of the whole."""
 
     kinds: set[str] = field(default_factory=set)
     numbers: int = 0  # rows that hold a number, or text that is one
@@ -33,9 +33,9 @@ class Survey:
     declared: list[Any] = field(default_factory=list)  # the different categorical dtypes met
     numeric_levels: set[Any] = field(default_factory=set)  # the categories in use that are numbers
 
-    def __add__(self, other: "Survey") -> "Survey":
+    def __add__(self, other: "Contents") -> "Contents":
         new = [d for d in other.declared if not any(_same(d, old) for old in self.declared)]
-        return Survey(
+        return Contents(
             self.kinds | other.kinds,
             self.numbers + other.numbers,
             self.dates + other.dates,
@@ -49,22 +49,22 @@ def _same(first: Any, second: Any) -> bool:
     return first.ordered == second.ordered and first.categories.equals(second.categories)
 
 
-def survey(column: pd.Series, present: int, uses: set[Use]) -> Survey:
+def describe(column: pd.Series, present: int, uses: set[Use]) -> Contents:
     """`present` counts the values that are not missing."""
     dtype = column.dtype
     if not present:
-        return Survey()
+        return Contents()
     if dtype.kind in "fiub":
-        return Survey({"number"}, present)
+        return Contents({"number"}, present)
     if dtype.kind in "Mm" or isinstance(dtype, pd.PeriodDtype):
-        return Survey({"duration" if dtype.kind == "m" else "date"}, dates=present)
+        return Contents({"duration" if dtype.kind == "m" else "date"}, dates=present)
     if dtype.kind == "c":
-        return Survey({"complex number"})
+        return Contents({"complex number"})
     try:
         distinct: Any = column.dropna().unique() if column.dtype == object else []
     except TypeError:
-        return Survey({"list"})
-    found = Survey({"text"}) if uses == {"label"} else _survey_values(column)
+        return Contents({"list"})
+    found = Contents({"text"}) if uses == {"label"} else _describe_values(column)
     if len(distinct) and isinstance(distinct[0], tuple) and "label" not in uses:
         found.kinds.add("list")
     if isinstance(dtype, pd.CategoricalDtype):
@@ -73,8 +73,8 @@ def survey(column: pd.Series, present: int, uses: set[Use]) -> Survey:
     return found
 
 
-def _survey_values(column: pd.Series) -> Survey:
-    found = Survey()
+def _describe_values(column: pd.Series) -> Contents:
+    found = Contents()
     counts = column.value_counts(sort=False)
     coded = isinstance(column.dtype, pd.CategoricalDtype)
     for value, count in zip(counts.index, counts.tolist(), strict=True):

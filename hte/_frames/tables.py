@@ -8,7 +8,7 @@ import pandas as pd
 
 from hte._engine.parts import Parts
 from hte._errors import DataError
-from hte._sample.dtypes import convert
+from hte._frames.dtypes import convert
 
 Columns = dict[str, pd.Series]
 

@@ -13,8 +13,8 @@ from hte._errors import DataError, FormulaError, HTEError, counted
 from hte._formula import calls, engines, habits
 from hte._formula.names import aliases, restore
 from hte._formula.roles import Roles
-from hte._sample.casts import is_missing
-from hte._sample.frames import Columns, length, take
+from hte._frames.casts import is_missing
+from hte._frames.tables import Columns, length, take
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hte._sample.labels import plain
+from hte._frames.labels import plain
 
 MOST_LOST = 0.1  # of the rows, to missing covariates, before missing="keep" is suggested
 # Missing outcomes differ clearly between the arms when both of these are passed.
@@ -19,7 +19,7 @@ MOST_NAMED = 8
 
 
 @dataclass
-class Tally:
+class RowCounts:
     """Rows by label of the treatment; `assigned` and `unmeasured` go by any instrument."""
 
     usable: Counter[Any] = field(default_factory=Counter)
@@ -30,8 +30,8 @@ class Tally:
     unmeasured: Counter[Any] = field(default_factory=Counter)  # lack the outcome
     weights: Counter[str] = field(default_factory=Counter)  # "negative" and "zero"
 
-    def __add__(self, other: "Tally") -> "Tally":
-        return Tally(*(mine + vars(other)[name] for name, mine in vars(self).items()))
+    def __add__(self, other: "RowCounts") -> "RowCounts":
+        return RowCounts(*(mine + vars(other)[name] for name, mine in vars(self).items()))
 
 
 def count_labels(labels: pd.Series) -> Counter[Any]:
@@ -68,7 +68,7 @@ def by_arm(counts: Counter[Any], treated: Iterable[Any], control: Iterable[Any])
 
 
 def attrition_warnings(
-    tally: Tally, arms: Mapping[str, Iterable[Any]], outcome: str
+    tally: RowCounts, arms: Mapping[str, Iterable[Any]], outcome: str
 ) -> Iterator[str]:
     """The two-proportion z test of whether the outcome is missing, between two named arms."""
     lost = [among(tally.unmeasured, labels) for labels in arms.values()]
@@ -86,7 +86,7 @@ def attrition_warnings(
         )
 
 
-def keep_notes(tally: Tally, labels: Iterable[Any]) -> Iterator[str]:
+def keep_notes(tally: RowCounts, labels: Iterable[Any]) -> Iterator[str]:
     labels = list(labels)
     lost = among(tally.recoverable, labels)
     if (share := lost / (lost + among(tally.usable, labels))) > MOST_LOST:

@@ -4,14 +4,14 @@ import re
 
 from hte._errors import DataError, listed
 from hte._formula.names import typed
-from hte._sample.labels import MISSING_WORDS
-from hte._sample.survey import FEW_LEVELS, TIME, Survey, Use
+from hte._frames.contents import FEW_LEVELS, TIME, Contents, Use
+from hte._frames.labels import MISSING_WORDS
 
 _FORMATTED = re.compile(r"[-+−(]?\s*[$€£¥]?\s*[-+−]?\d[\d,.'’\s]*([eE][-+]?\d+)?\s*[-%$€£¥)]?")
 _OTHER_DATE = re.compile(r"\d\d?([-/.])(\d\d?|[A-Za-z]{3})\1(\d\d|\d{4})" + TIME)
 
 
-def not_numbers(name: str, found: Survey, uses: set[Use]) -> DataError:
+def not_numbers(name: str, found: Contents, uses: set[Use]) -> DataError:
     if not found.words:
         return DataError(f"Column {name!r} mixes numbers with dates. Give it one or the other.")
     # Outside the formula, == would turn a missing value into False.
@@ -27,7 +27,7 @@ def not_numbers(name: str, found: Survey, uses: set[Use]) -> DataError:
     )
 
 
-def refuse_dates(name: str, found: Survey) -> None:
+def refuse_dates(name: str, found: Contents) -> None:
     """Dates that cannot all be read must not turn into a factor, nor be guessed at."""
     unclear = [word for word in found.words if _OTHER_DATE.fullmatch(word.strip())]
     strays = [word for word in found.words if word not in unclear]
@@ -49,7 +49,7 @@ def means_missing(word: str) -> bool:
     return word.strip().lower() in MISSING_WORDS
 
 
-def refuse_numbers(name: str, found: Survey, uses: set[Use]) -> None:
+def refuse_numbers(name: str, found: Contents, uses: set[Use]) -> None:
     """Numbers with a few stray marks among them must not turn into a factor."""
     blank = [word for word in found.words if means_missing(word)]
     formatted = [word.strip() for word in found.words if _FORMATTED.fullmatch(word.strip())]

@@ -6,9 +6,9 @@ from hte._errors import DataError, listed
 from hte._formula import engines
 from hte._formula.names import typed
 from hte._formula.roles import Roles
-from hte._sample import spoilt
-from hte._sample.casts import Kind
-from hte._sample.survey import FEW_LEVELS, Survey, Use
+from hte._frames import malformed
+from hte._frames.casts import Kind
+from hte._frames.contents import FEW_LEVELS, Contents, Use
 
 _NO_ANSWER = re.compile(
     r"(refused|refusal|do(n['’]?t| not) know|dk|no answer|not applicable|missing|unknown)\b", re.I
@@ -44,7 +44,7 @@ def uses_of(roles: Roles) -> dict[str, set[Use]]:
     return uses
 
 
-def decide(name: str, found: Survey, uses: set[Use], notes: list[str]) -> Kind:
+def decide(name: str, found: Contents, uses: set[Use], notes: list[str]) -> Kind:
     """How to read a column, given how the formula uses it."""
     if odd := found.kinds & {"list", "complex number"}:
         raise DataError(f"Column {name!r} holds a {odd.pop()} in each row. Give it plain values.")
@@ -75,14 +75,14 @@ def decide(name: str, found: Survey, uses: set[Use], notes: list[str]) -> Kind:
     # Arms may be called "$10" and "$20".
     named_arms = uses == {"arm"} and not found.numbers and len(found.words) <= FEW_LEVELS
     if "stored" not in uses and not named_arms:
-        spoilt.refuse_dates(name, found)
-        spoilt.refuse_numbers(name, found, uses)
+        malformed.refuse_dates(name, found)
+        malformed.refuse_numbers(name, found, uses)
     if uses & {"number", "outcome"}:
-        raise spoilt.not_numbers(name, found, uses)
+        raise malformed.not_numbers(name, found, uses)
     return "label"
 
 
-def _categories(name: str, found: Survey, uses: set[Use], notes: list[str]) -> Kind | None:
+def _categories(name: str, found: Contents, uses: set[Use], notes: list[str]) -> Kind | None:
     """How to read a categorical column, or None to go by its values."""
     dtype, agreed = found.declared[0], len(found.declared) == 1
     labels: Kind = "label" if agreed else "uncoded"
@@ -105,7 +105,7 @@ def _categories(name: str, found: Survey, uses: set[Use], notes: list[str]) -> K
         )
     if "outcome" in uses and dtype.ordered and found.words:
         if off := [
-            w for w in found.words if spoilt.means_missing(w) or _NO_ANSWER.match(w.strip())
+            w for w in found.words if malformed.means_missing(w) or _NO_ANSWER.match(w.strip())
         ]:
             raise DataError(
                 f"The ordered outcome {name!r} has the level {listed(off)}, which has no place on "

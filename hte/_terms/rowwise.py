@@ -8,8 +8,8 @@ import pandas as pd
 from hte._errors import FormulaError
 from hte._formula import engines
 from hte._formula.roles import Roles
-from hte._sample.evaluate import Evaluator
-from hte._sample.frames import Columns, length, take
+from hte._frames.tables import Columns, length, take
+from hte._terms.evaluate import Evaluator
 
 _LABELS_TRIED = 5
 

@@ -11,17 +11,17 @@ import numpy as np
 import pandas as pd
 
 from hte import _limits
+from hte._engine.parts import Parts
 from hte._errors import DataError, FormulaError, listed
 from hte._formula import calls, engines
 from hte._formula.names import typed
 from hte._formula.roles import Roles
-from hte._sample.evaluate import Evaluator, check_finite, is_column, missing_in
-from hte._sample.frames import Columns, length, take
-from hte._sample.labels import note_labels
-from hte._sample.layout import Design, Term, Variable
-from hte._sample.recipe import Gaps, Recipe, factor_key, level
-from hte._sample.sweep import Sweep, labels_in
-from hte._sample.usable import Usable
+from hte._frames.labels import note_labels
+from hte._frames.tables import Columns, length, take
+from hte._terms.evaluate import check_finite, is_column, missing_in
+from hte._terms.layout import Design, Term, Variable
+from hte._terms.levels import Labels, labels_in
+from hte._terms.recipe import Gaps, Recipe, factor_key, level
 
 # A numeric exposure with more values than this enters as a number.
 EXPOSURE_LEVELS = 8
@@ -40,12 +40,19 @@ class _Factor:
 class Builder:
     """Learns the levels and transforms of a formula's terms, and writes their Recipe."""
 
-    def __init__(self, roles: Roles, kept: Usable, swept: Sweep, notes: list[str]) -> None:
-        self._roles, self._parts, self._notes = roles, kept.parts, notes
-        self._learning, self._labels = swept.learning, dict(swept.labels)
-        self._evaluate = Evaluator.of(roles, frozenset(swept.gaps))
+    def __init__(
+        self,
+        roles: Roles,
+        recipe: Recipe,
+        parts: Parts[Columns],
+        learning: Columns,
+        labels: dict[str, list[Labels]],
+        notes: list[str],
+    ) -> None:
+        self._roles, self._parts, self._notes = roles, parts, notes
+        self._learning, self._labels = learning, dict(labels)
+        self.recipe, self._evaluate = recipe, recipe.evaluate
         self._read: dict[str, _Factor] = {}
-        self.recipe = Recipe(self._evaluate, kept.dates)
 
     def design(self, terms: list[engines.Factors]) -> Design:
         for code in dict.fromkeys(code for term in terms for code in term):

@@ -3,8 +3,8 @@
 import numpy as np
 
 from hte._errors import DataError
-from hte._sample.casts import as_floats
-from hte._sample.frames import Columns, length
+from hte._frames.casts import as_floats
+from hte._frames.tables import Columns, length
 
 
 def fingerprint(part: Columns) -> np.ndarray:

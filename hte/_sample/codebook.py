@@ -11,19 +11,19 @@ import pandas as pd
 from hte import _limits
 from hte._formula import engines
 from hte._formula.roles import Roles
+from hte._frames.casts import as_floats, is_missing
+from hte._frames.tables import Columns, length, take
 from hte._sample import ids
-from hte._sample.casts import as_floats, is_missing
-from hte._sample.evaluate import Evaluator, check_finite, is_column
-from hte._sample.frames import Columns, length, take
 from hte._sample.sample import pilot_positions
 from hte._sample.usable import Usable
+from hte._terms.evaluate import Evaluator, check_finite, is_column
+from hte._terms.levels import Labels, labels_in
 
 Ids = dict[str, pd.Index]  # "cluster" and "strata": the ids in one part
-Labels = tuple[list[Any], int]  # more than the limit of distinct values at most; rows without one
 
 
 @dataclass(frozen=True)
-class Sweep:
+class Codebook:
     """`learning` is the pilot's rows, then any rows that hold a transform's extreme inputs."""
 
     learning: Columns
@@ -44,7 +44,7 @@ class _Answer:
     extra: Any
 
 
-def sweep(kept: Usable, roles: Roles, extra: Callable[[Columns, Ids], Any]) -> Sweep:
+def read_codebook(kept: Usable, roles: Roles, extra: Callable[[Columns, Ids], Any]) -> Codebook:
     """Read the parts once; `extra` is anything else that is wanted from each, given its ids."""
     evaluate, lazy = Evaluator.of(roles, kept.gappy), kept.parts.lazy
     large = sum(kept.sizes) > _limits.PILOT_ROWS
@@ -84,7 +84,7 @@ def sweep(kept: Usable, roles: Roles, extra: Callable[[Columns, Ids], Any]) -> S
         ends |= {
             k: end for k, end in answer.extremes.items() if k not in ends or end[0] > ends[k][0]
         }
-    return Sweep(
+    return Codebook(
         _joined([*(answer.pilot for answer in answers), *(ends[k][1] for k in sorted(ends))]),
         {role: [answer.ids[role] for answer in answers] for role in groups},
         sum((answer.gaps for answer in answers), Counter()),
@@ -101,15 +101,6 @@ def grouping(roles: Roles) -> dict[str, tuple[str, ...]]:
 
 def group_labels(evaluate: Evaluator, codes: tuple[str, ...], part: Columns) -> list[pd.Series]:
     return [evaluate.series(code, part) if length(part) else pd.Series() for code in codes]
-
-
-def labels_in(evaluate: Evaluator, code: str, part: Columns) -> Labels:
-    read, _ = evaluate.observed(code, part)
-    if not length(read):
-        return [], 0
-    values = evaluate.series(code, read)
-    with evaluate.guard(code):
-        return list(values.dropna().unique()[: _limits.LEVELS + 1]), int(values.isna().sum())
 
 
 def _plain_factors(roles: Roles) -> dict[str, bool]:

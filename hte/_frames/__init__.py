@@ -1,0 +1,1 @@
+"""Any library's table as pandas columns, and what is wrong with a file."""

@@ -1,0 +1,1 @@
+"""A formula's Python, run on the columns and turned into numbers."""
