@@ -1,5 +1,6 @@
 """What users pickled with a released version opens, whole."""
 
+import gzip
 import pickle
 from dataclasses import asdict
 from pathlib import Path
@@ -101,3 +102,30 @@ def test_format_2_opens_whole():
         assert result.plot(kind).has_data()
     plt.close("all")
     assert len(stored["comparison"].tidy()) == 12
+
+
+@pytest.fixture(scope="module", params=["as stored", "stored again"])
+def second(request):
+    packed = FIXTURE.with_name("format-2-objects.pickle.gz").read_bytes()
+    opened = pickle.loads(gzip.decompress(packed))
+    return opened if request.param == "as stored" else pickle.loads(pickle.dumps(opened))
+
+
+@pytest.mark.parametrize("name", [*NAMES, "strata", "binary"])
+def test_a_format_2_result_of_each_kind(second, name):
+    result, held = second["results"][name], second["held"][name]
+    np.testing.assert_equal([vars(test) for test in result], held["tests"])
+    assert {member: getattr(result, member) for member in held["members"]} == held["members"]
+    for member, estimate in held["estimates"].items():
+        found = getattr(result, member)
+        np.testing.assert_equal(found and asdict(found), estimate)
+    for member, options, table in held["tables"]:
+        found = getattr(result, member)(**options)[list(table)]
+        pd.testing.assert_frame_equal(found, pd.DataFrame(table))
+    assert all(test.method in result.summary(each) for test in result for each in FORMATS)
+
+
+def test_the_other_objects_of_format_2(second):
+    test_the_other_objects(second)
+    kinds = [hte.HTEError, hte.FormulaError, hte.DataError, hte.HTEWarning]
+    assert [type(error) for error in second["errors"][:4]] == kinds
