@@ -14,9 +14,9 @@ from hte._methods.published.maier import Maier
 from hte._methods.published.owusu import Owusu
 from hte._methods.scan import Scan
 from hte._methods.series import Series
-from hte._report.comparison import Comparison, compare
-from hte._report.record import Estimate, Test
-from hte._report.results import Result
+from hte._result.comparison import Comparison, compare
+from hte._result.record import Estimate, Test
+from hte._result.result import Result
 
 __version__ = "0.2.0"
 

@@ -18,8 +18,8 @@ from hte._methods.base import Method
 from hte._methods.setup import open_study
 from hte._options import Options, by_terms, column_options, root_seed
 from hte._progress import Progress
-from hte._report.assemble import assemble
-from hte._report.results import Result
+from hte._result.assemble import assemble
+from hte._result.result import Result
 from hte._sample.encode import prepare
 
 

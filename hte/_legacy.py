@@ -3,9 +3,9 @@
 import sys
 from types import ModuleType
 
-from hte._report.comparison import Comparison
-from hte._report.record import Estimate, NoSuchTest, SeveralTests
-from hte._report.results import Result
+from hte._result.comparison import Comparison
+from hte._result.record import Estimate, NoSuchTest, SeveralTests
+from hte._result.result import Result
 
 
 def _restore(version: int, results: dict[str, Result], adjust: str | None) -> Comparison:

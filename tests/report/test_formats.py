@@ -9,7 +9,7 @@ import pytest
 
 import hte
 from hte import hte_test
-from hte._report.latex_text import escape
+from hte._text.latex_text import escape
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import pytest
 
 import hte
 from hte import hte_test
-from hte._report import words
+from hte._text import words
 
 
 def said(formula, data, null="all", **options):
@@ -154,7 +154,7 @@ def test_printing_is_what_reads_the_rows_again(frame, monkeypatch):
     def refuse(*_):
         raise AssertionError("computed too early")
 
-    monkeypatch.setattr("hte._report.followups.Source.study", refuse)
+    monkeypatch.setattr("hte._result.followups.Source.study", refuse)
     result = hte_test("y ~ w | a", frame)
     assert "Effect" in str(hte.compare({"only": result}))
     with pytest.raises(AssertionError, match="too early"):

@@ -8,8 +8,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from hte._errors import check_choice
-from hte._report import latex
-from hte._report.document import Document, panels
+from hte._text import latex
+from hte._text.document import Document, panels
 
 WIDTH = 80
 # The package's own signs, in spellings that every encoding holds.

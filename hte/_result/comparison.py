@@ -9,10 +9,10 @@ import pandas as pd
 
 from hte._errors import HTEError, check_choice
 from hte._numerics.resampling import holm
-from hte._report import summary, words
-from hte._report.formats import Displayed, Document
-from hte._report.results import FORMAT, Result, check_format
-from hte._report.summary import pvalue_cell, statistic_cell
+from hte._result.result import FORMAT, Result, check_format
+from hte._text import summary, words
+from hte._text.formats import Displayed, Document
+from hte._text.summary import pvalue_cell, statistic_cell
 
 _ADJUSTED = {"holm": "by Holm's rule", "bonferroni": "by Bonferroni's rule"}
 

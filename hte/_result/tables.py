@@ -10,8 +10,8 @@ from hte._errors import DataError, HTEError, listed, nearest
 from hte._estimates.row_scores import row_scores
 from hte._estimates.subgroups import table
 from hte._options import by_terms
-from hte._report.followups import not_stored
-from hte._report.record import Estimate, Record
+from hte._result.followups import not_stored
+from hte._result.record import Estimate, Record
 
 
 def slopes(result: Record, alone: bool = False) -> pd.DataFrame:

@@ -4,29 +4,34 @@ A covariate or subgroup is named only after a test of variation rejected, and on
 once the search among all of them is allowed for, or is the pattern that the test rests on.
 """
 
+from __future__ import annotations
+
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from hte._report import estimates, words
-from hte._report.record import Record, Test
+from hte._text import words
+
+if TYPE_CHECKING:
+    from hte._result.record import Test
+    from hte._result.result import Result
 
 MOST_SLOPES = 2  # that a summary names
 _SPREAD = "spread (the standard deviation of the part that is linear in the covariates)"
 
 
-def needs(result: Record) -> list[str]:
+def needs(result: Result) -> list[str]:
     """The follow-ups that the sentences draw on."""
     varies = any(test.reject for test in result if test.null in ("constant", "exposure"))
     return ["slopes"] * ("constant" in result) + ["subgroups"] * varies
 
 
-def constant(result: Record, test: Test) -> Iterator[str]:
+def constant(result: Result, test: Test) -> Iterator[str]:
     context, alpha = result._context, result._context["alpha"]
     found = result._followups.available(needs(result))
-    spread = estimates.spread(result) if "slopes" in found else None
+    spread = result.spread if "slopes" in found else None
     if not test.reject:
         shown = "The data do not show that the effect differs between subgroups"
         if spread is None:
@@ -64,9 +69,9 @@ def _mentions(pattern: str, name: str) -> bool:
     return found is not None and not subject.startswith("the ")
 
 
-def _slopes(result: Record, pattern: str) -> Iterator[str]:
+def _slopes(result: Result, pattern: str) -> Iterator[str]:
     """Those that survive adjustment; failing any, the one that the test rests on."""
-    alpha, table = result._context["alpha"], estimates.slopes(result)
+    alpha, table = result._context["alpha"], result._slopes()
     table = table[(table["kind"] != "") & table["pvalue"].notna()].sort_values("pvalue")
     standing = table[table["pvalue_adjusted"] <= alpha]
     several = len(result._context["compared"]) > 1
@@ -76,7 +81,7 @@ def _slopes(result: Record, pattern: str) -> Iterator[str]:
         yield f"slopes() shows {rest} more that stand{'s' * (rest == 1)} out."
     named = [term for term in table["term"] if pattern == f"a slope in {term}"]
     if named and standing.empty and result._followups.available(["slopes of each term"]):
-        alone = estimates.slopes(result, alone=True)
+        alone = result._slopes(alone=True)
         for row in alone[alone["term"] == named[0]].itertuples():
             yield _slope(row, alpha, ", other covariates ignored" * several)
             if row.conf_low < 0 < row.conf_high:
@@ -90,20 +95,20 @@ def _slope(row: Any, alpha: float, given: str) -> str:
     return f"The effect differs by {size} for {row.printed}{given}."
 
 
-def _subgroups(result: Record) -> pd.DataFrame:
+def _subgroups(result: Result) -> pd.DataFrame:
     """Those that bear on `constant` and have an interval, the most unlike the average first."""
-    table, context = estimates.subgroups(result), result._context
-    order = estimates.subgroups(result, joint=False)["pvalue_average"].argsort(kind="stable")
+    table, context = result._subgroups(), result._context
+    order = result._subgroups(joint=False)["pvalue_average"].argsort(kind="stable")
     table = table.iloc[order].dropna(subset="conf_low")
     return table[table["variable"].isin(context["variables"])] if context["exposure"] else table
 
 
-def exposure(result: Record) -> Iterator[str]:
+def exposure(result: Result) -> Iterator[str]:
     """After a rejection: the effect at the exposures where it is lowest and highest."""
     name, alpha = result._context["exposure"], result._context["alpha"]
     yield f"There is evidence that the effect depends on {name}."
     if "own" in result._followups.available(["subgroups"]).get("subgroups", {}):
-        table = estimates.subgroups(result)
+        table = result._subgroups()
         table = table[table["variable"] == name].sort_values("estimate")
         if len(table) > 1:
             ends = [

@@ -1,12 +1,18 @@
 """What follows from a result's tests, in sentences: the average, variation, then the rest."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any
 
 from hte._hypotheses import DISTRIBUTIONAL, SIDE
-from hte._report import variation, words
-from hte._report.record import Estimate, Record, Test
+from hte._text import variation, words
+
+if TYPE_CHECKING:
+    from hte._result.record import Test
+    from hte._result.result import Result
 
 _FOUND = {
     "average": "the treatment {moves} {outcome} on average",
@@ -33,7 +39,7 @@ _SHORTFALLS = {
 }
 
 
-def paragraphs(result: Record) -> list[str]:
+def paragraphs(result: Result) -> list[str]:
     tests = {test.null: test for test in result if not math.isnan(test.pvalue)}
     rejected = [null for null, test in tests.items() if test.reject]
     varies = list(variation.constant(result, tests["constant"])) if "constant" in tests else []
@@ -78,14 +84,14 @@ def _harms(context: Mapping[str, Any], side: int) -> bool:
     return side == {"higher": -1, "lower": 1}.get(context["better"])
 
 
-def _average(result: Record, test: Test) -> str:
+def _average(result: Result, test: Test) -> str:
     if test.reject:
         return _claim(result._context, "average", 1 if result.ate.estimate > 0 else -1) + "."
     what = "a benefit or harm" if result._context["better"] else "an effect"
     return f"The data do not show {what} on average; its interval says how large one could be."
 
 
-def _rejection(result: Record, test: Test) -> Iterator[str]:
+def _rejection(result: Result, test: Test) -> Iterator[str]:
     side, ate = SIDE.get(test.null, 0), result.ate
     claim = _claim(result._context, test.null, side)
     if min(side * ate.conf_low, side * ate.conf_high) > 0:  # so no subgroup is the reason
@@ -107,12 +113,12 @@ def _peak(context: Mapping[str, Any], test: Test, peak: dict[str, Any]) -> str:
     place = "in the sample as a whole" if where == "everyone" else f'in the subgroup "{where}"'
     return (
         f"It is strongest {place}, where {what} "
-        f"{words.with_interval(Estimate(**peak), context['alpha'])}. As the most extreme of those "
-        "searched, that figure is probably overstated."
+        f"{words.with_interval(SimpleNamespace(**peak), context['alpha'])}. As the most extreme "
+        "of those searched, that figure is probably overstated."
     )
 
 
-def _holm(result: Record, rejected: list[str]) -> Iterator[str]:
+def _holm(result: Result, rejected: list[str]) -> Iterator[str]:
     """Only where reading the two tests together takes a finding back."""
     named = {None: 2, "both": 2, "neither": 0}.get(result.source, 1)
     if result.source and named < len({"constant", "exposure"}.intersection(rejected)):
@@ -120,7 +126,7 @@ def _holm(result: Record, rejected: list[str]) -> Iterator[str]:
         yield f"But by Holm's rule for both tests together, {source}."
 
 
-def _spillover_hint(result: Record) -> Iterator[str]:
+def _spillover_hint(result: Result) -> Iterator[str]:
     found = result._followups.available(["spillovers"]).get("spillovers", {"pvalue": []})
     if "spillover" not in result and any(p <= result._context["alpha"] for p in found["pvalue"]):
         yield 'A spillover stands out; null="spillover" tests them all together.'

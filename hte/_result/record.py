@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 from hte._errors import HTEError, listed
-from hte._report.followups import FollowUps
+from hte._result.followups import FollowUps
 
 
 class _Misuse(HTEError):

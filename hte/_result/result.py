@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from hte._errors import HTEError, check_choice
-from hte._report import estimates, plots, summary
-from hte._report.followups import FollowUps
-from hte._report.formats import Displayed, Document, writer
-from hte._report.record import Estimate, Record, SeveralTests, Test
-from hte._report.tables import TABLES
+from hte._plots.draw import draw
+from hte._result import tables
+from hte._result.followups import FollowUps
+from hte._result.record import Estimate, Record, SeveralTests, Test
+from hte._text import summary
+from hte._text.formats import Displayed, Document, writer
+from hte._text.tables import TABLES
 
 # Pickles hold only built-in types under this version. When their layout changes, raise it,
 # migrate older states in Result.__setstate__, and add a fixture to tests/fixtures.
@@ -93,7 +95,7 @@ class Result(Record, Displayed):
 
         The estimate is net of noise, so it can be zero. None where there are no slopes.
         """
-        return estimates.spread(self)
+        return tables.spread(self)
 
     def slopes(self, alone: bool = False) -> pd.DataFrame:
         """The best linear fit to the effect in the compared terms, a row a column.
@@ -115,7 +117,7 @@ class Result(Record, Displayed):
             of one that rests on too few units.
         """
         check_choice("alone", alone, (False, True))
-        return estimates.slopes(self, alone).drop(columns=["sd", "printed", "kind"])
+        return self._slopes(alone).drop(columns=["sd", "printed", "kind"])
 
     def subgroups(self, by: str | Sequence[str] | None = None, joint: bool = True) -> pd.DataFrame:
         """Doubly robust effects in readable subgroups.
@@ -136,7 +138,7 @@ class Result(Record, Displayed):
             subgroup with too few units to give one.
         """
         check_choice("joint", joint, (True, False))
-        return estimates.subgroups(self, by, joint).drop(columns="printed")
+        return self._subgroups(by, joint).drop(columns="printed")
 
     def spillovers(self) -> pd.DataFrame:
         """How each arm's mean outcome changes with the exposure, covariates held fixed.
@@ -148,7 +150,7 @@ class Result(Record, Displayed):
             exposure against the first that the arm reaches, or the slope in a numeric exposure.
             With an instrument, the arms are the instrument's.
         """
-        return estimates.spillovers(self)
+        return tables.spillovers(self)
 
     def scores(self) -> pd.Series:
         """Each row's doubly robust score: a noisy, unbiased measure of its effect.
@@ -161,7 +163,7 @@ class Result(Record, Displayed):
         Series
             On the data's index; NaN for a row that was dropped or has no match in the other arm.
         """
-        return estimates.scores(self)
+        return tables.scores(self)
 
     def drivers(self) -> pd.DataFrame:
         """For each covariate term, a test that the effect varies with it, given the others.
@@ -192,7 +194,7 @@ class Result(Record, Displayed):
         -------
         matplotlib Axes
         """
-        return plots.draw(self, kind, x, ax)
+        return draw(self, kind, x, ax)
 
     def summary(self, format: str = "text", table: str = "tests") -> str:
         """The summary, or one table by itself, ready for a report.
@@ -209,6 +211,10 @@ class Result(Record, Displayed):
         """
         check_choice("table", table, ("tests", *TABLES))
         return writer(format)(TABLES.get(table, summary.document)(self))
+
+    # The same tables, with the columns that only the summary and the plots read.
+    _slopes = tables.slopes
+    _subgroups = tables.subgroups
 
     def _document(self) -> Document:
         return summary.document(self)

@@ -11,9 +11,9 @@ from hte._inference.effects import SMALLEST
 from hte._inference.study import Study
 from hte._methods import source
 from hte._methods.base import Analysis, Finding, Method
-from hte._report.followups import FollowUps, Source, recipes
-from hte._report.record import Estimate, Test
-from hte._report.results import Result
+from hte._result.followups import FollowUps, Source, recipes
+from hte._result.record import Estimate, Test
+from hte._result.result import Result
 
 
 def assemble(study: Study, methods: Mapping[str, Method], analysis: Analysis) -> Result:

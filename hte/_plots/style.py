@@ -1,12 +1,16 @@
 """What all the plots share: colours, axes and text."""
 
+from __future__ import annotations
+
 import textwrap
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from hte._report import facts, words
-from hte._report.latex_text import escape
-from hte._report.record import Record
+from hte._text import facts, words
+from hte._text.latex_text import escape
+
+if TYPE_CHECKING:
+    from hte._result.result import Result
 
 # Okabe and Ito's colours, each with its own line and marker so that grey print works too.
 BLUE, VERMILION, GREY = "#0072B2", "#D55E00", "#555555"
@@ -42,10 +46,10 @@ def finish(ax: Any, title: str, xlabel: str, ylabel: str) -> Any:
     return ax
 
 
-def effect_label(result: Record) -> str:
+def effect_label(result: Result) -> str:
     name = facts.effect_name(result._context)
     return name[0].upper() + name[1:]
 
 
-def level(result: Record) -> str:
+def level(result: Result) -> str:
     return words.percent(1 - result._context["alpha"])

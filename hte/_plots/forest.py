@@ -1,16 +1,20 @@
 """Forest plots: of the subgroups, and of the slopes."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from itertools import groupby
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from hte._report import estimates, facts, words
-from hte._report.figures import BLUE, DOTTED, GREY, NewAxes, effect_label, level, text
-from hte._report.record import Record
+from hte._plots.style import BLUE, DOTTED, GREY, NewAxes, effect_label, level, text
+from hte._text import facts, words
+
+if TYPE_CHECKING:
+    from hte._result.result import Result
 
 PAGE_ROWS = 48  # with the margins, nine inches
 ROW_HEIGHT, MARGINS = 0.155, 1.4  # inches
@@ -18,9 +22,9 @@ FONT = 8  # points
 LONGEST_LABEL = 34
 
 
-def subgroups(result: Record, by: str | None, axes: NewAxes) -> Any:
+def subgroups(result: Result, by: str | None, axes: NewAxes) -> Any:
     """Everyone, then the rows of ``subgroups(by)``: by default, as many as fit a page."""
-    table, ate = estimates.subgroups(result, by), result.ate
+    table, ate = result._subgroups(by), result.ate
     table = table[table["printed"] != "everyone"]
     if "n_treated" not in table:  # format 1 knows neither variables nor arms
         table = table.assign(variable=table["printed"])
@@ -47,7 +51,7 @@ def subgroups(result: Record, by: str | None, axes: NewAxes) -> Any:
     return _labelled(ax, effect_label(result), key + _hollow(result, shown))
 
 
-def _one_page(table: pd.DataFrame, result: Record) -> list[int]:
+def _one_page(table: pd.DataFrame, result: Result) -> list[int]:
     """Whole variables, those with a row that stands out first. Other pairs need a short table."""
     context, rows = result._context, list[int]()
     notable = set(table["variable"][table["pvalue_average"] <= context["alpha"]])
@@ -60,9 +64,9 @@ def _one_page(table: pd.DataFrame, result: Record) -> list[int]:
     return sorted(rows) or list(table.index[:PAGE_ROWS])
 
 
-def slopes(result: Record, axes: NewAxes) -> Any:
+def slopes(result: Result, axes: NewAxes) -> Any:
     """In effects per standard deviation, so that terms in different units can be compared."""
-    every = estimates.slopes(result)
+    every = result._slopes()
     shown = every.loc[sorted(every.sort_values("pvalue", kind="stable").index[:PAGE_ROWS])]
     numbers = ["estimate", "std_error", "conf_low", "conf_high"]
     shown = shown.assign(**shown[numbers].mul(shown["sd"], axis=0), variable=shown["term"])
@@ -79,7 +83,7 @@ def slopes(result: Record, axes: NewAxes) -> Any:
     return _labelled(ax, f"{name}, per standard deviation (SD)", key + _hollow(result, shown))
 
 
-def _hollow(result: Record, table: pd.DataFrame) -> str:
+def _hollow(result: Result, table: pd.DataFrame) -> str:
     if not (table["conf_low"].isna() & table["estimate"].notna()).any():
         return ""
     return f"\nHollow: the estimate rests on too few {facts.units(result)} for an interval."

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 
-from hte._report.document import Document, panels
-from hte._report.latex_text import escape
+from hte._text.document import Document, panels
+from hte._text.latex_text import escape
 
 # What a page of the standard classes holds in \footnotesize, at any of their type sizes.
 LINE = 78  # characters

@@ -1,12 +1,16 @@
 """The top of a summary: what was compared, and how large the effect is."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from hte._report import words
-from hte._report.record import Estimate, Record
+from hte._text import words
+
+if TYPE_CHECKING:
+    from hte._result.result import Result
 
 Fact = tuple[str, str]
 _ADJUSTED_FOR = {"strata", "exposure", "propensity"}  # besides any covariates
@@ -20,7 +24,7 @@ def whom(context: Mapping[str, Any]) -> str:
     return "the treated" if treated else ""
 
 
-def units(result: Record) -> str:
+def units(result: Result) -> str:
     return "clusters" if result.n_clusters else "rows"
 
 
@@ -40,7 +44,7 @@ def differences(context: Mapping[str, Any]) -> str:
     return f"Effects are differences in mean {context['names']['outcome']}, treated minus control."
 
 
-def design(result: Record) -> Iterator[Fact]:
+def design(result: Result) -> Iterator[Fact]:
     context = result._context
     names, (treated, control) = context["names"], context["labels"]
     better = f" ({context['better']} is better)" if context["better"] else ""
@@ -80,7 +84,7 @@ def _instrument(name: str, moved: float, error: float) -> str:
     )
 
 
-def size(result: Record) -> Iterator[Fact]:
+def size(result: Result) -> Iterator[Fact]:
     """The lines that a stored result lacks, or the data cannot give, are left out."""
     context, ate = result._context, result.ate
     found, alpha = result._followups.available(["means", "spillovers"]), context["alpha"]
@@ -98,7 +102,7 @@ def size(result: Record) -> Iterator[Fact]:
     yield "Average effect", f"{estimate}{on} ({interval}{more})"
     if means and means["ratio"]:
         label = "Risk ratio" if context["two_values"] == [0, 1] else "Ratio of means"
-        yield label, words.with_interval(Estimate(*means["ratio"]), alpha)
+        yield label, words.with_interval(result.ratio, alpha)
     if "spillovers" in found:
         yield "Spillovers", _spillovers(pd.DataFrame(found["spillovers"]), alpha)
 

@@ -1,14 +1,20 @@
 """A result in words: what was compared, the effect's size, the tests, what follows, notes."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
-from hte._report import conclusions, facts, variation, words
-from hte._report.document import Document
-from hte._report.record import Record, Test
+from hte._text import conclusions, facts, variation, words
+from hte._text.document import Document
+
+if TYPE_CHECKING:
+    from hte._result.record import Test
+    from hte._result.result import Result
 
 
-def document(result: Record) -> Document:
+def document(result: Result) -> Document:
     result._followups.available(["means", *variation.needs(result)])  # all in the same passes
     return Document(
         "Treatment effect tests",
@@ -21,7 +27,7 @@ def document(result: Record) -> Document:
     )
 
 
-def notes(result: Record) -> list[str]:
+def notes(result: Result) -> list[str]:
     untested = [f"{t.null} was not tested: {t.details['reason']}." for t in result if _skipped(t)]
     return [*untested, *result.notes]
 
@@ -47,7 +53,7 @@ def _row(test: Test, alpha: float) -> list[str]:
     return [name, test.method, statistic_cell(test), pvalue_cell(test.pvalue, alpha)]
 
 
-def _key(result: Record) -> Iterator[str]:
+def _key(result: Result) -> Iterator[str]:
     """How to read the table."""
     context = result._context
     yield f"A * marks a null rejected at the {words.percent(context['alpha'])} level."

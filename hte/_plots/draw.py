@@ -1,16 +1,17 @@
 """The pictures of a result."""
 
+from __future__ import annotations
+
 import math
 from itertools import cycle
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import gammaln
 
 from hte._errors import DataError, HTEError, check_choice, listed, nearest
-from hte._report import forest, words
-from hte._report.facts import whom
-from hte._report.figures import (
+from hte._plots import forest
+from hte._plots.style import (
     BLUE,
     DOTTED,
     GREY,
@@ -22,12 +23,16 @@ from hte._report.figures import (
     level,
     text,
 )
-from hte._report.record import Record
+from hte._text import words
+from hte._text.facts import whom
+
+if TYPE_CHECKING:
+    from hte._result.result import Result
 
 HEIGHT = 4.0  # inches
 
 
-def draw(result: Record, kind: str, x: str | None, ax: Any) -> Any:
+def draw(result: Result, kind: str, x: str | None, ax: Any) -> Any:
     with_x = {"effect": _effect, "subgroups": forest.subgroups, "null": _null}
     without = {"slopes": forest.slopes, "distribution": _distribution, "overlap": _overlap}
     check_choice("kind", kind, (*with_x, *without))
@@ -54,7 +59,7 @@ def _gaps(low: Any) -> str:
     return f" (none where there are {words.WITHHELD})" * bool(np.isnan(low).any())
 
 
-def _effect(result: Record, x: str | None, axes: NewAxes) -> Any:
+def _effect(result: Result, x: str | None, axes: NewAxes) -> Any:
     context = result._context
     choices = [*context["variables"], *filter(None, [context["exposure"]])]
     if not choices:
@@ -99,7 +104,7 @@ def _effect(result: Record, x: str | None, axes: NewAxes) -> Any:
     return finish(ax, f"The effect along {x}, with {level(result)} {band}", x, effect_label(result))
 
 
-def _distribution(result: Record, axes: NewAxes) -> Any:
+def _distribution(result: Result, axes: NewAxes) -> Any:
     data, context = result._followups.get("distribution"), result._context
     ax, names = axes(HEIGHT), context["names"]
     reach = np.ptp(data["y"]) / 30  # how far the last step is drawn
@@ -133,7 +138,7 @@ def _distribution(result: Record, axes: NewAxes) -> Any:
     return finish(ax, title, names["outcome"], "Share at or below this value")
 
 
-def _overlap(result: Record, axes: NewAxes) -> Any:
+def _overlap(result: Result, axes: NewAxes) -> Any:
     data, context = result._followups.get("overlap"), result._context
     ax, names = axes(HEIGHT), context["names"]
     labels = [f"{names['treatment']} = {label}" for label in context["labels"]]
@@ -152,7 +157,7 @@ def _overlap(result: Record, axes: NewAxes) -> Any:
     return finish(ax, "Overlap: do the two arms hold similar rows?", xlabel, "Share of the arm")
 
 
-def _null(result: Record, x: str | None, axes: NewAxes) -> Any:
+def _null(result: Result, x: str | None, axes: NewAxes) -> Any:
     laws = result._context["laws"]
     if x is None:
         x = next((null for null in laws if null != "average"), next(iter(result)).null)

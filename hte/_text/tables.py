@@ -1,17 +1,21 @@
 """The slopes, the subgroups and the spillovers, each as a table that can stand alone."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from hte._report import estimates, facts, words
-from hte._report.document import Document
-from hte._report.record import Record
-from hte._report.summary import pvalue_cell
+from hte._text import facts, words
+from hte._text.document import Document
+from hte._text.summary import pvalue_cell
+
+if TYPE_CHECKING:
+    from hte._result.result import Result
 
 
-def slopes(result: Record) -> Document:
-    context, table = result._context, estimates.slopes(result)
+def slopes(result: Result) -> Document:
+    context, table = result._context, result._slopes()
     alpha = context["alpha"]
     rows = [
         [
@@ -28,15 +32,15 @@ def slopes(result: Record) -> Document:
         f"fixed. Adjusted p-values allow for all the rows{_seed(result)}; * marks those at most "
         f"{alpha:g}. {facts.differences(context)}"
     )
-    if spread := estimates.spread(result):
+    if spread := result.spread:
         key += f" The fit's standard deviation is {words.with_interval(spread, alpha)}."
     title = f"How the {facts.effect_name(context)} changes with the covariates"
     header = ["Term", "Slope", "SE", _interval(result), "p", "Adj. p"]
     return _document(result, title, header, rows, key)
 
 
-def subgroups(result: Record) -> Document:
-    context, table = result._context, estimates.subgroups(result)
+def subgroups(result: Result) -> Document:
+    context, table = result._context, result._subgroups()
     alpha, error = context["alpha"], min(result.ate.std_error, table["std_error"].median())
 
     def line(label: str, sizes: Sequence[int], found: Any, pvalue: str) -> list[str]:
@@ -63,8 +67,8 @@ def subgroups(result: Record) -> Document:
     return _document(result, f"The {facts.effect_name(context)}, by subgroup", header, rows, key)
 
 
-def spillovers(result: Record) -> Document:
-    context, table = result._context, estimates.spillovers(result)
+def spillovers(result: Result) -> Document:
+    context, table = result._context, result.spillovers()
     alpha, names = context["alpha"], context["names"]
     rows = [
         [f"{row.arm}: {row.contrast}", *_cells(row), pvalue_cell(row.pvalue, alpha)]
@@ -92,16 +96,16 @@ def _cells(row: Any) -> list[str]:
     ]
 
 
-def _interval(result: Record) -> str:
+def _interval(result: Result) -> str:
     return f"{words.percent(1 - result._context['alpha'])} interval"
 
 
-def _seed(result: Record) -> str:
+def _seed(result: Result) -> str:
     return "" if result._context["seed"] is None else f" (seed {result._context['seed']})"
 
 
 def _document(
-    result: Record, title: str, header: list[str], rows: list[list[str]], key: str
+    result: Result, title: str, header: list[str], rows: list[list[str]], key: str
 ) -> Document:
     context = result._context
     names, sample = context["names"], f"{result.nobs:,} rows"
@@ -120,7 +124,7 @@ def _document(
     return Document(title, [], header, rows, len(header) - 1, [paragraph], context["warnings"])
 
 
-TABLES: dict[str, Callable[[Record], Document]] = {
+TABLES: dict[str, Callable[[Result], Document]] = {
     "slopes": slopes,
     "subgroups": subgroups,
     "spillovers": spillovers,

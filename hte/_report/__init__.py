@@ -1,1 +1,0 @@
-"""The result, its follow-ups, tables and plots."""

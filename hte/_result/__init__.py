@@ -1,0 +1,1 @@
+"""Result and Comparison, their follow-ups, and storing them."""
