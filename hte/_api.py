@@ -60,7 +60,7 @@ def hte_test(
         ``"average"``, ``"zero"``, ``"constant"``, ``"nonnegative"``, ``"nonpositive"``,
         ``"dominance"``, ``"reverse-dominance"``, ``"equal"``, ``"exposure"``, or ``"all"`` for the
         usual five (six with an exposure). ``"spillover"`` and ``"proportional"`` are run only by
-        name.
+        name, as in ``["all", "proportional"]``.
     method : str or method object
         ``"auto"`` uses the calibrated defaults, ``"series"`` and ``"scan"``. ``"crump"``,
         ``"hsu"``, ``"lee-whang"``, ``"maier"`` and ``"owusu"`` are those papers' tests.
@@ -131,7 +131,7 @@ def hte_test(
         bar.step("fitting the models")
         study = open_study(sample, options, bar.tick, lead._needs_matches)
         bar.step("testing")
-        analysis = _methods.analyse(methods, study, by_name=null != "all")
+        analysis = _methods.analyse(methods, study, by_name=_methods.named_nulls(null))
         analysis.warnings.extend(sample.about.warnings)
         result = assemble(study, methods, analysis)
     for warning in analysis.warnings:

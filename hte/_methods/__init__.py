@@ -1,6 +1,6 @@
 """The methods, one a file, and which of them answers which null."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -36,18 +36,23 @@ def named(method: Any) -> Method | None:
     return None if method == "auto" else _NAMED[method]()
 
 
+def named_nulls(null: Any) -> list[str]:
+    """The names that the user wrote, among which may be "all"."""
+    names = list(null) if isinstance(null, list | tuple) and null else [null]
+    for name in names:
+        check_choice("null", name, ("all", *NULLS))
+    return names
+
+
 def assign(
     null: Any, method: Method | None, exposure: bool, better: str | None
 ) -> dict[str, Method]:
     """The nulls to test, each with its method."""
-    if isinstance(null, str) and null == "all":
-        usual = tuple(MIRRORED.get(name, name) for name in USUAL) if better == "lower" else USUAL
-        offered = usual if method is None else set(method._nulls) - set(BY_NAME)
-        nulls = [name for name in NULLS if name in offered and (exposure or name != "exposure")]
-    else:
-        nulls = list(null) if isinstance(null, list | tuple) and null else [null]
+    usual = tuple(MIRRORED.get(name, name) for name in USUAL) if better == "lower" else USUAL
+    offered = usual if method is None else set(method._nulls) - set(BY_NAME)
+    every = [name for name in NULLS if name in offered and (exposure or name != "exposure")]
+    nulls = [each for name in named_nulls(null) for each in (every if name == "all" else [name])]
     for name in nulls:
-        check_choice("null", name, NULLS if isinstance(null, list | tuple) else ("all", *NULLS))
         if name in ("exposure", "spillover") and not exposure:
             raise FormulaError(
                 f'null="{name}" needs an exposure in the formula, as in '
@@ -62,7 +67,7 @@ def assign(
     return {str(name): method or next(k for k in _TABLE if name in k._nulls)() for name in nulls}
 
 
-def analyse(methods: Mapping[str, Method], study: Study, by_name: bool) -> Analysis:
+def analyse(methods: Mapping[str, Method], study: Study, by_name: Collection[str]) -> Analysis:
     """A test that the data cannot support raises if named, and is otherwise a row that says why."""
     asked: dict[Method, list[str]] = {method: [] for method in methods.values()}
     findings = {}
@@ -76,7 +81,7 @@ def analyse(methods: Mapping[str, Method], study: Study, by_name: bool) -> Analy
     found = next(iter(asked))._analyse(asked, study, thin)
     findings = {null: (findings | found.findings)[null] for null in methods}
     for null, finding in findings.items():
-        if by_name and "reason" in finding.details:
+        if null in by_name and "reason" in finding.details:
             raise DataError(f'Cannot test null="{null}": {finding.details["reason"]}.')
     warnings = [*size_warnings(study.sample), *outlier_warnings(study.sample), *thin.warnings()]
     return Analysis(findings, found.average, found.warnings + warnings, found.notes)
