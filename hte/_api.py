@@ -87,7 +87,8 @@ def hte_test(
         ``"keep"`` keeps rows that lack only covariates; "missing" is then a value of its own.
     better : {None, "higher", "lower"}
         Which outcomes are good, so that the summary speaks of benefit and harm. With ``"lower"``,
-        ``"all"`` tests ``"nonpositive"`` and ``"reverse-dominance"``, the nulls of no harm.
+        ``"all"`` tests ``"nonpositive"`` and ``"reverse-dominance"``, the nulls of no harm,
+        and orders 2 and 3 compare excesses over a level in place of shortfalls below it.
     alpha : float
         The level of the tests; intervals cover ``1 - alpha``.
     n_boot : int
@@ -149,5 +150,6 @@ def _asked(roles: Roles, options: Options, dask: bool, missing: str) -> set[str]
         "propensity": options.propensity is not None,
         "target": options.target != "all",
         "order": options.order != 1,
+        "upper": options.upper_tail(options.order),
     }
     return {*roles.single, *(name for name, used in flags.items() if used)}

@@ -36,8 +36,8 @@ _WORDS = {
     "constant": "the effect is the same in every subgroup",
     "nonnegative": "the effect is zero or positive{every}",
     "nonpositive": "the effect is zero or negative{every}",
-    "dominance": "treatment never raises {low}{any}",
-    "reverse-dominance": "treatment never lowers {low}{any}",
+    "dominance": "treatment never {raises} {low}{any}",
+    "reverse-dominance": "treatment never {lowers} {low}{any}",
     "equal": "treatment leaves the outcome's distribution unchanged{every}",
     "exposure": "the effect is the same at every exposure",
     "spillover": "in each arm, the mean outcome is the same at every exposure",
@@ -45,17 +45,22 @@ _WORDS = {
 }
 _LOW = {
     1: "the chance of falling below any outcome level",
-    2: "the expected shortfall below any outcome level (order 2)",
-    3: "the expected squared shortfall below any outcome level (order 3)",
+    2: "the expected {gap} any outcome level (order 2)",
+    3: "the expected squared {gap} any outcome level (order 3)",
 }
 
 
-def in_words(null: str, order: int, subgroups: bool, exposure: bool) -> str:
-    """The null as a clause; `subgroups` says whether it is about subgroups or about everyone."""
+def in_words(null: str, order: int, subgroups: bool, exposure: bool, upper: bool = False) -> str:
+    """The null as a clause; `subgroups` says whether it is about subgroups or about everyone.
+
+    With `upper`, dominance compares excesses over a level, which rise as shortfalls fall.
+    """
     words = _WORDS[null].format(
         every=" in every subgroup" if subgroups else " overall",
         any=", in any subgroup" if subgroups else "",
-        low=_LOW[order],
+        low=_LOW[order].format(gap="excess over" if upper else "shortfall below"),
+        raises="lowers" if upper else "raises",
+        lowers="raises" if upper else "lowers",
     )
     if exposure and null in ("constant", "proportional"):
         return "at each exposure, " + words

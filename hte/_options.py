@@ -38,6 +38,13 @@ class Options:
         for name, value in vars(self).items():  # numpy's scalars would end up in pickles
             object.__setattr__(self, name, value.item() if isinstance(value, np.generic) else value)
 
+    def upper_tail(self, order: int) -> bool:
+        """Whether dominance of this order weighs excesses over a level, and not shortfalls.
+
+        Orders 2 and 3 count risk against a treatment, and risk lies in the bad tail.
+        """
+        return self.better == "lower" and order > 1
+
     def rng(self, stream: int) -> np.random.Generator:
         """The same numbers for the same stream, whatever else is being tested."""
         return np.random.default_rng([self.seed, stream])

@@ -86,9 +86,11 @@ def effect_at_peak(
         raise Unsupported(f"the instrument is too weak where {label}")
     if math.isfinite(threshold):
         scale, unit = unit, unit ** (order - 1) * math.factorial(order - 1)
+        upper = study.options.upper_tail(order)
 
         def response(block: Block) -> np.ndarray:
-            return np.vstack([shortfall(block.y, np.array([threshold]), order, scale), block.w])
+            beyond = shortfall(block.y, np.array([threshold]), order, scale, upper)
+            return np.vstack([beyond, block.w])
 
         score = study.rows.run(fitted_score(study.propensity, response, study.target))
     found = study.rows.run(effects(score, chosen, study.groups()))

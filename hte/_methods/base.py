@@ -26,6 +26,7 @@ _SPELLING = {
     "propensity": "propensity=",
     "target": 'target="treated"',
     "order": "order=",
+    "upper": 'better="lower" with order 2 or 3, since its paper takes high outcomes to be good',
     "keep": 'missing="keep"',
 }
 EVERYTHING = frozenset(_SPELLING)

@@ -73,11 +73,12 @@ class Scan(Method):
         sample, target = study.sample, _target(study)
         levels: list[float] = []
         if order:
+            upper = study.options.upper_tail(order)
             at = responses.thresholds(
-                sample.pilot.y, self.n_thresholds, order, sample.outcome_range
+                sample.pilot.y, self.n_thresholds, order, sample.outcome_range, upper
             )
             levels = at.tolist() + [np.inf] * (order == 3)
-            shortfalls = responses.Shortfalls(study.outcome, at, order)
+            shortfalls = responses.Shortfalls(study.outcome, at, order, upper)
             score = fitted_score(study.propensity, shortfalls, target)
         else:
             # Positive weights keep a sign, but would change an average over other covariates.

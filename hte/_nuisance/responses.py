@@ -30,16 +30,27 @@ class Outcome:
         return np.vstack([self(block), block.w])
 
 
-def shortfall(y: np.ndarray, thresholds: np.ndarray, order: int, scale: float = 1.0) -> np.ndarray:
-    """(t - y)^(j-1) 1(y <= t) / (j-1)! for order j: thresholds by rows."""
+def shortfall(
+    y: np.ndarray, thresholds: np.ndarray, order: int, scale: float = 1.0, upper: bool = False
+) -> np.ndarray:
+    """(t - y)^(j-1) 1(y <= t) / (j-1)! for order j: thresholds by rows.
+
+    With `upper`, the excess of y over t, which is the shortfall of -y below -t.
+    """
+    if upper:
+        return shortfall(-y, -thresholds, order, scale)
     if order == 1:
         return (y <= thresholds[:, None]).astype(float)
     gap = np.maximum(thresholds[:, None] - y, 0) / scale
     return gap ** (order - 1) / math.factorial(order - 1)
 
 
-def thresholds(y: np.ndarray, count: int, order: int, ends: tuple[float, float]) -> np.ndarray:
+def thresholds(
+    y: np.ndarray, count: int, order: int, ends: tuple[float, float], upper: bool = False
+) -> np.ndarray:
     """Values of y at `count` evenly spaced quantiles, or all its values if they are as few."""
+    if upper:
+        return -thresholds(-y, count, order, (-ends[1], -ends[0]))
     values = np.unique(y)
     if len(values) > count + 1:
         values = np.quantile(y, np.arange(1, count + 1) / (count + 1), method="inverted_cdf")
@@ -50,7 +61,7 @@ def thresholds(y: np.ndarray, count: int, order: int, ends: tuple[float, float])
 
 @dataclass(frozen=True, eq=False)
 class Shortfalls:
-    """Minus the shortfalls, so that a beneficial treatment raises every response.
+    """Minus the shortfalls or, with `upper`, the excesses: either way each rises with the outcome.
 
     Third-order dominance also needs the means in order: the limit of a large threshold.
     """
@@ -58,8 +69,10 @@ class Shortfalls:
     outcome: Outcome
     thresholds: np.ndarray
     order: int
+    upper: bool = False
 
     def __call__(self, block: Block) -> np.ndarray:
-        values = shortfall(block.y, self.thresholds, self.order, self.outcome.scale)
-        np.negative(values, out=values)
+        values = shortfall(block.y, self.thresholds, self.order, self.outcome.scale, self.upper)
+        if not self.upper:
+            np.negative(values, out=values)
         return np.vstack([values, self.outcome(block)]) if self.order == 3 else values

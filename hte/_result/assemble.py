@@ -27,12 +27,12 @@ def assemble(study: Study, methods: Mapping[str, Method], analysis: Analysis) ->
     ]
     rejected = [null for null in series if findings[null].pvalue <= options.alpha]
     places = most_striking(study, rejected) if rejected else {}
-    tests = {}
+    tests, upper = {}, options.upper_tail(options.order)
     for null, found in findings.items():
         pvalue, details = float(np.maximum(found.pvalue, SMALLEST)), dict(found.details)
         reject = pvalue <= options.alpha
         details |= places.get(null, {})
-        words = in_words(null, options.order, subgroups, about.exposure is not None)
+        words = in_words(null, options.order, subgroups, about.exposure is not None, upper)
         statistic = float(found.statistic)
         tests[null] = Test(
             null, methods[null]._name, statistic, found.df, pvalue, reject, words, details
@@ -85,6 +85,7 @@ def _context(study: Study, analysis: Analysis) -> dict[str, Any]:
         "n_strata": len(study.sample.strata) if study.sample.strata else None,
         "seed": options.seed,
         "order": int(options.order),
+        "upper_tail": options.upper_tail(options.order),
         "better": options.better,
         "two_values": list(ends) if np.isin(study.sample.pilot.y, ends).all() else None,
         "never_negative": study.sample.has_ratios,

@@ -18,8 +18,10 @@ from hte._text.tables import TABLES
 
 # Pickles hold only built-in types under this version. When their layout changes, raise it,
 # migrate older states in Result.__setstate__, and add a fixture to tests/fixtures.
-FORMAT = 2
-_UNKNOWN_IN_FORMAT_1 = {"seed": None, "better": None, "two_values": None, "never_negative": False}
+FORMAT = 3
+# What older formats lack in their context.
+_ADDED_IN_FORMAT_2 = {"seed": None, "better": None, "two_values": None, "never_negative": False}
+_ADDED_IN_FORMAT_3 = {"upper_tail": False}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -229,7 +231,8 @@ class Result(Record, Displayed):
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
         check_format(state.pop("format"))
-        state["_context"] = _UNKNOWN_IN_FORMAT_1 | {"warnings": state["notes"]} | state["_context"]
+        unknown = _ADDED_IN_FORMAT_2 | _ADDED_IN_FORMAT_3 | {"warnings": state["notes"]}
+        state["_context"] = unknown | state["_context"]
         state["ate"] = Estimate(**state["ate"])
         state["_tests"] = tuple(Test(**test) for test in state["_tests"])
         state["_followups"] = FollowUps(state["_followups"])

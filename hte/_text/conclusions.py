@@ -34,8 +34,8 @@ _SOURCES = {
 SIGN_OF = {"dominance": "nonnegative", "reverse-dominance": "nonpositive"}
 _SHORTFALLS = {
     1: "the chance that {outcome} is at most {level}",
-    2: "the mean shortfall of {outcome} below {level}",
-    3: "the mean squared shortfall of {outcome} below {level}",
+    2: "the mean {gap} of {outcome} {past} {level}",
+    3: "the mean squared {gap} of {outcome} {past} {level}",
 }
 
 
@@ -108,7 +108,9 @@ def _peak(context: Mapping[str, Any], test: Test, peak: dict[str, Any]) -> str:
     what = "the effect is"
     if test.null in DISTRIBUTIONAL and math.isfinite(level):
         shortfall = _SHORTFALLS[context["order"]]
-        what = shortfall.format(outcome=context["names"]["outcome"], level=f"{level:,.5g}")
+        gap, past = ("excess", "over") if context["upper_tail"] else ("shortfall", "below")
+        outcome = context["names"]["outcome"]
+        what = shortfall.format(outcome=outcome, level=f"{level:,.5g}", gap=gap, past=past)
         what += " changes by"
     place = "in the sample as a whole" if where == "everyone" else f'in the subgroup "{where}"'
     return (
