@@ -57,10 +57,10 @@ def t1(tau, rho, n):
     )
 
 
-def t2(tau, rho, n):
+def t2(tau, rho, n, near=NEAR):
     total = 0
     for t, r in zip(tau, rho, strict=True):
-        variance = r[:, None] + r - 2 * np.sqrt(np.outer(r, r)) * NEAR + np.eye(60)
+        variance = r[:, None] + r - 2 * np.sqrt(np.outer(r, r)) * near + np.eye(60)
         excess = np.sqrt(n) * np.abs(t[:, None] - t) / np.sqrt(variance) - np.sqrt(2 / np.pi / H)
         total += DX @ (excess * (1 - np.eye(60))) @ DX / 2
     return total
@@ -89,6 +89,19 @@ def test_statistics_with_equal_and_unequal_clusters(share):
     assert result["constant"].statistic == pytest.approx(
         t2(tau, rho, len(data)) / np.sqrt(second), abs=1e-3
     )
+
+
+def test_s2_without_covariances():
+    data = simulate("interference", beta0=0.05, beta1=0.1)
+    tau, rho = estimates(*columns(data))
+    whole, plain = (
+        hte_test(FORMULA, data, method=Owusu(H, (0.1, 0.9), covariances=each))
+        for each in (True, False)
+    )
+    assert plain["constant"].statistic / whole["constant"].statistic == pytest.approx(
+        t2(tau, rho, len(data), near=0) / t2(tau, rho, len(data)), rel=1e-3
+    )
+    assert plain["exposure"] == whole["exposure"]
 
 
 def test_bootstraps_against_plain_loops():

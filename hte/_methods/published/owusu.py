@@ -38,11 +38,15 @@ class Owusu(Method):
         The range integrated over. By default the 10th to the 90th percentile.
     inference : {"asymptotic", "bootstrap"}
         Normal critical values, or the cluster bootstraps of section 3.3.
+    covariances : bool
+        Whether S2 allows for the covariance of estimates within a bandwidth of each other.
+        ``False`` is the paper's Table 8, and rejects less often. S1 is the same either way.
     """
 
     bandwidth: Bandwidth = field(default=None, hash=False)
     support: Support = field(default=None, hash=False)
     inference: str = "asymptotic"
+    covariances: bool = True
 
     _name = "owusu"
     _nulls = ("constant", "exposure")
@@ -51,6 +55,7 @@ class Owusu(Method):
     def __post_init__(self) -> None:
         check_tuning(self.bandwidth, self.support)
         check_choice("inference", self.inference, ("asymptotic", "bootstrap"))
+        check_choice("covariances", self.covariances, (True, False))
 
     def _check(self, asked: set[str]) -> None:
         super()._check(asked)
@@ -61,9 +66,8 @@ class Owusu(Method):
         return one_by_one(nulls, partial(self._one, study, _Data(study, self)))
 
     def _one(self, study: Study, data: "_Data", null: str) -> Finding:
-        statistic = (S1 if null == "exposure" else S2)(
-            data.windows.grid, study.sample.n, data.levels
-        )
+        shape = data.windows.grid, study.sample.n, data.levels
+        statistic = S1(*shape) if null == "exposure" else S2(*shape, self.covariances)
         tau, rho = statistic.estimates(data.sums(data.y, data.level, data.levels))
         excess, used = statistic.excess(tau[None], rho[None])
         notes = data.windows.notes(float(used[0]), null)

@@ -70,6 +70,10 @@ class S1(Statistic):
 class S2(Statistic):
     """Across pairs of x, at each exposure level."""
 
+    def __init__(self, grid: Grid, n: int, levels: int, covariances: bool) -> None:
+        super().__init__(grid, n, levels)
+        self.covariances = covariances
+
     @property
     def size(self) -> int:
         return self.levels * len(self.dx) ** 2 // 2
@@ -91,7 +95,7 @@ class S2(Statistic):
     def _pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The pairs of points, the correlated ones first, and 2 - 2 correlation for those."""
         a, b = np.triu_indices(len(self.dx), 1)
-        gap = 2 - 2 * self.grid.correlations()[a, b]
+        gap = 2 - 2 * (self.grid.correlations()[a, b] if self.covariances else np.zeros(len(a)))
         order = np.argsort(gap, kind="stable")
         return a[order], b[order], np.maximum(gap[order][gap[order] < 2], 1e-12)[:, None, None]
 
