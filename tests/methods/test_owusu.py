@@ -135,6 +135,42 @@ def test_two_covariates_and_holms_rule(inference):
     )
 
 
+def test_the_default_bandwidths():
+    data = simulate("interference").assign(x2=np.random.default_rng(1).normal(size=1_500))
+    one, two = (
+        hte_test(FORMULA.replace("x1", terms), data, "exposure", method="owusu")
+        for terms in ("x1", "x1 + x2")
+    )
+    assert one["exposure"].details["bandwidth"] == pytest.approx(
+        5 * data.x1.std() * 1_500 ** (-2 / 7)
+    )
+    fewest = data.groupby(["exposure", "treat"]).size().min()
+    assert two["exposure"].details["bandwidth"] == pytest.approx(
+        dict(data[["x1", "x2"]].std() * np.sqrt(720 / fewest))
+    )
+    assert not two.notes
+
+
+def test_a_large_confounded_sample_with_two_covariates():
+    data = simulate("confounded", 3_000)
+    result = hte_test("y ~ treat | x1 + x2", data, "constant", method="owusu")
+    assert result["constant"].details["bandwidth"] == pytest.approx(
+        dict(3 * data[["x1", "x2"]].std() * 3_000 ** (-1 / 7))
+    )
+    assert any("compares unlike rows" in note for note in result.notes)
+
+
+def test_thin_windows_are_noted():
+    data = simulate("interference")
+    rows = [
+        (np.abs(cell.x1 - point) < 0.05).sum()
+        for _, cell in data.groupby(["exposure", "treat"])
+        for point in GRID
+    ]
+    result = hte_test(FORMULA, data, method=Owusu(0.1, (0.1, 0.9)))
+    assert f"holds only {int(np.median(rows))} rows" in result.notes[-1]
+
+
 def test_cluster_effects_are_noted():
     plain, varied = (
         hte_test(FORMULA, simulate("interference", cluster_sd=sd), method="owusu")

@@ -102,7 +102,7 @@ class LeeWhang(Method):
             study,
             self._name,
             (self.bandwidth, self.support),
-            lambda d: 3 * n ** (-2 / (7 * d)),
+            factors=(3 * n ** (-2 / 7), 3 * n ** (-1 / 7)),
             tail=0.05,
             points=(200, 25) if order else (500, 60),
         )

@@ -9,11 +9,12 @@ from scipy.special import ndtr
 
 from hte._engine.groups import sum_by
 from hte._engine.plans import Plan
-from hte._errors import DataError, HTEError, Unsupported, check_choice
+from hte._errors import DataError, HTEError, Unsupported, check_choice, counted
 from hte._inference.study import Study
 from hte._methods.base import Finding, Findings, Method, one_by_one
 from hte._methods.published.kernels import Grid
 from hte._methods.published.owusu_statistics import S1, S2
+from hte._methods.published.series_logit import series_logit
 from hte._methods.published.windows import (
     Bandwidth,
     Support,
@@ -24,6 +25,12 @@ from hte._numerics.resampling import Signs, batches, pvalue, resample_counts
 
 WORKING_SIZE = 200_000  # numbers in any one array of draws
 MOST_CLUSTERS = 20_000  # for the bootstraps, which keep every cluster's kernel sums
+# The normal law takes each window's variance as known. With fewer rows an arm than this in the
+# median window, S1 rejects too often (docs/replication.md).
+ROWS_FOR_NORMAL = 20
+# With two covariates, the default window holds about this many rows of the smallest arm. Fewer
+# take S1's size to 8% or more; more add to the bias of smoothing.
+ROWS_BY_DEFAULT = 60
 
 
 @dataclass(frozen=True)
@@ -33,7 +40,9 @@ class Owusu(Method):
     Parameters
     ----------
     bandwidth : float or dict, optional
-        The window's full width, in the covariate's units. By default ``5 sd N^(-2/7)``.
+        The window's full width, in the covariate's units. By default ``5 sd N^(-2/7)``. With two
+        covariates it is ``3 sd N^(-1/7)``, widened until a window would hold about 60 rows of
+        the smallest arm at any exposure.
     support : (low, high) or dict, optional
         The range integrated over. By default the 10th to the 90th percentile.
     inference : {"asymptotic", "bootstrap"}
@@ -68,14 +77,15 @@ class Owusu(Method):
     def _one(self, study: Study, data: "_Data", null: str) -> Finding:
         shape = data.windows.grid, study.sample.n, data.levels
         statistic = S1(*shape) if null == "exposure" else S2(*shape, self.covariances)
-        tau, rho = statistic.estimates(data.sums(data.y, data.level, data.levels))
+        observed = data.sums(data.y, data.level, data.levels)
+        tau, rho = statistic.estimates(observed)
         excess, used = statistic.excess(tau[None], rho[None])
-        notes = data.windows.notes(float(used[0]), null)
+        notes = data.windows.notes(float(used[0]), null) + data.smoothing_notes
         sigma = statistic.sigma(rho)
         s = float(excess[0] / sigma)
         details = data.windows.details | {"normal_pvalue": float(ndtr(-s))}
         if self.inference == "asymptotic":
-            notes += data.cluster_notes()
+            notes += data.cluster_notes() + _thin_notes(observed)
             return Finding(s, details["normal_pvalue"], None, details, notes, reference="normal")
         if study.sample.units > MOST_CLUSTERS:
             raise Unsupported(
@@ -98,14 +108,6 @@ class _Data:
                 f'method="owusu" needs an exposure with a few levels, and {exposure.name!r} has '
                 f'many values. Split it, as in I({exposure.name} > 0.5), or use method="series".'
             )
-        self.windows = open_windows(
-            study,
-            "owusu",
-            (tuning.bandwidth, tuning.support),
-            lambda _: 5 * n ** (-2 / 7),
-            0.1,
-            (60, 20),
-        )
         self.y, self.arm, self.cluster = (
             study.outcome(block)[0],
             block.z.astype(np.intp),
@@ -116,6 +118,24 @@ class _Data:
         self.levels, self.clusters = int(self.level.max()) + 1, study.sample.units
         # (10) gives every cluster the same weight.
         self.weight = n / self.clusters / np.bincount(self.cluster)[self.cluster]
+        # Of two uniform covariates, a window c standard deviations wide holds the share c² / 12.
+        fewest = np.unique(2 * self.level + self.arm, return_counts=True)[1].min()
+        wide_enough = np.sqrt(12 * ROWS_BY_DEFAULT / fewest)
+        self.windows = open_windows(
+            study,
+            "owusu",
+            (tuning.bandwidth, tuning.support),
+            factors=(5 * n ** (-2 / 7), max(3 * n ** (-1 / 7), wide_enough)),
+            tail=0.1,
+            points=(60, 20),
+        )
+        self.smoothing_notes: tuple[str, ...] = ()
+        if self.windows.grid.dimension == 2 and series_logit(study, 1).varies:
+            self.smoothing_notes = (
+                "Treatment depends on the covariates. A window over two covariates is wide, so it "
+                "compares unlike rows, and Owusu's tests can reject too often; the default, "
+                'method="series", adjusts for that.',
+            )
 
     def sums(self, y: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
         """Kernel sums, labels by arms by (rows, weight, weight², y, y²) by grid points."""
@@ -146,6 +166,16 @@ class _Data:
             "Effects seem to differ at random between clusters. Owusu's normal critical values "
             'ignore that and reject too often; the default, method="series", allows for it.',
         )
+
+
+def _thin_notes(sums: np.ndarray) -> tuple[str, ...]:
+    rows, *_ = np.moveaxis(sums, -2, 0)
+    if (typical := np.median(rows)) >= ROWS_FOR_NORMAL:
+        return ()
+    return (
+        f"A typical kernel window holds only {counted(int(typical))} of an arm, and Owusu's normal "
+        'critical values then reject too often. Widen bandwidth, or use method="series".',
+    )
 
 
 def _pairs(study: Study, data: _Data, size: int) -> Iterator[np.ndarray]:

@@ -1,6 +1,6 @@
 """The covariates, bandwidths and support of a kernel method."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -99,19 +99,19 @@ def open_windows(
     study: Study,
     method: str,
     tuning: tuple[Bandwidth, Support],
-    factor: Callable[[int], float],
+    factors: tuple[float, float],
     tail: float,
     points: tuple[int, int],
 ) -> Windows:
-    """By default h is ``factor(d)`` standard deviations, and the support leaves off each `tail`.
+    """By default h is a factor times the sd, and the support leaves off each `tail`.
 
-    `points` is the number of grid points an axis, for one covariate and for two.
+    `factors` and `points` (of the grid, on each axis) are for one covariate and for two.
     """
     variables = kernel_variables(study, method)
     names = [variable.name for variable in variables]
     x = study.sample.whole.x[[variable.row for variable in variables]]
     sd = np.sqrt(x.shape[1] / (x.shape[1] - 1)) / standardiser(x)[1][:, 0]
-    bandwidths = _by_name("bandwidth", tuning[0], names, factor(len(x)) * sd)
+    bandwidths = _by_name("bandwidth", tuning[0], names, factors[len(x) - 1] * sd)
     supports = _by_name("support", tuning[1], names, np.quantile(x, [tail, 1 - tail], axis=1).T)
     for name, (low, high) in zip(names, supports, strict=True):
         if low == high:
