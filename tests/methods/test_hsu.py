@@ -7,7 +7,9 @@ from hte import Hsu, hte_test
 from hte.datasets import simulate
 
 
-def literal(data, g, estimator, statistic, sign=-1, two_sided=False, draws=0):
+def literal(
+    data, g, estimator, statistic, sign=-1, two_sided=False, draws=0, a_n=None, b_n=None, eta=0
+):
     """Sections 2.2 and 4 for one covariate, a response at a time; `g` lists the responses."""
     n, d, x = len(data), data.treat.to_numpy(), data.x1.to_numpy()
     r = sm.add_constant(x)
@@ -20,9 +22,12 @@ def literal(data, g, estimator, statistic, sign=-1, two_sided=False, draws=0):
     nu, psi = [], []
     for y in g:
         mu1, mu0 = (sm.OLS(v, r).fit().predict() for v in (d * y / p, (1 - d) * y / (1 - p)))
+        if estimator == "imputation":
+            mu1, mu0 = (sm.OLS(y[d == arm], r[d == arm]).fit().predict(r) for arm in (1, 0))
         ipw = sign * (d * y / p - (1 - d) * y / (1 - p))
         influence = ipw - sign * (d - p) * (mu1 / p + mu0 / (1 - p))
-        nu.append(cubes @ (ipw if estimator == "ipw" else influence) / n)
+        moments = {"ipw": ipw, "aipw": influence, "imputation": sign * (mu1 - mu0)}
+        nu.append(cubes @ moments[estimator] / n)
         psi.append(cubes * influence - nu[-1][:, None])
     nu, psi = np.sqrt(n) * np.array(nu), np.array(psi)
     weights = np.array([1 / (k * k + 100) / k for k in sides])
@@ -33,18 +38,25 @@ def literal(data, g, estimator, statistic, sign=-1, two_sided=False, draws=0):
             return values.max()
         return np.average(np.maximum(values, 0).mean(axis=0) ** 2, weights=weights)
 
-    selection = -np.sqrt(0.4 * np.log(n) / np.log(np.log(n))) * (nu < -np.sqrt(0.3 * np.log(n)))
+    a_n = -np.sqrt(0.3 * np.log(n)) if a_n is None else a_n
+    b_n = np.sqrt(0.4 * np.log(n) / np.log(np.log(n))) if b_n is None else b_n
+    selection = -b_n * (nu < a_n)
     rng = np.random.default_rng(0)
     simulated = [
         functional(psi @ rng.normal(size=n) / np.sqrt(n) + selection * (not two_sided))
         for _ in range(draws)
     ]
-    return functional(nu), np.mean(np.array(simulated) >= functional(nu)) if draws else None
+    if not draws:
+        return functional(nu), None
+    # The p-value is the least alpha at which the critical value of section 4.3 is passed.
+    alphas = np.linspace(eta, 1, 1_001)
+    critical = np.quantile(simulated, np.minimum(1 - alphas + eta, 1)) + eta
+    return functional(nu), alphas[functional(nu) > critical].min(initial=1)
 
 
 @pytest.mark.parametrize("null", ["nonnegative", "zero"])
 @pytest.mark.parametrize("statistic", ["ks", "cvm"])
-@pytest.mark.parametrize("estimator", ["ipw", "aipw"])
+@pytest.mark.parametrize("estimator", ["ipw", "aipw", "imputation"])
 def test_means(estimator, statistic, null):
     data = simulate("hsu-7.4")
     y = (data.y - (estimator == "aipw") * data.y.mean()) / data.y.std(ddof=0)
@@ -57,7 +69,37 @@ def test_means(estimator, statistic, null):
     assert result.pvalue == pytest.approx(p, abs=0.04)
 
 
-@pytest.mark.parametrize("order, estimator", [(1, "ipw"), (2, "ipw"), (2, "aipw"), (3, "aipw")])
+@pytest.mark.parametrize(
+    "constants", [{"b_n": 0}, {"a_n": -0.1, "b_n": 10}, {"a_n": -100, "b_n": 10}, {"eta": 0.3}]
+)
+def test_the_critical_values_constants(constants):
+    data = simulate("hsu-7.4")
+    y = (data.y / data.y.std(ddof=0)).to_numpy()
+    _, p = literal(data, [y], "ipw", "ks", draws=4_000, **constants)
+    method = Hsu(estimator="ipw", **constants)
+    result = hte_test("y ~ treat | x1", data, "nonnegative", method=method, n_boot=4_000)
+    assert result.pvalue == pytest.approx(p, abs=0.03)
+
+
+def test_imputation_notes_confounding_and_refuses_to_extrapolate():
+    data, method = simulate("confounded"), Hsu(estimator="imputation")
+    assert "degree 2 fits" in hte_test("y ~ treat | x1", data, "zero", method=method).notes[-1]
+    data = data.assign(a=data.x1 > 0.8, b=data.x2 > 0.8).query("not (a and b and treat == 1)")
+    with pytest.raises(hte.DataError, match="collinear within one arm"):
+        hte_test("y ~ treat | a + b", data, "zero", method=method)
+
+
+@pytest.mark.parametrize(
+    "option, value", [("a_n", 1), ("a_n", "-1"), ("b_n", -1), ("b_n", np.inf), ("eta", None)]
+)
+def test_bad_constants(option, value):
+    with pytest.raises(hte.HTEError, match=f"{option} must be"):
+        Hsu(**{option: value})
+
+
+@pytest.mark.parametrize(
+    "order, estimator", [(1, "ipw"), (2, "ipw"), (2, "aipw"), (3, "aipw"), (2, "imputation")]
+)
 def test_dominance(order, estimator):
     data = simulate("hsu-7.3").round({"y": 1})
     y, scale = data.y.to_numpy(), data.y.std(ddof=0)

@@ -10,11 +10,12 @@ from scipy import sparse
 
 from hte import _limits
 from hte._engine.plans import Plan
-from hte._errors import Unsupported, check_choice, check_count
+from hte._errors import HTEError, Unsupported, check_choice, check_count
 from hte._hypotheses import SIDE
 from hte._inference.study import Study
 from hte._methods.base import Finding, Findings, Method, by_order
 from hte._methods.published.series_logit import SeriesLogit, series_logit
+from hte._methods.published.settings import is_number
 from hte._nuisance import responses
 from hte._numerics.regression import spread
 from hte._numerics.resampling import batches, pvalue
@@ -33,17 +34,29 @@ class Hsu(Method):
         Each covariate's range is cut into 1, 2, ... up to this many equal lengths.
     degree : "auto" or int
         Of the power series for the propensity and the regressions.
-    estimator : {"aipw", "ipw"}
+    estimator : {"aipw", "ipw", "imputation"}
         ``"ipw"`` is the paper's moment, which depends on the outcome's origin. ``"aipw"`` uses
-        its influence function (Lemma 3.1), which does not.
+        its influence function (Lemma 3.1), which does not. ``"imputation"`` is the difference
+        of the arms' series regressions (section 2.2), and is only as good as their fit.
     statistic : {"ks", "cvm"}
         The supremum (2.4), or a Cramér-von Mises sum of squares.
+    a_n, b_n : float, optional
+        For one-sided nulls, a moment whose scaled estimate is below ``a_n < 0`` has its draws
+        lowered by ``b_n >= 0`` (4.3). Both are in standard deviations of the outcome, or for
+        first-order dominance in probabilities. By default ``-sqrt(0.3 ln N)`` and
+        ``sqrt(0.4 ln N / ln ln N)``; ``b_n=0`` gives the least favourable case.
+    eta : float
+        The critical value is the draws' ``1 - alpha + eta`` quantile, plus `eta` (section 4.3).
+        The paper uses 1e-6, and reports similar results with 0.
     """
 
     resolution: int = 8
     degree: int | str = "auto"
     estimator: str = "aipw"
     statistic: str = "ks"
+    a_n: float | None = None
+    b_n: float | None = None
+    eta: float = 0.0
 
     _name = "hsu"
     _nulls = tuple(null for null in SIDE if null != "constant")
@@ -53,8 +66,14 @@ class Hsu(Method):
     def __post_init__(self) -> None:
         check_count("resolution", self.resolution, 1, 100)
         check_count("degree", self.degree, 0, 30, auto=True)
-        check_choice("estimator", self.estimator, ("aipw", "ipw"))
+        check_choice("estimator", self.estimator, ("aipw", "ipw", "imputation"))
         check_choice("statistic", self.statistic, ("ks", "cvm"))
+        if self.a_n is not None and not (is_number(self.a_n) and self.a_n < 0):
+            raise HTEError(f"a_n must be a negative number, such as -1.5; got {self.a_n!r}.")
+        if self.b_n is not None and not (is_number(self.b_n) and self.b_n >= 0):
+            raise HTEError(f"b_n must be a number from 0 up, such as 1.2; got {self.b_n!r}.")
+        if not (is_number(self.eta) and 0 <= self.eta < 0.5):
+            raise HTEError(f"eta must be from 0 to below 0.5, such as 1e-6; got {self.eta!r}.")
 
     def _test(self, nulls: list[str], study: Study) -> Plan[Findings]:
         logit = series_logit(study, self.degree)
@@ -66,7 +85,8 @@ class Hsu(Method):
         moment, influence = self._scores(study, logit, order)
         nu = cubes.sums(moment.T) / n  # section 2.2, with the sign of a benefit
         observed = np.sqrt(n) * nu[:, :, None]
-        a_n, b_n = -np.sqrt(0.3 * np.log(n)), np.sqrt(0.4 * np.log(n) / np.log(np.log(n)))
+        a_n = -np.sqrt(0.3 * np.log(n)) if self.a_n is None else self.a_n
+        b_n = np.sqrt(0.4 * np.log(n) / np.log(np.log(n))) if self.b_n is None else self.b_n
 
         def functional(values: np.ndarray, side: int) -> np.ndarray:
             if self.statistic == "ks":
@@ -90,21 +110,29 @@ class Hsu(Method):
                 )  # (4.3)
 
         details = {"n_cubes": len(nu), "degree": logit.degree}
-        notes: tuple[str, ...] = ()
+        notes, findings = self._notes(study, logit, order), {}
+        for side, drawn in draws.items():
+            statistic = float(functional((side or 1) * observed, side)[0])
+            # The least alpha at which the statistic passes the critical value of section 4.3.
+            p = min(pvalue(statistic - self.eta, drawn) + self.eta, 1.0)
+            findings[side] = Finding(statistic, p, None, details, notes, drawn)
+        return {null: findings[SIDE[null]] for null in nulls}
+
+    def _notes(self, study: Study, logit: SeriesLogit, order: int) -> tuple[str, ...]:
         if self.estimator == "ipw" and (
             order or abs(study.outcome.centre) > study.outcome.scale / 2
         ):
-            notes = (
+            return (
                 'With estimator="ipw" Hsu\'s test rejects too often when the quantity compared is '
                 'not centred near zero, as here. Use estimator="aipw" or the default, "scan".',
             )
-        findings = {}
-        for side, drawn in draws.items():
-            statistic = float(functional((side or 1) * observed, side)[0])
-            findings[side] = Finding(
-                statistic, pvalue(statistic, drawn), None, details, notes, drawn
+        if self.estimator == "imputation" and logit.varies:
+            return (
+                'Treatment depends on the covariates. With estimator="imputation" Hsu\'s test then '
+                f"rejects too often unless a series of degree {logit.degree} fits each arm's "
+                'outcome. Use estimator="aipw" or the default, "scan".',
             )
-        return {null: findings[SIDE[null]] for null in nulls}
+        return ()
 
     def _scores(
         self, study: Study, logit: SeriesLogit, order: int
@@ -119,15 +147,31 @@ class Hsu(Method):
             at = responses.thresholds(block.y, THRESHOLDS, order, study.sample.outcome_range)
             y = responses.shortfall(block.y, at, order, outcome.scale)
         else:  # a_N and B_N presume unit variance
-            y = outcome(block) if self.estimator == "aipw" else block.y[None] / outcome.scale
+            y = block.y[None] / outcome.scale if self.estimator == "ipw" else outcome(block)
         treated, untreated = d * y / p, ~d * y / (1 - p)
-        mu1, mu0 = (weighted @ r.T @ r / len(p) for weighted in (treated, untreated))  # (4.2)
+        if self.estimator == "imputation":
+            mu1, mu0 = (_fitted_in_arm(y, r, arm) for arm in (d, ~d))
+        else:  # (4.2)
+            mu1, mu0 = (weighted @ r.T @ r / len(p) for weighted in (treated, untreated))
         if order == 1:  # footnote 21: estimates of a distribution function must rise
             mu1, mu0 = (np.maximum.accumulate(np.clip(mu, 0, 1)) for mu in (mu1, mu0))
         benefit = -1 if order else 1
         ipw = benefit * (treated - untreated)
         influence = ipw - benefit * (d - p) * (mu1 / p + mu0 / (1 - p))
+        if self.estimator == "imputation":
+            return benefit * (mu1 - mu0), influence
         return influence if self.estimator == "aipw" else ipw, influence
+
+
+def _fitted_in_arm(y: np.ndarray, basis: np.ndarray, arm: np.ndarray) -> np.ndarray:
+    """Every row's prediction from the least-squares fit of each response in one arm."""
+    coefficients, _, rank, _ = np.linalg.lstsq(basis[:, arm].T, y[:, arm].T, rcond=1e-7)
+    if rank < len(basis):
+        raise Unsupported(
+            "the series is collinear within one arm, which cannot then predict the other's "
+            'outcomes; use a lower degree or estimator="aipw"'
+        )
+    return coefficients.T @ basis
 
 
 class _Cubes:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from hte._errors import DataError, HTEError, Unsupported, listed, nearest
 from hte._inference.study import Study
 from hte._methods.published.kernels import Grid
+from hte._methods.published.settings import is_number, is_range
 from hte._numerics.regression import standardiser
 
 Bandwidth = float | Mapping[str, float] | None
@@ -21,15 +21,11 @@ MASS_POINT = 0.15
 
 
 def check_tuning(bandwidth: Any, support: Any) -> None:
-    def finite(value: Any) -> bool:
-        return isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(float(value))
-
     for h in bandwidth.values() if isinstance(bandwidth, Mapping) else [bandwidth]:
-        if h is not None and not (finite(h) and h > 0):
+        if h is not None and not (is_number(h) and h > 0):
             raise HTEError(f"bandwidth must be a positive number, or a dict of them; got {h!r}.")
     for ends in support.values() if isinstance(support, Mapping) else [support]:
-        pair = isinstance(ends, tuple | list) and len(ends) == 2 and all(map(finite, ends))
-        if ends is not None and not (pair and ends[0] < ends[1]):
+        if ends is not None and not is_range(ends):
             raise HTEError(f"support must be (low, high), or a dict of them; got {ends!r}.")
 
 
