@@ -3,18 +3,23 @@
 The estimators of ρ2 are those of Hsu (2012), Appendix B.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtr
 
 from hte._engine.plans import Plan
-from hte._errors import Unsupported, check_choice
+from hte._errors import HTEError, Unsupported, check_choice, listed
 from hte._hypotheses import SIDE
 from hte._inference.study import Study
 from hte._methods.base import Finding, Findings, Method, by_order, one_by_one
 from hte._methods.published import kernels
+from hte._methods.published.settings import is_number, is_range
 from hte._methods.published.windows import (
     ROWS_A_WINDOW,
     Bandwidth,
@@ -39,15 +44,27 @@ class LeeWhang(Method):
         ``3 sd n^(-1/7)`` with two covariates.
     support : (low, high) or dict, optional
         The range integrated over. By default the 5th to the 95th percentile.
-    weight : {"uniform", "inverse-se"}
+    weight : {"uniform", "inverse-se"} or callable
+        The slides' w(y, x). A function is given a DataFrame of grid points, and returns a weight
+        of 0 or more for each. The frame has a column for each covariate and, when distributions
+        are compared, one for the outcome: ``lambda grid: 40 - grid["age"]``.
     contact_set : bool
         For one-sided nulls, centre and scale only where the null may bind.
+    outcome_range : (low, high), optional
+        The outcomes over which distributions are compared; tests of means do not use it. By
+        default all of up to 31 values, or else the 2.5th to the 97.5th percentile.
+    contact_threshold : float, optional
+        The contact set is where the estimate is within this of zero. It is in the units of what
+        is compared: the outcome's for means, and for dominance a probability, or at order s the
+        outcome's to the power s - 1. By default ``sqrt(ln n)`` standard errors at each point.
     """
 
     bandwidth: Bandwidth = field(default=None, hash=False)
     support: Support = field(default=None, hash=False)
-    weight: str = "uniform"
+    weight: str | Callable[[pd.DataFrame], Any] = field(default="uniform", hash=False)
     contact_set: bool = False
+    outcome_range: tuple[float, float] | None = field(default=None, hash=False)
+    contact_threshold: float | None = None
 
     _name = "lee-whang"
     _nulls = tuple(null for null in SIDE if null != "constant")
@@ -55,8 +72,16 @@ class LeeWhang(Method):
 
     def __post_init__(self) -> None:
         check_tuning(self.bandwidth, self.support)
-        check_choice("weight", self.weight, ("uniform", "inverse-se"))
+        if not callable(self.weight):
+            check_choice("weight", self.weight, ("uniform", "inverse-se"))
         check_choice("contact_set", self.contact_set, (False, True))
+        if self.outcome_range is not None and not is_range(self.outcome_range):
+            raise HTEError(f"outcome_range must be (low, high); got {self.outcome_range!r}.")
+        if (eta := self.contact_threshold) is not None:
+            if not (is_number(eta) and eta > 0):
+                raise HTEError(f"contact_threshold must be a positive number; got {eta!r}.")
+            if not self.contact_set:
+                raise HTEError("contact_threshold is for the contact set. Add contact_set=True.")
 
     def _test(self, nulls: list[str], study: Study) -> Plan[Findings]:
         def at_order(order: int, some: list[str]) -> Plan[Findings]:
@@ -71,15 +96,20 @@ class LeeWhang(Method):
             raise Unsupported("contact_set=True is for one-sided nulls; leave it out")
         grid, one_sided = fit.windows.grid, side != 0
         se = np.sqrt(np.einsum("xyy->xy", fit.rho))  # the root of ρ2(y, x)
-        w = fit.usable * (1 / np.where(fit.usable, se, 1) if self.weight == "inverse-se" else 1)
-        used = grid.dx @ fit.usable.any(axis=1) / grid.dx.sum()
+        w = fit.usable * fit.weight
+        if self.weight == "inverse-se":
+            w = w / np.where(fit.usable, se, 1)
+        used = grid.dx @ w.any(axis=1) / (grid.dx @ fit.weight.any(axis=1))
         notes = fit.windows.notes(used, "distributions" if order else "means")
 
         departure = np.maximum(side * fit.benefit, 0) if side else np.abs(fit.benefit)
         t = np.sqrt(n) * grid.dx @ (departure * w) @ fit.dy
 
-        if self.contact_set:  # η_n is √(ln n) standard errors
-            contact = np.abs(fit.benefit) <= se * np.sqrt(np.log(n) / (n * grid.volume))
+        if self.contact_set:
+            eta = se * np.sqrt(np.log(n) / (n * grid.volume))  # √(ln n) standard errors
+            if self.contact_threshold is not None:
+                eta = self.contact_threshold / fit.unit
+            contact = np.abs(fit.benefit) <= eta
             w = w * contact if (w * contact).any() else w
         mass = se * w * fit.dy
         a_n = (
@@ -106,7 +136,7 @@ class LeeWhang(Method):
             tail=0.05,
             points=(200, 25) if order else (500, 60),
         )
-        at, dy = _outcome_grid(block.y, order)
+        at, dy = _outcome_grid(block.y, order, self.outcome_range)
         y = study.outcome(block)
         means, usable = [], np.ones(len(windows.grid.dx), dtype=bool)
         rho = np.zeros((len(usable), len(dy), len(dy)))
@@ -134,7 +164,14 @@ class LeeWhang(Method):
             rho += kernels.ROUGHNESS**windows.grid.dimension * spread / density[:, None, None]
             means.append(mean)
         varies = np.einsum("xyy->xy", rho) > 0
-        return _Estimates(windows, dy, means[1] - means[0], rho, usable[:, None] & varies)
+        weight = np.ones(varies.shape)
+        if callable(self.weight):
+            outcome = {study.about.names["outcome"]: at} if order else {}
+            weight = _own_weights(self.weight, windows.axes | outcome).reshape(varies.shape)
+        scale = study.outcome.scale
+        unit = math.factorial(order - 1) * scale ** (order - 1) if order else scale
+        benefit = means[1] - means[0]
+        return _Estimates(windows, dy, benefit, unit, rho, usable[:, None] & varies, weight)
 
 
 @dataclass(frozen=True)
@@ -143,17 +180,57 @@ class _Estimates:
 
     windows: Windows
     dy: np.ndarray
-    benefit: np.ndarray  # minus the slides' τ(y, x)
+    benefit: np.ndarray  # minus the slides' τ(y, x), in standard units
+    unit: float  # one of those, in the units of the slides' G(Y, y)
     rho: np.ndarray  # ρ1(y, y', x, 0)
     usable: np.ndarray
+    weight: np.ndarray  # the user's w(y, x), or ones
 
 
-def _outcome_grid(y: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points and widths for the integral over y: all its values, or its inner quantiles."""
+def _own_weights(w: Callable[[pd.DataFrame], Any], axes: dict[str, np.ndarray]) -> np.ndarray:
+    """The user's function at every combination of the axes' values, the last moving fastest."""
+    mesh = np.meshgrid(*axes.values(), indexing="ij")
+    grid = pd.DataFrame({name: each.ravel() for name, each in zip(axes, mesh, strict=True)})
+    try:
+        given = w(grid)
+    except (KeyError, AttributeError) as error:
+        raise Unsupported(
+            f"the weight function raised {error!r}; its grid has the columns {listed(axes)}, and "
+            "holds the outcome only when distributions are compared"
+        ) from error
+    values = np.asarray(given)
+    if values.dtype.kind not in "biuf" or values.shape not in ((), (mesh[0].size,)):
+        raise HTEError(
+            f"The weight function must return a number for each of its grid's {mesh[0].size:,} "
+            f"rows; it returned {values.dtype} values of shape {values.shape}."
+        )
+    if not (np.isfinite(values).all() and values.min() >= 0 and values.max() > 0):
+        raise HTEError(
+            "The weight function must be finite and never negative, and positive somewhere on the "
+            f"support; its values run from {values.min():g} to {values.max():g}."
+        )
+    return np.broadcast_to(values / values.max(), mesh[0].size)
+
+
+def _outcome_grid(
+    y: np.ndarray, order: int, ends: tuple[float, float] | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Points and widths for the integral over y: all its values, or some of its quantiles."""
     if order == 0:
         return np.zeros(1), np.ones(1)
     edges = np.unique(y)
-    if len(edges) > STEPS + 1:
+    if ends is not None:
+        if ends[1] <= edges[0] or ends[0] >= edges[-1]:
+            raise Unsupported(
+                f"the outcome runs from {edges[0]:g} to {edges[-1]:g}, outside outcome_range; "
+                "give a range in the outcome's units"
+            )
+        inside = y[(ends[0] < y) & (y < ends[1])]
+        if len(np.unique(inside)) >= STEPS:
+            inside = np.quantile(inside, np.arange(1, STEPS) / STEPS, method="inverted_cdf")
+        # Below the lowest outcome G is 0, and above the highest 1(Y ≤ y) is 1: no step spans those.
+        edges = np.union1d(inside, [*ends, *np.clip(ends, edges[0], edges[-1])])
+    elif len(edges) > STEPS + 1:
         inner = np.unique(
             np.quantile(y, np.linspace(0.025, 0.975, STEPS + 1), method="inverted_cdf")
         )

@@ -36,6 +36,10 @@ class Windows:
     grid: Grid
 
     @property
+    def axes(self) -> dict[str, np.ndarray]:
+        return dict(zip(self.names, self.grid.axes, strict=True))
+
+    @property
     def details(self) -> dict[str, Any]:
         """The tuning used, in the form in which it would be passed."""
         tuning: dict[str, list[Any]] = {
