@@ -4,11 +4,11 @@ import re
 
 import numpy as np
 
-from hte._engine.blocks import Block
+from hte._sample.sample import Sample
 from hte._terms.layout import Design, Term
 
 
-def of_columns(design: Design, pilot: Block) -> dict[str, list[str]]:
+def of_columns(design: Design, sample: Sample) -> dict[str, list[str]]:
     """Each column's name, and its kind.
 
     The kind is "number" or "contrast", or empty for a column whose slope means little by itself,
@@ -19,11 +19,11 @@ def of_columns(design: Design, pilot: Block) -> dict[str, list[str]]:
         names = [next(columns) for _ in term.rows]
         shared = [t for t in design.terms if set(t.variables) & set(term.variables)]
         plain = len(term.variables) == 1 and len(shared) == 1
-        found += _plain(term, names, pilot) if plain else [(name, "") for name in names]
+        found += _plain(term, names, sample) if plain else [(name, "") for name in names]
     return {"printed": [name for name, _ in found], "kind": [kind for _, kind in found]}
 
 
-def _plain(term: Term, names: list[str], pilot: Block) -> list[tuple[str, str]]:
+def _plain(term: Term, names: list[str], sample: Sample) -> list[tuple[str, str]]:
     (variable,) = term.variables
     if variable.levels is not None:
         dummies = [re.search(r"\[T\.(.*)\]$", name, re.DOTALL) for name in names]
@@ -32,9 +32,9 @@ def _plain(term: Term, names: list[str], pilot: Block) -> list[tuple[str, str]]:
         if len(levels) == len(names) and len(reference) == 1:
             return [(f"{variable.name} = {each} vs {reference[0]}", "contrast") for each in levels]
     elif names[0] == variable.name and len(names) == 1 + variable.gaps:
-        x = pilot.x[variable.row]
+        x = np.append(sample.pilot.x[variable.row], sample.x_range[variable.row])
         own = (f"{variable.name} (days)" if variable.date else variable.name, "number")
-        if np.isin(x[~np.isnan(x)], (0, 1)).all():
+        if not variable.date and np.isin(x[~np.isnan(x)], (0, 1)).all():
             own = (f"{variable.name} = 1 vs 0", "contrast")
         return [own, *((f"{name} vs not", "contrast") for name in names[1:])]
     return [(name, "") for name in names]

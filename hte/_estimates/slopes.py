@@ -62,7 +62,7 @@ def slopes(study: Study, alone: bool = False) -> Plan[dict[str, Any]]:
             size = None if alone else spread(found, covariance, study.options.alpha, study.outcome)
             return {
                 "term": list(design.columns),
-                **labels.of_columns(design, study.sample.pilot),
+                **labels.of_columns(design, study.sample),
                 **dict(zip(numbers, table[:, 1:].tolist(), strict=True)),
                 "spread": size,
             }

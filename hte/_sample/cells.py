@@ -38,7 +38,8 @@ class Cuts:
     def label(self, span: tuple[int, int]) -> str:
         """The released label, in which a 0/1 variable reads ``sex`` and ``not sex``."""
         ranks, name = self.ranks, self.ranks.variable.name
-        if ranks.variable.levels is None and ranks.lows.tolist() == [0, 1] and span[0] < 2:
+        binary = ranks.lows.tolist() == ranks.highs.tolist() == [0, 1]
+        if ranks.variable.levels is None and binary and span[0] < 2:
             return name if span[0] else f"not {name}"
         return self.printed(span)
 

@@ -70,6 +70,11 @@ class Ranks:
             return self._table.take(self._bin(x))
         return np.searchsorted((self.highs[:-1] + self.lows[1:]) / 2, x)
 
+    def reach(self, low: float, high: float) -> None:
+        """Let the outer ranks stand for the values, out to these, that the pilot missed."""
+        self.lows = np.append(min(low, self.lows[0]), self.lows[1:])
+        self.highs = np.append(self.highs[:-1], max(high, self.highs[-1]))
+
     def edges(self, parts: int) -> list[int]:
         """Where equal parts begin. Tied values stay on the side where their middle rank falls."""
         nudged = self.middles + (1e-9 if self.left_skewed else -1e-9)

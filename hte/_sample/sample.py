@@ -65,6 +65,7 @@ class Sample:
     n_treated: int
     n_clusters: int | None
     outcome_range: tuple[float, float]
+    x_range: np.ndarray  # each row of x's lowest and highest value, which the pilot may miss
     strata: Strata | None = None
 
     @property
@@ -190,8 +191,10 @@ def census(
     else:
         rows, pilot = Rows(parts, sizes), pilot.by_arm()
     n_treated = sum(count.treated for count in counts)
+    lowest = np.min([count.x_low for count in counts], axis=0)
+    ends = np.column_stack([lowest, np.max([count.x_high for count in counts], axis=0)])
     return Sample(
-        about, rows, pilot, arm_rows, arm_units, n_treated, n_clusters, (low, high), strata
+        about, rows, pilot, arm_rows, arm_units, n_treated, n_clusters, (low, high), ends, strata
     )
 
 
@@ -202,6 +205,8 @@ class Count:
     treated: int
     low: float
     high: float
+    x_low: np.ndarray
+    x_high: np.ndarray
     clusters: list[np.ndarray]
 
 
@@ -213,6 +218,8 @@ def count_rows(part: Block) -> Count:
         int(np.count_nonzero(part.w)),
         float(part.y.min(initial=np.inf)),
         float(part.y.max(initial=-np.inf)),
+        np.fmin.reduce(part.x, axis=1, initial=np.inf),
+        np.fmax.reduce(part.x, axis=1, initial=-np.inf),
         [] if cluster is None else [np.unique(cluster[part.z == arm]) for arm in (0, 1)],
     )
 
