@@ -52,7 +52,7 @@ def effect_along(study: Study, variable: Variable) -> dict[str, Any]:
     def inside(block: Block) -> np.ndarray:
         return everyone(block) if exposed is None else exposed.members[:, exposed(block)]
 
-    points, weights = [], []
+    points, weights, thin = [], [], []
     codes, target = ranks(pilot), scores.factors(pilot)[0]
     for curve, rows in enumerate(inside(pilot)):
         mass = np.bincount(codes, target * rows, len(ranks))
@@ -65,6 +65,8 @@ def effect_along(study: Study, variable: Variable) -> dict[str, Any]:
             if reached and (not discrete or all(np.sum(c == code) >= 5 for c in in_arms)):
                 points.append((curve, int(code)))
                 weights.append(table[:, code] @ inverse)
+            else:
+                thin.append((curve, int(code)))
     if len(ranks) < 2 or not points:
         raise Unsupported(f"{variable.name} does not vary enough within both arms")
     curves, kernel = np.array([curve for curve, _ in points]), np.array(weights)
@@ -78,12 +80,17 @@ def effect_along(study: Study, variable: Variable) -> dict[str, Any]:
     found = study.rows.run(effects(scores, lambda block: features(block)[keep], study.groups()))
     values: Sequence[Any] = variable.levels or ranks.lows.tolist()
     if discrete and variable.gaps:
-        values = [*(f"{value:g}" for value in values), "missing"]
+        values = [*(f"{value:.15g}" for value in values), "missing"]
+    names = [exposed.printed(span) for span in exposed.spans] if exposed else [""]
+    weak = [point for k, point in enumerate(points) if k not in keep]
+    reasons = {"too few rows in an arm": thin, "a weak instrument": weak}
     return {
         "discrete": discrete,
         "date": variable.date,
-        "curve": [exposed.printed(exposed.spans[curves[k]]) if exposed else "" for k in keep],
+        "curve": [names[curves[k]] for k in keep],
         "x": [values[points[k][1]] for k in keep],
+        "left_out": [(names[c], values[x], why) for why, some in reasons.items() for c, x in some],
+        "gaps": variable.gaps,
         **_band(study, found, study.outcome.scale),
     }
 

@@ -28,7 +28,7 @@ def most_striking(study: Study, nulls: Sequence[str]) -> dict[str, dict[str, Any
     and its own share of the correction that the residuals make to that fit.
     """
     pilot, score = Rows.of(study.sample.pilot), study.effect_score
-    chosen, _ = pilot.run(usable(study))
+    chosen = pilot.run(usable(study)).chosen
     if len(chosen.cells) == 1:
         return {}
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,14 +33,27 @@ class Chosen:
 def families(study: Study) -> list[Family]:
     """Everyone; quarters, or thirds or halves in a small sample; then pairs of halves."""
     ranks = [target_ranks(study, rank.variable) for rank in study.sample.subgroup_ranks]
+    for each in ranks:
+        each.reach(*study.sample.x_range[each.variable.row])
     parts = int(
         np.clip(min(study.sample.arm_rows) // (2 * tuning.CELL_ROWS), 2, tuning.SUBGROUP_PARTS)
     )
     return cells.families(ranks, [parts], [2] if len(ranks) <= tuning.PAIRED_SUBGROUPS else [])
 
 
-def usable(study: Study) -> Plan[tuple[Chosen, np.ndarray]]:
-    """Everyone and the subgroups with enough of both arms; their untreated and treated rows."""
+class Usable(NamedTuple):
+    """Everyone, and the subgroups whose effect can be estimated."""
+
+    chosen: Chosen
+    taken: np.ndarray  # their untreated and treated rows
+    left_out: list[tuple[Family, int, str]]  # each other subgroup, with the reason
+
+
+def usable(study: Study) -> Plan[Usable]:
+    """A subgroup needs enough of both arms and, with an instrument, a first stage."""
+    few = f"fewer than {tuning.CELL_ROWS} rows"
+    few += f" or {tuning.CELL_CLUSTERS} clusters" * bool(study.sample.n_clusters) + " in an arm"
+    weak = f"a weak instrument (first-stage F under {tuning.WEAK_F:g})"
     candidates, basis = Cells(families(study)), study.basis
 
     def sums(block: Block) -> Iterator[np.ndarray]:
@@ -50,12 +63,17 @@ def usable(study: Study) -> Plan[tuple[Chosen, np.ndarray]]:
     def finish(found: list[Any]) -> Any:
         keep, taken = found[0].usable, found[1]
 
-        def only(kept: np.ndarray) -> tuple[Chosen, np.ndarray]:
-            return Chosen([candidates.cells[k] for k in kept]), taken[kept]
+        def only(kept: np.ndarray) -> Usable:
+            left_out = [
+                (*candidates.cells[k], weak if k in keep else few)
+                for k in np.setdiff1d(np.arange(len(taken)), kept)
+                if taken[k].any() or len(candidates.cells[k][0].cuts) == 1  # a pair may be empty
+            ]
+            return Usable(Chosen([candidates.cells[k] for k in kept]), taken[kept], left_out)
 
         if not study.instrumented:
             return only(keep)
-        stage = effects(study.first_stage_score, only(keep)[0])
+        stage = effects(study.first_stage_score, only(keep).chosen)
         strong = stage.then(lambda each: each.estimate > np.sqrt(tuning.WEAK_F) * each.std_error)
         return strong.then(lambda moved: only(keep[moved | (keep == 0)]))
 
@@ -74,12 +92,18 @@ def against_everyone(study: Study, chosen: Chosen) -> Plan[list[Effects]]:
 def subgroups(study: Study) -> Plan[dict[str, Any]]:
     """All that `table` needs, for any choice of the variables."""
 
-    def estimate(found: tuple[Chosen, np.ndarray]) -> Plan[dict[str, Any]]:
-        chosen, taken = found
+    def estimate(found: Usable) -> Plan[dict[str, Any]]:
+        chosen, taken, left_out = found
         if len(chosen.cells) == 1:  # everyone is then the only row, besides being the reference
             chosen, taken = Chosen(chosen.cells * 2), taken[[0, 0]]
         both = against_everyone(study, chosen)
-        return both.then(lambda pair: _described(study, chosen, taken, *pair))
+        lacks = {
+            "left_out": [
+                ([cut.ranks.variable.name for cut in family.cuts], family.printed(cell), reason)
+                for family, cell, reason in left_out
+            ]
+        }
+        return both.then(lambda pair: _described(study, chosen, taken, *pair) | lacks)
 
     return usable(study).then(estimate)
 
