@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import chdtrc
 
 from hte._engine.blocks import Block
 from hte._errors import counted, listed
@@ -202,12 +201,8 @@ def block_warnings(sample: Sample) -> Iterator[str]:
 
 def adjustment_warnings(study: Study) -> Iterator[str]:
     """Confounding that took many terms to fit is seldom fitted completely."""
-    found, sample, coefficients = study.selection, study.sample, study.propensity.coefficients
-    if coefficients is None or found.room_used < 0.7 or found.movement < 1:
-        return
-    share, terms = sample.arm_rows[1] / sample.n, np.count_nonzero(coefficients)
-    explained = sample.assigned_units * study.propensity(sample.pilot).var() / (share * (1 - share))
-    if chdtrc(terms, explained) < 0.001:
+    found = study.selection
+    if study.propensity.confounded and found.room_used >= 0.7 and found.movement >= 1:
         yield (
             f"The adjustment may be incomplete: {study.about.assignment} depends on the "
             "covariates, it took many extra terms to follow the outcome, and they moved the "

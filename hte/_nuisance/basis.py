@@ -8,13 +8,14 @@ import numpy as np
 
 from hte import _limits
 from hte._engine.blocks import Block, Columns
+from hte._engine.groups import scramble
 from hte._errors import DataError, Unsupported, counted, listed
-from hte._nuisance.absorbed import Absorbed, stratum_sums, table
+from hte._nuisance.absorbed import TRACE, Absorbed, stratum_sums, table
 from hte._nuisance.arms import arm_grams, arm_moments
 from hte._nuisance.ladder import CHOSEN, PAIRS, Column, ExposureBasis, Ladder
 from hte._nuisance.responses import Outcome
 from hte._numerics import tuning
-from hte._numerics.regression import Regression, independent
+from hte._numerics.regression import NO_COLUMNS, Regression, independent
 from hte._sample.ranks import Ranks
 from hte._sample.sample import About, Sample
 from hte._terms.layout import Design, Variable
@@ -24,7 +25,8 @@ def build_ladder(
     sample: Sample, design: Design, ranks: Sequence[Ranks], degree: int | None
 ) -> Ladder:
     """The ladder up to a fixed degree or, by default, as far as the smaller arm can carry."""
-    exposure, rows, units = sample.about.exposure, min(sample.arm_rows), min(sample.arm_units)
+    rows, units = min(distinct_rows(sample)), min(sample.arm_units)
+    exposure = sample.about.exposure
     basis = None
     if exposure is not None:
         room = min(
@@ -57,6 +59,18 @@ def build_ladder(
     return ladder
 
 
+def distinct_rows(sample: Sample) -> tuple[int, ...]:
+    """Each arm's rows. Those of one cluster with the same covariates count once."""
+    pilot = sample.pilot
+    if pilot.cluster is None or not len(pilot.x) or not min(pilot.arm_sizes):
+        return sample.arm_rows
+    keys = scramble(pilot.cluster)
+    for x in pilot.x:
+        keys = scramble(keys + (x + 0.0).view(np.uint64))
+    shares = [len(np.unique(keys[arm])) / len(keys[arm]) for arm in pilot.arms]
+    return tuple(round(share * rows) for share, rows in zip(shares, sample.arm_rows, strict=True))
+
+
 def _cluster_level(sample: Sample, variables: Sequence[Variable]) -> set[Variable]:
     """The variables that hardly vary within a cluster."""
     cluster = sample.pilot.cluster
@@ -80,9 +94,11 @@ def determined(about: About, by: str) -> DataError:
     return DataError(
         f"{about.assignment!r} is determined by {by}: the arms do not overlap, so no treated row "
         "has an untreated row like it and trim= would leave nothing. Remove the covariate if it "
-        "is a copy or a result of the treatment, or the unit by which it was assigned. If it is "
-        "a group or a period in a difference in differences, keep one row for each unit and make "
-        "the change from before to after the outcome." + leave_out * (about.exposure is not None)
+        "is a copy or a result of the treatment, or the unit by which it was assigned. If treatment "
+        "starts at a cut-off, this is a regression discontinuity, which hte cannot estimate: use "
+        "rdrobust. If it is a group or a period in a difference in differences, keep one row for "
+        "each unit and make the change from before to after the outcome; repeated cross-sections "
+        "must first be averaged by group and period." + leave_out * (about.exposure is not None)
     )
 
 
@@ -205,6 +221,22 @@ class Basis(Generic[T]):
         if not self.has_unmatched:
             return np.ones(len(block), dtype=bool)
         return np.abs(self._relations @ self(block)).max(axis=0) < 1e-4
+
+    def varying_within_strata(self, columns: np.ndarray) -> np.ndarray:
+        """The constant, and those of `columns` that the strata and earlier ones do not fix."""
+        return columns[~self._absorbs(NO_COLUMNS, columns) | (columns == 0)]
+
+    def absorbed_interactions(self) -> np.ndarray:
+        """The columns whose products with the arm are fixed by the strata and the other columns."""
+        return self.both[self._absorbs(self.both, self.shared)[len(self.shared) :]]
+
+    def _absorbs(self, interacted: np.ndarray, shared: np.ndarray) -> np.ndarray:
+        """For each column of a regression, whether the strata leave only a trace of it."""
+        if self.absorbed is None:
+            return np.zeros(len(shared) + len(interacted), dtype=bool)
+        fits = Regression(self.grams, shared, interacted), self.regression(interacted, shared)
+        overall, within = (np.diag(fit.root) ** -2 for fit in fits)
+        return within < 10 * TRACE**2 * overall
 
     def regression(self, interacted: np.ndarray, shared: np.ndarray | None = None) -> Regression:
         between = self.absorbed.grams if self.absorbed else None

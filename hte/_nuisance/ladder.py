@@ -124,7 +124,7 @@ class Ladder:
     def some(self, block: Block, columns: np.ndarray) -> np.ndarray:
         """These columns, without the work of higher rungs."""
         chosen = self.rungs[columns] == CHOSEN
-        built = self._up_to(block, max(self.rungs[columns[~chosen]].max(), 1))
+        built = self._up_to(block, self.rungs[columns[~chosen]].max(initial=1))
         return take(built, columns - chosen * (len(self) - len(built)))
 
     def _up_to(self, block: Block, top: int) -> np.ndarray:

@@ -1,49 +1,85 @@
 """Logistic regression by Newton's method, from sums over blocks."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from hte._engine.blocks import Block
+from hte._engine.blocks import Block, Columns
+from hte._engine.groups import ClusterSums
 from hte._engine.rows import Rows
 from hte._numerics.regression import expit, weighted_gram
+from hte._sample.strata import numbers
 
 
-def fit_logit(
-    rows: Rows,
-    basis: Callable[[Block], np.ndarray],
-    weights: Callable[[Block], np.ndarray],
-    start: np.ndarray,
-    tolerance: float,
-) -> np.ndarray:
-    """The coefficients of the arm on `basis`.
+@dataclass(frozen=True, eq=False)
+class Logit:
+    """P(z = 1) = expit(coefficients · columns + the stratum's intercept, if there are strata)."""
 
-    Stops after a step whose Newton decrement, per unit of weight, is below `tolerance`. Under
-    separation the coefficients stop growing once the probabilities reach the edge.
+    columns: Columns
+    coefficients: np.ndarray
+    intercepts: np.ndarray | None = None
+
+    def __call__(self, block: Block) -> np.ndarray:
+        index = self.coefficients @ block.memo(self.columns)
+        return expit(index if self.intercepts is None else index + self.intercepts[numbers(block)])
+
+    def moved(self, step: np.ndarray) -> "Logit":
+        """`step` holds the coefficients' changes, then the intercepts'."""
+        slopes, levels = np.split(step, [len(self.coefficients)])
+        intercepts = None if self.intercepts is None else self.intercepts + levels
+        return Logit(self.columns, self.coefficients + slopes, intercepts)
+
+
+def fit_logit(rows: Rows, start: Logit, weights: Columns, tolerance: float) -> Logit:
+    """Stops after a step whose Newton decrement, per unit of weight, is below `tolerance`.
+
+    Under separation the coefficients stop growing once the probabilities reach the edge.
     """
-    best, step, lowest = start, np.zeros_like(start), np.inf
+    best, trial, step, lowest = start, start, np.zeros(0), np.inf
     for _ in range(60):
-        trial = best + step
 
-        def sums(block: Block, trial: np.ndarray = trial) -> Iterator[np.ndarray]:
-            p, weight = basis(block), weights(block)
-            chance = expit(trial @ p)
+        def sums(block: Block, trial: Logit = trial) -> Iterator[Any]:
+            p, weight, chance = block.memo(trial.columns), weights(block), trial(block)
+            residual, variance = weight * (block.z - chance), weight * chance * (1 - chance)
             yield weight.sum()
             yield -weight @ np.log(np.where(block.z, chance, 1 - chance))
-            yield p @ (weight * (block.z - chance))
-            yield weighted_gram(p, weight * chance * (1 - chance))
+            yield p @ residual
+            yield weighted_gram(p, variance)
+            if trial.intercepts is not None:
+                yield ClusterSums.of(
+                    numbers(block), np.vstack([residual, variance, p * variance]).T
+                )
 
-        total, loss, gradient, hessian = rows.total(sums)
+        total, loss, gradient, hessian, *by_stratum = rows.total(sums)
         if loss > lowest + 1e-12 * total:
             step = step / 2
             if np.abs(step).max() < 1e-6:
                 break
-            continue
-        stalled = lowest - loss < 1e-10 * total
-        best, lowest = trial, loss
-        step = np.linalg.lstsq(hessian, gradient, rcond=1e-14)[0]
-        if gradient @ step < tolerance * total:
-            return best + step
-        if stalled:
-            break
+        else:
+            stalled = lowest - loss < 1e-10 * total
+            best, lowest = trial, loss
+            step, decrement = _newton_step(gradient, hessian, *by_stratum)
+            if decrement < tolerance * total:
+                return best.moved(step)
+            if stalled:
+                break
+        trial = best.moved(step)
     return best
+
+
+def _newton_step(
+    gradient: np.ndarray, hessian: np.ndarray, by_stratum: ClusterSums | None = None
+) -> tuple[np.ndarray, float]:
+    """The step and its decrement. The intercepts' block is diagonal, so it is solved out."""
+    if by_stratum is None:
+        step = np.linalg.lstsq(hessian, gradient, rcond=1e-14)[0]
+        return step, gradient @ step
+    residual, variance, cross = np.hsplit(by_stratum.values, [1, 2])
+    variance = variance + 1e-12 * variance.mean()  # a stratum may have no row with a match
+    means = cross / variance
+    within, net = hessian - cross.T @ means, gradient - means.T @ residual[:, 0]
+    step = np.linalg.lstsq(within, net, rcond=1e-14)[0]
+    levels = (residual / variance)[:, 0] - means @ step
+    return np.append(step, levels), gradient @ step + residual[:, 0] @ levels

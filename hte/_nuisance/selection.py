@@ -12,6 +12,7 @@ from hte._engine.blocks import Block, Columns
 from hte._engine.groups import sum_by
 from hte._nuisance import atoms
 from hte._nuisance.atoms import OfRank, Product
+from hte._nuisance.basis import distinct_rows
 from hte._nuisance.ladder import Ladder
 from hte._numerics import tuning
 from hte._numerics.regression import independent, whitener
@@ -31,10 +32,11 @@ class Selection:
 def select_terms(sample: Sample, ladder: Ladder, y: np.ndarray, arm_too: bool) -> Selection:
     """Terms beyond the ladder that predict `y` given the arm, then those that predict it."""
     pilot, simple = sample.pilot, _atoms(sample)
-    room = min(tuning.MOST_CHOSEN, min(pilot.arm_sizes) // tuning.ROWS_A_TERM)
+    rows = np.minimum(pilot.arm_sizes, distinct_rows(sample))
+    room = min(tuning.MOST_CHOSEN, rows.min() // tuning.ROWS_A_TERM)
     if not simple or not room:
         return Selection(ladder)
-    fit, candidates = _Fit(pilot, pilot.memo(ladder), y), _Candidates(pilot, simple)
+    fit, candidates = _Fit(pilot, pilot.memo(ladder), y), _Candidates(pilot, simple, rows.sum())
     chosen: list[Columns] = []
     path = [fit.effect()]
     for residuals in (fit.outcome_residuals, fit.arm_residuals)[: 1 + arm_too]:
@@ -137,8 +139,8 @@ class _Fit:
 class _Candidates:
     """Each parent times each atom. The parents are 1, the atoms, and the products chosen so far."""
 
-    def __init__(self, pilot: Block, simple: list[Columns]) -> None:
-        self._pilot, self._terms = pilot, list(simple)
+    def __init__(self, pilot: Block, simple: list[Columns], rows: int) -> None:
+        self._pilot, self._terms, self._rows = pilot, list(simple), rows
         # Single precision does for the screen; the shortlist is judged in double.
         self._parents = np.ones((1 + len(simple), len(pilot)), dtype=np.float32)
         for row, atom in zip(self._parents[1:], simple, strict=True):
@@ -169,5 +171,5 @@ class _Candidates:
             [exact[p[0]] if len(p) == 1 else exact[p[0]] * exact[p[1]] for p in pairs]
         )
         t_squared, gain = fit.judge(columns, residuals)
-        gain *= t_squared > tuning.SELECTION_BAR * np.log(max(count, len(residuals)))
+        gain *= t_squared > tuning.SELECTION_BAR * np.log(max(count, self._rows))
         return pairs[int(np.argmax(gain > gain.max() * (1 - 1e-9)))] if gain.any() else []

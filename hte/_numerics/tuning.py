@@ -21,11 +21,9 @@ UNITS_A_POWER = 4
 EXPOSURE_DEGREE = 3
 # Akaike's price for a term, in units of the noise that it fits.
 AKAIKE = 2
-# Within strata, covariates move the propensity only on evidence this strong: in an experiment the
-# stratum's share is exact, and a fitted shift would be noise.
-SHIFT_LEVEL = 0.001
-# That shift is linear, and may take a row this share of the way to 0 or 1.
-MOST_SHIFT = 0.9
+# The covariates clearly predict treatment on evidence this strong. Within strata they move the
+# propensity only then: in an experiment the stratum's share is exact, and a logit would be noise.
+CONFOUNDING_LEVEL = 0.001
 
 # Terms chosen from the data
 

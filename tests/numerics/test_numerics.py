@@ -16,7 +16,7 @@ from hte._engine.plans import Plan, guarded, together
 from hte._engine.rows import Rows
 from hte._inference.influence import Dense, Products
 from hte._methods.published import kernels
-from hte._nuisance.logit import fit_logit
+from hte._nuisance.logit import Logit, fit_logit
 from hte._numerics import products, resampling
 from hte._sample import cells
 from hte._sample.ranks import Ranks
@@ -51,7 +51,7 @@ def test_logit_over_blocks_is_statsmodels():
     x = np.vstack([np.ones(100_000), rng.normal(size=(2, 100_000))])
     z = rng.logistic(size=100_000) < x[1] - 1
     rows = Rows(Parts([block(x, z)]), [100_000])
-    found = fit_logit(rows, lambda b: b.x, lambda b: b.weights, np.zeros(3), 1e-12)
+    found = fit_logit(rows, Logit(lambda b: b.x, np.zeros(3)), lambda b: b.weights, 1e-12).coefficients
     assert found == pytest.approx(sm.Logit(z, x.T).fit(disp=0).params, abs=1e-8)
 
 

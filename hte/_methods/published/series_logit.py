@@ -9,7 +9,7 @@ from hte._engine.rows import Rows
 from hte._errors import DataError, counted
 from hte._inference.study import Study
 from hte._methods.published.power_series import PowerSeries
-from hte._nuisance.logit import fit_logit
+from hte._nuisance.logit import Logit, fit_logit
 from hte._numerics.regression import expit, independent, whitener
 
 
@@ -46,6 +46,6 @@ def series_logit(study: Study, degree: int | str) -> SeriesLogit:
             "Use a lower degree or fewer covariates."
         )
     basis = whitener(gram[np.ix_(kept, kept)]) @ series[kept]
-    rows, start = Rows.of(block), np.zeros(len(basis))
-    coefficients = fit_logit(rows, lambda _: basis, lambda b: b.weights, start, 1e-16)
+    start = Logit(lambda _: basis, np.zeros(len(basis)))
+    coefficients = fit_logit(Rows.of(block), start, lambda b: b.weights, 1e-16).coefficients
     return SeriesLogit(chosen, basis, coefficients, expit(coefficients @ basis))

@@ -8,7 +8,7 @@ from scipy.special import chdtrc
 from hte._engine.rows import Rows
 from hte._inference.study import Study
 from hte._nuisance.basis import Basis
-from hte._nuisance.logit import fit_logit
+from hte._nuisance.logit import Logit, fit_logit
 from hte._numerics.regression import independent, partial_out
 
 _REMEDY = 'The defaults (method="auto": doubly robust and series) allow for this.'
@@ -23,10 +23,8 @@ def arm_index(study: Study, basis: Basis[Any]) -> np.ndarray:
     if index.var() < 0.3 * pilot.z.var():
         return index
     # Only a logit finds the direction that separates the arms, if there is one.
-    return (
-        fit_logit(Rows.of(pilot), lambda _: p, lambda block: block.weights, np.zeros(len(p)), 1e-8)
-        @ p
-    )
+    start = Logit(lambda _: p, np.zeros(len(p)))
+    return fit_logit(Rows.of(pilot), start, lambda block: block.weights, 1e-8).coefficients @ p
 
 
 def wald_risks(study: Study, basis: Basis[Any], linear: int, index: np.ndarray) -> list[str]:
