@@ -74,6 +74,8 @@ def analyse(methods: Mapping[str, Method], study: Study, by_name: Collection[str
     for null, method in methods.items():
         if null in ("constant", "proportional") and not study.about.compared.terms:
             reason = "it needs a covariate to compare over, as in 'y ~ treat | age'"
+            if study.about.covariates.terms:
+                reason = "every covariate is only adjusted for, so there is none to compare over"
             findings[null] = Finding.refused(reason)
         else:
             asked[method].append(null)

@@ -8,7 +8,7 @@ import numpy as np
 from hte._diagnostics.checks import propensity_warnings, unmatched_names
 from hte._engine.blocks import Block
 from hte._engine.rows import filtered
-from hte._errors import DataError, counted
+from hte._errors import DataError, counted, listed
 from hte._inference.study import Study
 from hte._options import Options
 from hte._sample.sample import Sample
@@ -21,6 +21,8 @@ def open_study(sample: Sample, options: Options, tick: Callable[[], None], match
         study = _trimmed(study, options.trim, reason)
     if matched and study.basis.has_unmatched:
         study = _trimmed(study, 0, f"seen in one arm only ({unmatched_names(study)})")
+    if study.sample.strata:
+        study = _without_absorbed_terms(study)
     if study.instrumented:
         moved = study.first_stage.estimate
         if not abs(moved) > 1e-9:
@@ -54,6 +56,27 @@ def _trimmed(study: Study, trim: float, reason: str) -> Study:
     about = replace(about, dropped=[*about.dropped, (lost, reason)])
     sample = study.given.changed(lambda part: filtered(part, inside), about)
     return Study(sample, study.options, study.rows.tick)
+
+
+def _without_absorbed_terms(study: Study) -> Study:
+    """A term that the stratum and the arm fix, like a crossover's period, is only adjusted for."""
+    about, ladder, absorbed = study.about, study.basis.terms, study.basis.absorbed_interactions()
+    linear = (j for j in absorbed if ladder.rungs[j] == 1 and not ladder.exposures[j])
+    fixed = {variable for j in linear for variable in ladder.columns[j].variables}
+    design = about.compared
+    kept = [term for term in design.terms if fixed.isdisjoint(term.variables)]
+    if len(kept) == len(design.terms):
+        return study
+    names, strata = dict(zip(design.rows, design.columns, strict=True)), about.names["strata"]
+    by = replace(design, terms=tuple(kept), columns=tuple(names[r] for t in kept for r in t.rows))
+    lost = listed(term.name for term in design.terms if term not in kept)
+    note = (
+        f"Within a stratum of {strata}, the arm fixes {lost}, as it does a crossover's period. So "
+        f"effects cannot be compared over it, and it was only adjusted for. To compare, make "
+        f"{strata} the cluster, after ||, and leave strata= out."
+    )
+    about = replace(about, by=by, notes=[*about.notes, note])
+    return Study(replace(study.given, about=about), study.options, study.rows.tick)
 
 
 def _reversed(study: Study) -> Study:
