@@ -11,6 +11,7 @@ from hte._engine.blocks import Block, Columns
 from hte._engine.groups import ClusterSums, Groups, sum_by
 from hte._engine.plans import Plan
 from hte._inference import corrections, influence
+from hte._inference.blocked import StratumCentring
 from hte._inference.scores import Score
 from hte._numerics import tuning
 from hte._sample.strata import Strata
@@ -145,20 +146,14 @@ def with_errors(
     """Standard errors and degrees of freedom, in one pass.
 
     `parts` gives each row's influence on each estimate, and what it would be with an error of
-    its arm's usual size. A large stratum's arms have fixed sizes, so influence is centred within
-    each, which gives Neyman's variance for a blocked experiment.
+    its arm's usual size.
     """
-    centred = strata is not None and np.isfinite(strata.cells).any()
-    if strata is not None:
-        # The residuals already make up for the stratum's mean.
-        undo = np.where(np.isfinite(strata.cells), np.repeat(strata.restore, 2), 1)
-        scale = np.sqrt(1 / (1 - 1 / strata.cells) / undo)
+    blocked = StratumCentring(strata) if strata and np.isfinite(strata.cells).any() else None
 
     def sums(block: Block) -> Iterator[Any]:
         own, expected = parts(block)
-        if centred and strata:
-            own = own * scale[strata.cell(block)]
-        yield ClusterSums.of(strata.cell(block), own.T) if centred and strata else 0
+        own = blocked.scaled(block, own) if blocked else own
+        yield blocked.sums(block, own) if blocked else 0
         squares = expected * expected
         rowwise = (own * own, squares, squares * expected, squares * squares)
         yield np.array([[v[:, arm].sum(axis=1) for v in rowwise] for arm in block.arms])
@@ -179,9 +174,8 @@ def with_errors(
             if groups:  # one estimate cannot tell how far rows move together, and assumes the worst
                 sizes = corrections.cluster_shares(alone[0], sizes, variance - own)
             inverse_df = corrections.satterthwaite(sizes.sum(axis=0), (sizes**2).sum(axis=0))
-        if centred and strata:
-            between = (1 / strata.cells[by_cell.labels]) @ by_cell.values**2
-            variance = np.maximum(variance - between, 0)
+        if blocked:
+            variance = np.maximum(variance - blocked.explained(by_cell, clusters is not None), 0)
         skew = shape.skew * third / np.maximum(second, variance) ** 1.5
         penalty = corrections.skew_penalty(shape.skew * third / second**1.5)
         if groups:
