@@ -96,7 +96,7 @@ class Moments:
     """A score's totals in the usable cells. Arrays end in cells by responses."""
 
     cells: list[tuple[Family, int]]
-    share: np.ndarray  # of everyone's variance, were all errors alike
+    share: np.ndarray  # of everyone's information, were all errors alike
     total: np.ndarray
     by_group: np.ndarray
     # The total's second and third moments, from both arms' residuals as if rows were independent.
@@ -110,8 +110,7 @@ def cell_moments(study: Study, score: Score, families: Sequence[Family]) -> Plan
     model, width, refit = score.model, score.model.coefficients.shape[1], score.refits_baseline
     atoms = sum(family.atoms for family in families) + refit * len(model.regression)
     most = np.clip(tuning.SCAN_SUMS // (atoms * width), tuning.FEWEST_GROUPS, tuning.MOST_GROUPS)
-    groups, weights = study.groups(int(most)), study.sample.pilot.weights
-    kish = weights @ weights / weights.sum()
+    groups, precise = study.groups(int(most)), model.basis.precision is not None
     # Single precision will do for sums that only make draws.
     cells = Cells(families, np.float32 if width > 2 and not model.basis.clusters else np.float64)
 
@@ -120,25 +119,33 @@ def cell_moments(study: Study, score: Score, families: Sequence[Family]) -> Plan
         if score.target != "overlap":  # the residual from one regression for both arms
             e = e + block.memo(score.propensity.residuals) * block.memo(model.effects)
         pooled, p = typical * e, score.propensity(block)
-        # Squared weights would make the scale move with the moment when sampling depends on y.
-        size = typical * np.sqrt(block.weights / model.basis.weights(block))  # as ω σ² = 1
-        yield cells.total(block, np.vstack([size, pooled]) ** 2, kish / block.weights)
+        square = typical * typical
+        sizes = [square / model.basis.weights(block), square, square / block.weights]
+        yield cells.total(block, np.array(sizes[: 1 if block.weight is None else 3]))
+        yield cells.total(block, pooled * pooled, 1 / block.weights)
         cubes = pooled * pooled * pooled if refit else pooled[:0]  # negligible in a large sample
         yield cells.total(block, cubes, (1 - 2 * p) / np.sqrt(p * (1 - p)))
 
     def finish(found: list[Any]) -> Moments:
-        counts, sums, (squares, third) = found
-        squares, keep = cells.finish(squares), counts.usable
-        overall = squares[: families[0].size].sum(axis=0)
-        share, variance = squares[keep, :1] / overall[0], squares[keep, 1:]
-        rows = counts.rows[keep].min(axis=1)
+        counts, sums, (sizes, squares, third) = found
+        sizes, squares, keep = cells.finish(sizes), cells.finish(squares), counts.usable
+        signal = noise = sizes[:, :1]  # as ω σ² = 1
+        if sizes.shape[1] > 1:
+            # Squared weights would make the scale move with the moment when sampling depends on
+            # y. So each row is weighted once, and the cell's sum by the cell's own Kish factor.
+            squares *= sizes[:, 1:2] / np.maximum(sizes[:, 2:], 1e-300)
+            noise = signal if precise else sizes[:, 1:2]
+        information = signal**2 / np.maximum(noise, 1e-300)
+        everyone = slice(families[0].size)
+        expected = noise[keep] / noise[everyone].sum() * squares[everyone].sum(axis=0)
+        rows, variance = counts.rows[keep].min(axis=1), squares[keep]
         return Moments(
             [cells.cells[k] for k in keep],
-            share[:, 0],
+            np.minimum(information[keep, 0] / information[everyone].sum(), 1),
             sums.total[keep],
             sums.by_group if len(keep) == len(cells.cells) else sums.by_group[:, keep],
             variance,
-            corrections.pulled_variance(variance, share * overall[1:], rows),
+            corrections.pulled_variance(variance, expected, rows),
             cells.finish(third)[keep] if refit else 0 * variance,
         )
 
