@@ -10,13 +10,14 @@ from hte._engine.blocks import Block
 from hte._engine.plans import Plan, together
 from hte._engine.rows import Rows
 from hte._errors import Unsupported
-from hte._estimates.subgroups import Chosen, usable
+from hte._estimates.subgroups import usable
+from hte._hypotheses import SIDE, response_order
 from hte._inference import corrections, influence
 from hte._inference.cells import Cells
 from hte._inference.effects import effects
 from hte._inference.scores import fitted_score
 from hte._inference.study import Study
-from hte._methods.scan import Scan
+from hte._methods.base import Finding
 from hte._nuisance.responses import shortfall
 from hte._sample.cells import Family
 
@@ -71,34 +72,48 @@ def _bears_on(study: Study, null: str, family: Family) -> bool:
     return len(variables) == 1 and (variables[0] == exposure) == (null == "exposure")
 
 
-def effect_at_peak(
-    study: Study, scan: Scan, label: str, threshold: float = math.inf, order: int = 0
-) -> dict[str, Any]:
-    """The effect in the scan's cell called `label`: on the mean, or on the shortfall at a level.
+def where(study: Study, null: str, finding: Finding) -> dict[str, Any]:
+    """The effect in each of a finding's places: on the mean, or on the shortfall at a level.
 
-    The interval is an ordinary one, which does not allow for the search.
+    The intervals are ordinary ones, which do not allow for the search.
     """
-    families = scan._families(study, study.sample.subgroup_ranks, 1)
-    cells = ((family, cell) for family in families for cell in range(family.size))
-    family, cell = next((f, c) for f, c in cells if f.label(c) == label)
-    chosen, score, unit = Chosen([(family, cell)]), study.effect_score, study.outcome.scale
-    if not study.moved_by_instrument(chosen)[0]:
-        raise Unsupported(f"the instrument is too weak where {label}")
+    places, score, unit = finding.places, study.effect_score, study.outcome.scale
+    labels, threshold = [each.label for each in places], finding.details.get("threshold", math.inf)
+
+    def inside(block: Block) -> np.ndarray:
+        return np.array([place(block) for place in places], dtype=float)
+
+    def counts(block: Block) -> Iterator[np.ndarray]:
+        arms = np.array([~block.z, block.z]) & block.memo(score.model.basis.comparable)
+        yield block.memo(inside) @ arms.T
+
+    (rows,) = study.rows.total(counts)
+    if rows.min() < 2:
+        raise Unsupported(f'"{labels[rows.min(axis=1).argmin()]}" has too few rows in one arm')
+    if not (moved := study.moved_by_instrument(inside)).all():
+        raise Unsupported(f'the instrument is too weak for "{labels[moved.argmin()]}"')
+    sign = SIDE.get(null, 0)
     if math.isfinite(threshold):
+        order = response_order(null, study.options.order)
         scale, unit = unit, unit ** (order - 1) * math.factorial(order - 1)
         upper = study.options.upper_tail(order)
+        sign *= 1 if upper else -1
 
         def response(block: Block) -> np.ndarray:
             beyond = shortfall(block.y, np.array([threshold]), order, scale, upper)
             return np.vstack([beyond, block.w])
 
         score = study.rows.run(fitted_score(study.propensity, response, study.target))
-    found = study.rows.run(effects(score, chosen, study.groups()))
-    estimate, margin = unit * found.estimate[0], unit * found.margins(study.options.alpha)[0]
+    found = study.rows.run(effects(score, inside, study.groups()))
+    if sign * found.estimate[0] < 0:
+        raise Unsupported("the evidence comes from weighted rows, and no one subgroup shows it")
+    estimate, margin = unit * found.estimate, unit * found.margins(study.options.alpha)
     return {
-        "printed": family.printed(cell),
-        "estimate": float(estimate),
-        "std_error": float(unit * found.std_error[0]),
-        "conf_low": float(estimate - margin),
-        "conf_high": float(estimate + margin),
+        "subgroup": labels,
+        "nobs": rows.sum(axis=1).round().astype(int).tolist(),
+        "estimate": estimate.tolist(),
+        "std_error": (unit * found.std_error).tolist(),
+        "conf_low": (estimate - margin).tolist(),
+        "conf_high": (estimate + margin).tolist(),
+        "threshold": threshold if math.isfinite(threshold) else None,
     }

@@ -103,6 +103,7 @@ class Moments:
     pooled: np.ndarray
     variance: np.ndarray  # the same, with a small cell's drawn towards everyone's
     third: np.ndarray
+    plain: np.ndarray | None = None  # the doubly robust totals, beside those weighted by precision
 
 
 def cell_moments(study: Study, score: Score, families: Sequence[Family]) -> Plan[Moments]:
@@ -113,6 +114,8 @@ def cell_moments(study: Study, score: Score, families: Sequence[Family]) -> Plan
     groups, precise = study.groups(int(most)), model.basis.precision is not None
     # Single precision will do for sums that only make draws.
     cells = Cells(families, np.float32 if width > 2 and not model.basis.clusters else np.float64)
+
+    plain = study.effect_score if precise else None
 
     def spreads(block: Block) -> Iterator[np.ndarray]:
         e, typical = block.memo(score.errors), score.factors(block).typical
@@ -125,9 +128,10 @@ def cell_moments(study: Study, score: Score, families: Sequence[Family]) -> Plan
         yield cells.total(block, pooled * pooled, 1 / block.weights)
         cubes = pooled * pooled * pooled if refit else pooled[:0]  # negligible in a large sample
         yield cells.total(block, cubes, (1 - 2 * p) / np.sqrt(p * (1 - p)))
+        yield cells.total(block, plain(block)[:1]) if plain else 0
 
     def finish(found: list[Any]) -> Moments:
-        counts, sums, (sizes, squares, third) = found
+        counts, sums, (sizes, squares, third, unweighted) = found
         sizes, squares, keep = cells.finish(sizes), cells.finish(squares), counts.usable
         signal = noise = sizes[:, :1]  # as ω σ² = 1
         if sizes.shape[1] > 1:
@@ -147,6 +151,7 @@ def cell_moments(study: Study, score: Score, families: Sequence[Family]) -> Plan
             variance,
             corrections.pulled_variance(variance, expected, rows),
             cells.finish(third)[keep] if refit else 0 * variance,
+            cells.finish(unweighted)[keep] if plain else None,
         )
 
     plans = cells.counts(model.basis, groups), influence.by_group(score, cells, groups)

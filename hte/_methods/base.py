@@ -14,6 +14,7 @@ from hte._errors import HTEError, Unsupported
 from hte._hypotheses import response_order
 from hte._inference.effects import Average
 from hte._inference.study import Study
+from hte._methods.places import Place
 
 _SPELLING = {
     "dask": "a Dask DataFrame, since it needs all the rows at once",
@@ -49,6 +50,7 @@ class Finding:
     reference: str | None = None
     observed: float | None = None
     axis: str = "test statistic"
+    places: tuple[Place, ...] = ()  # the strongest pattern's sides, or the scan's cell
 
     @classmethod
     def refused(cls, reason: object) -> "Finding":

@@ -18,8 +18,10 @@ from hte._inference.restrictions import (
     RestrictedApart,
 )
 from hte._inference.study import Study
+from hte._methods.places import Place, halves_of, sides_of, upper_half
 from hte._methods.singles import Singles
 from hte._nuisance.ladder import Ladder
+from hte._nuisance.precision import Prediction
 from hte._numerics import tuning
 from hte._numerics.regression import take, whitener
 from hte._numerics.resampling import Signs, pvalue, tail_shares
@@ -33,6 +35,7 @@ class Pattern:
     words: str
     statistics: np.ndarray
     rungs: np.ndarray | None = None  # of the columns in a quadratic form
+    sides: tuple[Place, ...] = ()
 
     @property
     def df(self) -> int:
@@ -80,9 +83,8 @@ def largest_t(singles: Singles, departure: Departure, signs: Signs) -> list[Patt
             flips = signs.flip(departure.by_group[:, at] / scale[at])
             draws = [np.square(totals).max(axis=1) for _, totals in flips]
             best = at[np.argmax(observed > observed.max() * (1 - 1e-9))]
-            found.append(
-                Pattern(kind, singles.words[best], np.concatenate([[observed.max()], *draws]))
-            )
+            statistics = np.concatenate([[observed.max()], *draws])
+            found.append(Pattern(kind, singles.words(best), statistics, None, singles.sides(best)))
     return found
 
 
@@ -130,17 +132,21 @@ def measure(
             departure = replace(
                 departure, total=departure.total + move * working[0] / working[0, 0]
             )
-        places = (np.searchsorted(tested, rung) for rung in rungs)
-        statistics = (quadratic_form(departure, at, working, signs) for at in places)
-        return [
-            Pattern(*_named(study, ladder, r), s, ladder.rungs[r])
-            for r, s in zip(rungs, statistics, strict=True)
-        ]
+        made = []
+        for rung in rungs:
+            at = np.searchsorted(tested, rung)
+            statistics = quadratic_form(departure, at, working, signs)
+            fitted = np.linalg.solve(working[np.ix_(at, at)], departure.total[at])
+            sides = _sides(study, ladder, rung, fitted)
+            made.append(
+                Pattern(*_named(study, ladder, rung), statistics, ladder.rungs[rung], sides)
+            )
+        return made
 
     def score(null: Restricted | RestrictedApart) -> Plan[list[Pattern]]:
         columns = Dense(lambda block: take(block.memo(ladder), tested))
         plans = [null.departure(columns, groups).then(forms)]
-        if singles is not None and singles.words:
+        if singles is not None and singles.features:
             found = together(*(null.departure(each, groups) for each in singles.features))
             plans.append(found.then(lambda each: largest_t(singles, Departure.joined(each), signs)))
         return together(*plans).then(lambda lists: [pattern for each in lists for pattern in each])
@@ -159,6 +165,20 @@ def testable(study: Study, rungs: Sequence[np.ndarray]) -> list[np.ndarray]:
             f"{min(sizes)} terms; compare over fewer covariates with by="
         )
     return [sizes[k] for k in sizes if k == min(sizes) or tuning.CLUSTERS_A_TERM * k <= clusters]
+
+
+def _sides(
+    study: Study, ladder: Ladder, tested: np.ndarray, fitted: np.ndarray
+) -> tuple[Place, Place]:
+    """A quadratic form's two sides: halves of its one number, or of the effect that it fits."""
+    variables = {v for j in tested for v in ladder.columns[j].variables}
+    variables = variables or {study.about.exposure}
+    for ranks in study.sample.subgroup_ranks if ladder.rungs[tested].max() <= 1 else ():
+        if variables == {ranks.variable} and (ranks.variable.levels is None or len(ranks) == 2):
+            return sides_of(upper_half(ranks))
+    index = Prediction(ladder, tested, fitted[None] / (np.linalg.norm(fitted) or 1))
+    labels = "low on this pattern", "high on this pattern"
+    return halves_of(index, study.sample.pilot, labels)
 
 
 def _named(study: Study, ladder: Ladder, tested: np.ndarray) -> tuple[str, str]:

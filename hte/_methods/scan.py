@@ -25,6 +25,7 @@ from hte._inference.population import target_ranks
 from hte._inference.scores import Score, Target, fitted_score
 from hte._inference.study import Study
 from hte._methods.base import EVERYTHING, Finding, Findings, Method, by_order, merged, one_by_one
+from hte._methods.places import Region
 from hte._nuisance import responses
 from hte._numerics import tuning
 from hte._numerics.resampling import BATCH, Signs, batches, pvalue
@@ -187,11 +188,15 @@ def _peaks(
         draws = drawn[SIDE[null]]
         values = weight * (SIDE[null] * t if SIDE[null] else np.abs(t))
         statistic = float(values.max())
-        where, response = divmod(int(np.argmax(values > statistic - 1e-9)), m.total.shape[1])
+        if SIDE[null] and m.plain is not None and (agrees := SIDE[null] * m.plain > 0).any():
+            # Weights can give a cell a sign that its plain effect lacks. That cell is not named.
+            values = np.where(agrees & (values > 0), values, values - np.ptp(values) - 1)
+        where, response = divmod(int(np.argmax(values > values.max() - 1e-9)), m.total.shape[1])
         family, cell = m.cells[where]
         details: dict[str, Any] = {"subgroup": family.label(cell), "n_cells": len(m.cells)}
         details |= {"threshold": levels[response]} if levels else {}
-        findings[null] = Finding(statistic, pvalue(statistic, draws), details=details, draws=draws)
+        p, places = pvalue(statistic, draws), (Region.of_cell(family, cell),)
+        findings[null] = Finding(statistic, p, details=details, draws=draws, places=places)
     return findings
 
 

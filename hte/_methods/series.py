@@ -30,6 +30,7 @@ from hte._inference.study import Study
 from hte._inference.wald import contrast
 from hte._methods.base import EVERYTHING, Finding, Findings, Method, attempt, merged
 from hte._methods.patterns import Pattern, combined, measure, rank_pvalues
+from hte._methods.places import Region
 from hte._methods.singles import Singles
 from hte._methods.spillover import spillover_patterns
 from hte._nuisance.ladder import PAIRS, TOP, Ladder
@@ -189,6 +190,7 @@ def _zero(
     """
     average = own or average
     level = Pattern("level", "the average effect", np.array([average.statistic**2]))
+    level = replace(level, sides=(Region(),))
     if not patterns:
         details = _details(level, [])
         return Finding(average.statistic**2, average.pvalue, 1, details, reference="chi2")
@@ -209,6 +211,7 @@ def _finding(evidence: np.ndarray, best: Pattern, patterns: Sequence[Pattern]) -
         draws=evidence[1:],
         observed=float(evidence[0]),
         axis="evidence: -2 ln of the patterns' combined p-value",
+        places=best.sides,
     )
 
 

@@ -94,7 +94,7 @@ def determined(about: About, by: str) -> DataError:
     return DataError(
         f"{about.assignment!r} is determined by {by}: the arms do not overlap, so no treated row "
         "has an untreated row like it and trim= would leave nothing. Remove the covariate if it "
-        "is a copy or a result of the treatment, or the unit by which it was assigned. If treatment "
+        "is a copy or a result of the treatment, or the unit by which it was assigned. If it "
         "starts at a cut-off, this is a regression discontinuity, which hte cannot estimate: use "
         "rdrobust. If it is a group or a period in a difference in differences, keep one row for "
         "each unit and make the change from before to after the outcome; repeated cross-sections "

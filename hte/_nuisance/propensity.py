@@ -102,8 +102,10 @@ def _predictors(sample: Sample, basis: Basis[Ladder]) -> tuple[np.ndarray, bool]
     gain = np.cumsum(_chi_squares(sample, basis, columns) - tuning.AKAIKE)
     chosen = basis.shared[basis.terms.rungs[basis.shared] == CHOSEN]
     columns = np.concatenate([columns[: ends[np.argmax(gain[ends])] + 1], chosen])
-    evidence = _chi_squares(sample, basis, columns).sum()
-    return columns, bool(chdtrc(max(len(columns) - 1, 1), evidence) < tuning.CONFOUNDING_LEVEL)
+    # A level that is seen in one arm only has no place in the logit, but it does predict the arm.
+    tested = np.union1d(columns, basis.shared[basis.terms.rungs[basis.shared] == 1])
+    evidence = _chi_squares(sample, basis, tested).sum()
+    return columns, bool(chdtrc(max(len(tested) - 1, 1), evidence) < tuning.CONFOUNDING_LEVEL)
 
 
 def _chi_squares(sample: Sample, basis: Basis[Ladder], columns: np.ndarray) -> np.ndarray:

@@ -56,7 +56,7 @@ def assemble(study: Study, methods: Mapping[str, Method], analysis: Analysis) ->
         source(findings, study),
         tuple(tests.values()),
         _context(study, analysis),
-        FollowUps({}, Source.of(study), recipes(study, methods, analysis)),
+        FollowUps({}, Source.of(study), recipes(study, analysis)),
     )
 
 
@@ -76,6 +76,7 @@ def _context(study: Study, analysis: Analysis) -> dict[str, Any]:
         "exposure": about.exposure.name if about.exposure else None,
         "exposure_levels": about.exposure.levels if about.exposure else None,
         "dropped": list(about.dropped),
+        "observational": "propensity" in vars(study) and study.propensity.confounded,
         "estimator": average.estimator,
         "first_stage": stage and (stage.estimate, stage.std_error),
         "propensity": None if options.propensity is None else float(options.propensity),

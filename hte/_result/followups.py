@@ -4,7 +4,6 @@ Computing them all would slow every call, so a fresh result keeps its own copy o
 numbers and computes each when asked. Pickling computes the rest and leaves the rows behind.
 """
 
-import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -15,14 +14,13 @@ from hte._engine.threads import serial_blas
 from hte._errors import DataError, HTEError, Unsupported
 from hte._estimates import curves, means
 from hte._estimates.drivers import drivers
-from hte._estimates.located import effect_at_peak
+from hte._estimates.located import where
 from hte._estimates.slopes import slopes
 from hte._estimates.spillovers import spillovers
 from hte._estimates.subgroups import subgroups
-from hte._hypotheses import SIDE, response_order
+from hte._hypotheses import BY_NAME
 from hte._inference.study import Study
-from hte._methods.base import Analysis, Method
-from hte._methods.scan import Scan
+from hte._methods.base import Analysis
 from hte._nuisance.propensity import Propensity
 from hte._options import Options
 from hte._progress import Progress
@@ -51,7 +49,7 @@ class Source:
         return study
 
 
-def recipes(study: Study, methods: Mapping[str, Method], analysis: Analysis) -> dict[str, Recipe]:
+def recipes(study: Study, analysis: Analysis) -> dict[str, Recipe]:
     """How to compute each follow-up of one call."""
     about, adjusted = study.about, analysis.average.estimator == "doubly robust"
     found: dict[str, Recipe] = {
@@ -68,15 +66,8 @@ def recipes(study: Study, methods: Mapping[str, Method], analysis: Analysis) -> 
     for variable in about.compared.variables + ([about.exposure] if about.exposure else []):
         found[f"effect along {variable.name}"] = partial(curves.effect_along, variable=variable)
     for null, finding in analysis.findings.items():
-        method, details = methods[null], finding.details
-        if isinstance(method, Scan) and SIDE.get(null) and finding.pvalue <= study.options.alpha:
-            found[f"peak of {null}"] = partial(
-                effect_at_peak,
-                scan=method,
-                label=details["subgroup"],
-                threshold=details.get("threshold", math.inf),
-                order=response_order(null, study.options.order),
-            )
+        if finding.places and finding.pvalue <= study.options.alpha and null not in BY_NAME:
+            found[f"where {null}"] = partial(where, null=null, finding=finding)
     return found
 
 

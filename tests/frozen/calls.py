@@ -254,7 +254,7 @@ def compute(label):
         lines["scores"] = [] if data[0] is partitioned else result.scores().head(3).tolist()
     if "curves" in then:
         for key, curve in result.__getstate__()["_followups"].items():
-            if key.startswith("peak") and isinstance(curve, dict):
+            if key.startswith("where") and isinstance(curve, dict):
                 lines[key] = curve
             if key.startswith(("effect along", "distribution")) and isinstance(curve, dict):
                 lines[key] = [curve[name][::7] for name in ("estimate", "low")]

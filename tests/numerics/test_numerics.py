@@ -51,7 +51,9 @@ def test_logit_over_blocks_is_statsmodels():
     x = np.vstack([np.ones(100_000), rng.normal(size=(2, 100_000))])
     z = rng.logistic(size=100_000) < x[1] - 1
     rows = Rows(Parts([block(x, z)]), [100_000])
-    found = fit_logit(rows, Logit(lambda b: b.x, np.zeros(3)), lambda b: b.weights, 1e-12).coefficients
+    found = fit_logit(
+        rows, Logit(lambda b: b.x, np.zeros(3)), lambda b: b.weights, 1e-12
+    ).coefficients
     assert found == pytest.approx(sm.Logit(z, x.T).fit(disp=0).params, abs=1e-8)
 
 
