@@ -4,6 +4,7 @@ FORMULA_LENGTH = 10_000
 NESTING = 20
 COLUMNS = 300
 LEVELS = 200
+EXPOSURE_LEVELS = 50  # each is crossed with the treatment and the covariates
 CELLS = 20_000
 DRAWS = 100_000
 

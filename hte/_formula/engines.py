@@ -1,6 +1,7 @@
 """The only module that touches formulaic and patsy. Its formulas hold aliases, not user names."""
 
 import ast
+import math
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -91,7 +92,7 @@ def _check_expansion(code: str) -> None:
             floor = None
     check_width(len(set(re.findall(r"_hte\d+_", skeleton))))
     try:
-        count = _count_terms(ast.parse(skeleton.strip(), mode="eval").body)
+        count = _count_terms(ast.parse(skeleton.replace("%in%", "@").strip(), mode="eval").body)
     except SyntaxError:
         return  # the engine has the better message
     # The bound is loose, since it counts repeats; the exact width is checked later.
@@ -101,11 +102,11 @@ def _check_expansion(code: str) -> None:
 
 def _count_terms(node: ast.expr) -> int:
     if not isinstance(node, ast.BinOp):
-        return 1
+        return _count_terms(node.operand) if isinstance(node, ast.UnaryOp) else 1
     left, right = _count_terms(node.left), _count_terms(node.right)
-    if isinstance(node.op, ast.Pow) and isinstance(node.right, ast.Constant):
-        power = node.right.value
-        return max(left, 2) ** min(power, 64) if isinstance(power, int) else left
+    if isinstance(node.op, ast.Pow):
+        powers = [n.value for n in ast.walk(node.right) if isinstance(n, ast.Constant)]
+        return max(left, 2) ** min(math.prod(p for p in powers if isinstance(p, int)), 64)
     if isinstance(node.op, ast.Mult):
         return left + right + left * right
     return left * right if isinstance(node.op, ast.MatMult) else left + right

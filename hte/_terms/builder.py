@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ from hte._terms.levels import Labels, labels_in
 from hte._terms.recipe import Gaps, Recipe, factor_key, level
 
 # A numeric exposure with more values than this enters as a number.
-EXPOSURE_LEVELS = 8
+FEW_EXPOSURES = 8
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class _Factor:
     width: int
     variables: tuple[Variable, ...]
     gaps: Gaps = ()  # labels have none: their gaps are a level
+    labels: bool = False
 
 
 class Builder:
@@ -59,7 +61,7 @@ class Builder:
             if code not in self._read:
                 self._read[code] = self._read_factor(code)
         read = [[self._read[code] for code in term] for term in terms]
-        engines.check_width(sum(math.prod(factor.width for factor in term) for term in read))
+        _check_width(read)
         # How an engine codes a term depends only on the terms with the same numbers in them, and
         # those have the same gaps. So the terms can be built in groups.
         groups: dict[Gaps, list[int]] = {}
@@ -101,7 +103,7 @@ class Builder:
         name, values = self._evaluate.name(code), self._evaluate.series(code, self._learning)
         numeric = not inner and values.dtype.kind in "fiub"
         levels = self._levels(code)
-        many = levels is None or len(levels) > EXPOSURE_LEVELS
+        many = levels is None or len(levels) > FEW_EXPOSURES
         if many and not (numeric and (values % 1 != 0).any()):
             self._notes.append(
                 f"{name} is the exposure, a measure of others' treatment, although it has many "
@@ -110,11 +112,11 @@ class Builder:
             )
         if numeric and (many or (len(levels or ()) > 2 and self._has_lone_cluster(code))):
             return self.recipe.number(code)
-        if levels is None or self._like_an_id(levels):
+        if levels is None or len(levels) > _limits.EXPOSURE_LEVELS or self._like_an_id(levels):
             raise DataError(
-                f"The exposure {name!r} has too many labels to compare effects across. If it is a "
-                "second cluster, name only the coarser one after ||: there is one level of "
-                "clustering. Otherwise group its values."
+                f"The exposure {name!r} has too many labels to compare effects across (the limit "
+                f"is {_limits.EXPOSURE_LEVELS}). If it is a second cluster, name only the coarser "
+                "one after ||: there is one level of clustering. Otherwise group its values."
             )
         if len(levels) < 2:
             raise DataError(
@@ -153,7 +155,7 @@ class Builder:
         key = factor_key(variable.row)
         evaluate.shown[key] = variable.name
         width = max(1, len(variable.levels or ()) - 1)
-        return _Factor(f"C({key}{call[1]})" if call else key, width, (variable,))
+        return _Factor(f"C({key}{call[1]})" if call else key, width, (variable,), labels=True)
 
     def _value(self, code: str, rows: Columns) -> Any:
         """A term such as ``pd.get_dummies(id)`` grows with its rows, so a few are tried first."""
@@ -239,6 +241,17 @@ class Builder:
             if levels <= set(declared):
                 return [name for name in declared if name in levels]
         return sorted(levels, key=lambda name: (isinstance(name, str), name))
+
+
+def _check_width(terms: list[list[_Factor]]) -> None:
+    """A product of factors has a column for each cell, whichever of its margins are listed."""
+    margins: set[frozenset[_Factor]] = set()
+    for term in terms:
+        labels = [factor for factor in term if factor.labels]
+        engines.check_width(math.prod(factor.width + factor.labels for factor in term) - 1)
+        for size in range(len(labels) + 1):
+            margins |= {frozenset(term).difference(out) for out in combinations(labels, size)}
+    engines.check_width(sum(math.prod(f.width for f in margin) for margin in margins if margin))
 
 
 def _width(value: Any) -> int | None:
