@@ -25,11 +25,11 @@ def lookalikes(labels: Iterable[Any]) -> list[str]:
     spellings: dict[str, list[str]] = {}
     for label in labels:
         if isinstance(label, str):
-            spellings.setdefault(_folded(label), []).append(label)
+            spellings.setdefault(folded(label), []).append(label)
     return [label for same in spellings.values() if len(same) > 1 for label in same]
 
 
-def _folded(label: str) -> str:
+def folded(label: str) -> str:
     if not label.isascii():
         label = re.sub("[\u200b-\u200f\ufeff\xad]", "", unicodedata.normalize("NFKC", label))
     label = " ".join(label.split()).casefold()

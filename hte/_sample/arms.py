@@ -1,13 +1,14 @@
 """Which labels of the treatment are compared. Nothing is guessed from their order."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
 from hte._errors import DataError, listed
-from hte._frames.labels import ALIKE, lookalikes, plain
+from hte._formula.names import typed
+from hte._frames.labels import ALIKE, folded, lookalikes, plain
 
 
 @dataclass(frozen=True)
@@ -37,14 +38,14 @@ def choose(name: str, labels: Sequence[Any], treated: Any, control: Any) -> Arms
         )
     first = _find_all(name, labels, "treated", treated)
     second = _find_all(name, labels, "control", control)
-    if both := [label for label in first if label in second]:
+    if both := sorted(set(first) & set(second), key=str):
         raise DataError(
             f"treated= and control= both name {listed(both)}. A label of {name!r} has one arm."
         )
+    named = {*first, *second}
+    rest = tuple(label for label in labels if label not in named)
     # Spellings that the caller has pooled need no merging.
-    apart = [label for label in labels if label not in first + second]
-    for pool in (first, second):
-        apart += [label for i, label in enumerate(pool) if not _repeats(label, pool[:i])]
+    apart = [*rest, *(label for pool in (first, second) for label in _one_spelling(pool))]
     if alike := lookalikes(sorted(apart, key=str)):
         raise DataError(
             f"The treatment {name!r} has labels that {ALIKE}: {listed(alike)}. Merge them with "
@@ -52,22 +53,25 @@ def choose(name: str, labels: Sequence[Any], treated: Any, control: Any) -> Arms
         )
     if not (first or second) and set(labels) in ({0, 1}, {"0", "1"}):
         return Arms((max(labels),), (min(labels),))
-    rest = tuple(label for label in labels if label not in first + second)
     if (first and second) or len(rest) == 1:
         return Arms(first or rest, second or rest)
     if not rest:
         remedy = "All of them are in one arm: leave some for the other."
-    elif len(labels) > 20 and not any(isinstance(label, str) for label in labels):
-        remedy = f"For a dose, compare two ranges, as in I({name} > 0); or pass treated=, control=."
     elif len(labels) > 2:
         remedy = "Name those to compare with treated= and control=; a list pools labels."
+        if all(isinstance(label, int | float) for label in labels):
+            cut = 0 if min(labels) == 0 else sorted(labels)[(len(labels) - 1) // 2]
+            remedy += (
+                " If it is a dose: hte compares two arms and fits no dose-response curve, so "
+                f"compare two ranges, as in I({name if '(' in name else typed(name)} > {cut:g})."
+            )
     else:
         remedy = f"Say which is treated: treated={labels[0]!r} or treated={labels[1]!r}."
     raise DataError(f"The treatment {name!r} has the labels {listed(labels, 8)}. {remedy}")
 
 
-def _repeats(label: Any, earlier: Sequence[Any]) -> bool:
-    return label in lookalikes([*earlier, label])
+def _one_spelling(pool: Sequence[Any]) -> Iterable[Any]:
+    return {folded(label) if isinstance(label, str) else label: label for label in pool}.values()
 
 
 def _find_all(name: str, labels: Sequence[Any], option: str, wanted: Any) -> tuple[Any, ...]:
@@ -79,16 +83,14 @@ def _find_all(name: str, labels: Sequence[Any], option: str, wanted: Any) -> tup
         raise DataError(f"{option}= is empty. Pass one or more of {listed(labels, 8)}.")
     if isinstance(wanted, set | frozenset):
         pool.sort(key=str)
-    return tuple(dict.fromkeys(_find(name, labels, option, label) for label in pool))
-
-
-def _find(name: str, labels: Sequence[Any], option: str, wanted: Any) -> Any:
-    wanted = plain(wanted)
-    if isinstance(wanted, Hashable) and wanted is not pd.NA:
-        equal = [label for label in labels if label == wanted]
-        if found := equal or [label for label in labels if str(label) == str(wanted)]:
-            return found[0]
-    raise DataError(
-        f"{option}={wanted!r} is not a label of {name!r} in the usable rows. "
-        f"Pass one of {listed(labels, 8)}."
-    )
+    known = {str(label): label for label in labels} | {label: label for label in labels}
+    found = []
+    for label in map(plain, pool):
+        key = label if isinstance(label, Hashable) and label in known else str(label)
+        if key not in known:
+            raise DataError(
+                f"{option}={label!r} is not a label of {name!r} in the usable rows. "
+                f"Pass one of {listed(labels, 8)}."
+            )
+        found.append(known[key])
+    return tuple(dict.fromkeys(found))

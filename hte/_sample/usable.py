@@ -244,9 +244,9 @@ class _Reader:
 
 def _in_pools(labels: pd.Series, chosen: arms.Arms) -> list[np.ndarray]:
     """Which rows are treated, and which are controls."""
-    pools = (chosen.treated, chosen.control)
-    if isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "fiub":
-        values = labels.to_numpy()
-        return [reduce(np.logical_or, (values == label for label in pool)) for pool in pools]
+    pools = (set(chosen.treated), set(chosen.control))
+    numeric = isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "fiub"
+    if numeric and len(pools[0]) == len(pools[1]) == 1:  # the usual 0/1 column needs no hashing
+        return [labels.to_numpy() == label for pool in pools for label in pool]
     codes, distinct = pd.factorize(labels)
     return [np.array([plain(v) in pool for v in distinct] + [False])[codes] for pool in pools]
