@@ -10,6 +10,10 @@ from hte._errors import FormulaError
 SHAPE = "outcome ~ treatment | covariates || cluster + exposure"
 QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 _TOKEN = re.compile(rf"{QUOTED}|\|\||.", re.DOTALL)
+_DIFFERENCES = (
+    " If the product is a difference in differences, that would test only the gap between the "
+    "groups: make the outcome each unit's change, I(after - before)."
+)
 _CLOSER = {"(": ")", "[": "]", "{": "}"}
 
 
@@ -118,7 +122,7 @@ def _check_single(parts: FormulaParts, columns: Collection[str]) -> None:
         meant = replace(parts, treatment=terms[0], covariates=" + ".join(others) or "1")
         raise FormulaError(
             f"Only the treatment stands between ~ and |; covariates follow the bar. "
-            f"Did you mean '{meant}'?"
+            f"Did you mean '{meant}'?" + _DIFFERENCES * bool({":", "*"} & set(parts.treatment))
         )
     for role, text in (("cluster", parts.cluster), ("exposure", parts.exposure)):
         if len(pieces(text)) > 1:

@@ -44,9 +44,12 @@ def stratified(
     mass, rows = (_padded_sum([tally[k] for tally in tallies]) for k in (0, 1))
     kept = rows.min(axis=1) > 0
     if not kept.any():
+        remedy = f"If treatment was assigned by {name}, put it after || as the cluster instead."
+        if ", " in name:
+            remedy = "Each combination is one stratum; these are not two-way fixed effects."
         raise DataError(
-            f"No stratum of {name!r} has both arms, so no effect can be estimated within one. If "
-            f"treatment was assigned by {name}, put it after || as the cluster instead."
+            f"No stratum of {name!r} has both arms, so no effect can be estimated within one. "
+            + remedy
         )
     renumbered, units = np.cumsum(kept) - 1, rows[kept]
     size, by_arm, nested, clusters = units.sum(axis=1), True, True, None
