@@ -17,7 +17,7 @@ from hte._frames import casts
 Use = Literal["number", "outcome", "label", "arm", "either", "stored", "coded"]
 
 TIME = r"([T ]\d\d?:\d\d(:\d\d(\.\d+)?)? ?(Z|[AP]M|[-+]\d\d(:?\d\d)?)?)?"
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d" + TIME)
+_YEAR_FIRST = re.compile(r"[1-9]\d{3}([-/.])(0?[1-9]|1[0-2])\1\d\d?" + TIME)
 _KEPT_WORDS = 1_000
 FEW_LEVELS = 12  # a scale has at most this many points; more numbers than this are a measurement
 
@@ -28,7 +28,7 @@ class Contents:
 
     kinds: set[str] = field(default_factory=set)
     numbers: int = 0  # rows that hold a number, or text that is one
-    dates: int = 0  # rows that hold a date, or text that is an ISO date
+    dates: int = 0  # rows that hold a date, or text that is a date with the year first
     words: Counter[str] = field(default_factory=Counter)  # the other rows
     declared: list[Any] = field(default_factory=list)  # the different categorical dtypes met
     numeric_levels: set[Any] = field(default_factory=set)  # the categories in use that are numbers
@@ -89,7 +89,7 @@ def _describe_values(column: pd.Series) -> Contents:
             kind = "number" if coded and isinstance(value, Number | np.bool_) else "text"
             if kind == "number" and len(found.numeric_levels) < _KEPT_WORDS:
                 found.numeric_levels.add(value)
-        elif _ISO_DATE.fullmatch(str(value).strip()) and not np.isnan(casts.day(value)):
+        elif _YEAR_FIRST.fullmatch(str(value).strip()) and not np.isnan(casts.day(value)):
             kind, found.dates = "text", found.dates + count
         else:
             kind = "text"

@@ -25,6 +25,8 @@ def convert(column: Any) -> pd.Series:
         column = column.sparse.to_dense()
     elif column.dtype == np.float16:  # which pandas cannot hash
         column = column.astype(np.float32)
+    elif column.dtype.kind == "S":  # text, as HDF5 files hold it
+        column = pd.Series(np.char.decode(np.asarray(column), "utf-8", "backslashreplace"))
     elif column.dtype == object:
         column = _without_stata_gaps(column)
     return pd.Series(column.array, dtype=column.dtype, copy=False)
@@ -74,6 +76,13 @@ def _from_arrow(column: Any) -> pd.Series:
             return pd.api.types.pandas_dtype(str(kind).replace("u", "U").replace("i", "I"))
         return pd.BooleanDtype() if column.null_count and pa.types.is_boolean(kind) else None
 
+    if pa.types.is_dictionary(column.type):
+        chunks = getattr(column, "chunks", [column])
+        levels = pa.chunked_array([c.dictionary for c in chunks], column.type.value_type)
+        if levels.null_count:  # which pandas cannot have as a category
+            values = _from_arrow(column.cast(column.type.value_type))
+            known = _from_arrow(levels.drop_null().unique())
+            return pd.Series(pd.Categorical(values, known, ordered=column.type.ordered))
     return column.to_pandas(types_mapper=nullable, date_as_object=False)
 
 

@@ -8,7 +8,11 @@ from hte._frames.contents import FEW_LEVELS, TIME, Contents, Use
 from hte._frames.labels import MISSING_WORDS
 
 _FORMATTED = re.compile(r"[-+−(]?\s*[$€£¥]?\s*[-+−]?\d[\d,.'’\s]*([eE][-+]?\d+)?\s*[-%$€£¥)]?")
-_OTHER_DATE = re.compile(r"\d\d?([-/.])(\d\d?|[A-Za-z]{3})\1(\d\d|\d{4})" + TIME)
+_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_OTHER_DATE = re.compile(
+    r"([A-Za-z]+,? )?"  # a weekday
+    rf"(\d\d?(\d\d)?([-/.]\d\d?[-/.]|[-/. ]?{_MONTH}[-/., ]*)|{_MONTH} \d\d?,? )\d\d(\d\d)?" + TIME
+)
 
 
 def not_numbers(name: str, found: Contents, uses: set[Use]) -> DataError:

@@ -81,7 +81,15 @@ def select(data: Any, wanted: Mapping[str, str]) -> Parts[Columns]:
 
 def _pick(frame: Any, labels: Mapping[str, Any]) -> Columns:
     column = frame.get_column if _library(frame) == "polars" else frame.__getitem__
-    return {key: convert(column(label)) for key, label in labels.items()}
+    picked = {}
+    for key, label in labels.items():
+        try:
+            picked[key] = convert(column(label))
+        except (TypeError, ValueError, NotImplementedError) as error:
+            raise DataError(
+                f"Column {label!r} cannot be read ({error}). Convert it to numbers or text."
+            ) from None
+    return picked
 
 
 def length(part: Columns) -> int:
