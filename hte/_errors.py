@@ -1,6 +1,7 @@
 """The errors and the warning that hte raises."""
 
 import difflib
+import re
 import sys
 import warnings
 from collections.abc import Iterable
@@ -8,6 +9,9 @@ from numbers import Integral
 from types import FrameType
 
 import numpy as np
+
+# Control characters, those that reorder or break lines, and those that XML forbids.
+_OBEYED = r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
 
 
 class HTEError(ValueError):
@@ -44,7 +48,13 @@ def warn(message: str) -> None:
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("hte."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, HTEWarning, stacklevel=level)
+    warnings.warn(visible(message), HTEWarning, stacklevel=level)
+
+
+def visible(text: str) -> str:
+    """`text` on one line, with each character that a terminal or a file would obey spelt out."""
+    text = re.sub("[\t\n\r]", " ", text)
+    return re.sub(_OBEYED, lambda found: ascii(found[0])[1:-1], text)
 
 
 def listed(values: Iterable[object], most: int = 6) -> str:

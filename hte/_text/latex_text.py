@@ -63,6 +63,8 @@ def _character(char: str) -> str:
         return written
     if (simpler := unicodedata.normalize("NFKC", char)) != char:
         written, kind = "".join(map(_character, simpler)), unicodedata.decomposition(char)
+        if kind.startswith("<fraction>"):  # 2½ must not become 21/2
+            return r"$\frac{{{}}}{{{}}}$".format(*simpler.split("⁄"))
         script = {"<super>": r"\textsuperscript", "<sub>": r"\textsubscript"}.get(kind.split()[0])
         return f"{script}{{{written}}}" if script else written
     # Only the Unicode engines have \Umathcode; pdflatex shows the character's number.
