@@ -10,7 +10,7 @@ import pandas as pd
 from hte._errors import HTEError, check_choice
 from hte._numerics.resampling import holm
 from hte._result.result import FORMAT, Result, check_format
-from hte._text import summary, words
+from hte._text import facts, summary, words
 from hte._text.formats import Displayed, Document
 from hte._text.summary import pvalue_cell, statistic_cell
 
@@ -79,10 +79,11 @@ class Comparison(Displayed):
             f"p-value. The p-values {how}; * marks rejection at the {words.percent(alpha)} level. "
             "A null that is not rejected has not been shown to hold."
         )
-        facts = [(f"Null: {null}", "; or ".join(meanings[null])) for null in nulls]
+        named = [("Effect", _effects(self._results))]
+        named += [(f"Null: {null}", "; or ".join(meanings[null])) for null in nulls]
         header = ["Result", "Rows", "Effect", *nulls]
         return Document(
-            "Treatment effect tests compared", facts, header, rows, len(header) - 1, [key], notes
+            "Treatment effect tests compared", named, header, rows, len(header) - 1, [key], notes
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -93,13 +94,21 @@ class Comparison(Displayed):
         vars(self).update({name: value for name, value in state.items() if name != "format"})
 
 
-def compare(results: Mapping[Any, Result], adjust: str | None = "holm") -> Comparison:
+def _effects(results: Mapping[str, Result]) -> str:
+    """What the results estimate: once if they agree, else for each."""
+    names = {label: facts.effect_name(result._context) for label, result in results.items()}
+    if len(set(names.values())) == 1:
+        return next(iter(names.values()))
+    return "; ".join(f"{label}: {name}" for label, name in names.items())
+
+
+def compare(results: Mapping[Any, Result] | pd.Series, adjust: str | None = "holm") -> Comparison:
     """Put several results (sites, outcomes, specifications) in one table.
 
     Parameters
     ----------
-    results : mapping
-        From a label to a `Result`.
+    results : mapping or Series
+        From a label to a `Result`, such as ``groupby().apply()`` returns.
     adjust : {"holm", "bonferroni", None}
         How each null's p-values are adjusted for being tested in several results.
 
@@ -118,9 +127,11 @@ def compare(results: Mapping[Any, Result], adjust: str | None = "holm") -> Compa
     """
     adjust = None if adjust == "none" else adjust
     check_choice("adjust", adjust, (*_ADJUSTED, None))
-    mapped = isinstance(results, Mapping) and len(results) > 0
-    if not (mapped and all(isinstance(result, Result) for result in results.values())):
+    mapped = isinstance(results, Mapping | pd.Series) and len(results) > 0
+    if not (mapped and all(isinstance(result, Result) for _, result in results.items())):
         raise HTEError('compare takes a dict of results, such as {"LA": r1, "Riverside": r2}.')
+    if isinstance(results, pd.Series) and results.index.nlevels > 1:
+        results = results.set_axis([", ".join(map(str, label)) for label in results.index])
     labelled = {str(label): result for label, result in results.items()}
     if len(labelled) < len(results):
         raise HTEError("Two labels print alike. Give each result its own.")

@@ -5,13 +5,14 @@ numbers and computes each when asked. Pickling computes the rest and leaves the 
 """
 
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 from hte._engine.plans import Plan, guarded, together
 from hte._engine.threads import serial_blas
-from hte._errors import DataError, HTEError, Unsupported
+from hte._errors import DataError, HTEError, Unsupported, warn
 from hte._estimates import curves, means
 from hte._estimates.drivers import drivers
 from hte._estimates.located import where
@@ -78,6 +79,13 @@ def not_stored(what: str) -> HTEError:
     )
 
 
+class SourceGone(HTEError):
+    """The rows could not be read. Unlike a refusal, this may pass."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return HTEError, self.args
+
+
 class FollowUps:
     """Each answer is a dict of built-in values, or the reason why there is none."""
 
@@ -88,6 +96,10 @@ class FollowUps:
         recipes: Mapping[str, Recipe] | None = None,
     ) -> None:
         self._known, self.source, self._recipes = known, source, recipes or {}
+        self.unread: str | None = None  # why the last reading of a Dask input failed
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._known or key in self._recipes
 
     def get(self, key: str) -> dict[str, Any]:
         self._compute([key])
@@ -100,20 +112,39 @@ class FollowUps:
     def available(self, keys: Iterable[str]) -> dict[str, dict[str, Any]]:
         """Those of `keys` that can be had, computed in passes that they share."""
         keys = list(keys)
-        self._compute(keys)
+        if not self.unread:
+            with suppress(SourceGone):
+                self._compute(keys)
         return {key: self._known[key] for key in keys if isinstance(self._known.get(key), dict)}
 
     def stored(self) -> dict[str, Any]:
-        self._compute(self._recipes)
+        try:
+            self._compute(self._recipes)
+        except SourceGone as error:
+            warn(f"{error} The stored result lacks the estimates not yet computed.")
+            return dict.fromkeys(self._recipes, str(error)) | self._known
         return self._known
 
     def _compute(self, keys: Iterable[str]) -> None:
         keys = [key for key in keys if key in self._recipes and key not in self._known]
         if not keys or self.source is None:
             return
-        shown = "auto" if self.source.options.progress else False
+        try:
+            self._estimate(self.source, keys)
+        except Exception as error:  # a lost file, client or worker: each library has its own types
+            if self.source.sample.about.index is not None:
+                raise
+            self.unread = (
+                "The Dask input could not be read again for the estimates beyond the tests "
+                f"({type(error).__name__}: {str(error)[:120]}). Restore it, or rerun hte_test."
+            )
+            raise SourceGone(self.unread) from error
+        self.unread = None
+
+    def _estimate(self, source: Source, keys: list[str]) -> None:
+        shown = "auto" if source.options.progress else False
         with serial_blas(), Progress(shown, len(keys) + 1) as bar:
-            study, plans = self.source.study(bar.tick), []
+            study, plans = source.study(bar.tick), []
             for key in keys:
                 bar.step(key)
                 start = partial(self._recipes[key], study)

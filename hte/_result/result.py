@@ -1,19 +1,19 @@
 """What hte_test returns."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hte._errors import HTEError, check_choice
+from hte._errors import HTEError, check_choice, warn
 from hte._plots.draw import draw
-from hte._result import tables
+from hte._result import subgroup_table, tables
 from hte._result.followups import FollowUps
 from hte._result.record import Estimate, Record, SeveralTests, Test
-from hte._text import summary
-from hte._text.formats import Displayed, Document, writer
+from hte._text import summary, words
+from hte._text.formats import Displayed, Document, write
 from hte._text.tables import TABLES
 
 # Pickles hold only built-in types under this version. When their layout changes, raise it,
@@ -21,7 +21,7 @@ from hte._text.tables import TABLES
 FORMAT = 3
 # What older formats lack in their context.
 _ADDED_IN_FORMAT_2 = {"seed": None, "better": None, "two_values": None, "never_negative": False}
-_ADDED_IN_FORMAT_3 = {"upper_tail": False}
+_ADDED_IN_FORMAT_3 = {"upper_tail": False, "observational": False}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -86,10 +86,10 @@ class Result(Record, Displayed):
     def ratio(self) -> Estimate | None:
         """`mean_treated` over `mean_control`, with its interval made on the log scale.
 
-        None if the outcome is ever negative, or if either mean's interval reaches zero.
+        For an outcome written ``log(y)``, the ratio of the geometric means of y. None for other
+        logarithms, if the outcome is ever negative, or if either mean's interval reaches zero.
         """
-        found = self._followups.get("means")["ratio"]
-        return found and Estimate(*found)
+        return tables.ratio(self)
 
     @property
     def spread(self) -> Estimate | None:
@@ -137,10 +137,34 @@ class Result(Record, Displayed):
         DataFrame
             ``subgroup, nobs, estimate, std_error, conf_low, conf_high, pvalue_zero,
             pvalue_average, variable, level, n_treated, n_control``. The interval is NaN for a
-            subgroup with too few units to give one.
+            subgroup with too few units to give one. If one of a variable's own groups has no row
+            at all, a warning names it and says why.
         """
         check_choice("joint", joint, (True, False))
-        return self._subgroups(by, joint).drop(columns="printed")
+        table = self._subgroups(by, joint).drop(columns="printed")
+        if lacking := self._left_out(by, pairs=False):
+            warn(words.left_out(lacking))
+        return table
+
+    def where(self, null: str = "constant") -> pd.DataFrame:
+        """Where a rejected null fails: the estimates that the summary quotes.
+
+        After a series test, the effect on each side of the strongest pattern. After a scan, the
+        effect in one subgroup. The search flatters these figures, and the intervals ignore it.
+
+        Parameters
+        ----------
+        null : str
+            A rejected null other than ``"average"``, ``"spillover"`` and ``"proportional"``.
+
+        Returns
+        -------
+        DataFrame
+            ``subgroup, nobs, estimate, std_error, conf_low, conf_high, threshold``. With a
+            ``threshold``, the effect is on the chance of an outcome at or below it (for orders 2
+            and 3, on the mean shortfall or its square), and not on the mean outcome.
+        """
+        return tables.where(self, null)
 
     def spillovers(self) -> pd.DataFrame:
         """How each arm's mean outcome changes with the exposure, covariates held fixed.
@@ -176,6 +200,7 @@ class Result(Record, Displayed):
             ``term, statistic, pvalue, pvalue_adjusted``. The adjusted p-values control the
             chance of flagging any term wrongly.
         """
+        self._check_compared("the drivers")
         return pd.DataFrame(self._followups.get("drivers"))
 
     def plot(self, kind: str = "effect", x: str | None = None, ax: Any = None) -> Any:
@@ -212,14 +237,25 @@ class Result(Record, Displayed):
         str
         """
         check_choice("table", table, ("tests", *TABLES))
-        return writer(format)(TABLES.get(table, summary.document)(self))
+        return write(TABLES.get(table, summary.document)(self), format)
 
-    # The same tables, with the columns that only the summary and the plots read.
+    # What the text and the plots read besides the public members.
     _slopes = tables.slopes
-    _subgroups = tables.subgroups
+    _subgroups = subgroup_table.table
+    _left_out = subgroup_table.left_out
+    _logarithm = tables.logarithm
+    _is_logged = tables.is_logged
+    _check_compared = tables.check_compared
 
     def _document(self) -> Document:
         return summary.document(self)
+
+    def __copy__(self) -> "Result":
+        """Nothing in a result can be changed, so a copy shares its rows; a pickle drops them."""
+        return replace(self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Result":
+        return replace(self)
 
     def __getstate__(self) -> dict[str, Any]:
         state = {each.name: getattr(self, each.name) for each in fields(self)}

@@ -1,21 +1,52 @@
-"""A result's estimates as DataFrames, which its members, tables and plots share."""
+"""A result's estimates and tables, which its members, its text and its plots share."""
 
-from collections.abc import Iterator
+import math
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from hte._engine.threads import serial_blas
-from hte._errors import DataError, HTEError, listed, nearest
+from hte._errors import DataError, HTEError
 from hte._estimates.row_scores import row_scores
-from hte._estimates.subgroups import table
-from hte._options import by_terms
-from hte._result.followups import not_stored
+from hte._hypotheses import SIDE
+from hte._result import logarithms
 from hte._result.record import Estimate, Record
+
+_WHERE = ["subgroup", "nobs", "estimate", "std_error", "conf_low", "conf_high"]
+
+
+def logarithm(result: Record) -> logarithms.Logarithm | None:
+    return logarithms.plain(result._context["names"]["outcome"])
+
+
+def is_logged(result: Record) -> bool:
+    """Not so an event such as I(log(wage) > 3)."""
+    context = result._context
+    return logarithms.has_any(context["names"]["outcome"]) and context["two_values"] != [0, 1]
+
+
+def ratio(result: Record) -> Estimate | None:
+    if log := logarithm(result):
+        ate, unit = result.ate, math.log(log.base)
+        with np.errstate(over="ignore"):
+            size, low, high = np.exp(unit * np.array([ate.estimate, ate.conf_low, ate.conf_high]))
+        return Estimate(float(size), float(size) * unit * ate.std_error, float(low), float(high))
+    found = None if is_logged(result) else result._followups.get("means")["ratio"]
+    return found and Estimate(*found)
+
+
+def check_compared(result: Record, what: str) -> None:
+    if result._context["covariates"] and not result._context["compared"]:
+        raise DataError(
+            f'Cannot give {what}: with by="1", which method="maier" implies, the effect is '
+            "compared over no covariate. Rerun hte_test with by= naming some, or without it."
+        )
 
 
 def slopes(result: Record, alone: bool = False) -> pd.DataFrame:
     """With each column's standard deviation ``sd``, its ``printed`` name and its ``kind``."""
+    check_compared(result, "the slopes")
     found = result._followups.get("slopes of each term" if alone else "slopes")
     return pd.DataFrame({name: column for name, column in found.items() if name != "spread"})
 
@@ -27,6 +58,38 @@ def spread(result: Record) -> Estimate | None:
         return Estimate(*result._followups.get("slopes")["spread"])
     except DataError:
         return None
+
+
+def where(result: Record, null: str) -> pd.DataFrame:
+    if not result[null].reject:
+        raise HTEError(
+            f'null="{null}" was not rejected, so there is no place where it fails. subgroups() '
+            "gives the effects that were estimated."
+        )
+    if f"where {null}" in result._followups:
+        found = result._followups.get(f"where {null}")
+    elif f"peak of {null}" in result._followups:
+        found = _from_format_2(result, null)
+    else:
+        raise HTEError(
+            f'This result does not say where null="{null}" fails. Only a default test, other than '
+            "average, spillover and proportional, does so, unless an earlier version of hte "
+            'stored it. Rerun hte_test with method="auto", or see subgroups().'
+        )
+    level = math.nan if found["threshold"] is None else found["threshold"]
+    table = pd.DataFrame({name: found[name] for name in _WHERE})
+    return table.assign(threshold=level)
+
+
+def _from_format_2(result: Record, null: str) -> dict[str, Any]:
+    """That format kept the scan's strongest cell, uncounted, whatever the sign of its estimate."""
+    peak = result._followups.get(f"peak of {null}")
+    level = result[null].details.get("threshold", math.inf)
+    if SIDE[null] * peak["estimate"] * (-1 if math.isfinite(level) else 1) <= 0:
+        raise DataError(f'No subgroup\'s estimate shows where null="{null}" fails.')
+    row = peak | {"subgroup": peak["printed"], "nobs": math.nan}
+    threshold = level if math.isfinite(level) else None
+    return {name: [row[name]] for name in _WHERE} | {"threshold": threshold}
 
 
 def spillovers(result: Record) -> pd.DataFrame:
@@ -54,49 +117,3 @@ def scores(result: Record) -> pd.Series:
     with serial_blas():
         values = row_scores(source.study(lambda: None))
     return pd.Series(values, index=source.sample.about.index, name="score")
-
-
-def subgroups(result: Record, by: Any = None, joint: bool = True) -> pd.DataFrame:
-    """With each row's label for readers, ``printed``."""
-    found = result._followups.get("subgroups")
-    if "own" not in found:  # format 1 holds the finished table
-        if by is not None or not joint:
-            raise not_stored("what by= and joint=False need")
-        return pd.DataFrame(found).assign(printed=found["subgroup"])
-    variables = None if by is None else list(_variables(result, by_terms(by) or "", found["set"]))
-    return pd.DataFrame(table(found, variables, joint, result._context["alpha"]))
-
-
-def _variables(result: Record, by: str, sets: list[str]) -> Iterator[str]:
-    """The variables that `by` names, each as itself or by a term of the formula."""
-    context, offered = result._context, [name for name in dict.fromkeys(sets) if name]
-    own = [v for variables in context["variables_of"].values() for v in variables]
-    meanings = context["variables_of"] | {name: [name] for name in [*own, *offered]}
-    known = {_bare(name): variables for name, variables in meanings.items()}
-    has = f"There are subgroups of {listed(offered, 12)}." if offered else "There are none."
-    pieces = by.split("+")
-    while pieces:
-        # A name may itself hold a plus sign, so the longest run of pieces that is one is taken.
-        runs = range(len(pieces), 0, -1)
-        end = next((n for n in runs if _bare("+".join(pieces[:n])) in known), 0)
-        if not end:
-            name = pieces[0].strip()
-            raise HTEError(
-                f"Cannot give subgroups by {name!r}, which is not a covariate. {has}"
-                + nearest(name, offered)
-            )
-        for name in known[_bare("+".join(pieces[:end]))]:
-            if name not in offered:
-                compared = name in context["variables"]
-                why = (
-                    "it repeats another covariate, or its groups have too few units in an arm"
-                    if compared
-                    else "it was only adjusted for; add it to the by= of hte_test"
-                )
-                raise DataError(f"Cannot give subgroups by {name!r}: {why}. {has}")
-            yield name
-        pieces = pieces[end:]
-
-
-def _bare(name: str) -> str:
-    return "".join(name.replace("`", "").split())

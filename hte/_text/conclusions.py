@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
-from hte._hypotheses import DISTRIBUTIONAL, SIDE
+from hte._hypotheses import SIDE
 from hte._text import variation, words
 
 if TYPE_CHECKING:
@@ -22,6 +21,7 @@ _FOUND = {
     "dominance": "the treatment shifts part of the distribution of {outcome} downwards{some}",
     "reverse-dominance": "the treatment shifts part of the distribution of {outcome} upwards{some}",
     "equal": "the treatment changes the distribution of {outcome}{some}",
+    "exposure": "the effect depends on {exposure}",
     "proportional": "the effect in percent differs between subgroups",
     "spillover": "there are spillovers: within an arm, mean {outcome} changes with {exposure}",
 }
@@ -32,28 +32,24 @@ _SOURCES = {
 }
 # The null about means that each null about distributions implies.
 SIGN_OF = {"dominance": "nonnegative", "reverse-dominance": "nonpositive"}
-_SHORTFALLS = {
-    1: "the chance that {outcome} is at most {level}",
-    2: "the mean {gap} of {outcome} {past} {level}",
-    3: "the mean squared {gap} of {outcome} {past} {level}",
-}
 
 
 def paragraphs(result: Result) -> list[str]:
     tests = {test.null: test for test in result if not math.isnan(test.pvalue)}
     rejected = [null for null, test in tests.items() if test.reject]
     varies = list(variation.constant(result, tests["constant"])) if "constant" in tests else []
-    varies += variation.exposure(result) if "exposure" in rejected else []
+    varies += _rejection(result, tests["exposure"]) if "exposure" in rejected else []
     varies += _holm(result, rejected)
     rest = [
         sentence
         for null in rejected
-        if null in _FOUND and null != "average" and not _implied(null, rejected)
+        if null in _FOUND and null not in ("average", "exposure") and not _implied(null, rejected)
         for sentence in _rejection(result, tests[null])
     ]
     first = [_average(result, tests["average"])] if "average" in tests else []
-    last = [*_kept(result._context, [null for null in tests if null not in rejected])]
+    last = [*_kept(result, [null for null in tests if null not in rejected])]
     last += _spillover_hint(result)
+    last += _confounding(result._context) if rejected else []
     long = len(varies) > 2 or (rest and varies)
     groups = [first + varies, rest + last] if long else [first + varies + rest + last]
     return [" ".join(group) for group in groups if group]
@@ -98,26 +94,14 @@ def _rejection(result: Result, test: Test) -> Iterator[str]:
         yield f"{claim}, as the average effect already implies."
         return
     yield f"{claim}."
-    key = f"peak of {test.null}"
-    if peak := result._followups.available([key]).get(key):
-        yield _peak(result._context, test, dict(peak))
-
-
-def _peak(context: Mapping[str, Any], test: Test, peak: dict[str, Any]) -> str:
-    where, level = peak.pop("printed"), test.details.get("threshold", math.inf)
-    what = "the effect is"
-    if test.null in DISTRIBUTIONAL and math.isfinite(level):
-        shortfall = _SHORTFALLS[context["order"]]
-        gap, past = ("excess", "over") if context["upper_tail"] else ("shortfall", "below")
-        outcome = context["names"]["outcome"]
-        what = shortfall.format(outcome=outcome, level=f"{level:,.5g}", gap=gap, past=past)
-        what += " changes by"
-    place = "in the sample as a whole" if where == "everyone" else f'in the subgroup "{where}"'
-    return (
-        f"It is strongest {place}, where {what} "
-        f"{words.with_interval(SimpleNamespace(**peak), context['alpha'])}. As the most extreme "
-        "of those searched, that figure is probably overstated."
-    )
+    searched = any(f"{kind} {test.null}" in result._followups for kind in ("where", "peak of"))
+    if not searched or test.null == "zero":  # its pattern would read as a claim of variation
+        return
+    if test.null == "exposure" and result.source in ("neither", "covariates"):
+        return  # Holm's rule takes the finding back
+    sentences = list(variation.place(result, test))
+    what = "The harm" if _harms(result._context, side) else "It"
+    yield from sentences or [f"{what} could not be located."]
 
 
 def _holm(result: Result, rejected: list[str]) -> Iterator[str]:
@@ -129,15 +113,27 @@ def _holm(result: Result, rejected: list[str]) -> Iterator[str]:
 
 
 def _spillover_hint(result: Result) -> Iterator[str]:
-    found = result._followups.available(["spillovers"]).get("spillovers", {"pvalue": []})
-    if "spillover" not in result and any(p <= result._context["alpha"] for p in found["pvalue"]):
+    if "spillover" in result or not result._followups.available(["spillovers"]):
+        return
+    if (result.spillovers()["pvalue"] <= result._context["alpha"]).any():
         yield 'A spillover stands out; null="spillover" tests them all together.'
 
 
-def _kept(context: Mapping[str, Any], nulls: list[str]) -> Iterator[str]:
+def _confounding(context: Mapping[str, Any]) -> Iterator[str]:
+    if context["observational"]:
+        names = context["names"]
+        arm = names.get("instrument", names["treatment"])
+        yield f"Unless {arm} was assigned at random, confounding could give the same findings."
+
+
+def _kept(result: Result, nulls: list[str]) -> Iterator[str]:
+    """One test's silence is no comfort once another has found harm."""
+    context = result._context
+    sides = SIDE | {"average": 1 if result.ate.estimate > 0 else -1}
+    harmed = any(test.reject and _harms(context, sides.get(test.null, 0)) for test in result)
     if "proportional" in nulls:
         yield "The data do not show that the effect in percent differs between subgroups."
-    harms = [null for null in nulls if _harms(context, SIDE.get(null, 0))]
+    harms = [null for null in nulls if _harms(context, SIDE.get(null, 0)) and not harmed]
     others = [null for null in nulls if null not in ("average", "constant", "proportional", *harms)]
     if harms:
         tests = f"{words.joined(harms)} test" + ("s find" if len(harms) > 1 else " finds")

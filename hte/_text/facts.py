@@ -28,10 +28,22 @@ def units(result: Result) -> str:
     return "clusters" if result.n_clusters else "rows"
 
 
+def arm_rows(result: Result) -> list[int]:
+    """The treated and the control rows behind the average effect."""
+    means = result._followups.available(["means"]).get("means", {})
+    return list(means.get("rows", [result.n_treated, result.n_control]))
+
+
+def dropped(context: Mapping[str, Any]) -> str:
+    return "; ".join(f"{n:,} {why}" for n, why in context["dropped"])
+
+
 def effect_name(context: Mapping[str, Any]) -> str:
     names = context["names"]
     among = whom(context) and f" among {whom(context)}"
-    return f"effect of {names['treatment']} on {names['outcome']}{among}"
+    usual = context["labels"] in (["1", "0"], ["1.0", "0.0"], ["True", "False"])
+    arms = "" if usual else " ({} vs {})".format(*context["labels"])
+    return f"effect of {names['treatment']}{arms} on {names['outcome']}{among}"
 
 
 def differences(context: Mapping[str, Any]) -> str:
@@ -73,7 +85,7 @@ def design(result: Result) -> Iterator[Fact]:
         yield "Propensity", f"known: {known if isinstance(known, str) else format(known, 'g')}"
     arms = f"{result.n_treated:,} treated, {result.n_control:,} control"
     yield "Sample", f"{result.nobs:,} rows: {arms}"
-    yield "Rows dropped", "; ".join(f"{n:,} {why}" for n, why in context["dropped"]) or "none"
+    yield "Rows dropped", dropped(context) or "none"
 
 
 def _instrument(name: str, moved: float, error: float) -> str:
@@ -100,11 +112,13 @@ def size(result: Result) -> Iterator[Fact]:
     estimate = words.like(ate.estimate, ate.std_error)
     interval = f"{words.percent(1 - alpha)} interval {words.span(ate, ate.std_error)}"
     yield "Average effect", f"{estimate}{on} ({interval}{more})"
-    if means and means["ratio"]:
+    if log := result._logarithm():
+        yield "Ratio", f"of geometric means of {log.of}: {words.with_interval(result.ratio, alpha)}"
+    elif means and result.ratio:
         label = "Risk ratio" if context["two_values"] == [0, 1] else "Ratio of means"
         yield label, words.with_interval(result.ratio, alpha)
     if "spillovers" in found:
-        yield "Spillovers", _spillovers(pd.DataFrame(found["spillovers"]), alpha)
+        yield "Spillovers", _spillovers(result.spillovers(), alpha)
 
 
 def _spillovers(table: pd.DataFrame, alpha: float) -> str:

@@ -7,7 +7,7 @@ import textwrap
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from hte._errors import check_choice
+from hte._errors import check_choice, visible
 from hte._text import latex
 from hte._text.document import Document, panels
 
@@ -25,18 +25,18 @@ class Displayed:
 
     def summary(self, format: str = "text") -> str:
         """The summary as ``"text"``, ``"markdown"``, ``"latex"`` or ``"html"``."""
-        return writer(format)(self._document())
+        return write(self._document(), format)
 
     def __repr__(self) -> str:
-        return _text(self._document().respelt(_printable))
+        return _text(self._document().respelt(visible).respelt(_printable))
 
     def _repr_html_(self) -> str:
         return self.summary("html")
 
 
-def writer(format: str) -> Callable[[Document], str]:
+def write(document: Document, format: str) -> str:
     check_choice("format", format, tuple(_WRITERS))
-    return _WRITERS[format]
+    return _WRITERS[format](document.respelt(visible))
 
 
 def _printable(text: str) -> str:
@@ -94,7 +94,7 @@ def _text_tables(document: Document) -> list[str]:
 
 
 def _one_line(text: str) -> str:
-    return re.sub(r"\s+", " ", text)
+    return " ".join(text.split())
 
 
 def _for_markdown(text: str) -> str:

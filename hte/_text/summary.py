@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from hte._text import conclusions, facts, variation, words
+from hte._text import conclusions, facts, words
 from hte._text.document import Document
 
 if TYPE_CHECKING:
@@ -15,7 +15,9 @@ if TYPE_CHECKING:
 
 
 def document(result: Result) -> Document:
-    result._followups.available(["means", *variation.needs(result)])  # all in the same passes
+    needs = [f"where {test.null}" for test in result if test.reject and test.null != "zero"]
+    needs += ["slopes"] * ("constant" in result and not result["constant"].reject)
+    result._followups.available(["means", *needs])  # all in the same passes
     return Document(
         "Treatment effect tests",
         [*facts.design(result), *facts.size(result)],
@@ -29,7 +31,7 @@ def document(result: Result) -> Document:
 
 def notes(result: Result) -> list[str]:
     untested = [f"{t.null} was not tested: {t.details['reason']}." for t in result if _skipped(t)]
-    return [*untested, *result.notes]
+    return [*untested, *result.notes, *filter(None, [result._followups.unread])]
 
 
 def _skipped(test: Test) -> bool:
@@ -64,14 +66,14 @@ def _key(result: Result) -> Iterator[str]:
         yield f"Subgroups are defined by {words.joined(shared)}."
     pairs = [pair for pair in conclusions.SIGN_OF.items() if tests.keys() >= set(pair)]
     if pairs and context["two_values"]:
-        repeats = " and ".join(f"{first} repeats {second}" for first, second in pairs)
-        yield f"With a binary outcome, {repeats}."
+        same = ", and ".join(f"{first} is the same null as {second}" for first, second in pairs)
+        yield f"With a binary outcome, {same}; their tests can still differ."
     drawn = [test for test in tests.values() if context["laws"][test.null]["draws"]]
     if drawn:
         methods = words.joined(list(dict.fromkeys(test.method for test in drawn)))
         seed = "" if context["seed"] is None else f" (seed {context['seed']})"
         yield f"The {methods} p-values come from {context['n_boot']:,} random draws{seed}."
-    forms = {test.details.get("form") for test in drawn if test.method == "series"}
+    forms = {test.details.get("form") for test in drawn} - {None}
     if "Wald" in forms:
         yield (
             "A series Wald statistic is not the one that was resampled, so its p-value is not "

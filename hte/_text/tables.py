@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 def slopes(result: Result) -> Document:
     context, table = result._context, result._slopes()
     alpha = context["alpha"]
+    table = table.assign(printed=words.distinct(table["printed"]))
     rows = [
         [
             row.printed,
@@ -32,6 +33,8 @@ def slopes(result: Result) -> Document:
         f"fixed. Adjusted p-values allow for all the rows{_seed(result)}; * marks those at most "
         f"{alpha:g}. {facts.differences(context)}"
     )
+    if table["estimate"].isna().any():
+        key += " A term is not estimable if it repeats others, or compares a level seen in one arm."
     if spread := result.spread:
         key += f" The fit's standard deviation is {words.with_interval(spread, alpha)}."
     title = f"How the {facts.effect_name(context)} changes with the covariates"
@@ -49,7 +52,8 @@ def subgroups(result: Result) -> Document:
         return [label, *counts, effect, words.span(found, error, 2), pvalue]
 
     counted = "n_treated" in table  # format 1 has each subgroup's total only
-    sizes = [result.n_treated, result.n_control] if counted else [result.nobs]
+    sizes = facts.arm_rows(result) if counted else [result.nobs]
+    table = table.assign(printed=words.distinct(table["printed"]))
     rows = [line("everyone", sizes, result.ate, "")]
     for row in table[table["printed"] != "everyone"].itertuples():
         sizes = [row.n_treated, row.n_control] if counted else [row.nobs]
@@ -62,6 +66,7 @@ def subgroups(result: Result) -> Document:
         f"subgroup's effect is the average effect; * marks those at most {alpha:g}. "
         f"{facts.differences(context)}"
     )
+    key = f"{key} {words.left_out(result._left_out())}".strip()
     counts = ["Treated", "Control"] if counted else ["Rows"]
     header = ["Subgroup", *counts, "Effect", _interval(result), "p vs all"]
     return _document(result, f"The {facts.effect_name(context)}, by subgroup", header, rows, key)
@@ -81,7 +86,7 @@ def spillovers(result: Result) -> Document:
     )
     title = f"Spillovers: how {names['outcome']} changes with {names['exposure']}"
     header = ["Arm and contrast", "Estimate", "SE", _interval(result), "p"]
-    return _document(result, title, header, rows, key)
+    return _document(result, title, header, rows, key, matched=False)
 
 
 def _cells(row: Any) -> list[str]:
@@ -105,8 +110,14 @@ def _seed(result: Result) -> str:
 
 
 def _document(
-    result: Result, title: str, header: list[str], rows: list[list[str]], key: str
+    result: Result,
+    title: str,
+    header: list[str],
+    rows: list[list[str]],
+    key: str,
+    matched: bool = True,
 ) -> Document:
+    """With `matched`, the estimates compare the arms, and rest on the rows that both arms reach."""
     context = result._context
     names, sample = context["names"], f"{result.nobs:,} rows"
     sample += (
@@ -116,7 +127,12 @@ def _document(
     sample += f", with sampling weights {names['weights']}" if "weights" in names else ""
     sample += f", with the instrument {names['instrument']}" if "instrument" in names else ""
     sample += f", adjusted for {words.few(context['covariates'])}" if context["covariates"] else ""
-    paragraph = f"{key} From {sample}."
+    arms = "Treated: {0} = {1}; control: {0} = {2}.".format(names["treatment"], *context["labels"])
+    paragraph = f"{key} {arms} From {sample}."
+    if matched and (lone := result.nobs - sum(facts.arm_rows(result))):
+        paragraph += f" Of these, {lone:,} are of a kind seen in one arm only, and are not counted."
+    if context["dropped"]:
+        paragraph += f" Rows dropped beforehand: {facts.dropped(context)}."
     if any(words.WITHHELD in row for row in rows):
         paragraph += (
             f" An estimate that rests on a handful of {facts.units(result)} has no interval."

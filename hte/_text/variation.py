@@ -1,118 +1,93 @@
-"""In words: how much the effect varies, and with what.
+"""In words: whether the effect varies, and where a rejected null fails.
 
-A covariate or subgroup is named only after a test of variation rejected, and only if it stands out
-once the search among all of them is allowed for, or is the pattern that the test rests on.
+A subgroup is named only after a rejection, and only from that test's own ``where()`` table.
 """
 
 from __future__ import annotations
 
-import re
+import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from hte._errors import HTEError
+from hte._hypotheses import response_order
 from hte._text import words
 
 if TYPE_CHECKING:
     from hte._result.record import Test
     from hte._result.result import Result
 
-MOST_SLOPES = 2  # that a summary names
-_SPREAD = "spread (the standard deviation of the part that is linear in the covariates)"
-
-
-def needs(result: Result) -> list[str]:
-    """The follow-ups that the sentences draw on."""
-    varies = any(test.reject for test in result if test.null in ("constant", "exposure"))
-    return ["slopes"] * ("constant" in result) + ["subgroups"] * varies
+_SPREAD = "spread (the standard deviation of its linear fit)"
+_TAILS = {
+    1: "the chance that {outcome} is at most {level}",
+    2: "the mean {gap} of {outcome} {past} {level}",
+    3: "the mean squared {gap} of {outcome} {past} {level}",
+}
 
 
 def constant(result: Result, test: Test) -> Iterator[str]:
-    context, alpha = result._context, result._context["alpha"]
-    found = result._followups.available(needs(result))
-    spread = result.spread if "slopes" in found else None
-    if not test.reject:
-        shown = "The data do not show that the effect differs between subgroups"
-        if spread is None:
-            yield f"{shown}; the sample may be too small to tell."
-        else:
-            most = words.like(spread.conf_high, spread.std_error, 2)
-            level = words.percent(1 - alpha)
-            yield f"{shown}. With {level} confidence its {_SPREAD} is at most {most}."
+    if test.reject:
+        yield "There is evidence that the effect differs between subgroups."
+        yield from place(result, test)
+        if "proportional" not in result and _may_be_proportional(result):
+            yield 'The effect may still be the same in percent: null="proportional" tests that.'
         return
-    pattern = test.details.get("pattern", "")
-    mostly = f"; the strongest pattern is {pattern}" if pattern else ""
-    yield f"There is evidence that the effect differs between subgroups{mostly}."
-    if spread and spread.conf_low > 0:
-        yield f"Its {_SPREAD} is {words.with_interval(spread, alpha)}."
-    if "slopes" in found and "subgroups" in found:
-        slopes, groups = list(_slopes(result, pattern)), _subgroups(result)
-        yield from slopes
-        standing = groups[groups["pvalue_average"] <= alpha]
-        if standing.empty and not slopes:
-            named = {name for name in context["variables"] if _mentions(pattern, name)}
-            standing = groups[groups["variable"].isin(named)]
-            if standing.empty:
-                yield "No single slope or subgroup stands out."
-        for row in standing.head(1).itertuples():
-            effect = words.with_interval(row, alpha, joint=True)
-            yield f'Most unlike the average is "{row.printed}", with an effect of {effect}.'
-    if context["never_negative"] and "proportional" not in result:
-        yield 'The effect may still be the same in percent: null="proportional" tests that.'
+    shown = "The data do not show that the effect differs between subgroups"
+    spread = result.spread if result._followups.available(["slopes"]) else None
+    if spread is None or math.isnan(spread.conf_high):
+        yield f"{shown}; the sample may be too small to tell."
+    else:
+        most = words.like(spread.conf_high, spread.std_error, 2)
+        level = words.percent(1 - result._context["alpha"])
+        yield f"{shown}. With {level} confidence its {_SPREAD} is at most {most}."
 
 
-def _mentions(pattern: str, name: str) -> bool:
-    """Whether "a bend in age" or the like is about a variable, which may itself be called "a"."""
-    subject = re.split(" (?:in|at|by) ", pattern, maxsplit=1)[-1]
-    found = re.search(rf"(?<!\S){re.escape(name)}(?![^\s,])", subject)
-    return found is not None and not subject.startswith("the ")
+def _may_be_proportional(result: Result) -> bool:
+    """Effects of opposite signs are not the same in percent."""
+    sides = _located(result, "constant")
+    opposed = sides is not None and sides["estimate"].min() < 0 < sides["estimate"].max()
+    return result._context["never_negative"] and not result._is_logged() and not opposed
 
 
-def _slopes(result: Result, pattern: str) -> Iterator[str]:
-    """Those that survive adjustment; failing any, the one that the test rests on."""
-    alpha, table = result._context["alpha"], result._slopes()
-    table = table[(table["kind"] != "") & table["pvalue"].notna()].sort_values("pvalue")
-    standing = table[table["pvalue_adjusted"] <= alpha]
-    several = len(result._context["compared"]) > 1
-    for row in standing.head(MOST_SLOPES).itertuples():
-        yield _slope(row, alpha, ", other covariates held fixed" * several)
-    if (rest := len(standing) - MOST_SLOPES) > 0:
-        yield f"slopes() shows {rest} more that stand{'s' * (rest == 1)} out."
-    named = [term for term in table["term"] if pattern == f"a slope in {term}"]
-    if named and standing.empty and result._followups.available(["slopes of each term"]):
-        alone = result._slopes(alone=True)
-        for row in alone[alone["term"] == named[0]].itertuples():
-            yield _slope(row, alpha, ", other covariates ignored" * several)
-            if row.conf_low < 0 < row.conf_high:
-                yield "The test is sharper than this interval, which weighs every row alike."
+def _located(result: Result, null: str) -> pd.DataFrame | None:
+    """``where(null)``, if the result has it."""
+    if not result._followups.available([f"where {null}", f"peak of {null}"]):
+        return None
+    try:
+        return result.where(null)
+    except HTEError:
+        return None
 
 
-def _slope(row: Any, alpha: float, given: str) -> str:
-    size = words.with_interval(row, alpha)
-    if row.kind == "number":
-        return f"The effect changes by {size} for each unit of {row.printed}{given}."
-    return f"The effect differs by {size} for {row.printed}{given}."
+def place(result: Result, test: Test) -> Iterator[str]:
+    """The pattern and the effect on each side of it, or the one subgroup that stands out."""
+    table, pattern = _located(result, test.null), test.details.get("pattern")
+    if table is None:
+        yield from [f"The strongest pattern is {pattern}."] * bool(pattern)
+        return
+    rows, alpha = list(table.itertuples()), result._context["alpha"]
+    what = _measured(result, test, rows[0].threshold)
+    sizes = [f"{words.with_interval(row, alpha)} {_among(row)}" for row in rows]
+    if len(rows) == 1:
+        yield f"Where it is clearest, {what} {sizes[0]}; the search flatters that figure."
+    else:
+        yield f"The strongest pattern is {pattern}: {what} {sizes[0]} and {sizes[1]}."
+        yield "The search flatters that gap."
 
 
-def _subgroups(result: Result) -> pd.DataFrame:
-    """Those that bear on `constant` and have an interval, the most unlike the average first."""
-    table, context = result._subgroups(), result._context
-    order = result._subgroups(joint=False)["pvalue_average"].argsort(kind="stable")
-    table = table.iloc[order].dropna(subset="conf_low")
-    return table[table["variable"].isin(context["variables"])] if context["exposure"] else table
+def _among(row: Any) -> str:
+    return "in the sample as a whole" if row.subgroup == "everyone" else f'for "{row.subgroup}"'
 
 
-def exposure(result: Result) -> Iterator[str]:
-    """After a rejection: the effect at the exposures where it is lowest and highest."""
-    name, alpha = result._context["exposure"], result._context["alpha"]
-    yield f"There is evidence that the effect depends on {name}."
-    if "own" in result._followups.available(["subgroups"]).get("subgroups", {}):
-        table = result._subgroups()
-        table = table[table["variable"] == name].sort_values("estimate")
-        if len(table) > 1:
-            ends = [
-                f"{words.with_interval(row, alpha, joint=True)} at {row.printed}"
-                for row in table.iloc[[0, -1]].itertuples()
-            ]
-            yield f"It is {ends[0]}, and {ends[1]}."
+def _measured(result: Result, test: Test, level: float) -> str:
+    """What an estimate of ``where()`` is, with its verb."""
+    if math.isnan(level):
+        return "the effect is"
+    context = result._context
+    gap, past = ("excess", "over") if context["upper_tail"] else ("shortfall", "below")
+    tail = _TAILS[response_order(test.null, context["order"])].format(
+        outcome=context["names"]["outcome"], level=words.level(level), gap=gap, past=past
+    )
+    return f"{tail} changes by"

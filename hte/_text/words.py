@@ -1,7 +1,9 @@
 """Numbers and lists as a reader would write them."""
 
 import math
-from collections.abc import Sequence
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 MOST_NAMES = 8
@@ -49,6 +51,11 @@ def statistic(value: float) -> str:
     )
 
 
+def level(value: float) -> str:
+    """A value of the outcome: whole numbers in full, others to five digits."""
+    return f"{value:,.0f}" if abs(value) >= 1e4 and abs(value) < 1e15 else f"{value:,.5g}"
+
+
 def percent(share: float) -> str:
     return f"{100 * share:.10g}%"
 
@@ -61,6 +68,23 @@ def few(names: Sequence[str]) -> str:
     while count > 2 and len(", ".join(names[:count])) > LONGEST_LIST:
         count -= 1
     return f"{', '.join(names[:count])} and {len(names) - count} more"
+
+
+def left_out(reasons: Mapping[str, Sequence[str]]) -> str:
+    """What a table or plot lacks, given the labels for each reason."""
+    quoted = {why: [f'"{label}"' for label in labels] for why, labels in reasons.items()}
+    return " ".join(f"Left out: {few(labels)} ({why})." for why, labels in quoted.items())
+
+
+def distinct(labels: Iterable[str]) -> list[str]:
+    """Labels that differ only in their spaces would print alike, so those spaces are marked."""
+    labels = list(labels)
+    alike = Counter(" ".join(label.split()) for label in labels)
+    return [_spaces_marked(each) if alike[" ".join(each.split())] > 1 else each for each in labels]
+
+
+def _spaces_marked(label: str) -> str:
+    return re.sub(r"[^\S ]|^ | $|(?<= ) ", lambda space: f"\\u{ord(space[0]):04x}", label)
 
 
 def joined(names: Sequence[str]) -> str:

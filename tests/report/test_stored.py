@@ -95,7 +95,7 @@ def test_format_2_opens_whole():
     for member, options, held in stored["tables"]:
         found = getattr(result, member)(**options)[list(held)]
         pd.testing.assert_frame_equal(found, pd.DataFrame(held))
-    assert "where the effect is" in " ".join(str(result).split())
+    assert "clearest, the effect is" in " ".join(str(result).split())
     for table in ("tests", "slopes", "subgroups", "spillovers"):
         assert all("60 clusters" in " ".join(result.summary(f, table).split()) for f in FORMATS)
     for kind in ("effect", "subgroups", "slopes", "distribution", "overlap", "null"):

@@ -37,7 +37,7 @@ def test_by_is_joint_over_its_own_rows_and_survives_storage(frame):
     [
         ("aa", "'aa', which is not a covariate. There are subgroups of 'a', 'g'. Did you mean 'a'"),
         ("a + b", "only adjusted for"),
-        ("same", "too few units"),
+        ("same", "repeats another covariate"),
         ("", "takes formula terms"),
     ],
 )

@@ -46,19 +46,10 @@ def test_it_answers_in_order_and_names_nobody_without_variation(nsw):
     assert not any(phrase in text for phrase in ('"age', '"educ', "too small", "proportional"))
 
 
-def test_variation_is_named_with_its_estimate_and_interval(trial):
-    result, text = said("I(y + w * sex) ~ w | sex + age", trial)
-    slope = next(result.slopes().itertuples())
-    assert f"differs by {quoted(slope)} for sex = 1 vs 0" in text and "not sex" not in text
-    assert f"is {quoted(result.spread)}" in text and 'null="proportional"' in text
-    rows = [row for row in result.subgroups().itertuples() if quoted(row, joint=True) in text]
-    assert len(rows) == 1 and rows[0].pvalue_average <= 0.05 and "each unit of age" not in text
-    assert "proportional" not in said("I(y - 10 + w * sex) ~ w | sex", trial, "constant")[1]
-
-
-def test_a_splines_column_is_not_called_a_slope(trial):
-    _, text = said("I(y + w * age / 20) ~ w | bs(age, df=4)", trial, "constant")
-    assert "for each unit" not in text and 'Most unlike the average is "age' in text
+def test_variation_suggests_a_test_in_percent_only_where_that_has_a_meaning(trial):
+    for outcome, suggested in [("I(y", True), ("I(y - 10", False), ("log(y", False)]:
+        result, text = said(f"{outcome} + w * sex) ~ w | sex", trial, "constant")
+        assert result["constant"].reject and ('null="proportional"' in text) == suggested
 
 
 def test_harm_is_located_with_the_effect_there(trial):
@@ -66,7 +57,7 @@ def test_harm_is_located_with_the_effect_there(trial):
     result, text = said("y ~ w | sex", data, "nonnegative", better="higher")
     women = next(result.subgroups(joint=False).itertuples())
     assert "evidence of harm" in text and result["nonnegative"].details["subgroup"] == "not sex"
-    assert f'"sex = 0", where the effect is {women.estimate:.3f} (95% interval' in text
+    assert f"the effect is {women.estimate:.3f} (95% interval" in text and 'for "sex = 0"' in text
 
 
 @pytest.mark.parametrize("order", [1, 2, 3])
@@ -82,7 +73,7 @@ def test_a_failure_of_dominance_comes_with_the_change_at_that_level(trial, order
 def test_no_subgroup_is_blamed_for_a_uniform_fall(trial):
     result, text = said("I(y - w) ~ w | sex + age", trial)
     assert result["nonnegative"].reject and "lowers" in text
-    assert not any(word in text for word in ("strongest in", "harm", "benefit", "wors"))
+    assert not any(word in text for word in ("clearest", "harm", "benefit", "wors"))
 
 
 @pytest.mark.parametrize(
@@ -104,9 +95,9 @@ def test_better_says_which_side_is_harm(trial, better, nulls, verdict):
 def test_binary_outcomes_weights_and_wald_statistics_are_explained(trial):
     _, text = said("I(y > 10) ~ w | age", trial, weights="s")
     assert "differences in probability" in text and "Risk ratio" in text
-    assert text.count("dominance repeats nonnegative") == 1
+    assert text.count("dominance is the same null as nonnegative") == 1
     assert "sampling weights, not frequency" in text
-    assert "repeats" not in said("y ~ w | age", trial)[1]
+    assert "same null" not in said("y ~ w | age", trial)[1]
     assert "not the one that was resampled" in said("y ~ w | age", trial, method=hte.Series(1))[1]
 
 
@@ -121,7 +112,7 @@ def test_spillovers_are_shown_whenever_there_is_an_exposure(trial):
     result, text = said("I(y + 5 * high + w * high) ~ w | age || village + high", trial)
     for row in result.spillovers().itertuples():
         assert f"{quoted(row)} in the {row.arm} arm" in text and row.conf_low > 4
-    assert "the effect depends on high" in text and "at high = 1" in text
+    assert "the effect depends on high" in text
 
 
 @pytest.mark.parametrize("format", ["text", "markdown", "latex", "html"])
@@ -167,20 +158,10 @@ def with_tests(result, **changes):
     return " ".join(str(replace(result, _tests=tuple(tests))).split())
 
 
-@pytest.mark.parametrize(
-    "pattern, named",
-    [
-        ("a slope in age", "for each unit of age, other covariates ignored"),
-        ("a curve in age", 'Most unlike the average is "age'),
-        ("a slope in the outcome expected without treatment", "No single slope or subgroup"),
-        ("slopes in the covariates together", "No single slope or subgroup stands out"),
-    ],
-)
-def test_a_pattern_comes_with_an_estimate_even_if_none_stands_out(trial, pattern, named):
-    result, text = said("y ~ w | age + a", trial.assign(a=trial.sex), "constant")
-    assert not result["constant"].reject and named not in text
-    text = with_tests(result, constant={"reject": True, "details": {"pattern": pattern}})
-    assert f"the strongest pattern is {pattern}" in text and named in text and '"a =' not in text
+def test_a_silent_test_is_no_comfort_once_harm_is_found(trial):
+    result, text = said("y ~ w | age", trial, better="higher")
+    assert "find no harm" in text
+    assert "no harm" not in with_tests(result, dominance={"reject": True})
 
 
 def test_holms_rule_is_mentioned_only_when_it_takes_a_finding_back(trial):
