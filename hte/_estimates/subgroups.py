@@ -46,7 +46,7 @@ class Usable(NamedTuple):
 
     chosen: Chosen
     taken: np.ndarray  # their untreated and treated rows
-    left_out: list[tuple[Family, int, str]]  # each other subgroup, with the reason
+    left_out: list[tuple[tuple[Family, int], str]]  # each other subgroup, with the reason
 
 
 def usable(study: Study) -> Plan[Usable]:
@@ -65,7 +65,7 @@ def usable(study: Study) -> Plan[Usable]:
 
         def only(kept: np.ndarray) -> Usable:
             left_out = [
-                (*candidates.cells[k], weak if k in keep else few)
+                (candidates.cells[k], weak if k in keep else few)
                 for k in np.setdiff1d(np.arange(len(taken)), kept)
                 if taken[k].any() or len(candidates.cells[k][0].cuts) == 1  # a pair may be empty
             ]
@@ -100,7 +100,7 @@ def subgroups(study: Study) -> Plan[dict[str, Any]]:
         lacks = {
             "left_out": [
                 ([cut.ranks.variable.name for cut in family.cuts], family.printed(cell), reason)
-                for family, cell, reason in left_out
+                for (family, cell), reason in left_out
             ]
         }
         return both.then(lambda pair: _described(study, chosen, taken, *pair) | lacks)

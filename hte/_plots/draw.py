@@ -3,23 +3,23 @@
 from __future__ import annotations
 
 import math
-from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import gammaln
 
-from hte._errors import DataError, HTEError, check_choice, listed, nearest
-from hte._plots import forest
+from hte._errors import DataError, HTEError, check_choice, listed
+from hte._plots import curves, forest
 from hte._plots.style import (
     BLUE,
-    DOTTED,
     GREY,
+    HEIGHT,
     STYLES,
     VERMILION,
     NewAxes,
-    effect_label,
     finish,
+    gaps,
+    keep_in_figure,
     level,
     text,
 )
@@ -29,11 +29,9 @@ from hte._text.facts import whom
 if TYPE_CHECKING:
     from hte._result.result import Result
 
-HEIGHT = 4.0  # inches
-
 
 def draw(result: Result, kind: str, x: str | None, ax: Any) -> Any:
-    with_x = {"effect": _effect, "subgroups": forest.subgroups, "null": _null}
+    with_x = {"effect": curves.effect, "subgroups": forest.subgroups, "null": _null}
     without = {"slopes": forest.slopes, "distribution": _distribution, "overlap": _overlap}
     check_choice("kind", kind, (*with_x, *without))
     if x is not None and kind in without:
@@ -47,61 +45,13 @@ def draw(result: Result, kind: str, x: str | None, ax: Any) -> Any:
         ) from None
 
     def axes(height: float) -> Any:
-        size = (7.0 if kind in ("subgroups", "slopes") else 6.4, height)
+        size = (7.5 if kind in ("subgroups", "slopes") else 6.4, height)
         made = plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
         made.spines[["top", "right"]].set_visible(False)
         return made
 
-    return with_x[kind](result, x, axes) if kind in with_x else without[kind](result, axes)
-
-
-def _gaps(low: Any) -> str:
-    return f" (none where there are {words.WITHHELD})" * bool(np.isnan(low).any())
-
-
-def _effect(result: Result, x: str | None, axes: NewAxes) -> Any:
-    context = result._context
-    choices = [*context["variables"], *filter(None, [context["exposure"]])]
-    if not choices:
-        raise DataError(
-            'There is no covariate to plot the effect along. Add one, or use kind="distribution".'
-        )
-    x = choices[0] if x is None else x
-    if x not in choices:
-        raise HTEError(
-            f"x must be one of {listed(choices, 12)}; got {x!r}.{nearest(str(x), choices)}"
-        )
-    data = {key: np.array(v) for key, v in result._followups.get(f"effect along {x}").items()}
-    ax, curves, ticks = (
-        axes(HEIGHT),
-        list(dict.fromkeys(data["curve"])),
-        list(dict.fromkeys(data["x"])),
-    )
-    for number, (curve, (colour, line, marker)) in enumerate(zip(curves, cycle(STYLES))):
-        at, estimate, low, high = (
-            data[key][data["curve"] == curve] for key in ("x", "estimate", "low", "high")
-        )
-        label = text(str(curve)) or "estimated effect"
-        if data["discrete"]:
-            shift = 0.5 * (number - (len(curves) - 1) / 2) / len(curves)
-            places = [ticks.index(value) + shift for value in at]
-            bars = [estimate - low, high - estimate]
-            ax.errorbar(places, estimate, bars, fmt=marker, color=colour, capsize=3, label=label)
-        else:
-            ax.fill_between(at, low, high, color=colour, alpha=0.15, linewidth=0)
-            ax.plot(at, estimate, color=colour, linestyle=line, linewidth=2, label=label)
-    if data["discrete"]:
-        labels = [text(t if isinstance(t, str) else f"{t:g}", 14) for t in ticks]
-        ax.set_xticks(range(len(ticks)), labels, rotation=90 * (len(ticks) > 8))
-        ax.set_xlim(-0.5, 1.3 * len(ticks) - 0.5)  # with room for the legend
-    if data["date"]:
-        ax.xaxis_date()
-        ax.tick_params("x", labelrotation=30)
-    ax.axhline(0, color="black", linewidth=0.6)
-    ax.axhline(result.ate.estimate, color=GREY, linestyle=DOTTED, label="average effect")
-    band = "intervals that hold jointly" if data["discrete"] else "uniform band"
-    band += _gaps(data["low"])
-    return finish(ax, f"The effect along {x}, with {level(result)} {band}", x, effect_label(result))
+    drawn = with_x[kind](result, x, axes) if kind in with_x else without[kind](result, axes)
+    return keep_in_figure(drawn) if drawn.texts else drawn
 
 
 def _distribution(result: Result, axes: NewAxes) -> Any:
@@ -128,7 +78,7 @@ def _distribution(result: Result, axes: NewAxes) -> Any:
         linewidth=1,
         label="treated minus untreated",
     )
-    band = text(f"its {level(result)} uniform band{_gaps(data['low'])}", 40)
+    band = text(f"its {level(result)} uniform band{gaps(data['low'])}", 40)
     ax.fill_between(
         y, steps("low"), steps("high"), step="post", color=GREY, alpha=0.25, linewidth=0, label=band
     )
