@@ -55,7 +55,10 @@ def treated_share(data: Any, treatment: str, cluster: str, leave_out: bool = Fal
         )
     own = np.zeros(len(known))
     own[known] = casts.cast(part[taken][known], "number")
-    codes = np.where(casts.is_missing(part[groups]), -1, pd.factorize(part[groups])[0]) + 1
+    ids = part[groups]
+    if pd.api.types.infer_dtype(ids).startswith("mixed"):
+        ids = casts.cast(ids, "mixed")
+    codes = np.where(casts.is_missing(ids), -1, pd.factorize(ids)[0]) + 1
     treated = np.bincount(codes, own)[codes] - leave_out * own
     size = np.bincount(codes, known)[codes] - leave_out * known
     share = treated / np.where((size > 0) & (codes > 0), size, np.nan)

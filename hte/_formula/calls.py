@@ -67,6 +67,33 @@ def stateless_pieces(code: str, scope: Mapping[str, Any], engine: str) -> list[s
     return [piece for each in operands(code) for piece in stateless_pieces(each, scope, engine)]
 
 
+def with_pieces(
+    code: str, scope: Mapping[str, Any], engine: str, rename: Callable[[str], str]
+) -> str:
+    """`code` with ``rename(piece)`` in the place of each of its stateless pieces."""
+    if not is_stateful(code, scope, engine):
+        return rename(code)
+
+    class Pieces(ast.NodeTransformer):
+        def visit(self, node: ast.AST) -> ast.AST:
+            whole = isinstance(node, ast.expr) and not isinstance(node, ast.Starred | ast.Slice)
+            if not whole or any(_keeps_state(n, scope, engine) for n in ast.walk(node)):
+                return self.generic_visit(node)
+            return _parse(rename(ast.unparse(node)))
+
+    return ast.unparse(Pieces().visit(_parse(code)))
+
+
+def adds_conditions(code: str) -> bool:
+    """Whether `code` holds a sum such as ``(a > 0) + (b > 0)``."""
+    sums = [n for n in ast.walk(_parse(code)) if isinstance(getattr(n, "op", None), ast.Add)]
+    return any(
+        all(isinstance(x, ast.Compare) for x in (n.left, n.right))
+        for n in sums
+        if isinstance(n, ast.BinOp)
+    )
+
+
 def width(code: str, scope: Mapping[str, Any], run: Callable[[str], Any]) -> int:
     """The most columns that a call in `code` asks for; `run` evaluates an argument."""
 

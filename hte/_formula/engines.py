@@ -14,6 +14,7 @@ from hte._errors import FormulaError
 from hte._formula.split import scan
 
 Factors = tuple[str, ...]  # the code of each factor
+Inputs = tuple[int, dict[str, Any]]  # a number of rows, and the value of each alias
 
 _SUM_OF_COLUMNS = re.compile(r"\(?\s*_hte\d+_(\s*\+\s*_hte\d+_)*\s*\)?")
 
@@ -130,10 +131,13 @@ def listed_levels(code: str) -> str | None:
 
 
 class Matrix:
-    """The columns of some terms. Transforms learn from one frame and then apply to any."""
+    """The columns of some terms. Transforms learn from some inputs and then apply to any.
+
+    The inputs are the values of the terms' aliases in some rows.
+    """
 
     def __init__(
-        self, terms: list[Factors], engine: str, values: Mapping[str, Any], learning: pd.DataFrame
+        self, terms: list[Factors], engine: str, values: Mapping[str, Any], learning: Inputs
     ) -> None:
         self._recipe = (terms, engine, values, learning)
         self._engine = engine
@@ -144,7 +148,8 @@ class Matrix:
 
             keep = patsy.NAAction(NA_types=[])
             environment = patsy.EvalEnvironment([self._context])
-            self._spec = patsy.dmatrix(formula, learning, environment, keep).design_info
+            self._spec = patsy.dmatrix(formula, learning[1], environment, keep).design_info
+            terms = [tuple(patsy.EvalFactor(code).code for code in term) for term in terms]
             spans = {
                 frozenset(factor.code for factor in term.factors): range(span.start, span.stop)
                 for term, span in self._spec.term_slices.items()
@@ -152,9 +157,8 @@ class Matrix:
         else:
             import formulaic
 
-            built = formulaic.model_matrix(
-                formula, learning, context=self._context, na_action="ignore"
-            )
+            rows, context = pd.DataFrame(index=range(learning[0])), self._context | learning[1]
+            built = formulaic.model_matrix(formula, rows, context=context, na_action="ignore")
             self._spec = built.model_spec
             spans = {
                 frozenset(factor.expr for factor in term.factors): indices
@@ -164,15 +168,20 @@ class Matrix:
         self.names: list[str] = list(self._spec.column_names)[1:]
         self.spans = [[index - 1 for index in spans[frozenset(term)]] for term in terms]
 
-    def __call__(self, frame: pd.DataFrame) -> list[np.ndarray]:
+    def __call__(self, inputs: Inputs) -> list[np.ndarray]:
+        rows, values = inputs
         if self._engine == "patsy":
             import patsy
 
             keep = patsy.NAAction(NA_types=[])
-            return list(np.asarray(patsy.build_design_matrices([self._spec], frame, keep)[0]).T[1:])
-        built = self._spec.get_model_matrix(frame, context=self._context)
+            return list(
+                np.asarray(patsy.build_design_matrices([self._spec], values, keep)[0]).T[1:]
+            )
+        built = self._spec.get_model_matrix(
+            pd.DataFrame(index=range(rows)), context=self._context | values
+        )
         return [column.to_numpy(dtype=float) for _, column in built.items()][1:]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # patsy's objects do not pickle, so a Dask worker learns again from the same frame.
+        # patsy's objects do not pickle, so a Dask worker learns again from the same inputs.
         return Matrix, self._recipe

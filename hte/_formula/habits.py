@@ -29,7 +29,9 @@ def for_failure(term: str, reason: str) -> str:
     """What is wrong with the operators of a `term` whose Python failed; empty if not they."""
     if "^" in term and re.search(r"xor|\^", reason):
         return f"inside a call, a power is written **. Did you mean {term.replace('^', '**')}?"
-    joined = re.search(r"[&|]|\b(and|or)\b", term)
-    if joined and re.search(r"'r?(and|or)_'|bitwise_(and|or)|for [&|]|truth value", reason):
-        return "conditions are joined by & or |, each in its own brackets: I((a > 0) & (b > 0))."
+    if re.search(r"[&|~]|\b(and|or)\b", term) and re.search(r"for [&|~]|truth value", reason):
+        return (
+            "conditions are joined by & or |, each in its own brackets: I((a > 0) & (b > 0)). "
+            "They and ~ take only true and false, or 0 and 1; for bits, use np.bitwise_and()."
+        )
     return ""

@@ -35,8 +35,20 @@ class Roles:
         return list(dict.fromkeys(f for term in self.covariates + (self.by or []) for f in term))
 
     @property
+    def groups(self) -> dict[str, tuple[str, ...]]:
+        """The codes whose labels, taken together, give the clusters and the strata."""
+        cluster = tuple(cut(self.single["cluster"], {":"})) if "cluster" in self.single else ()
+        return {role: of for role, of in (("cluster", cluster), ("strata", self.strata)) if of}
+
+    @property
+    def codes(self) -> list[tuple[str, str]]:
+        """Each piece of Python that the analysis runs, after its role."""
+        each = {role: (code,) for role, code in self.single.items()} | {"covariate": self.factors}
+        return [(role, code) for role, codes in (each | self.groups).items() for code in codes]
+
+    @property
     def used(self) -> list[str]:
-        return self.names.used(" ".join([*self.single.values(), *self.factors, *self.strata]))
+        return self.names.used(" ".join(code for _, code in self.codes))
 
     def label(self, role: str) -> str:
         return self.names.restore(self.single[role])
@@ -112,6 +124,11 @@ def _check_python(code: str, names: Names) -> None:
         raise FormulaError(
             f"Cannot read {names.restore(code)[:200]!r} as Python: {names.restore(reason)}. "
             "Correct the term, or compute it as a column first."
+        )
+    if "+" in code and calls.adds_conditions(code):
+        names.notes.append(
+            f'In {names.restore(code)}, + between two conditions means "or", as in pandas. '
+            "To count them, multiply the first by 1."
         )
 
 

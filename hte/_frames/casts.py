@@ -7,9 +7,9 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-# An "id" is only ever compared with others, so any dtype serves. No code computes on it.
-# "uncoded" labels have lost their categories, which differed between partitions.
-Kind = Literal["number", "id", "label", "uncoded", "ordinal", "date", "duration"]
+# A "label" stays as it is stored. "uncoded" labels lose their categories, which differed between
+# partitions. Among "mixed" labels some are numbers and some text, and 7 and "7" become one.
+Kind = Literal["number", "ordinal", "date", "duration", "label", "uncoded", "mixed"]
 _DAY = np.timedelta64(1, "D")
 _EPOCH = np.datetime64(0, "D")
 
@@ -28,12 +28,15 @@ def as_floats(column: pd.Series) -> np.ndarray:
 
 def cast(column: pd.Series, kind: Kind) -> pd.Series:
     dtype = column.dtype
-    if kind == "id" or (kind == "number" and dtype == np.float64):
+    if kind == "label" or (kind == "number" and dtype in (np.float64, np.int64)):
         return column
-    if kind == "label" and isinstance(dtype, _KEPT_AS_LABELS):
-        return column
-    if kind in ("label", "uncoded"):
+    if kind == "uncoded":
         return column.astype(object)
+    if kind == "mixed":
+        codes, distinct = pd.factorize(column.astype(object))
+        return pd.Series([*map(_one_type, distinct), None], dtype=object)[codes].reset_index(
+            drop=True
+        )
     if isinstance(dtype, pd.CategoricalDtype):
         levels = pd.Series(dtype.categories)
         values = np.arange(len(levels)) if kind == "ordinal" else cast(levels, kind).to_numpy()
@@ -44,7 +47,40 @@ def cast(column: pd.Series, kind: Kind) -> pd.Series:
     return pd.Series(as_floats(column) if numeric else each(number, column), copy=False)
 
 
-_KEPT_AS_LABELS = (np.dtype, pd.CategoricalDtype, pd.DatetimeTZDtype, pd.PeriodDtype)
+def _one_type(label: Any) -> Any:
+    """Text as the number that ``read_csv`` made of it in the column's other stretches."""
+    if not isinstance(label, str) or np.isnan(number(label)):
+        return label
+    return int(label) if label.strip().isdecimal() else number(label)
+
+
+def widened(column: pd.Series) -> pd.Series:
+    """A copy of a column without gaps, in which small integers have room to grow."""
+    column = column.infer_objects()
+    if column.dtype.kind in "iu" and (column.dtype.itemsize < 8 or column.max() < 2**63):
+        column = column.astype(np.int64)
+    elif column.dtype.kind in "fb" and not isinstance(column.dtype, np.dtype):
+        column = column.astype(column.dtype.numpy_dtype)
+    elif isinstance(column.dtype, pd.StringDtype):  # Arrow's booleans cannot be multiplied
+        column = column.astype(object)
+    return column.copy()
+
+
+def kind_of(result: pd.Series) -> Kind:
+    """How a term's result is read. Text stays text: a term can make its own numbers."""
+    held = pd.api.types.infer_dtype(result) if result.dtype == object else result.dtype.kind
+    if held in ("integer", "floating", "mixed-integer-float", "decimal", "boolean"):
+        return "number"
+    return "date" if held == "M" else "duration" if held in ("m", "timedelta") else "label"
+
+
+def out_of_order(dtype: Any) -> bool:
+    """Whether categories declare an order that is not that of their values as numbers."""
+    if not getattr(dtype, "ordered", False):
+        return False
+    levels = pd.Series(dtype.categories)
+    values = cast(levels, "date" if levels.dtype.kind in "mM" else "number").dropna()
+    return values.empty or not values.is_monotonic_increasing
 
 
 def each(read: Callable[[Any], float], column: pd.Series) -> np.ndarray:

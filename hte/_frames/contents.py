@@ -12,9 +12,8 @@ import pandas as pd
 
 from hte._frames import casts
 
-# What one appearance of a column in the formula needs it to be. "stored" is for code that treats
-# it as text or as a date, such as ``x == "1"``, and "coded" for code that reads its categories.
-Use = Literal["number", "outcome", "label", "arm", "either", "stored", "coded"]
+# What one appearance of a column in the formula needs it to be. Inside a "term" it is as stored.
+Use = Literal["number", "outcome", "label", "arm", "either", "term"]
 
 TIME = r"([T ]\d\d?:\d\d(:\d\d(\.\d+)?)? ?(Z|[AP]M|[-+]\d\d(:?\d\d)?)?)?"
 _YEAR_FIRST = re.compile(r"[1-9]\d{3}([-/.])(0?[1-9]|1[0-2])\1\d\d?" + TIME)
@@ -31,7 +30,8 @@ class Contents:
     dates: int = 0  # rows that hold a date, or text that is a date with the year first
     words: Counter[str] = field(default_factory=Counter)  # the other rows
     declared: list[Any] = field(default_factory=list)  # the different categorical dtypes met
-    numeric_levels: set[Any] = field(default_factory=set)  # the categories in use that are numbers
+    numerals: set[Any] = field(default_factory=set)  # some of the text and categories in `numbers`
+    types: set[type] = field(default_factory=set)  # str and Number, if any values are stored so
 
     def __add__(self, other: "Contents") -> "Contents":
         new = [d for d in other.declared if not any(_same(d, old) for old in self.declared)]
@@ -41,7 +41,8 @@ class Contents:
             self.dates + other.dates,
             self.words + other.words,
             (self.declared + new)[:2],
-            self.numeric_levels | other.numeric_levels,
+            self.numerals | other.numerals,
+            self.types | other.types,
         )
 
 
@@ -55,7 +56,7 @@ def describe(column: pd.Series, present: int, uses: set[Use]) -> Contents:
     if not present:
         return Contents()
     if dtype.kind in "fiub":
-        return Contents({"number"}, present)
+        return Contents({"number"}, present, types={Number})
     if dtype.kind in "Mm" or isinstance(dtype, pd.PeriodDtype):
         return Contents({"duration" if dtype.kind == "m" else "date"}, dates=present)
     if dtype.kind == "c":
@@ -65,6 +66,11 @@ def describe(column: pd.Series, present: int, uses: set[Use]) -> Contents:
     except TypeError:
         return Contents({"list"})
     found = Contents({"text"}) if uses == {"label"} else _describe_values(column)
+    found.types = {
+        kind for kind in (str, Number) for own in set(map(type, distinct)) if issubclass(own, kind)
+    }
+    if isinstance(dtype, pd.StringDtype):
+        found.types.add(str)
     if len(distinct) and isinstance(distinct[0], tuple) and "label" not in uses:
         found.kinds.add("list")
     if isinstance(dtype, pd.CategoricalDtype):
@@ -87,8 +93,8 @@ def _describe_values(column: pd.Series) -> Contents:
         elif not np.isnan(casts.number(value)):
             found.numbers += count
             kind = "number" if coded and isinstance(value, Number | np.bool_) else "text"
-            if kind == "number" and len(found.numeric_levels) < _KEPT_WORDS:
-                found.numeric_levels.add(value)
+            if len(found.numerals) < _KEPT_WORDS:
+                found.numerals.add(value)
         elif _YEAR_FIRST.fullmatch(str(value).strip()) and not np.isnan(casts.day(value)):
             kind, found.dates = "text", found.dates + count
         else:

@@ -1,4 +1,4 @@
-"""Refuse numbers and dates with text among them, and name the option that reads them."""
+"""Numbers and dates with text among them, and the option that reads them."""
 
 import re
 
@@ -13,6 +13,29 @@ _OTHER_DATE = re.compile(
     r"([A-Za-z]+,? )?"  # a weekday
     rf"(\d\d?(\d\d)?([-/.]\d\d?[-/.]|[-/. ]?{_MONTH}[-/., ]*)|{_MONTH} \d\d?,? )\d\d(\d\d)?" + TIME
 )
+
+
+def fault(name: str, found: Contents, uses: set[Use]) -> str:
+    """Why a column that seems meant as numbers or dates cannot be read so; empty for labels."""
+    return _value_labels(name, found) or _bad_dates(name, found) or _bad_numbers(name, found, uses)
+
+
+def is_measured(found: Contents) -> bool:
+    """Whether categories hold more numbers than a scale would."""
+    numbers = [level for level in found.numerals if not isinstance(level, str)]
+    return "category" in found.kinds and len(numbers) > FEW_LEVELS
+
+
+def _value_labels(name: str, found: Contents) -> str:
+    """One value label on a number makes Stata's and SPSS's readers return categories."""
+    if not (is_measured(found) and found.words):
+        return ""
+    return (
+        f"Column {name!r} holds numbers mixed with the value labels {listed(found.words, 3)}. "
+        f'If those mean missing, use pd.to_numeric(data[{name!r}], errors="coerce"); for the '
+        "numbers under them, read the file with convert_categoricals=False. If these are all "
+        f"categories, write C({typed(name)})."
+    )
 
 
 def not_numbers(name: str, found: Contents, uses: set[Use]) -> DataError:
@@ -31,18 +54,18 @@ def not_numbers(name: str, found: Contents, uses: set[Use]) -> DataError:
     )
 
 
-def refuse_dates(name: str, found: Contents) -> None:
+def _bad_dates(name: str, found: Contents) -> str:
     """Dates that cannot all be read must not turn into a factor, nor be guessed at."""
     unclear = [word for word in found.words if _OTHER_DATE.fullmatch(word.strip())]
     strays = [word for word in found.words if word not in unclear]
     dated = found.dates + sum(found.words[word] for word in unclear)
     odd = found.numbers + sum(found.words[w] for w in strays if not means_missing(w))
     if odd > 0.1 * dated or not (found.dates or len(unclear) > FEW_LEVELS):
-        return
+        return ""
     remedies = [f"na_values={strays[:4]!r}"] if strays else []
     remedies += [f"parse_dates=[{name!r}]"] + ['date_format="..."'] * bool(unclear)
     shown = listed(strays + unclear, 3) or "plain numbers"
-    raise DataError(
+    return (
         f"Column {name!r} holds dates, but some cannot be read without guessing: {shown}. Mend it "
         f"with read_csv(..., {', '.join(remedies)}) or pd.to_datetime(). If these are categories, "
         f"write C({typed(name)})."
@@ -53,7 +76,7 @@ def means_missing(word: str) -> bool:
     return word.strip().lower() in MISSING_WORDS
 
 
-def refuse_numbers(name: str, found: Contents, uses: set[Use]) -> None:
+def _bad_numbers(name: str, found: Contents, uses: set[Use]) -> str:
     """Numbers with a few stray marks among them must not turn into a factor."""
     blank = [word for word in found.words if means_missing(word)]
     formatted = [word.strip() for word in found.words if _FORMATTED.fullmatch(word.strip())]
@@ -61,7 +84,7 @@ def refuse_numbers(name: str, found: Contents, uses: set[Use]) -> None:
     stray = sum(found.words[word] for word in other) + found.dates
     numeric = found.numbers + sum(found.words[w] for w in found.words.keys() - {*blank, *other})
     if numeric == 0 or stray > 0.1 * numeric:
-        return
+        return ""
     remedies = _read_csv_options(name, formatted)
     if name in other:
         other.remove(name)
@@ -70,7 +93,7 @@ def refuse_numbers(name: str, found: Contents, uses: set[Use]) -> None:
         remedies.insert(0, f"read_csv(..., na_values={(blank + other)[:4]!r}) if they mean missing")
     shown = listed([*blank, *formatted, *other] or found.words, 4) or "dates"
     factor = "" if uses & {"number", "outcome"} else f" For categories, write C({typed(name)})."
-    raise DataError(
+    return (
         f"Column {name!r} holds numbers mixed with text such as {shown}. Mend it with "
         f"{', or '.join(remedies) or 'pd.to_numeric()'}.{factor}"
     )

@@ -11,13 +11,13 @@ import pandas as pd
 from hte import _limits
 from hte._formula import engines
 from hte._formula.roles import Roles
-from hte._frames.casts import as_floats, is_missing
+from hte._frames.casts import cast, is_missing
 from hte._frames.tables import Columns, length, take
 from hte._sample import ids
 from hte._sample.sample import pilot_positions
 from hte._sample.usable import Usable
 from hte._terms.evaluate import Evaluator, check_finite, is_column
-from hte._terms.levels import Labels, labels_in
+from hte._terms.levels import Labels, labels_in, source
 
 Ids = dict[str, pd.Index]  # "cluster" and "strata": the ids in one part
 
@@ -46,33 +46,28 @@ class _Answer:
 
 def read_codebook(kept: Usable, roles: Roles, extra: Callable[[Columns, Ids], Any]) -> Codebook:
     """Read the parts once; `extra` is anything else that is wanted from each, given its ids."""
-    evaluate, lazy = Evaluator.of(roles, kept.gappy), kept.parts.lazy
+    evaluate, lazy = kept.evaluate, kept.parts.lazy
     large = sum(kept.sizes) > _limits.PILOT_ROWS
     # `read` is sent to the workers, so it must not close over `kept`, which holds the data's graph.
-    groups, gappy = grouping(roles), kept.gappy
-    codes = [*roles.single.values(), *roles.factors]
+    groups, gappy = roles.groups, evaluate.gappy
+    codes = [code for _, code in roles.codes]
     # A call could hide an infinity. In memory, bare columns are checked once they are encoded.
     finite = roles.names.used(" ".join(c for c in codes if c not in roles.names.columns))
-    ahead = _plain_factors(roles) if lazy else {}
-    finite += ahead
+    ahead = _plain_factors(roles, evaluate) if lazy else []
+    finite += roles.names.used(" ".join(roles.factors + ahead)) if lazy else []
     # A spline refuses values outside the range that it learned.
     stateful = [code for code in roles.factors if large and evaluate.is_stateful(code)]
     ranged = [p for c in stateful for p in evaluate.stateless_pieces(c) if roles.names.used(p)]
 
     def read(part: Columns, rows: np.ndarray) -> _Answer:
-        floats = [key for key in finite if part[key].dtype.kind == "f"]
         own = {role: ids.distinct(group_labels(evaluate, of, part)) for role, of in groups.items()}
         return _Answer(
             take(part, rows) if large else part,
             {(c, s): end for c in ranged for s, end in _extremes(evaluate, c, part).items()},
             own,
             Counter({key: int(is_missing(part[key]).sum()) for key in gappy}),
-            Counter({key: int(np.isinf(as_floats(part[key])).sum()) for key in floats}),
-            {
-                key: labels_in(evaluate, key, part)
-                for key, always in ahead.items()
-                if always or part[key].dtype.kind != "f" or not length(part)
-            },
+            Counter({key: _infinities(evaluate, key, part) for key in finite}),
+            {code: labels_in(evaluate, code, part) for code in ahead},
             extra(part, own),
         )
 
@@ -88,36 +83,36 @@ def read_codebook(kept: Usable, roles: Roles, extra: Callable[[Columns, Ids], An
         _joined([*(answer.pilot for answer in answers), *(ends[k][1] for k in sorted(ends))]),
         {role: [answer.ids[role] for answer in answers] for role in groups},
         sum((answer.gaps for answer in answers), Counter()),
-        {k: [a.labels[k] for a in answers] for k in ahead if all(k in a.labels for a in answers)},
+        {code: [answer.labels[code] for answer in answers] for code in ahead},
         [answer.extra for answer in answers],
     )
 
 
-def grouping(roles: Roles) -> dict[str, tuple[str, ...]]:
-    """The codes whose labels, taken together, give the clusters and the strata."""
-    cluster = (roles.single["cluster"],) if "cluster" in roles.single else ()
-    return {role: of for role, of in (("cluster", cluster), ("strata", roles.strata)) if of}
+def _infinities(evaluate: Evaluator, key: str, part: Columns) -> int:
+    if evaluate.readings[key].number != "number" and part[key].dtype.kind != "f":
+        return 0
+    return int(np.isinf(cast(part[key], "number")).sum())
 
 
 def group_labels(evaluate: Evaluator, codes: tuple[str, ...], part: Columns) -> list[pd.Series]:
-    return [evaluate.series(code, part) if length(part) else pd.Series() for code in codes]
+    return [evaluate.labels(code, part) if length(part) else pd.Series() for code in codes]
 
 
-def _plain_factors(roles: Roles) -> dict[str, bool]:
-    """The columns that are terms by themselves, and whether their numbers too may be levels."""
-    found: dict[str, bool] = {}
-    exposure = roles.single.get("exposure", "")
-    for code in [*roles.factors, exposure]:
+def _plain_factors(roles: Roles, evaluate: Evaluator) -> list[str]:
+    """The columns that are factors by themselves or inside ``C()``, or are the exposure."""
+    found = []
+    for role, code in roles.codes:
         call = engines.unwrap_factor(code)
-        if (key := call[0] if call else code) in roles.names.columns:
-            found[key] = found.get(key, False) or bool(call) or code == exposure
-    return found
+        if reading := evaluate.readings.get(call[0] if call else code):
+            labels = role == "covariate" and (call or reading.alone == reading.labels)
+            found += [source(evaluate, code)] if labels or role == "exposure" else []
+    return list(dict.fromkeys(found))
 
 
 def _extremes(evaluate: Evaluator, code: str, part: Columns) -> dict[int, tuple[float, Columns]]:
     """For each sign, the largest value of sign × `code`, and the row that has it."""
     part = take(part, evaluate.observed(code, part)[1])
-    value = engines.bare(evaluate(code, part)) if length(part) else None
+    value = engines.bare(evaluate.argument(code, part)) if length(part) else None
     if not is_column(value, length(part)) or np.asarray(value).dtype.kind not in "fiu":
         return {}
     values = np.asarray(value, dtype=float)

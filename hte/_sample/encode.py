@@ -1,5 +1,6 @@
 """From the user's data to blocks of numbers."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -10,17 +11,16 @@ import pandas as pd
 
 from hte import _limits
 from hte._engine.blocks import Block
-from hte._errors import DataError, counted
+from hte._errors import DataError, FormulaError, counted
 from hte._formula.roles import Roles
 from hte._frames import tables
-from hte._frames.casts import as_floats
 from hte._frames.labels import note_labels
 from hte._frames.tables import Columns, length
 from hte._sample import exclusions, ids, usable
-from hte._sample.codebook import Codebook, group_labels, grouping, read_codebook
+from hte._sample.codebook import Codebook, group_labels, read_codebook
 from hte._sample.sample import About, Count, Sample, census, count_rows
 from hte._terms import rowwise
-from hte._terms.builder import Builder, refuse_ids
+from hte._terms.builder import Builder
 from hte._terms.evaluate import Evaluator, check_finite
 from hte._terms.recipe import Recipe
 
@@ -35,10 +35,10 @@ def prepare(data: Any, roles: Roles, treated: Any, control: Any, missing: str) -
     raw = tables.select(data, {key: roles.names.columns[key] for key in roles.used})
     kept = usable.select(raw, roles, treated, control, missing, notes)
     rows, lazy = sum(kept.sizes), kept.parts.lazy
-    bare = _Encoder(Recipe(Evaluator.of(roles), kept.dates), roles.single, grouping(roles), {})
+    bare = _Encoder(Recipe(kept.evaluate), roles.single, roles.groups, {})
     codebook = read_codebook(kept, roles, bare.preview if lazy else lambda *_: None)
-    refuse_ids(roles, codebook.learning, rows)
-    recipe = Recipe(Evaluator.of(roles, frozenset(codebook.gaps)), kept.dates)
+    recipe = Recipe(replace(kept.evaluate, gappy=frozenset(codebook.gaps)))
+    _refuse_ids(roles, recipe.evaluate, codebook.learning, rows)
     builder = Builder(roles, recipe, kept.parts, codebook.learning, codebook.labels, notes)
     if lazy:
         rowwise.check(recipe.evaluate, codebook.learning, roles)
@@ -63,15 +63,34 @@ def prepare(data: Any, roles: Roles, treated: Any, control: Any, missing: str) -
         exposure,
         kept.labels,
         kept.dropped,
-        notes,
+        list(dict.fromkeys(notes)),
         kept.warnings,
         index,
-        kept.ordinal,
+        any(reading.alone == "ordinal" for reading in kept.evaluate.readings.values()),
     )
     if not lazy:
         return census(blocks, about)
     pilot = encode(tables.take(codebook.learning, slice(_limits.PILOT_ROWS)))
     return census(blocks, about, _counts(codebook, encode.ids.get("cluster")), pilot)
+
+
+def _refuse_ids(roles: Roles, evaluate: Evaluator, learning: Columns, rows: int) -> None:
+    """A numeric id that ``.`` brought in would be taken for a covariate."""
+    for key in sorted(roles.swept):
+        name, column = evaluate.name(key), evaluate(key, learning)
+        if column.dtype.kind not in "fi":
+            continue
+        # The rows of extremes that follow the pilot may be repeats.
+        values = column.to_numpy()[: _limits.PILOT_ROWS]
+        values = values[np.isfinite(values)]
+        if len(values) < 20 or (values != np.round(values)).any():
+            continue
+        named = re.search(r"(?i:^id$|[_. ]id$|^id[_. ]|^index$|^unnamed)|[a-z]I[dD]$", name)
+        if len(pd.unique(values)) == len(values) and (named or np.ptp(values) < 2 * rows):
+            raise FormulaError(
+                f"`.` takes in {name!r}, which has a different whole number in every row, like an "
+                f"id. Write '. - `{name}`' to leave it out, or '. + `{name}`' to keep it."
+            )
 
 
 def _counts(codebook: Codebook, clusters: pd.Index | None) -> list[Count]:
@@ -94,7 +113,7 @@ def _is_plain(roles: Roles) -> bool:
 
 
 def _notes(roles: Roles, codebook: Codebook, evaluate: Evaluator, rows: int) -> list[str]:
-    notes = []
+    notes = [note for _, code in roles.codes for note in evaluate.notes(code, codebook.learning)]
     if rows > _limits.PILOT_ROWS and any(map(evaluate.is_stateful, roles.factors)):
         notes.append(
             f"Knots, centres and scales were learned from {_limits.PILOT_ROWS:,} random rows."
@@ -112,7 +131,7 @@ def _notes(roles: Roles, codebook: Codebook, evaluate: Evaluator, rows: int) -> 
 
 def _ids(roles: Roles, codebook: Codebook, notes: list[str]) -> dict[str, pd.Index]:
     found = {role: ids.merged(parts) for role, parts in codebook.ids.items()}
-    for role, codes in grouping(roles).items():
+    for role, codes in roles.groups.items():
         for place, code in enumerate(codes):
             name, labels = roles.names.restore(code), found[role].get_level_values(place)
             check_finite(name, int(labels.isna().sum()))
@@ -134,9 +153,8 @@ class _Encoder:
         def numbers(role: str) -> Any:
             if role not in self.single or not length(part):
                 return np.zeros(0) if role in self.single else None
-            with evaluate.guard(self.single[role]):
-                # A copy, so that a result never changes with the caller's frame.
-                return as_floats(evaluate.series(self.single[role], part)).copy()
+            # A copy, so that a result never changes with the caller's frame.
+            return evaluate.numbers(self.single[role], part).copy()
 
         def codes(role: str) -> np.ndarray | None:
             if role not in self.ids:

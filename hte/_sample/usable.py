@@ -1,9 +1,9 @@
-"""The first pass: select the usable rows and cast their columns, counting every row left out."""
+"""The first pass: select the usable rows, counting every row left out."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
 from typing import Any
@@ -16,9 +16,8 @@ from hte._engine.parts import Parts
 from hte._errors import DataError, HTEError, counted
 from hte._formula.roles import Roles
 from hte._frames import casts, fingerprints
-from hte._frames.casts import Kind
 from hte._frames.contents import Contents, describe
-from hte._frames.kinds import decide, uses_of
+from hte._frames.kinds import Reading, decide, uses_of
 from hte._frames.labels import plain
 from hte._frames.tables import Columns, length, take
 from hte._sample import arms, exclusions
@@ -36,10 +35,8 @@ class Usable:
     sizes: list[int]
     labels: tuple[Any, Any]
     dropped: list[tuple[int, str]]  # how many rows, and why
-    dates: frozenset[str]  # the columns that now hold days since 1970
-    gappy: frozenset[str]  # the columns that may still have missing values
+    evaluate: Evaluator
     warnings: list[str]
-    ordinal: bool  # whether the outcome is the codes of ordered labels
 
 
 @dataclass(frozen=True)
@@ -50,7 +47,7 @@ class _Seen:
     incomplete: int
     gaps: Counter[str]
     contents: dict[str, Contents]
-    kinds: dict[str, Kind]
+    kinds: dict[str, Reading]
     tally: RowCounts | None
     fingerprint: np.ndarray | None
 
@@ -103,12 +100,10 @@ def select(
         sizes,
         chosen.shown,
         [reason for reason in dropped if reason[0]],
-        frozenset(key for key, kind in kinds.items() if kind == "date"),
-        frozenset(gaps) - set(fatal),
+        replace(Evaluator.of(roles, kinds), gappy=frozenset(gaps) - set(fatal)),
         list(
             exclusions.attrition_warnings(total, _assigned(roles, chosen), roles.label("outcome"))
         ),
-        "ordinal" in kinds.values(),
     )
 
 
@@ -161,7 +156,7 @@ class _Reader:
     """What is done to each part. It holds no reference to the caller's scope, so it can travel."""
 
     def __init__(self, roles: Roles, keep: bool, lazy: bool) -> None:
-        self._evaluate, self._single, self._lazy = Evaluator.of(roles), roles.single, lazy
+        self._evaluate, self._single, self._lazy = Evaluator.of(roles, {}), roles.single, lazy
         self._reads = {role: roles.names.used(code) for role, code in roles.single.items()}
         self.uses = uses_of(roles)
         # The columns that are covariates and nothing else.
@@ -175,7 +170,7 @@ class _Reader:
         gaps = Counter({key: int(np.count_nonzero(mask)) for key, mask in masks.items()})
         contents = {k: describe(part[k], rows - gaps[k], use) for k, use in self.uses.items()}
         incomplete = rows - int(np.count_nonzero(_present(masks, self.required, rows)))
-        kinds: dict[str, Kind] = {}
+        kinds: dict[str, Reading] = {}
         counts = None
         with suppress(HTEError):  # raised again, and better, once the whole column is known
             read = {k: decide(k, contents[k], self.uses[k], []) for k in self._counted}
@@ -184,13 +179,12 @@ class _Reader:
         mark = fingerprints.fingerprint(part) if self._lazy else None
         return _Seen(rows, incomplete, gaps, contents, kinds, counts, mark)
 
-    def tally(self, part: Columns, masks: Masks, kinds: Mapping[str, Kind]) -> RowCounts:
-        rows = length(part)
+    def tally(self, part: Columns, masks: Masks, kinds: Mapping[str, Reading]) -> RowCounts:
+        rows, evaluate = length(part), replace(self._evaluate, readings=kinds)
 
         def labels(role: str, among: np.ndarray) -> pd.Series:
             read = take({key: part[key] for key in self._reads[role]}, among)
-            read = {key: casts.cast(column, kinds[key]) for key, column in read.items()}
-            return self._evaluate.series(self._single[role], read) if among.any() else pd.Series()
+            return evaluate.series(self._single[role], read) if among.any() else pd.Series()
 
         def count(role: str, *groups: np.ndarray) -> list[Counter[Any]]:
             """Rows that are dropped need not have a label, so a failure here is no error."""
@@ -203,7 +197,7 @@ class _Reader:
         complete, weighted = _present(masks, self.required, rows), np.ones(rows, dtype=bool)
         found = RowCounts()
         if key := self._single.get("weights"):
-            weights = casts.cast(part[key], kinds[key]).to_numpy()
+            weights = evaluate.numbers(key, part)
             weighted = weights != 0
             signs = {"negative": complete & (weights < 0), "zero": complete & ~weighted}
             found.weights.update({k: int(np.count_nonzero(mask)) for k, mask in signs.items()})
@@ -225,19 +219,20 @@ class _Reader:
         self,
         part: Columns,
         fatal: list[str],
-        kinds: Mapping[str, Kind],
+        kinds: Mapping[str, Reading],
         chosen: arms.Arms,
         sourced: bool,
     ) -> Columns:
+        evaluate = replace(self._evaluate, readings=kinds)
         keep = _present(_masks(part, fatal), fatal, length(part))
         if weights := self._single.get("weights"):
-            keep &= casts.cast(part[weights], kinds[weights]).to_numpy() != 0
-        part = {key: casts.cast(column, kinds[key]) for key, column in take(part, keep).items()}
+            keep &= evaluate.numbers(weights, part) != 0
+        part = dict(take(part, keep))
         if sourced:
             part[SOURCE] = pd.Series(np.flatnonzero(keep), copy=False)
         labels = pd.Series()
         if keep.any():
-            labels = self._evaluate.series(self._single["treatment"], part)
+            labels = evaluate.series(self._single["treatment"], part)
         treated, control = _in_pools(labels, chosen)
         return take({**part, TREATED: pd.Series(treated, copy=False)}, treated | control)
 

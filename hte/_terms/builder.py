@@ -1,10 +1,9 @@
 """Learn what each term of the covariates is: its kind, its levels, its columns."""
 
 import math
-import re
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
@@ -21,8 +20,8 @@ from hte._frames.labels import note_labels
 from hte._frames.tables import Columns, length, take
 from hte._terms.evaluate import check_finite, is_column, missing_in
 from hte._terms.layout import Design, Term, Variable
-from hte._terms.levels import Labels, labels_in
-from hte._terms.recipe import Gaps, Recipe, factor_key, level
+from hte._terms.levels import Labels, labels_in, level, source
+from hte._terms.recipe import Gaps, Recipe, factor_key
 
 # A numeric exposure with more values than this enters as a number.
 FEW_EXPOSURES = 8
@@ -98,9 +97,8 @@ class Builder:
 
     def exposure(self, code: str) -> Variable:
         """A factor if it is labels or a few numbers, else a number."""
-        inner = engines.unwrap_factor(code)
-        code = inner[0] if inner else code
-        name, values = self._evaluate.name(code), self._evaluate.series(code, self._learning)
+        inner, code = engines.unwrap_factor(code), source(self._evaluate, code)
+        name, values = self._name(code), self._evaluate.series(code, self._learning)
         numeric = not inner and values.dtype.kind in "fiub"
         levels = self._levels(code)
         many = levels is None or len(levels) > FEW_EXPOSURES
@@ -111,7 +109,7 @@ class Builder:
                 "cluster: there is one level of clustering, so name only the coarser one after ||."
             )
         if numeric and (many or (len(levels or ()) > 2 and self._has_lone_cluster(code))):
-            return self.recipe.number(code)
+            return self.recipe.number(code, self._learning)
         if levels is None or len(levels) > _limits.EXPOSURE_LEVELS or self._like_an_id(levels):
             raise DataError(
                 f"The exposure {name!r} has too many labels to compare effects across (the limit "
@@ -123,15 +121,22 @@ class Builder:
                 f"The exposure {name!r} has one value, so effects cannot be compared across it. "
                 "Remove it from the formula."
             )
-        return self._factor(code)
+        variable = self._factor(code)
+        if self._evaluate.is_date(code, self._learning):
+            times = (np.datetime64(round(day * 86_400), "s") for day in levels)
+            shown = (str(time).replace("T", " ").removesuffix(" 00:00:00") for time in times)
+            return replace(variable, levels=tuple(shown))
+        return variable
+
+    def _name(self, code: str) -> str:
+        return self._evaluate.name((engines.unwrap_factor(code) or (code,))[0])
 
     def _has_lone_cluster(self, code: str) -> bool:
         """Whether a value lies in one cluster, so that as a level it could not be tested."""
-        values, clusters = (
-            self._evaluate.series(each, self._learning).iloc[: _limits.PILOT_ROWS]
-            for each in (code, self._roles.single["cluster"])
-        )
-        return bool(clusters.groupby(values).nunique().min() == 1)
+        pilot = take(self._learning, slice(_limits.PILOT_ROWS))
+        clusters = [self._evaluate.labels(each, pilot) for each in self._roles.groups["cluster"]]
+        pairs = pd.DataFrame(dict(enumerate([self._evaluate.series(code, pilot), *clusters])))
+        return bool(pairs.drop_duplicates()[0].value_counts().min() == 1)
 
     def _read_factor(self, code: str) -> _Factor:
         evaluate, call = self._evaluate, engines.unwrap_factor(code)
@@ -146,8 +151,8 @@ class Builder:
                 return _Factor(code, _width(value) or 1, variables, gaps)
             kind = evaluate.series(code, rows).dtype.kind
             if kind in "fiub" and not engines.is_categorical(value):
-                return _Factor(code, 1, (self.recipe.number(code),), gaps)
-        inner = call[0] if call else code
+                return _Factor(code, 1, (self.recipe.number(code, self._learning),), gaps)
+        inner = source(evaluate, code)
         variable = self._factor(inner)
         if call:
             evaluate.check_size(code, rows)
@@ -174,8 +179,8 @@ class Builder:
         """
         evaluate = self._evaluate
         keys = self._roles.names.used(code)
-        numeric = [key for key in keys if self._learning[key].dtype.kind == "f"]
-        yield from map(self.recipe.number, numeric)
+        numeric = [key for key in keys if self._learning[key].dtype.kind in "fiub"]
+        yield from (self.recipe.number(key, self._learning) for key in numeric)
         for piece in calls.operands(code) if len(numeric) < len(keys) else ():
             rows, _ = evaluate.observed(piece, self._learning)
             if not set(self._roles.names.used(piece)).difference(numeric):
@@ -202,7 +207,7 @@ class Builder:
         return len(levels) > max(20, length(self._learning) / 2)
 
     def _factor(self, code: str) -> Variable:
-        name, levels = self._evaluate.name(code), self._levels(code)
+        name, levels = self._name(code), self._levels(code)
         if levels is None or self._like_an_id(levels):
             count = f"more than {_limits.LEVELS}" if levels is None else len(levels)
             raise DataError(
@@ -211,10 +216,14 @@ class Builder:
             )
         if code not in self.recipe.factors:
             note_labels(name, levels, self._notes)
-        return self.recipe.factor(code, levels)
+        return self.recipe.factor(code, name, levels)
 
     def _remedy(self, code: str) -> str:
-        roles, name = self._roles, self._evaluate.name(code)
+        roles, name, code = (
+            self._roles,
+            self._name(code),
+            (engines.unwrap_factor(code) or (code,))[0],
+        )
         if code in roles.strata:
             return "Leave it out of the formula: strata= already adjusts for it."
         if code not in roles.names.columns:
@@ -231,7 +240,7 @@ class Builder:
         evaluate = self._evaluate
         if code not in self._labels:
             self._labels[code] = self._parts.collect(lambda part: labels_in(evaluate, code, part))
-        check_finite(evaluate.name(code), sum(gaps for _, gaps in self._labels[code]))
+        check_finite(self._name(code), sum(gaps for _, gaps in self._labels[code]))
         levels = {level(value) for values, _ in self._labels[code] for value in values}
         if len(levels) > _limits.LEVELS:
             return None
@@ -260,22 +269,3 @@ def _width(value: Any) -> int | None:
     if isinstance(value, dict):
         return len(value)
     return value.shape[1] if len(getattr(value, "shape", ())) == 2 else None
-
-
-def refuse_ids(roles: Roles, learning: Columns, rows: int) -> None:
-    """A numeric id that ``.`` swept in would be taken for a covariate."""
-    for key in sorted(roles.swept):
-        name, column = roles.names.restore(key), learning[key]
-        if column.dtype.kind != "f":
-            continue
-        # The rows of extremes that follow the pilot may be repeats.
-        values = column.to_numpy()[: _limits.PILOT_ROWS]
-        values = values[np.isfinite(values)]
-        if len(values) < 20 or (values != np.round(values)).any():
-            continue
-        named = re.search(r"(?i:^id$|[_. ]id$|^id[_. ]|^index$|^unnamed)|[a-z]I[dD]$", name)
-        if len(pd.unique(values)) == len(values) and (named or np.ptp(values) < 2 * rows):
-            raise FormulaError(
-                f"`.` takes in {name!r}, which has a different whole number in every row, like an "
-                f"id. Write '. - `{name}`' to leave it out, or '. + `{name}`' to keep it."
-            )

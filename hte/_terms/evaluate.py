@@ -1,8 +1,8 @@
-"""Run a formula's Python on some columns, with errors in the user's own names."""
+"""Run a formula's Python on the user's own columns, and convert the result."""
 
 import re
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +13,11 @@ from hte._errors import DataError, FormulaError, HTEError, counted
 from hte._formula import calls, engines, habits
 from hte._formula.names import aliases, restore
 from hte._formula.roles import Roles
-from hte._frames.casts import is_missing
+from hte._frames import casts
+from hte._frames.casts import as_floats, cast, is_missing
+from hte._frames.kinds import Reading
 from hte._frames.tables import Columns, length, take
+from hte._terms import operators
 
 
 @dataclass(frozen=True)
@@ -27,11 +30,12 @@ class Evaluator:
     engine: str
     values: dict[str, Any]
     shown: dict[str, str]
+    readings: Mapping[str, Reading]
     gappy: frozenset[str] = frozenset()
 
     @classmethod
-    def of(cls, roles: Roles, gappy: frozenset[str] = frozenset()) -> "Evaluator":
-        return cls(roles.engine, roles.names.values, roles.names.shown, gappy)
+    def of(cls, roles: Roles, readings: Mapping[str, Reading]) -> "Evaluator":
+        return cls(roles.engine, roles.names.values, roles.names.shown, readings)
 
     def name(self, code: str) -> str:
         return restore(code, self.shown)
@@ -41,21 +45,53 @@ class Evaluator:
         return {**engines.transforms(self.engine), **self.values}
 
     def __call__(self, code: str, columns: Columns) -> Any:
+        """Whatever `code` gives: a column, a table or a constant."""
         if code in columns:
-            return columns[code]
+            return cast(columns[code], self.readings[code].alone)
         self.check_size(code, columns)
-        return self._run(code, columns)
+        return self._run(code, columns)[0]
 
-    def _run(self, code: str, columns: Columns) -> Any:
-        # Copies, so that a function that works in place cannot change the caller's data.
-        read = {key: columns[key].copy() for key in aliases(code) if key in columns}
+    def own(self, key: str, columns: Columns) -> pd.Series:
+        """A column as code sees it: a copy, which a function may change in place."""
+        return casts.widened(cast(columns[key], self.readings[key].labels))
+
+    def _run(self, code: str, columns: Columns, labels: bool = False) -> tuple[Any, set[str]]:
+        """The value, and the columns that had to be read as numbers for it.
+
+        Those are none if pandas can compute it. Otherwise, as for the log of numbers stored as
+        text, each column that can be read so is tried, and then all of them.
+        """
+        keys = [key for key in aliases(code) if key in columns]
+        kinds = {key: kind for key in keys if (kind := self.readings[key].number)}
+        text = {k for k in kinds if kinds[k] == "number" and columns[k].dtype.kind == "O"}
+        text -= {key for key in text if getattr(columns[key].dtype, "ordered", False)}
+        least = set().union(*(pair for pair in operators.pairs(code, not labels) if pair <= text))
+
+        def attempt(numbers: set[str]) -> Any:
+            read = {key: self.own(key, columns) for key in keys if key not in numbers}
+            read |= {key: cast(columns[key], kinds[key]).astype(float) + 0 for key in numbers}
+            return operators.run(code, self.scope | read)
+
         with self.guard(code):
-            return eval(code, self.scope | for_code(read, code))
+            try:
+                value = attempt(least)
+            except Exception:
+                others = [key for key in kinds if columns[key].dtype != float]
+                for more in [*({key} for key in others), *[set(others)] * (len(others) > 1)]:
+                    with suppress(Exception):
+                        return attempt(least | more), least | more
+                if faults := [fault for key in keys if (fault := self.readings[key].fault)]:
+                    raise DataError(faults[0]) from None
+                raise
+            if _may_have_overflowed(value):  # inside a function
+                with suppress(Exception):
+                    value = operators.unwrapped(value, attempt(set(kinds)))
+            return value, least
 
     def check_size(self, code: str, columns: Columns) -> None:
         """Refuse a call that asks for too many columns, before it makes them."""
         with self.guard(code):
-            engines.check_width(calls.width(code, self.scope, lambda c: self._run(c, columns)))
+            engines.check_width(calls.width(code, self.scope, lambda c: self._run(c, columns)[0]))
 
     def is_stateful(self, code: str) -> bool:
         return calls.is_stateful(code, self.scope, self.engine)
@@ -64,9 +100,66 @@ class Evaluator:
         return calls.stateless_pieces(code, self.scope, self.engine)
 
     def series(self, code: str, columns: Columns) -> pd.Series:
-        """One value a row; ``C(x)`` is x itself."""
+        """One value a row, with dates and durations in days; ``C(x)`` is the labels of x."""
+        if engines.unwrap_factor(code):
+            return self.labels(code, columns)
+        values = self._column(code, self(code, columns), columns)
+        return values if code in columns else cast(values, casts.kind_of(values))
+
+    def labels(self, code: str, columns: Columns) -> pd.Series:
+        """One value a row, of any type, to be compared only with the others."""
         code = (engines.unwrap_factor(code) or (code,))[0]
-        value = engines.bare(self(code, columns))
+        if code in columns:
+            return cast(columns[code], self.readings[code].labels)
+        self.check_size(code, columns)
+        return self._column(code, self._run(code, columns, labels=True)[0], columns)
+
+    def numbers(self, code: str, columns: Columns) -> np.ndarray:
+        values = self.series(code, columns)
+        if casts.out_of_order(values.dtype):
+            raise FormulaError(
+                f"{self.name(code)} gives ordered labels, not numbers. Make it a column of the "
+                "data, or end it with .cat.codes."
+            )
+        with self.guard(code):
+            return as_floats(values)
+
+    def argument(self, code: str, columns: Columns) -> Any:
+        """What an engine or a transform is given for `code`: floats, if it gives numbers."""
+        if code in columns:
+            value = cast(columns[code], self.readings[code].number or self.readings[code].labels)
+            return pd.Series(as_floats(value), copy=True) if value.dtype.kind in "fi" else value
+        value = self(code, columns)
+        if not is_column(value, length(columns)) or engines.is_categorical(value):
+            return value
+        value = self._column(code, value, columns)
+        value = cast(value, casts.kind_of(value))
+        return pd.Series(as_floats(value)) if value.dtype.kind in "fiu" else value
+
+    def is_date(self, code: str, columns: Columns) -> bool:
+        if code in columns:
+            return self.readings[code].alone == "date"
+        if engines.unwrap_factor(code) or not self._noted(code):
+            return False
+        return casts.kind_of(self.labels(code, self.observed(code, columns)[0])) == "date"
+
+    def notes(self, code: str, columns: Columns) -> Iterator[str]:
+        """What had to be converted for a term's Python, or in its result."""
+        call = engines.unwrap_factor(code)
+        if (code := call[0] if call else code) in columns or not self._noted(code):
+            return
+        for piece in filter(self._noted, self.stateless_pieces(code)):
+            value, read = self._run(piece, self.observed(code, columns)[0], labels=bool(call))
+            read = {piece} if piece in columns else read
+            yield from (self.readings[key].note for key in self._noted(piece) if key in read)
+            if not call and piece not in columns and _letter(value) in ("m", "M"):
+                yield f"{self.name(piece)} is used as elapsed time, in days."
+
+    def _noted(self, code: str) -> list[str]:
+        return [key for key in aliases(code) if key in self.readings and self.readings[key].note]
+
+    def _column(self, code: str, value: Any, columns: Columns) -> pd.Series:
+        value = engines.bare(value)
         if not is_column(value, length(columns)):
             raise FormulaError(f"{self.name(code)} must give one value a row, as a column does.")
         if not isinstance(value, pd.Series):
@@ -120,18 +213,12 @@ def missing_in(keys: Iterable[str], columns: Columns) -> np.ndarray:
     return absent
 
 
-def for_code(columns: Columns, code: str) -> Columns:
-    """Columns of 0 and 1 in a type on which ``&``, ``|`` and ``~`` mean and, or and not."""
-    if not re.search(r"[&|~]", code):
-        return columns
-    # Booleans would turn a + b into "a or b", so they are used only where ~ needs them.
-    logical = bool if "~" in code else np.int64
-    return {
-        key: column.astype(logical)
-        if column.dtype == float and column.isin((0, 1)).all()
-        else column
-        for key, column in columns.items()
-    }
+def _letter(value: Any) -> str:
+    return getattr(getattr(value, "dtype", None), "kind", "")
+
+
+def _may_have_overflowed(value: Any) -> bool:
+    return _letter(value) == "i" and bool(np.any(np.abs(value) > 2**60))
 
 
 # What leaves a term without a value, and the way out. The first that matches is the likely cause.

@@ -3,10 +3,25 @@
 from typing import Any
 
 from hte import _limits
+from hte._formula import engines
+from hte._frames.labels import plain
 from hte._frames.tables import Columns, length
 from hte._terms.evaluate import Evaluator
 
 Labels = tuple[list[Any], int]  # more than the limit of distinct values at most; rows without one
+
+
+def source(evaluate: Evaluator, code: str) -> str:
+    """The code whose labels a factor has: ``C(x)`` without its options, or x if that is as good."""
+    if not (call := engines.unwrap_factor(code)):
+        return code
+    reading = evaluate.readings.get(call[0])
+    return call[0] if reading and reading.alone == reading.labels else f"C({call[0]})"
+
+
+def level(value: Any) -> Any:
+    value = plain(value)
+    return value if isinstance(value, int | float | str) else str(value)
 
 
 def labels_in(evaluate: Evaluator, code: str, part: Columns) -> Labels:

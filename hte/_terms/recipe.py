@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hte._formula import engines
+from hte._formula import calls, engines
 from hte._formula.names import aliases
-from hte._frames.casts import as_floats
-from hte._frames.labels import plain
 from hte._frames.tables import Columns, length, take
-from hte._terms.evaluate import Evaluator, for_code, missing_in
+from hte._terms.evaluate import Evaluator, missing_in
 from hte._terms.layout import Variable
+from hte._terms.levels import level
 
 Gaps = tuple[str, ...]  # columns; a row that lacks any of them is a gap
 
@@ -38,23 +37,25 @@ class Recipe:
     """
 
     evaluate: Evaluator
-    dates: frozenset[str]
     names: list[str] = field(default_factory=list)
     numbers: dict[str, int] = field(default_factory=dict)  # code -> row
     filled: dict[str, tuple[int, float]] = field(default_factory=dict)  # code -> row, fill
     indicators: dict[Gaps, int] = field(default_factory=dict)
     factors: dict[str, tuple[int, list[Any]]] = field(default_factory=dict)  # code -> row, levels
+    inputs: dict[str, str] = field(default_factory=dict)  # an engine's alias -> code
     built: list[_Built] = field(default_factory=list)
 
     def _reserve(self, names: Sequence[str]) -> int:
         self.names += names
         return len(self.names) - len(names)
 
-    def number(self, code: str) -> Variable:
+    def number(self, code: str, learning: Columns) -> Variable:
         name, gaps = self.evaluate.name(code), bool(self.evaluate.gaps_in(code))
         if code not in self.numbers:
             self.numbers[code] = self._reserve([name])
-        return Variable(name, self.numbers[code], date=code in self.dates, gaps=gaps)
+        return Variable(
+            name, self.numbers[code], date=self.evaluate.is_date(code, learning), gaps=gaps
+        )
 
     def column(self, code: str, learning: Columns) -> int:
         """The row that stands for a number in a term."""
@@ -71,9 +72,8 @@ class Recipe:
             self.indicators[gaps] = self._reserve([f"{name} missing"])
         return self.indicators[gaps]
 
-    def factor(self, code: str, levels: list[Any]) -> Variable:
+    def factor(self, code: str, name: str, levels: list[Any]) -> Variable:
         """With gaps, "missing" is the last level, under a name that no label has."""
-        name = self.evaluate.name(code)
         if code not in self.factors:
             if self.evaluate.gaps_in(code):
                 word = "missing"
@@ -88,9 +88,10 @@ class Recipe:
         self, terms: list[engines.Factors], gaps: Gaps, learning: Columns
     ) -> list[list[int]]:
         """Each term's rows. The engine learns from, and is applied to, no row in the `gaps`."""
+        terms = [tuple(map(self._for_engine, term)) for term in terms]
         formula = " + ".join(":".join(term) for term in terms)
         with self.evaluate.guard(formula):
-            frame = self._frame(take(learning, ~missing_in(gaps, learning)), formula)
+            frame = self._inputs(take(learning, ~missing_in(gaps, learning)), formula)
             matrix = engines.Matrix(terms, self.evaluate.engine, self.evaluate.values, frame)
             engines.check_width(len(matrix.names))
             fill = [_mean(column) for column in matrix(frame)] if gaps else []
@@ -103,25 +104,42 @@ class Recipe:
         """The rows in which NaN means missing."""
         return {row for code, row in self.numbers.items() if self.evaluate.gaps_in(code)}
 
-    def _frame(self, part: Columns, formula: str) -> pd.DataFrame:
-        """What an engine reads: the columns, and each factor with the whole sample's levels."""
-        # Copies, where code could work in place on the caller's data.
-        keys, computed = [key for key in aliases(formula) if key in part], "(" in formula
-        read = {key: part[key].copy() if computed else part[key] for key in keys}
-        columns: dict[str, Any] = for_code(read, formula)
+    def _for_engine(self, code: str) -> str:
+        """An engine only multiplies, codes factors and keeps state. All else is computed for it."""
+        evaluate = self.evaluate
+
+        def alias(piece: str) -> str:
+            if not evaluate.readings.keys() & aliases(piece):
+                return piece
+            known = {code: key for key, code in self.inputs.items()}
+            key = known.get(piece, f"_hte{2 * 10**6 + len(known)}_")
+            self.inputs[key], evaluate.shown[key] = piece, evaluate.name(piece)
+            return key
+
+        if any(factor_key(row) in code for row, _ in self.factors.values()):
+            return code
+        return calls.with_pieces(code, evaluate.scope, evaluate.engine, alias)
+
+    def _inputs(self, part: Columns, formula: str) -> engines.Inputs:
+        """The values of a formula's aliases. Each factor has the whole sample's levels."""
+        keys, evaluate = aliases(formula), self.evaluate
+        values = {key: evaluate.own(key, part) for key in keys if key in part}
+        values |= {k: evaluate.argument(self.inputs[k], part) for k in keys if k in self.inputs}
         for code, (row, levels) in self.factors.items():
-            if factor_key(row) in formula:
-                codes = self._codes(code, levels, part)
-                columns[factor_key(row)] = pd.Categorical.from_codes(codes, pd.Index(levels))
-        return pd.DataFrame(columns, copy=False)
+            if factor_key(row) in keys:
+                labels = pd.Categorical.from_codes(
+                    self._codes(code, levels, part), pd.Index(levels)
+                )
+                values[factor_key(row)] = pd.Series(labels)
+        return length(part), values
 
     def _values(self, code: str, part: Columns) -> np.ndarray:
         read, known = self.evaluate.observed(code, part)
         if isinstance(known, slice):
-            return as_floats(self.evaluate.series(code, read))
+            return self.evaluate.numbers(code, read)
         values = np.full(len(known), np.nan)
         if known.any():
-            values[known] = as_floats(self.evaluate.series(code, read))
+            values[known] = self.evaluate.numbers(code, read)
         return values
 
     def _codes(self, code: str, levels: list[Any], part: Columns) -> np.ndarray:
@@ -158,7 +176,7 @@ class Recipe:
             part, out[:] = take(part, known), np.reshape(built.fill, (-1, 1))
         if length(part):
             with self.evaluate.guard(built.formula):
-                columns = built.matrix(self._frame(part, built.formula))
+                columns = built.matrix(self._inputs(part, built.formula))
                 for row, column in zip(out, columns, strict=True):
                     row[known] = column
 
@@ -173,8 +191,3 @@ def _mean(values: np.ndarray) -> float:
 def factor_key(row: int) -> str:
     """The alias of a factor's column, out of the range of the formula's own aliases."""
     return f"_hte{10**6 + row}_"
-
-
-def level(value: Any) -> Any:
-    value = plain(value)
-    return value if isinstance(value, int | float | str) else str(value)

@@ -17,12 +17,12 @@ _LABELS_TRIED = 5
 def check(evaluate: Evaluator, learning: Columns, roles: Roles) -> None:
     """Such a term gives itself away when a few telling rows are evaluated alone."""
     codes = []
-    for code in [*roles.single.values(), *roles.factors]:
+    for role, code in roles.codes:
         # Only among the covariates, and outside C(), does an engine keep a transform's state.
         if call := engines.unwrap_factor(code):
             codes.append(call[0])
         else:
-            codes += [code] if code in roles.single.values() else evaluate.stateless_pieces(code)
+            codes += evaluate.stateless_pieces(code) if role == "covariate" else [code]
     for code in dict.fromkeys(codes):
         if code in learning or not (keys := roles.names.used(code)):
             continue
@@ -59,7 +59,7 @@ def _telling(rows: Columns) -> set[int]:
     """The first and last rows, each number's extremes, and some of each column's labels."""
     found = {0, length(rows) - 1}
     for column in rows.values():
-        if column.dtype.kind in "fmM":
+        if column.dtype.kind in "fiumM":
             found |= {int(column.argmin()), int(column.argmax())}
         found.update(np.flatnonzero(~column.duplicated())[:_LABELS_TRIED].tolist())
         found.update(np.flatnonzero(column.duplicated())[:1].tolist())

@@ -301,8 +301,7 @@ def test_code_sees_text_and_dates_as_stored(frame, same):
     expected = hte_test("y ~ w | e + I(a > 30)", frame)
     same(hte_test('y ~ w | I(code == "1") + I(day > "2020-01-31")', data), expected)
     same(hte_test("y ~ w | code + I(day.dt.month)", data), expected)
-    with pytest.raises(DataError, match="'day' both as a number and as text or a date"):
-        hte_test("y ~ w | day + I(day.dt.month)", data)
+    same(hte_test("y ~ w | day + I(day.dt.month)", data), hte_test("y ~ w | a + I(a > 30)", frame))
 
 
 def test_filling_gaps_inside_the_formula_is_refused(frame):
