@@ -25,13 +25,6 @@ def unchanged(part: Columns, before: np.ndarray) -> Columns:
     return part
 
 
-def as_counted(part: Columns, key: str, rows: int, ones: int) -> Columns:
-    """Text has no fingerprint, so the number of rows and of true values in `key` stand in."""
-    if (length(part), np.count_nonzero(part[key])) != (rows, ones):
-        raise changed()
-    return part
-
-
 def changed() -> DataError:
     return DataError(
         "The Dask DataFrame gave different rows when it was read again, as an unseeded sample or "

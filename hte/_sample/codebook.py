@@ -1,9 +1,7 @@
 """The second pass: all that must be known about the usable rows before they can be encoded."""
 
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,7 +28,6 @@ class Codebook:
     ids: dict[str, list[pd.Index]]  # "cluster" and "strata": the ids in each part
     gaps: Counter[str]  # missing values by column
     labels: dict[str, list[Labels]]  # those of plain factors in each part, fetched ahead on Dask
-    extras: list[Any]
 
 
 @dataclass(frozen=True)
@@ -41,20 +38,17 @@ class _Answer:
     gaps: Counter[str]
     infinities: Counter[str]
     labels: dict[str, Labels]
-    extra: Any
 
 
-def read_codebook(kept: Usable, roles: Roles, extra: Callable[[Columns, Ids], Any]) -> Codebook:
-    """Read the parts once; `extra` is anything else that is wanted from each, given its ids."""
+def read_codebook(kept: Usable, roles: Roles) -> Codebook:
     evaluate, lazy = kept.evaluate, kept.parts.lazy
     large = sum(kept.sizes) > _limits.PILOT_ROWS
     # `read` is sent to the workers, so it must not close over `kept`, which holds the data's graph.
     groups, gappy = roles.groups, evaluate.gappy
     codes = [code for _, code in roles.codes]
-    # A call could hide an infinity. In memory, bare columns are checked once they are encoded.
+    # A call could hide an infinity. Bare columns are checked once they are encoded.
     finite = roles.names.used(" ".join(c for c in codes if c not in roles.names.columns))
     ahead = _plain_factors(roles, evaluate) if lazy else []
-    finite += roles.names.used(" ".join(roles.factors + ahead)) if lazy else []
     # A spline refuses values outside the range that it learned.
     stateful = [code for code in roles.factors if large and evaluate.is_stateful(code)]
     ranged = [p for c in stateful for p in evaluate.stateless_pieces(c) if roles.names.used(p)]
@@ -68,7 +62,6 @@ def read_codebook(kept: Usable, roles: Roles, extra: Callable[[Columns, Ids], An
             Counter({key: int(is_missing(part[key]).sum()) for key in gappy}),
             Counter({key: _infinities(evaluate, key, part) for key in finite}),
             {code: labels_in(evaluate, code, part) for code in ahead},
-            extra(part, own),
         )
 
     answers = kept.parts.collect(read, pilot_positions(kept.sizes))
@@ -84,7 +77,6 @@ def read_codebook(kept: Usable, roles: Roles, extra: Callable[[Columns, Ids], An
         {role: [answer.ids[role] for answer in answers] for role in groups},
         sum((answer.gaps for answer in answers), Counter()),
         {code: [answer.labels[code] for answer in answers] for code in ahead},
-        [answer.extra for answer in answers],
     )
 
 

@@ -71,12 +71,12 @@ def test_values_are_checked_outside_the_pilot(read, frame, monkeypatch, name, me
 @pytest.mark.parametrize(
     "formula, options, readings",
     [
-        ("y ~ w | a + b", {}, 2),
-        ("y ~ w | a + g + C(e) || c + s", {"weights": "s"}, 2),
+        ("y ~ w | a + b", {}, 3),
+        ("y ~ w | a + g + C(e) || c + s", {"weights": "s"}, 3),
         # Strata take a tally, and then a census of the rows and units that are left.
-        ("y ~ w | a + g + C(e) || c + s", {"weights": "s", "strata": "g"}, 5),
-        ("log(a) ~ I(b > 0) | g || c + e", {"instrument": "w"}, 2),
-        ("y ~ w | b + g || c", {"missing": "keep"}, 2),
+        ("y ~ w | a + g + C(e) || c + s", {"weights": "s", "strata": "g"}, 6),
+        ("log(a) ~ I(b > 0) | g || c + e", {"instrument": "w"}, 3),
+        ("y ~ w | b + g || c", {"missing": "keep"}, 3),
         ("y ~ w | log(a) * g", {}, 3),
     ],
 )

@@ -1,0 +1,148 @@
+"""What the first pass does to each part of the data."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hte._errors import HTEError
+from hte._formula.roles import Roles
+from hte._frames import casts, fingerprints
+from hte._frames.contents import Contents, Use, describe
+from hte._frames.kinds import Reading, decide, uses_of
+from hte._frames.labels import plain
+from hte._frames.tables import Columns, length, take
+from hte._sample import arms
+from hte._sample.exclusions import RowCounts, count_labels
+from hte._terms.evaluate import Evaluator
+
+# Keys under which the parts carry the 0/1 treatment, and each row's place in the caller's frame.
+TREATED, SOURCE = "treated", "source"
+Masks = Mapping[str, np.ndarray]  # where values are missing, for the columns that have gaps
+
+
+@dataclass(frozen=True)
+class Seen:
+    """One part's answers. Its counts rest on `readings`, the part's own view of a few columns."""
+
+    rows: int
+    incomplete: int
+    gaps: Counter[str]
+    contents: dict[str, Contents]
+    readings: dict[str, Reading]
+    counts: RowCounts | None
+    fingerprint: np.ndarray | None
+
+
+def gaps_of(part: Columns, keys: Iterable[str]) -> Masks:
+    return {key: mask for key in keys if (mask := casts.is_missing(part[key])).any()}
+
+
+def _present(masks: Masks, keys: Iterable[str], rows: int) -> np.ndarray:
+    """The rows that have a value in each of the columns `keys`."""
+    absent = np.zeros(rows, dtype=bool)
+    for key in masks.keys() & keys:
+        absent |= masks[key]
+    return ~absent
+
+
+@dataclass(frozen=True)
+class Reader:
+    """It holds no reference to the caller's scope or data, so it can travel to Dask's workers."""
+
+    evaluate: Evaluator
+    single: dict[str, str]
+    reads: dict[str, list[str]]  # the columns of each role in `single`
+    uses: dict[str, set[Use]]
+    optional: set[str]  # the columns that are covariates and nothing else
+    required: list[str]  # those in which a missing value costs the row
+
+    @classmethod
+    def of(cls, roles: Roles, keep: bool) -> "Reader":
+        reads = {role: roles.names.used(code) for role, code in roles.single.items()}
+        optional = set(roles.used).difference(roles.strata, *reads.values())
+        required = [key for key in roles.used if not (keep and key in optional)]
+        return cls(Evaluator.of(roles, {}), roles.single, reads, uses_of(roles), optional, required)
+
+    def reading(self, readings: Mapping[str, Reading]) -> "Reader":
+        return replace(self, evaluate=replace(self.evaluate, readings=readings))
+
+    def inspect(self, part: Columns, lazy: bool) -> Seen:
+        rows, masks = length(part), gaps_of(part, self.uses)
+        gaps = Counter({key: int(np.count_nonzero(mask)) for key, mask in masks.items()})
+        contents = {k: describe(part[k], rows - gaps[k], use) for k, use in self.uses.items()}
+        incomplete = rows - int(np.count_nonzero(_present(masks, self.required, rows)))
+        counted = ("treatment", "weights", "instrument")
+        keys = [key for role in counted for key in self.reads.get(role, ())]
+        readings, counts = {}, None
+        with suppress(HTEError):  # raised again, and better, once the whole column is known
+            readings = {key: decide(key, contents[key], self.uses[key], []) for key in keys}
+            counts = self.reading(readings).count(part, masks)
+        readings = {key: reading for key, reading in readings.items() if contents[key].kinds}
+        mark = fingerprints.fingerprint(part) if lazy else None
+        return Seen(rows, incomplete, gaps, contents, readings, counts, mark)
+
+    def count(self, part: Columns, masks: Masks) -> RowCounts:
+        rows, evaluate = length(part), self.evaluate
+
+        def labels(role: str, among: np.ndarray) -> pd.Series:
+            read = take({key: part[key] for key in self.reads[role]}, among)
+            return evaluate.series(self.single[role], read) if among.any() else pd.Series()
+
+        def by_label(role: str, *groups: np.ndarray) -> list[Counter[Any]]:
+            """Rows that are dropped need not have a label, so a failure here is no error."""
+            known = _present(masks, self.reads[role], rows)
+            with suppress(HTEError):
+                found = labels(role, known)
+                return [count_labels(found[group[known]]) for group in groups]
+            return [Counter() for _ in groups]
+
+        complete, weighted = _present(masks, self.required, rows), np.ones(rows, dtype=bool)
+        found = RowCounts()
+        if key := self.single.get("weights"):
+            weights = evaluate.numbers(key, part)
+            weighted = weights != 0
+            signs = {"negative": complete & (weights < 0), "zero": complete & ~weighted}
+            found.weights.update({k: int(np.count_nonzero(mask)) for k, mask in signs.items()})
+        found.usable = count_labels(labels("treatment", complete & weighted))
+        if found.usable.total() == rows:
+            found.assigned = found.usable
+            if "instrument" not in self.single:
+                return found
+        else:
+            spared = _present(masks, set(self.uses) - self.optional, rows) & weighted & ~complete
+            fates = by_label("treatment", ~complete, spared, complete & ~weighted)
+            found.incomplete, found.recoverable, found.weightless = fates
+        unmeasured = weighted & ~_present(masks, self.reads["outcome"], rows)
+        role = "instrument" if "instrument" in self.single else "treatment"
+        found.assigned, found.unmeasured = by_label(role, weighted, unmeasured)
+        return found
+
+    def clean(self, part: Columns, fatal: list[str], chosen: arms.Arms, sourced: bool) -> Columns:
+        """The usable rows of the `chosen` arms; `fatal` names the required columns with gaps."""
+        evaluate = self.evaluate
+        keep = _present(gaps_of(part, fatal), fatal, length(part))
+        if weights := self.single.get("weights"):
+            keep &= evaluate.numbers(weights, part) != 0
+        part = dict(take(part, keep))
+        if sourced:
+            part[SOURCE] = pd.Series(np.flatnonzero(keep), copy=False)
+        labels = pd.Series()
+        if keep.any():
+            labels = evaluate.series(self.single["treatment"], part)
+        treated, control = _in_pools(labels, chosen)
+        return take({**part, TREATED: pd.Series(treated, copy=False)}, treated | control)
+
+
+def _in_pools(labels: pd.Series, chosen: arms.Arms) -> list[np.ndarray]:
+    """Which rows are treated, and which are controls."""
+    pools = (set(chosen.treated), set(chosen.control))
+    numeric = isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "fiub"
+    if numeric and len(pools[0]) == len(pools[1]) == 1:  # the usual 0/1 column needs no hashing
+        return [labels.to_numpy() == label for pool in pools for label in pool]
+    codes, distinct = pd.factorize(labels)
+    return [np.array([plain(v) in pool for v in distinct] + [False])[codes] for pool in pools]
