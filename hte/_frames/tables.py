@@ -32,6 +32,11 @@ def is_dask(data: Any) -> bool:
     return _library(data) == "dask"
 
 
+def is_shuffled(parts: Parts[Columns]) -> bool:
+    """Whether Dask shuffles rows to make `parts`, which leaves them in no fixed order."""
+    return parts.lazy and any("shuffle" in str(key) for key in parts.items[0].dask)
+
+
 def _labels(data: Any) -> list[Any]:
     library = _library(data)
     if library == "polars":

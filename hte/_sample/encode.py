@@ -1,5 +1,6 @@
 """From the user's data to blocks of numbers."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from hte import _limits
 from hte._engine.blocks import Block
 from hte._formula.roles import Roles
 from hte._frames import tables
+from hte._frames.fingerprints import Reordered
 from hte._frames.labels import note_labels
 from hte._frames.tables import Columns, length
 from hte._sample import checks, exclusions, ids, usable
@@ -28,7 +30,9 @@ def prepare(data: Any, roles: Roles, treated: Any, control: Any, missing: str) -
     A Dask input is read three times: for what its columns hold, for the codebook, and to check
     and count its numbers. Strata, and each factor that a term computes, need more readings.
     """
-    frame = usable.inspect(data, roles, missing)
+    with suppress(Reordered):
+        return encode(usable.select(usable.inspect(data, roles, missing), treated, control), roles)
+    frame = usable.inspect(data, roles, missing, sort=True)
     return encode(usable.select(frame, treated, control), roles)
 
 

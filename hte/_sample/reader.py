@@ -35,7 +35,7 @@ class Seen:
     contents: dict[str, Contents]
     readings: dict[str, Reading]
     counts: RowCounts | None
-    fingerprint: np.ndarray | None
+    fingerprint: fingerprints.Fingerprint | None
 
 
 def gaps_of(part: Columns, keys: Iterable[str]) -> Masks:

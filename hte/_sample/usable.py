@@ -56,9 +56,14 @@ class Usable:
     index: pd.Index | None
 
 
-def inspect(data: Any, roles: Roles, missing: str) -> Frame:
-    """Decide how each column is read, and count the rows of each treatment label by their fate."""
+def inspect(data: Any, roles: Roles, missing: str, sort: bool = False) -> Frame:
+    """Decide how each column is read, and count the rows of each treatment label by their fate.
+
+    `sort` says that the rows of a Dask partition come in no fixed order.
+    """
     parts = tables.select(data, {key: roles.names.columns[key] for key in roles.used})
+    if sort or tables.is_shuffled(parts):
+        parts = parts.apply(fingerprints.by_content)
     reader, notes = Reader.of(roles, missing == "keep"), list(roles.names.notes)
     seen = parts.collect(partial(reader.inspect, lazy=parts.lazy))
     if parts.lazy:

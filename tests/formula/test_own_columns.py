@@ -50,7 +50,20 @@ DATA = pd.DataFrame(
         "span": pick([pd.Timedelta(hours=h) for h in (5, 200, 900)]),
     }
 )
-NUMBERS = "a f i8 u8 f32 f64 masked floats arrow day.dt.month span.dt.days zip.str.len()".split()
+NUMBERS = [
+    "a",
+    "f",
+    "i8",
+    "u8",
+    "f32",
+    "f64",
+    "masked",
+    "floats",
+    "arrow",
+    "day.dt.month",
+    "span.dt.days",
+    "zip.str.len()",
+]
 NUMBERS += ["grade.cat.codes", "(big % 10)", "(end - day).dt.days"]
 CONDITIONS = ["p", "flag", "(f32 > 0.1)", "(floats <= 0.1)", "(word == 'n')", "(kind != 's')"]
 CONDITIONS += ["zip.isin(['02139', '1.10'])", "(grade > 2)", "(day < '2020-03-01')", "(exact > 1)"]
