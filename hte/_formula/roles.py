@@ -16,9 +16,9 @@ class Roles:
     """A formula and its options in aliases.
 
     `single` maps each one-column role in use (outcome, treatment, cluster, exposure, weights,
-    instrument, propensity) to its code. `by` is None when effects are compared over all the
-    covariates. `swept` holds the columns that only ``.`` brought in. `strata` holds the columns
-    whose labels together give the strata.
+    instrument, propensity) to its code; a cluster's may join several with colons. `by` is None
+    when effects are compared over all the covariates. `dotted` holds the columns that only ``.``
+    brought in. `strata` holds the columns whose labels together give the strata.
     """
 
     parts: FormulaParts
@@ -27,7 +27,7 @@ class Roles:
     single: dict[str, str]
     covariates: list[Factors]
     by: list[Factors] | None
-    swept: frozenset[str]
+    dotted: frozenset[str]
     strata: tuple[str, ...] = ()
 
     @property
@@ -72,10 +72,13 @@ def read(
         role: names.column(column) for role, column in extra.items() if isinstance(column, str)
     }
     strata = tuple(map(names.column, extra.get("strata", ())))
-    for role, code in single.items():
-        if not names.used(code):
-            raise FormulaError(f"The {role}, {names.restore(code)!r}, uses no column of the data.")
-        _check_python(code, names)
+    for role, joined in single.items():
+        for code in cut(joined, {":"}) if role == "cluster" else [joined]:
+            if not names.used(code):
+                raise FormulaError(
+                    f"The {role}, {names.restore(code)!r}, uses no column of the data."
+                )
+            _check_python(code, names)
     taken = set(names.columns.values())
     others = [column for column in columns if column not in taken]
     covariates = _terms(parts.covariates, names, engine, others)
@@ -94,8 +97,8 @@ def read(
                 )
         if set(map(frozenset, compared)) == set(map(frozenset, covariates)):
             compared = None
-    swept = frozenset(in_covariates) - frozenset(written)
-    return Roles(parts, names, engine, single, covariates, compared, swept, strata)
+    dotted = frozenset(in_covariates) - frozenset(written)
+    return Roles(parts, names, engine, single, covariates, compared, dotted, strata)
 
 
 def _terms(text: str, names: Names, engine: str, others: Sequence[str]) -> list[Factors]:
@@ -154,7 +157,8 @@ def _check_overlap(
         ("treatment", "exposure"),
         ("cluster", "exposure"),
     ):
-        if first in single and single[first] == single.get(second):
+        joined = cut(single[second], {":"}) if second == "cluster" and second in single else []
+        if first in single and single[first] in (single.get(second), *joined):
             raise FormulaError(
                 f"{names.restore(single[first])!r} is both the {first} and the {second}. "
                 "Give each role its own column."

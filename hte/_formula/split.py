@@ -105,7 +105,7 @@ def split(formula: str, columns: Collection[str]) -> FormulaParts:
 
 
 def _check_single(parts: FormulaParts, columns: Collection[str]) -> None:
-    """Every role but the covariates is one column or one call."""
+    """Every role but the covariates is one column or one call; the cluster may join several."""
 
     def pieces(text: str | None) -> list[str]:
         return [text or ""] if text is None or text in columns else cut(text, set("+-*/:^|"))
@@ -124,8 +124,13 @@ def _check_single(parts: FormulaParts, columns: Collection[str]) -> None:
             f"Only the treatment stands between ~ and |; covariates follow the bar. "
             f"Did you mean '{meant}'?" + _DIFFERENCES * bool({":", "*"} & set(parts.treatment))
         )
-    for role, text in (("cluster", parts.cluster), ("exposure", parts.exposure)):
-        if len(pieces(text)) > 1:
-            raise FormulaError(
-                f"The {role} must be one column, not {text!r}. Compute it as a column first."
-            )
+    if len(pieces(parts.exposure)) > 1:
+        raise FormulaError(
+            f"The exposure must be one column, not {parts.exposure!r}. Compute it as a column first."
+        )
+    joined = cut(parts.cluster or "", {":"}) if len(pieces(parts.cluster)) > 1 else []
+    if any(not each or len(pieces(each)) > 1 for each in joined):
+        raise FormulaError(
+            f"The cluster must be one column, or several joined by colons as in site:village, not "
+            f"{parts.cluster!r}. Compute it as a column first."
+        )

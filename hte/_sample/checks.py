@@ -19,7 +19,7 @@ from hte._terms.recipe import Recipe
 
 def refuse_ids(roles: Roles, evaluate: Evaluator, learning: Columns, rows: int) -> None:
     """A numeric id that ``.`` brought in would be taken for a covariate."""
-    for key in sorted(roles.swept):
+    for key in sorted(roles.dotted):
         name, column = evaluate.name(key), evaluate(key, learning)
         if column.dtype.kind not in "fi":
             continue

@@ -228,7 +228,7 @@ class Builder:
             return "Leave it out of the formula: strata= already adjusts for it."
         if code not in roles.names.columns:
             return "Group its values, or make it a column and pass its name as strata=."
-        leave = f"Write '. - {typed(name)}'" if code in roles.swept else "Leave it out"
+        leave = f"Write '. - {typed(name)}'" if code in roles.dotted else "Leave it out"
         cluster = "" if "cluster" in roles.single else " If it is the cluster, put it after ||."
         return (
             f"{leave}; if it marks sites, blocks or pairs within which treatment was assigned, "
