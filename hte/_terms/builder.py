@@ -70,8 +70,8 @@ class Builder:
         for gaps, places in groups.items():
             made = self._rows([tuple(factor.code for factor in read[p]) for p in places], gaps)
             rows |= zip(places, made, strict=True)
-            if gaps:
-                rows[min(places, key=lambda p: len(read[p]))].append(self.recipe.indicator(gaps))
+        for place, more in self._for_gaps(terms, groups, rows).items():
+            rows[place] = rows[place] + more
         built = tuple(
             Term(
                 self._evaluate.name(":".join(terms[place])),
@@ -81,6 +81,32 @@ class Builder:
             for place, term in enumerate(read)
         )
         return Design(built, tuple(self.recipe.names[row] for t in built for row in t.rows))
+
+    def _for_gaps(
+        self,
+        terms: list[engines.Factors],
+        groups: dict[Gaps, list[int]],
+        rows: dict[int, list[int]],
+    ) -> dict[int, list[int]]:
+        """The rows that each term needs for its gaps: their indicator, and its products.
+
+        In ``age * female``, female's coefficient is its effect at age 0. The rows without an age
+        need one of their own, or they would pull on the slope of the product.
+        """
+        reads = [set(self._roles.names.used(" ".join(term))) for term in terms]
+        more: dict[int, list[int]] = {}
+        for gaps, places in groups.items():
+            if not gaps:
+                continue
+            places = sorted(places, key=lambda place: len(terms[place]))
+            more[places[0]] = [self.recipe.indicator(gaps)]
+            for own, inner in groups.items():
+                others = tuple(key for key in gaps if key not in own)
+                for each in inner if set(own) < set(gaps) else ():
+                    if holders := [place for place in places if reads[each] < reads[place]]:
+                        crossed = [self.recipe.in_gaps(row, own, others) for row in rows[each]]
+                        more.setdefault(holders[0], []).extend(crossed)
+        return more
 
     def _rows(self, terms: list[engines.Factors], gaps: Gaps) -> list[list[int]]:
         self._check_observed(gaps)

@@ -42,6 +42,7 @@ class Recipe:
     filled: dict[str, tuple[int, float]] = field(default_factory=dict)  # code -> row, fill
     indicators: dict[Gaps, int] = field(default_factory=dict)
     factors: dict[str, tuple[int, list[Any]]] = field(default_factory=dict)  # code -> row, levels
+    crossed: dict[tuple[int, Gaps, Gaps], int] = field(default_factory=dict)  # see `in_gaps`
     inputs: dict[str, str] = field(default_factory=dict)  # an engine's alias -> code
     built: list[_Built] = field(default_factory=list)
 
@@ -71,6 +72,13 @@ class Recipe:
             name = " or ".join(map(self.evaluate.name, gaps))
             self.indicators[gaps] = self._reserve([f"{name} missing"])
         return self.indicators[gaps]
+
+    def in_gaps(self, row: int, own: Gaps, others: Gaps) -> int:
+        """A row of x where its `own` columns are known and one of the `others` is not; else 0."""
+        if (row, own, others) not in self.crossed:
+            name = f"{' or '.join(map(self.evaluate.name, others))} missing:{self.names[row]}"
+            self.crossed[row, own, others] = self._reserve([name])
+        return self.crossed[row, own, others]
 
     def factor(self, code: str, name: str, levels: list[Any]) -> Variable:
         """With gaps, "missing" is the last level, under a name that no label has."""
@@ -167,6 +175,8 @@ class Recipe:
             x[row] = np.where(codes < 0, np.nan, codes)
         for built in self.built:
             self._build(built, part, x[built.start : built.start + len(built.matrix.names)])
+        for (row, own, others), made in self.crossed.items():
+            x[made] = np.where(missing_in(others, part) & ~missing_in(own, part), x[row], 0)
         return x
 
     def _build(self, built: _Built, part: Columns, out: np.ndarray) -> None:

@@ -80,13 +80,25 @@ def test_crump_equals_a_regression_with_indicators(gappy, engine):
     result = hte_test(
         "y ~ w | a * b + g", gappy, "constant", method="crump", missing="keep", engine=engine
     )
-    made = gappy.assign(ab=gappy.a * gappy.b, g=gappy.g.fillna("none"))
-    made = made.assign(**{f"no_{k}": 1.0 * made[k].isna() for k in ("a", "b", "ab")})
-    made = made.fillna({"a": 2000, "b": 0, "ab": 0})
-    fit = smf.ols("y ~ w * (a + no_a + b + no_b + ab + no_ab + g)", made).fit(cov_type="HC0")
+    made = gappy.assign(no_a=1.0 * gappy.a.isna(), no_b=1.0 * gappy.b.isna(), a=gappy.a - 2000)
+    made = made.fillna({"a": 0, "b": 0, "g": "none"})
+    fit = smf.ols("y ~ w * ((a + no_a) * (b + no_b) + g)", made).fit(cov_type="HC0")
     tested = np.eye(len(fit.params))[fit.params.index.str.startswith("w:")]
-    assert result.df == 9
+    assert result.df == 11
     assert result.statistic == pytest.approx(fit.wald_test(tested, scalar=True).statistic, 1e-4)
+
+
+@pytest.mark.parametrize("terms", ["a * e", "a + e + I(a * e)", "a * g", "a * b * e"])
+def test_a_products_slope_is_that_of_the_rows_that_have_it(read, gappy, terms):
+    slopes = []
+    for missing in ("keep", "drop"):
+        data = gappy.assign(g=gappy.g.fillna("none"))
+        sample = read(f"y ~ w | {terms}", data, missing=missing)
+        x = columns(sample)
+        fit = np.linalg.lstsq(x.assign(one=1), np.sort(sample.pilot.y), rcond=None)
+        assert fit[2] == x.shape[1] + 1
+        slopes.append(dict(zip(x, fit[0], strict=False)))
+    assert {name: slopes[0][name] for name in slopes[1]} == pytest.approx(slopes[1], rel=1e-4)
 
 
 def test_other_roles_are_still_dropped(read, gappy):
