@@ -126,7 +126,7 @@ def _check_single(parts: FormulaParts, columns: Collection[str]) -> None:
         )
     if len(pieces(parts.exposure)) > 1:
         raise FormulaError(
-            f"The exposure must be one column, not {parts.exposure!r}. Compute it as a column first."
+            f"The exposure must be one column, not {parts.exposure!r}. Make it a column first."
         )
     joined = cut(parts.cluster or "", {":"}) if len(pieces(parts.cluster)) > 1 else []
     if any(not each or len(pieces(each)) > 1 for each in joined):

@@ -1,14 +1,19 @@
 """Which labels of the treatment are compared. Nothing is guessed from their order."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
 from hte._errors import DataError, listed
 from hte._formula.names import typed
 from hte._frames.labels import ALIKE, folded, lookalikes, plain
+from hte._terms.layout import Design
+
+MIX_LEVEL = 0.01  # of the test that a pooled arm's mix is the same for all covariates
 
 
 @dataclass(frozen=True)
@@ -17,6 +22,10 @@ class Arms:
 
     treated: tuple[Any, ...]
     control: tuple[Any, ...]
+
+    @property
+    def pooled(self) -> bool:
+        return len(self.treated) > 1 or len(self.control) > 1
 
     @property
     def shown(self) -> tuple[Any, Any]:
@@ -68,6 +77,33 @@ def choose(name: str, labels: Sequence[Any], treated: Any, control: Any) -> Arms
     else:
         remedy = f"Say which is treated: treated={labels[0]!r} or treated={labels[1]!r}."
     raise DataError(f"The treatment {name!r} has the labels {listed(labels, 8)}. {remedy}")
+
+
+def mix_notes(arms: Arms, labels: pd.Series, x: np.ndarray, design: Design) -> Iterator[str]:
+    """A pooled arm's effect varies with any term that changes the shares of its labels."""
+    for pool in (arms.treated, arms.control):
+        inside = labels.map(plain).isin(pool).to_numpy()
+        codes = pd.factorize(labels[inside])[0]
+        if codes.max(initial=0) and design.terms:
+            pvalues = [_mix_pvalue(codes, x[list(term.rows)][:, inside]) for term in design.terms]
+            if min(pvalues) * len(pvalues) < MIX_LEVEL:
+                yield (
+                    f"The mix of the pooled labels {listed(pool)} changes with "
+                    f"{design.terms[int(np.argmin(pvalues))].name}. If their effects differ, the "
+                    "pooled effect varies with it even where each label's effect is constant. "
+                    "Test the labels one at a time to tell."
+                )
+
+
+def _mix_pvalue(codes: np.ndarray, columns: np.ndarray) -> float:
+    """The score test of a multinomial logit of the labels on the columns and their squares."""
+    centred = columns - columns.mean(axis=1, keepdims=True)
+    centred /= np.abs(centred).max(axis=1, keepdims=True, initial=np.finfo(float).tiny)
+    both = np.vstack([centred, centred**2 - (centred**2).mean(axis=1, keepdims=True)])
+    _, sizes, axes = np.linalg.svd(both[np.ptp(both, axis=1) > 0], full_matrices=False)
+    axes = axes[sizes > 1e-8 * sizes.max(initial=0)]
+    between = sum((np.bincount(codes, axis) ** 2 / np.bincount(codes)).sum() for axis in axes)
+    return float(chdtrc(len(axes) * codes.max(), len(codes) * between)) if len(axes) else 1.0
 
 
 def _one_spelling(pool: Sequence[Any]) -> Iterable[Any]:

@@ -14,7 +14,7 @@ from hte._frames import tables
 from hte._frames.fingerprints import Reordered
 from hte._frames.labels import note_labels
 from hte._frames.tables import Columns, length
-from hte._sample import checks, exclusions, ids, usable
+from hte._sample import arms, checks, exclusions, ids, usable
 from hte._sample.codebook import Codebook, group_labels, read_codebook
 from hte._sample.reader import SOURCE, TREATED
 from hte._sample.sample import About, Sample, census, count_rows
@@ -60,6 +60,9 @@ def encode(kept: usable.Usable, roles: Roles) -> Sample:
     checks.refuse_flaws(flaws, names, recipe)
 
     pilot = tables.take(codebook.learning, slice(_limits.PILOT_ROWS))
+    if kept.arms.pooled:
+        labels = recipe.evaluate.series(roles.single["treatment"], pilot)
+        notes += arms.mix_notes(kept.arms, labels, recipe(pilot), covariates if by is None else by)
     ordinal = any(reading.alone == "ordinal" for reading in kept.evaluate.readings.values())
     notes, warnings = list(dict.fromkeys(notes)), kept.warnings
     about = About(
