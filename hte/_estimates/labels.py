@@ -2,8 +2,6 @@
 
 import re
 
-import numpy as np
-
 from hte._sample.sample import Sample
 from hte._terms.layout import Design, Term
 
@@ -32,9 +30,8 @@ def _plain(term: Term, names: list[str], sample: Sample) -> list[tuple[str, str]
         if len(levels) == len(names) and len(reference) == 1:
             return [(f"{variable.name} = {each} vs {reference[0]}", "contrast") for each in levels]
     elif names[0] == variable.name and len(names) == 1 + variable.gaps:
-        x = np.append(sample.pilot.x[variable.row], sample.x_range[variable.row])
         own = (f"{variable.name} (days)" if variable.date else variable.name, "number")
-        if not variable.date and np.isin(x[~np.isnan(x)], (0, 1)).all():
+        if not variable.date and sample.x_binary[variable.row]:
             own = (f"{variable.name} = 1 vs 0", "contrast")
         return [own, *((f"{name} vs not", "contrast") for name in names[1:])]
     return [(name, "") for name in names]

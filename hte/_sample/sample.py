@@ -66,6 +66,7 @@ class Sample:
     n_clusters: int | None
     outcome_range: tuple[float, float]
     x_range: np.ndarray  # each row of x's lowest and highest value, which the pilot may miss
+    x_binary: np.ndarray  # whether each holds only 0 and 1
     strata: Strata | None = None
 
     @property
@@ -193,8 +194,19 @@ def census(
     n_treated = sum(count.treated for count in counts)
     lowest = np.min([count.x_low for count in counts], axis=0)
     ends = np.column_stack([lowest, np.max([count.x_high for count in counts], axis=0)])
+    binary = np.all([count.x_binary for count in counts], axis=0)
     return Sample(
-        about, rows, pilot, arm_rows, arm_units, n_treated, n_clusters, (low, high), ends, strata
+        about,
+        rows,
+        pilot,
+        arm_rows,
+        arm_units,
+        n_treated,
+        n_clusters,
+        (low, high),
+        ends,
+        binary,
+        strata,
     )
 
 
@@ -207,6 +219,7 @@ class Count:
     high: float
     x_low: np.ndarray
     x_high: np.ndarray
+    x_binary: np.ndarray
     clusters: list[np.ndarray]
 
 
@@ -220,8 +233,13 @@ def count_rows(part: Block) -> Count:
         float(part.y.max(initial=-np.inf)),
         np.fmin.reduce(part.x, axis=1, initial=np.inf),
         np.fmax.reduce(part.x, axis=1, initial=-np.inf),
+        np.array([_is_binary(x[:100]) and _is_binary(x) for x in part.x], dtype=bool),
         [] if cluster is None else [np.unique(cluster[part.z == arm]) for arm in (0, 1)],
     )
+
+
+def _is_binary(x: np.ndarray) -> bool:
+    return bool(((x == 0) | (x == 1) | np.isnan(x)).all())
 
 
 def _tidied(part: Block, clusters: np.ndarray | None) -> Block:

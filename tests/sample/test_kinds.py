@@ -106,3 +106,13 @@ def test_dates_as_text_are_read_or_refused_as_dates(read, frame, style, clear):
 def test_advice_fits_the_design(read, frame, formula, options, advice):
     with pytest.raises(hte.HTEError, match=advice):
         read(formula, frame, **options)
+
+
+@pytest.mark.parametrize("rare, binary", [(7, False), (0.5, False), (np.nan, True)])
+def test_all_rows_say_whether_a_number_is_a_dummy(read, frame, monkeypatch, rare, binary):
+    monkeypatch.setattr("hte._limits.PILOT_ROWS", 30)
+    data = frame.assign(e=frame.e.mask(frame.index == 398, rare))
+    for table in (data, dd.from_pandas(data, npartitions=2)):
+        sample = read("y ~ w | e", table, missing="keep")
+        row = sample.about.covariates.variables[0].row
+        assert set(sample.pilot.x[row]) == {0, 1} and sample.x_binary[row] == binary
