@@ -18,7 +18,7 @@ import pandas as pd
 from hte._frames.contents import FEW_LEVELS
 
 _LOGIC = {"and_": "&", "or_": "|", "xor": "^", "invert": "~"}
-_ORDER = {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge"}
+_ORDER: dict[type, str] = {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge"}
 _NAMES: dict[type, str] = {
     **{ast.BitAnd: "and_", ast.BitOr: "or_", ast.BitXor: "xor", ast.Invert: "invert"},
     **{ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Pow: "pow", ast.USub: "neg"},
