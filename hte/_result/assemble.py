@@ -20,13 +20,12 @@ def assemble(study: Study, methods: Mapping[str, Method], analysis: Analysis) ->
     findings, average = analysis.findings, analysis.average
     sample, about, options = study.sample, study.about, study.options
     subgroups = bool(about.compared.terms or about.exposure)
-    series = [
+    rejected = [
         null
-        for null in findings
-        if methods[null]._name == "series" and subgroups and null not in BY_NAME
+        for null, found in findings.items()
+        if "pattern" in found.details and found.pvalue <= options.alpha and null not in BY_NAME
     ]
-    rejected = [null for null in series if findings[null].pvalue <= options.alpha]
-    places = most_striking(study, rejected) if rejected else {}
+    places = most_striking(study, rejected) if rejected and subgroups else {}
     tests, upper = {}, options.upper_tail(options.order)
     for null, found in findings.items():
         pvalue, details = float(np.maximum(found.pvalue, SMALLEST)), dict(found.details)
