@@ -29,7 +29,7 @@ PAGE_ROWS = 48  # with the margins, nine inches
 ROW_HEIGHT, MARGINS = 0.155, 1.4  # inches
 FONT = 8  # points
 LETTER = 0.6 * FONT  # a letter's width, in points
-LONGEST_LINE = 36  # of a label, in letters
+LONGEST_LINE = 44  # of a label, in letters
 NARROWEST = 72  # points, for the intervals themselves
 
 
@@ -53,13 +53,22 @@ def subgroups(result: Result, by: str | None, axes: NewAxes) -> Any:
     }
     key = "Dotted: the average effect. The subgroups' intervals hold jointly."
     if len(shown) < len(every):
-        key += f"\nNot shown: {len(every) - len(shown)} more, for room; subgroups() lists them."
+        key += f"\n{_not_shown(every.drop(shown.index), result)}"
     key += f"\n{words.left_out(result._left_out(by))}{_hollow(result, shown)}"
     ax = _draw(axes, shown, columns, np.arange(len(shown)) > 0, effect_label(result), key)
     ax.plot(ate.estimate, 0, "D", color="black", markersize=5, zorder=3)
     ax.get_yticklabels()[0].set_fontweight("bold")
     ax.axvline(ate.estimate, color=GREY, linestyle=DOTTED, label="average effect")
     return ax
+
+
+def _not_shown(rest: pd.DataFrame, result: Result) -> str:
+    own = {*result._context["variables"], result._context["exposure"]}
+    kinds = dict.fromkeys(
+        name if name in own else "pairs of variables" for name in rest["variable"]
+    )
+    of = f" (of {words.few(list(kinds))})" * ("n_treated" in rest)
+    return f"Not shown: {len(rest)} more{of}, for room; subgroups() lists them."
 
 
 def _one_page(table: pd.DataFrame, result: Result) -> list[int]:

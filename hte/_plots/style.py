@@ -45,7 +45,7 @@ def text(plain: str, width: int = 70) -> str:
 
 
 def finish(ax: Any, title: str, xlabel: str, ylabel: str) -> Any:
-    ax.set_title(text(title), loc="left", fontsize="medium")
+    ax.set_title(text(title, 62), loc="left", fontsize="medium")
     ax.set(xlabel=text(xlabel), ylabel=text(ylabel, 42))
     ax.legend(frameon=False, fontsize="small")
     return ax
