@@ -9,7 +9,8 @@ import pandas as pd
 
 from hte._errors import HTEError, check_choice
 from hte._numerics.resampling import holm
-from hte._result.result import FORMAT, Result, check_format
+from hte._result.result import Result
+from hte._result.storing import FORMAT, check_format
 from hte._text import facts, summary, words
 from hte._text.formats import Displayed, Document
 from hte._text.summary import pvalue_cell, statistic_cell

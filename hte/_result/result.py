@@ -1,27 +1,19 @@
 """What hte_test returns."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hte._errors import HTEError, check_choice, warn
+from hte._errors import check_choice, warn
 from hte._plots.draw import draw
-from hte._result import subgroup_table, tables
-from hte._result.followups import FollowUps
+from hte._result import storing, subgroup_table, tables
 from hte._result.record import Estimate, Record, SeveralTests, Test
 from hte._text import summary, words
 from hte._text.formats import Displayed, Document, write
 from hte._text.tables import TABLES
-
-# Pickles hold only built-in types under this version. When their layout changes, raise it,
-# migrate older states in Result.__setstate__, and add a fixture to tests/fixtures.
-FORMAT = 3
-# What older formats lack in their context.
-_ADDED_IN_FORMAT_2 = {"seed": None, "better": None, "two_values": None, "never_negative": False}
-_ADDED_IN_FORMAT_3 = {"upper_tail": False, "observational": False}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -258,26 +250,7 @@ class Result(Record, Displayed):
         return replace(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {each.name: getattr(self, each.name) for each in fields(self)}
-        state["ate"] = asdict(self.ate)
-        state["_tests"] = [vars(test) | {"details": dict(test.details)} for test in self]
-        state["_followups"] = self._followups.stored()
-        return {"format": FORMAT, **state}
+        return storing.state_of(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        check_format(state.pop("format"))
-        unknown = _ADDED_IN_FORMAT_2 | _ADDED_IN_FORMAT_3 | {"warnings": state["notes"]}
-        state["_context"] = unknown | state["_context"]
-        state["ate"] = Estimate(**state["ate"])
-        state["_tests"] = tuple(Test(**test) for test in state["_tests"])
-        state["_followups"] = FollowUps(state["_followups"])
-        vars(self).update(state)
-
-
-def check_format(version: int) -> None:
-    if version > FORMAT:
-        raise HTEError(
-            f"This result was stored in format {version}, and this version of hte reads formats "
-            f"up to {FORMAT}. Upgrade hte-test to open it."
-        )
+        vars(self).update(storing.members_of(state))
