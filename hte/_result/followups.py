@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from traceback import walk_tb
 from typing import Any
 
 from hte._engine.plans import Plan, guarded, together
@@ -132,7 +133,7 @@ class FollowUps:
         try:
             self._estimate(self.source, keys)
         except Exception as error:  # a lost file, client or worker: each library has its own types
-            if self.source.sample.about.index is not None:
+            if not _came_through_dask(error):
                 raise
             self.unread = (
                 "The Dask input could not be read again for the estimates beyond the tests "
@@ -151,6 +152,11 @@ class FollowUps:
                 plans.append(guarded(start, DataError, partial(_reason, key)))
             bar.step("estimating")
             self._known |= zip(keys, study.rows.run(together(*plans)), strict=True)
+
+
+def _came_through_dask(error: Exception) -> bool:
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_tb(error.__traceback__))
+    return any(name.split(".")[0] in ("dask", "distributed") for name in modules)
 
 
 def _reason(key: str, error: DataError) -> str:
