@@ -135,9 +135,10 @@ class FollowUps:
         except Exception as error:  # a lost file, client or worker: each library has its own types
             if not _came_through_dask(error):
                 raise
+            cause = str(error).partition("\n")[0].rstrip(".")
             self.unread = (
                 "The Dask input could not be read again for the estimates beyond the tests "
-                f"({type(error).__name__}: {str(error)[:120]}). Restore it, or rerun hte_test."
+                f"({type(error).__name__}: {cause}). Restore it, or rerun hte_test."
             )
             raise SourceGone(self.unread) from error
         self.unread = None
