@@ -7,14 +7,16 @@ order, as after a merge, are therefore sorted by their content at each reading.
 import numpy as np
 import pandas as pd
 
+from hte._engine.blocks import BLOCK_ROWS
 from hte._engine.groups import scramble
 from hte._errors import DataError
+from hte._frames.casts import as_floats
 from hte._frames.tables import Columns, length, take
 
 Fingerprint = tuple[int, int]  # of the rows in any order, and in this order
 
 # A float's last bits are rounding, which can follow the order in which Dask added things up.
-_NOISY_BITS = 24
+_NOISY_BITS, _HALF = np.uint64(24), np.uint64(2**23)
 _CHANGED = (
     "The Dask DataFrame gave different rows when it was read again, as an unseeded sample or "
     "a changing file does. Fix its rows first, with data = data.persist()."
@@ -26,11 +28,11 @@ class Reordered(DataError):
 
 
 def _bits(column: pd.Series) -> np.ndarray:
+    """Eight bytes for each value."""
     if column.dtype.kind == "f":
-        bits = column.to_numpy(dtype=float, na_value=np.nan).view(np.uint64)
-        return (bits + np.uint64(1 << _NOISY_BITS - 1)) >> np.uint64(_NOISY_BITS)
+        return as_floats(column)
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iub":
-        return column.to_numpy().astype(np.uint64)
+        return column.to_numpy().astype(np.int64, copy=False)
     try:
         return pd.util.hash_pandas_object(column, index=False).to_numpy()
     except (TypeError, ValueError):  # lists, or text that cannot be encoded
@@ -38,12 +40,15 @@ def _bits(column: pd.Series) -> np.ndarray:
 
 
 def row_hashes(part: Columns) -> np.ndarray:
-    hashes = np.ones(length(part), dtype=np.uint64)
-    for column in part.values():
-        hashes *= np.uint64(0x9E3779B97F4A7C15)
-        hashes ^= hashes >> np.uint64(32)
-        hashes += _bits(column)
-    return scramble(hashes)
+    columns, hashes = list(map(_bits, part.values())), np.ones(length(part), dtype=np.uint64)
+    for start in range(0, len(hashes), BLOCK_ROWS):  # a block at a time, to stay in the cache
+        block = hashes[start : start + BLOCK_ROWS]
+        for column in columns:
+            bits = column[start : start + BLOCK_ROWS].view(np.uint64)
+            block *= np.uint64(0x9E3779B97F4A7C15)
+            block += (bits + _HALF) >> _NOISY_BITS if column.dtype == float else bits
+        block[:] = scramble(block)
+    return hashes
 
 
 def by_content(part: Columns) -> Columns:
@@ -52,7 +57,7 @@ def by_content(part: Columns) -> Columns:
 
 def fingerprint(part: Columns) -> Fingerprint:
     hashes = row_hashes(part)
-    return int(hashes.sum()), int(np.cumsum(hashes).sum())
+    return int(hashes.sum()), int(np.cumsum(hashes, out=hashes).sum())
 
 
 def unchanged(part: Columns, before: Fingerprint) -> Columns:
