@@ -21,6 +21,7 @@ from hte._sample.sample import About, Sample, census, count_rows
 from hte._terms import rowwise
 from hte._terms.builder import Builder
 from hte._terms.evaluate import Evaluator, check_finite
+from hte._terms.factors import Levels
 from hte._terms.recipe import Recipe
 
 
@@ -45,10 +46,11 @@ def encode(kept: usable.Usable, roles: Roles) -> Sample:
     if lazy:
         rowwise.check(recipe.evaluate, codebook.learning, roles)
 
-    builder = Builder(roles, recipe, kept.parts, codebook.learning, codebook.labels, notes)
+    levels = Levels(roles, recipe, kept.parts, codebook.learning, codebook.labels, notes)
+    builder = Builder(levels)
     covariates = builder.design(roles.covariates)
     by = None if roles.by is None else builder.design(roles.by)
-    exposure = builder.exposure(roles.single["exposure"]) if "exposure" in roles.single else None
+    exposure = levels.exposure(roles.single["exposure"]) if "exposure" in roles.single else None
     notes += _notes(roles, codebook, recipe.evaluate, rows)
 
     to_block = _Encoder(recipe, roles.single, roles.groups, _ids(roles, codebook, notes))

@@ -1,30 +1,20 @@
-"""Learn what each term of the covariates is: its kind, its levels, its columns."""
+"""Learn what each term of the covariates is: its kind and its columns."""
 
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from hte import _limits
-from hte._engine.parts import Parts
 from hte._errors import DataError, FormulaError, listed
 from hte._formula import calls, engines
-from hte._formula.names import typed
-from hte._formula.roles import Roles
-from hte._frames.labels import note_labels
 from hte._frames.tables import Columns, length, take
-from hte._terms.evaluate import check_finite, is_column, missing_in
+from hte._terms.evaluate import is_column, missing_in
+from hte._terms.factors import Levels
 from hte._terms.layout import Design, Term, Variable
-from hte._terms.levels import Labels, labels_in, level, source
-from hte._terms.recipe import Gaps, Recipe, factor_key
-
-# A numeric exposure with more values than this enters as a number.
-FEW_EXPOSURES = 8
+from hte._terms.levels import source
+from hte._terms.recipe import Gaps, factor_key
 
 
 @dataclass(frozen=True)
@@ -39,20 +29,11 @@ class _Factor:
 
 
 class Builder:
-    """Learns the levels and transforms of a formula's terms, and writes their Recipe."""
+    """Learns the transforms of a formula's terms, and writes their Recipe."""
 
-    def __init__(
-        self,
-        roles: Roles,
-        recipe: Recipe,
-        parts: Parts[Columns],
-        learning: Columns,
-        labels: dict[str, list[Labels]],
-        notes: list[str],
-    ) -> None:
-        self._roles, self._parts, self._notes = roles, parts, notes
-        self._learning, self._labels = learning, dict(labels)
-        self.recipe, self._evaluate = recipe, recipe.evaluate
+    def __init__(self, levels: Levels) -> None:
+        self._levels, self._roles, self._learning = levels, levels.roles, levels.learning
+        self.recipe, self._evaluate = levels.recipe, levels.recipe.evaluate
         self._read: dict[str, _Factor] = {}
 
     def design(self, terms: list[engines.Factors]) -> Design:
@@ -121,49 +102,6 @@ class Builder:
                 "or nearly all of the usable rows. Leave that term out."
             )
 
-    def exposure(self, code: str) -> Variable:
-        """A factor if it is labels or a few numbers, else a number."""
-        inner, code = engines.unwrap_factor(code), source(self._evaluate, code)
-        name, values = self._name(code), self._evaluate.series(code, self._learning)
-        numeric = not inner and values.dtype.kind in "fiub"
-        levels = self._levels(code)
-        many = levels is None or len(levels) > FEW_EXPOSURES
-        if many and not (numeric and (values % 1 != 0).any()):
-            self._notes.append(
-                f"{name} is the exposure, a measure of others' treatment, although it has many "
-                f"{'whole numbers' if numeric else 'labels'}, as an id does. It is not a second "
-                "cluster: there is one level of clustering, so name only the coarser one after ||."
-            )
-        if numeric and (many or (len(levels or ()) > 2 and self._has_lone_cluster(code))):
-            return self.recipe.number(code, self._learning)
-        if levels is None or len(levels) > _limits.EXPOSURE_LEVELS or self._like_an_id(levels):
-            raise DataError(
-                f"The exposure {name!r} has too many labels to compare effects across (the limit "
-                f"is {_limits.EXPOSURE_LEVELS}). If it is a second cluster, name only the coarser "
-                "one after ||: there is one level of clustering. Otherwise group its values."
-            )
-        if len(levels) < 2:
-            raise DataError(
-                f"The exposure {name!r} has one value, so effects cannot be compared across it. "
-                "Remove it from the formula."
-            )
-        variable = self._factor(code)
-        if self._evaluate.is_date(code, self._learning):
-            times = (np.datetime64(round(day * 86_400), "s") for day in levels)
-            shown = (str(time).replace("T", " ").removesuffix(" 00:00:00") for time in times)
-            return replace(variable, levels=tuple(shown))
-        return variable
-
-    def _name(self, code: str) -> str:
-        return self._evaluate.name((engines.unwrap_factor(code) or (code,))[0])
-
-    def _has_lone_cluster(self, code: str) -> bool:
-        """Whether a value lies in one cluster, so that as a level it could not be tested."""
-        pilot = take(self._learning, slice(_limits.PILOT_ROWS))
-        clusters = [self._evaluate.labels(each, pilot) for each in self._roles.groups["cluster"]]
-        pairs = pd.DataFrame(dict(enumerate([self._evaluate.series(code, pilot), *clusters])))
-        return bool(pairs.drop_duplicates()[0].value_counts().min() == 1)
-
     def _read_factor(self, code: str) -> _Factor:
         evaluate, call = self._evaluate, engines.unwrap_factor(code)
         gaps = evaluate.gaps_in(code)
@@ -179,7 +117,7 @@ class Builder:
             if kind in "fiub" and not engines.is_categorical(value):
                 return _Factor(code, 1, (self.recipe.number(code, self._learning),), gaps)
         inner = source(evaluate, code)
-        variable = self._factor(inner)
+        variable = self._levels.factor(inner)
         if call:
             evaluate.check_size(code, rows)
             self._check_listed(code, inner, rows)
@@ -228,54 +166,6 @@ class Builder:
                     f"{self._evaluate.name(code)} omits {listed(omitted)}, which the data have. "
                     "List every level, or leave levels= out."
                 )
-
-    def _like_an_id(self, levels: list[Any]) -> bool:
-        return len(levels) > max(20, length(self._learning) / 2)
-
-    def _factor(self, code: str) -> Variable:
-        name, levels = self._name(code), self._levels(code)
-        if levels is None or self._like_an_id(levels):
-            count = f"more than {_limits.LEVELS}" if levels is None else len(levels)
-            raise DataError(
-                f"{name!r} has {count} different labels, like an id or free text, which is too "
-                f"many for a covariate. {self._remedy(code)}"
-            )
-        if code not in self.recipe.factors:
-            note_labels(name, levels, self._notes)
-        return self.recipe.factor(code, name, levels)
-
-    def _remedy(self, code: str) -> str:
-        roles, name, code = (
-            self._roles,
-            self._name(code),
-            (engines.unwrap_factor(code) or (code,))[0],
-        )
-        if code in roles.strata:
-            return "Leave it out of the formula: strata= already adjusts for it."
-        if code not in roles.names.columns:
-            return "Group its values, or make it a column and pass its name as strata=."
-        leave = f"Write '. - {typed(name)}'" if code in roles.dotted else "Leave it out"
-        cluster = "" if "cluster" in roles.single else " If it is the cluster, put it after ||."
-        return (
-            f"{leave}; if it marks sites, blocks or pairs within which treatment was assigned, "
-            f"pass strata={name!r}.{cluster}"
-        )
-
-    def _levels(self, code: str) -> list[Any] | None:
-        """The labels in use across all parts, or None if there are too many."""
-        evaluate = self._evaluate
-        if code not in self._labels:
-            self._labels[code] = self._parts.collect(lambda part: labels_in(evaluate, code, part))
-        check_finite(self._name(code), sum(gaps for _, gaps in self._labels[code]))
-        levels = {level(value) for values, _ in self._labels[code] for value in values}
-        if len(levels) > _limits.LEVELS:
-            return None
-        dtype = evaluate.series(code, evaluate.observed(code, self._learning)[0]).dtype
-        if getattr(dtype, "ordered", False):
-            declared = [level(value) for value in dtype.categories]
-            if levels <= set(declared):
-                return [name for name in declared if name in levels]
-        return sorted(levels, key=lambda name: (isinstance(name, str), name))
 
 
 def _check_width(terms: list[list[_Factor]]) -> None:
