@@ -18,7 +18,7 @@ from hte._sample import arms, checks, exclusions, ids, usable
 from hte._sample.codebook import Codebook, group_labels, read_codebook
 from hte._sample.reader import SOURCE, TREATED
 from hte._sample.sample import About, Sample, census, count_rows
-from hte._terms import rowwise
+from hte._terms import conversions, rowwise
 from hte._terms.builder import Builder
 from hte._terms.evaluate import Evaluator, check_finite
 from hte._terms.factors import Levels
@@ -83,7 +83,10 @@ def encode(kept: usable.Usable, roles: Roles) -> Sample:
 
 
 def _notes(roles: Roles, codebook: Codebook, evaluate: Evaluator, rows: int) -> list[str]:
-    notes = [note for _, code in roles.codes for note in evaluate.notes(code, codebook.learning)]
+    notes: list[str] = []
+    for role, code in roles.codes:
+        code = f"C({code})" if role in roles.groups and not code.startswith("C(") else code
+        notes += conversions.notes(evaluate, code, codebook.learning)
     if rows > _limits.PILOT_ROWS and any(map(evaluate.is_stateful, roles.factors)):
         notes.append(
             f"Knots, centres and scales were learned from {_limits.PILOT_ROWS:,} random rows."

@@ -49,13 +49,13 @@ class Evaluator:
         if code in columns:
             return cast(columns[code], self.readings[code].alone)
         self.check_size(code, columns)
-        return self._run(code, columns)[0]
+        return self.run(code, columns)[0]
 
     def own(self, key: str, columns: Columns) -> pd.Series:
         """A column as code sees it: a copy, which a function may change in place."""
         return casts.widened(cast(columns[key], self.readings[key].labels))
 
-    def _run(self, code: str, columns: Columns, labels: bool = False) -> tuple[Any, set[str]]:
+    def run(self, code: str, columns: Columns, labels: bool = False) -> tuple[Any, set[str]]:
         """The value, and the columns that had to be read as numbers for it.
 
         Those are none if pandas can compute it. Otherwise, as for the log of numbers stored as
@@ -91,7 +91,7 @@ class Evaluator:
     def check_size(self, code: str, columns: Columns) -> None:
         """Refuse a call that asks for too many columns, before it makes them."""
         with self.guard(code):
-            engines.check_width(calls.width(code, self.scope, lambda c: self._run(c, columns)[0]))
+            engines.check_width(calls.width(code, self.scope, lambda c: self.run(c, columns)[0]))
 
     def is_stateful(self, code: str) -> bool:
         return calls.is_stateful(code, self.scope, self.engine)
@@ -112,7 +112,7 @@ class Evaluator:
         if code in columns:
             return cast(columns[code], self.readings[code].labels)
         self.check_size(code, columns)
-        return self._column(code, self._run(code, columns, labels=True)[0], columns)
+        return self._column(code, self.run(code, columns, labels=True)[0], columns)
 
     def numbers(self, code: str, columns: Columns) -> np.ndarray:
         values = self.series(code, columns)
@@ -139,23 +139,12 @@ class Evaluator:
     def is_date(self, code: str, columns: Columns) -> bool:
         if code in columns:
             return self.readings[code].alone == "date"
-        if engines.unwrap_factor(code) or not self._noted(code):
+        if engines.unwrap_factor(code) or not self.convertible(code):
             return False
         return casts.kind_of(self.labels(code, self.observed(code, columns)[0])) == "date"
 
-    def notes(self, code: str, columns: Columns) -> Iterator[str]:
-        """What had to be converted for a term's Python, or in its result."""
-        call = engines.unwrap_factor(code)
-        if (code := call[0] if call else code) in columns or not self._noted(code):
-            return
-        for piece in filter(self._noted, self.stateless_pieces(code)):
-            value, read = self._run(piece, self.observed(code, columns)[0], labels=bool(call))
-            read = {piece} if piece in columns else read
-            yield from (self.readings[key].note for key in self._noted(piece) if key in read)
-            if not call and piece not in columns and _letter(value) in ("m", "M"):
-                yield f"{self.name(piece)} is used as elapsed time, in days."
-
-    def _noted(self, code: str) -> list[str]:
+    def convertible(self, code: str) -> list[str]:
+        """The columns of `code` that are not stored as numbers, but can be read so."""
         return [key for key in aliases(code) if key in self.readings and self.readings[key].note]
 
     def _column(self, code: str, value: Any, columns: Columns) -> pd.Series:
@@ -213,12 +202,8 @@ def missing_in(keys: Iterable[str], columns: Columns) -> np.ndarray:
     return absent
 
 
-def _letter(value: Any) -> str:
-    return getattr(getattr(value, "dtype", None), "kind", "")
-
-
 def _may_have_overflowed(value: Any) -> bool:
-    return _letter(value) == "i" and bool(np.any(np.abs(value) > 2**60))
+    return getattr(value, "dtype", None) == np.int64 and bool(np.any(np.abs(value) > 2**60))
 
 
 # What leaves a term without a value, and the way out. The first that matches is the likely cause.

@@ -165,7 +165,9 @@ def test_what_cannot_be_meant_is_refused(read, term, advice):
         ("scale(digits)", "read as numbers"),
         ("I(end - day)", "in days"),
         ("I((a > 0) + (b > 0))", '"or"'),
+        ("I(digits.rank())", "sees the text"),
         ("I(digits == '9')", None),
+        ("I(digits.astype(float))", None),
     ],
 )
 def test_a_conversion_is_noted(read, term, said):
