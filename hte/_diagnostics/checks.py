@@ -246,12 +246,12 @@ def basis_notes(study: Study) -> Iterator[str]:
         yield collinear_note(lost)
     if basis.has_unmatched:
 
-        def unmatched(block: Block) -> list[int]:
-            return [int(np.count_nonzero(~basis.comparable(block)))]
+        def unmatched(block: Block) -> int:
+            return int(np.count_nonzero(~basis.comparable(block)))
 
         yield (
             f"Seen in one arm only: {unmatched_names(study)}. No effect can be "
-            f"estimated there ({counted(study.rows.total(unmatched)[0])}), so the average "
+            f"estimated there ({counted(study.rows.total(unmatched))}), so the average "
             "and the default tests are about the other rows."
         )
 

@@ -28,9 +28,9 @@ class Thinness:
         if not common and sample.pilot.weight is None:
             return cls(sample)
 
-        def sums(block: Block) -> Iterator[np.ndarray]:
-            for values in (block.y != usual, block.weights, block.weights**2):
-                yield np.bincount(block.z, values, 2)
+        def sums(block: Block) -> list[np.ndarray]:
+            rows = (block.y != usual, block.weights, block.weights**2)
+            return [np.bincount(block.z, values, 2) for values in rows]
 
         events, first, second = sample.rows.total(sums)
         expected = events.sum() * sample.arm_rows[small] / sample.n if common else np.inf

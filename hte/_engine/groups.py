@@ -7,7 +7,7 @@ from scipy import sparse
 
 from hte._engine.blocks import BLOCK_ROWS, Block
 from hte._numerics.products import gram
-from hte._numerics.regression import spread
+from hte._numerics.regression import by_label
 
 SLAB = 8  # columns of a block that fit a core's own cache
 
@@ -62,7 +62,7 @@ def products_by(
         return products_by(labels, count, second, first).swapaxes(1, 2)
     if len(first) == 1:
         return sum_by(labels, count, second.T, first[0])[:, None]
-    sums = _times(spread(labels, count, first).T, second.T)
+    sums = _times(by_label(labels, count, first).T, second.T)
     return sums.reshape(count, len(first), len(second))
 
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from hte._engine.blocks import BLOCK_ROWS, WIDE_VALUES, Block
 from hte._engine.parts import Parts
-from hte._engine.plans import Plan, Summand
+from hte._engine.plans import Plan
+from hte._engine.sums import Pieces, Statistic, Summand, accumulate, added
 from hte._engine.threads import thread_count
 from hte._numerics.resampling import batches
 
@@ -34,24 +35,39 @@ class Rows:
     def of(cls, block: Block) -> "Rows":
         return cls(Parts([block]), [len(block)], block)
 
-    def run(self, plan: Plan[T]) -> T:
-        """Make the plan's passes, and give its result."""
+    def run(self, statistic: Statistic[T]) -> T:
+        if not isinstance(statistic, Plan):
+            return statistic.conclude(self.total(statistic.sums))
+        plan: Plan[T] = statistic
         while plan.sums is not None:
             plan = plan.advance(self.total(plan.sums))
         return plan.result
 
-    def total(self, summand: Summand) -> list[Any]:
-        """One pass: add up, over all blocks, each of the values that `summand` yields."""
+    def total(self, summand: Callable[[Block], T]) -> T:
+        return self.totals([summand])[0]
+
+    def collect(self, function: Callable[[Block], T]) -> Sequence[T]:
+        """What `function` gives for each block."""
+        return self.total(lambda block: Pieces(function(block))).values
+
+    def totals(self, summands: Sequence[Summand]) -> list[Any]:
+        """One pass: each summand's sums, added up over all the blocks.
+
+        Summands are sent to Dask's workers. They may hold coefficients, but never the rows.
+        """
         self.tick()
-        if self.whole is not None:
-            return _sum_wide(summand, self.whole) if self.whole.wide else list(summand(self.whole))
+        if self.whole is not None and not self.whole.wide:
+            return [_listed(summand(self.whole)) for summand in summands]
+        if self.whole is not None:  # in slices, so that nothing is held for all the rows at once
+            self.whole.forget()
+            return _sum_blocks(summands, map(self.whole.take, _slices(self.whole)))
         if self.parts.lazy:
             starts = np.cumsum([0, *self.sizes[:-1]]).tolist()
-            sums = self.parts.apply(lambda part, at: _sum_blocks(summand, part, at), starts)
-            return sums.reduce(_added)
+            sums = self.parts.apply(lambda part, at: _sum_part(summands, part, at), starts)
+            return sums.reduce(added)
         total: list[Any] = []
-        for stripe in self._stripes(summand):
-            total = _accumulate(total, stripe)
+        for stripe in self._stripes(summands):
+            total = accumulate(total, stripe)
             stripe.clear()
             self.tick()
         return total
@@ -60,13 +76,13 @@ class Rows:
         """The rows of a sample held in memory as one block, untreated first."""
         return self.parts.items[0].by_arm() if self.whole is None else self.whole
 
-    def _stripes(self, summand: Summand) -> Iterator[list[Any]]:
+    def _stripes(self, summands: Sequence[Summand]) -> Iterator[list[Any]]:
         (part,), threads = self.parts.items, thread_count()
         with ThreadPoolExecutor(threads) as pool:
             waiting: deque[Future[list[Any]]] = deque()
             for start in range(0, len(part), STRIPE_ROWS):
                 stripe = part.take(slice(start, start + STRIPE_ROWS))
-                waiting.append(pool.submit(_sum_blocks, summand, stripe, start))
+                waiting.append(pool.submit(_sum_part, summands, stripe, start))
                 if len(waiting) > threads:  # one spare keeps the threads busy, in bounded memory
                     yield waiting.popleft().result()
             while waiting:
@@ -77,36 +93,21 @@ def _slices(part: Block) -> Iterator[slice]:
     return batches(len(part), min(BLOCK_ROWS, WIDE_VALUES // max(len(part.x), 1)))
 
 
-def _sum_wide(summand: Summand, whole: Block) -> list[Any]:
-    """In slices, so that what is computed for each row is never held for all of them."""
-    whole.forget()
-    total: list[Any] = []
-    for rows in _slices(whole):
-        total = _accumulate(total, summand(whole.take(rows)))
-    return total
+def _sum_part(summands: Sequence[Summand], part: Block, start: int) -> list[Any]:
+    blocks = (part.take(rows).by_arm(start + rows.start) for rows in _slices(part))
+    return _sum_blocks(summands, blocks)
 
 
-def _sum_blocks(summand: Summand, part: Block, start: int) -> list[Any]:
-    total: list[Any] = []
-    for rows in _slices(part):
-        total = _accumulate(total, summand(part.take(rows).by_arm(start + rows.start)))
-    return total
+def _sum_blocks(summands: Sequence[Summand], blocks: Iterable[Block]) -> list[Any]:
+    totals: list[Any] = [None] * len(summands)
+    for block in blocks:
+        for place, summand in enumerate(summands):  # one at a time, so that sums never pile up
+            totals[place] = accumulate(totals[place], _listed(summand(block)))
+    return totals
 
 
-def _accumulate(total: list[Any], values: Iterable[Any]) -> list[Any]:
-    """Add in place, one value at a time, so that a generator's values never pile up."""
-    if not total:
-        # A copy keeps its layout, so that later values are added in the order of memory.
-        return [v.copy(order="K") if isinstance(v, np.ndarray) else v for v in values]
-    for index, value in enumerate(values):
-        total[index] += value
-    return total
-
-
-def _added(first: list[Any], second: list[Any]) -> list[Any]:
-    if not (first and second):  # an empty partition
-        return first or second
-    return [a + b for a, b in zip(first, second, strict=True)]
+def _listed(sums: Any) -> Any:
+    return list(sums) if isinstance(sums, Iterator) else sums
 
 
 def filtered(part: Block, keep: Callable[[Block], np.ndarray]) -> Block:

@@ -9,7 +9,7 @@ from hte._engine.groups import Groups, products_by
 from hte._engine.plans import Plan, planned
 from hte._nuisance.models import Model
 from hte._numerics import tuning
-from hte._numerics.regression import spread
+from hte._numerics.regression import by_label
 from hte._sample.strata import numbers
 
 
@@ -56,7 +56,7 @@ def _cr2(model: Model, groups: Groups) -> Plan[Columns]:
             shifts = axes @ (f[:, :, None] * (axes.transpose(0, 2, 1) @ moments))
 
         def corrected(block: Block) -> np.ndarray:
-            x = spread(groups(block), count, model.whitened(block))
+            x = by_label(groups(block), count, model.whitened(block))
             return block.memo(model.residuals) + (x @ shifts.reshape(count * terms, -1)).T
 
         return corrected

@@ -44,7 +44,7 @@ def _trimmed(study: Study, trim: float, reason: str) -> Study:
         chance = propensity(block)
         return (chance >= trim) & (chance <= 1 - trim) & propensity.basis.comparable(block)
 
-    (left,) = study.rows.total(lambda block: [np.bincount(block.z[inside(block)], minlength=2)])
+    left = study.rows.total(lambda block: np.bincount(block.z[inside(block)], minlength=2))
     if left.min() < 2:
         raise DataError(
             f"trim={trim:g} leaves {counted(left[1], 'treated row')} and {left[0]:,} untreated. "

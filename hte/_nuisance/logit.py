@@ -1,8 +1,8 @@
 """Logistic regression by Newton's method, from sums over blocks."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,6 +32,24 @@ class Logit:
         return Logit(self.columns, self.coefficients + slopes, intercepts)
 
 
+class _NewtonSums(NamedTuple):
+    weight: float
+    loss: float
+    gradient: np.ndarray
+    hessian: np.ndarray
+    by_stratum: ClusterSums | None  # the intercepts' gradient, curvature and cross terms
+
+
+def _newton_sums(logit: Logit, weights: Columns, block: Block) -> _NewtonSums:
+    p, weight, chance = block.memo(logit.columns), weights(block), logit(block)
+    residual, variance = weight * (block.z - chance), weight * chance * (1 - chance)
+    by_stratum = None
+    if logit.intercepts is not None:
+        by_stratum = ClusterSums.of(numbers(block), np.vstack([residual, variance, p * variance]).T)
+    loss = -weight @ np.log(np.where(block.z, chance, 1 - chance))
+    return _NewtonSums(weight.sum(), loss, p @ residual, weighted_gram(p, variance), by_stratum)
+
+
 def fit_logit(rows: Rows, start: Logit, weights: Columns, tolerance: float) -> Logit:
     """Stops after a step whose Newton decrement, per unit of weight, is below `tolerance`.
 
@@ -39,20 +57,7 @@ def fit_logit(rows: Rows, start: Logit, weights: Columns, tolerance: float) -> L
     """
     best, trial, step, lowest = start, start, np.zeros(0), np.inf
     for _ in range(60):
-
-        def sums(block: Block, trial: Logit = trial) -> Iterator[Any]:
-            p, weight, chance = block.memo(trial.columns), weights(block), trial(block)
-            residual, variance = weight * (block.z - chance), weight * chance * (1 - chance)
-            yield weight.sum()
-            yield -weight @ np.log(np.where(block.z, chance, 1 - chance))
-            yield p @ residual
-            yield weighted_gram(p, variance)
-            if trial.intercepts is not None:
-                yield ClusterSums.of(
-                    numbers(block), np.vstack([residual, variance, p * variance]).T
-                )
-
-        total, loss, gradient, hessian, *by_stratum = rows.total(sums)
+        total, loss, *derivatives = rows.total(partial(_newton_sums, trial, weights))
         if loss > lowest + 1e-12 * total:
             step = step / 2
             if np.abs(step).max() < 1e-6:
@@ -60,7 +65,7 @@ def fit_logit(rows: Rows, start: Logit, weights: Columns, tolerance: float) -> L
         else:
             stalled = lowest - loss < 1e-10 * total
             best, lowest = trial, loss
-            step, decrement = _newton_step(gradient, hessian, *by_stratum)
+            step, decrement = _newton_step(*derivatives)
             if decrement < tolerance * total:
                 return best.moved(step)
             if stalled:
@@ -70,7 +75,7 @@ def fit_logit(rows: Rows, start: Logit, weights: Columns, tolerance: float) -> L
 
 
 def _newton_step(
-    gradient: np.ndarray, hessian: np.ndarray, by_stratum: ClusterSums | None = None
+    gradient: np.ndarray, hessian: np.ndarray, by_stratum: ClusterSums | None
 ) -> tuple[np.ndarray, float]:
     """The step and its decrement. The intercepts' block is diagonal, so it is solved out."""
     if by_stratum is None:

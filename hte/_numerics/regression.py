@@ -108,7 +108,7 @@ class Regression:
         return self.root.T @ (self.root @ stacked)
 
 
-def spread(labels: np.ndarray, count: int, x: np.ndarray) -> sparse.csr_array:
+def by_label(labels: np.ndarray, count: int, x: np.ndarray) -> sparse.csr_array:
     """Rows by (label, term): each row's terms in the columns of its own label."""
     width, rows = x.shape
     columns = (labels[:, None] * width + np.arange(width)).ravel()

@@ -1,6 +1,6 @@
 """Crump, Hotz, Imbens and Mitnik (2008), Nonparametric tests for treatment effect heterogeneity."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import cast
@@ -141,10 +141,10 @@ def _select(study: Study, linear: PowerSeries, rule: str) -> list[int]:
     """Section IV.A, with classical t statistics from the controls' sums of squares."""
     outcome, n = study.outcome, study.sample.arm_rows[0]
 
-    def sums(block: Block) -> Iterator[np.ndarray]:
-        yield arm_grams(block, np.vstack([linear(block), outcome(block)]), block.weight)[0]
+    def sums(block: Block) -> np.ndarray:
+        return arm_grams(block, np.vstack([linear(block), outcome(block)]), block.weight)[0]
 
-    (gram,) = study.rows.total(sums)
+    gram = study.rows.total(sums)
 
     def t_statistics(columns: list[int]) -> np.ndarray:
         at = [0, *columns]

@@ -17,7 +17,7 @@ from hte._methods.base import Finding, Findings, Method, by_order
 from hte._methods.published.series_logit import SeriesLogit, series_logit
 from hte._methods.published.settings import is_number
 from hte._nuisance import responses
-from hte._numerics.regression import spread
+from hte._numerics.regression import by_label
 from hte._numerics.resampling import batches, pvalue
 
 THRESHOLDS = 100  # quantiles of the outcome that stand for its support in (8.1)
@@ -95,7 +95,7 @@ class Hsu(Method):
 
         rng, total = study.options.rng(3), study.options.n_boot
         draws = {side: np.empty(total) for side in (-1, 0, 1)}
-        by_atom = spread(cubes.atoms, cubes.members.shape[1], influence).T
+        by_atom = by_label(cubes.atoms, cubes.members.shape[1], influence).T
         for batch in batches(total, max(1, WORKING_SIZE // max(n, nu.size))):
             study.rows.tick()
             u = rng.standard_normal((batch.stop - batch.start, n)).T
