@@ -15,6 +15,7 @@ from hte._formula.scope import visible_from
 from hte._frames import tables
 from hte._methods.average import DoublyRobust
 from hte._methods.base import Method
+from hte._methods.run import analyse
 from hte._methods.setup import open_study
 from hte._options import Options, by_terms, column_options, root_seed
 from hte._progress import Progress
@@ -132,7 +133,7 @@ def hte_test(
         bar.step("fitting the models")
         study = open_study(sample, options, bar.tick, lead._needs_matches)
         bar.step("testing")
-        analysis = _methods.analyse(methods, study, by_name=_methods.named_nulls(null))
+        analysis = analyse(methods, study, by_name=_methods.named_nulls(null))
         analysis.warnings.extend(sample.about.warnings)
         result = assemble(study, methods, analysis)
     for warning in analysis.warnings:

@@ -6,10 +6,8 @@ from unittest import mock
 
 import numpy as np
 
-from hte._engine.plans import planned
-
 OFF: dict[str, Callable[..., Any]] = {
-    "leverage_corrected": lambda model: planned(model.residuals),
+    "leverage_corrected": lambda rows, model: model.residuals,
     "satterthwaite": lambda squares, fourths: np.full_like(squares, 1e-9),
     "cluster_shares": lambda alone, together, excess: together,
     "skew_penalty": np.zeros_like,

@@ -66,6 +66,31 @@ def products_by(
     return sums.reshape(count, len(first), len(second))
 
 
+def pair_sums_by(
+    labels: np.ndarray,
+    count: int,
+    marks: np.ndarray,
+    by_rows: np.ndarray,
+    pairs: tuple[np.ndarray, np.ndarray],
+    values: np.ndarray,
+) -> np.ndarray:
+    """Σ values over the rows that have both of a pair's `marks`: pairs by labels by values.
+
+    `by_rows` is the marks' transpose, as floats. A row has few marks, so the work is sparse.
+    """
+    counts, (width, rows) = marks.sum(axis=0, dtype=np.int32), marks.shape
+    # A mark's place is row * width + mark; its label is group * width + mark.
+    shifts = (labels - np.arange(rows)) * width
+    places = (np.flatnonzero(marks.T) + shifts.repeat(counts)).astype(np.int32)
+    pointers = np.append(0, np.cumsum(counts)).astype(np.int32)
+    shape, wanted = (count * width, rows), pairs[0] * width + pairs[1]
+    out = np.empty((len(values), count, len(wanted)))
+    for own, each in zip(out, values, strict=True):
+        sums = sparse.csc_array((each.repeat(counts), places, pointers), shape) @ by_rows
+        sums.reshape(count, -1).take(wanted, axis=1, out=own, mode="clip")
+    return out.T
+
+
 def _times(summing: sparse.csc_array, values: np.ndarray) -> np.ndarray:
     if values.flags.c_contiguous or values.size <= SLAB * BLOCK_ROWS:
         return summing @ values

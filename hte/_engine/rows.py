@@ -1,7 +1,7 @@
 """Passes over all the rows: in one block, on threads, or on Dask's workers."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -10,12 +10,13 @@ import numpy as np
 
 from hte._engine.blocks import BLOCK_ROWS, WIDE_VALUES, Block
 from hte._engine.parts import Parts
-from hte._engine.plans import Plan
 from hte._engine.sums import Pieces, Statistic, Summand, accumulate, added
 from hte._engine.threads import thread_count
 from hte._numerics.resampling import batches
 
 T = TypeVar("T")
+K = TypeVar("K")
+E = TypeVar("E", bound=Exception)
 
 # A stripe's blocks are summed in order by one thread, and stripes are added in order, so the
 # rounding does not depend on the number of threads.
@@ -36,12 +37,28 @@ class Rows:
         return cls(Parts([block]), [len(block)], block)
 
     def run(self, statistic: Statistic[T]) -> T:
-        if not isinstance(statistic, Plan):
-            return statistic.conclude(self.total(statistic.sums))
-        plan: Plan[T] = statistic
-        while plan.sums is not None:
-            plan = plan.advance(self.total(plan.sums))
-        return plan.result
+        return statistic.conclude(self.total(statistic.sums))
+
+    def run_all(
+        self, fits: Mapping[K, Callable[[], Statistic[T]]], refusal: type[E]
+    ) -> dict[K, T | E]:
+        """Fit each statistic, sum for them all in one pass, and conclude each.
+
+        One whose fit or conclusion raises `refusal` gives that error, and the others go on.
+        """
+        fitted, found = dict[K, Statistic[T]](), dict[K, T | E]()
+        for key, fit in fits.items():
+            try:
+                fitted[key] = fit()
+            except refusal as error:
+                found[key] = error
+        totals = self.totals([each.sums for each in fitted.values()]) if fitted else []
+        for key, statistic in fitted.items():
+            try:
+                found[key] = statistic.conclude(totals.pop(0))
+            except refusal as error:
+                found[key] = error
+        return {key: found[key] for key in fits}
 
     def total(self, summand: Callable[[Block], T]) -> T:
         return self.totals([summand])[0]
@@ -57,7 +74,7 @@ class Rows:
         """
         self.tick()
         if self.whole is not None and not self.whole.wide:
-            return [_listed(summand(self.whole)) for summand in summands]
+            return [summand(self.whole) for summand in summands]
         if self.whole is not None:  # in slices, so that nothing is held for all the rows at once
             self.whole.forget()
             return _sum_blocks(summands, map(self.whole.take, _slices(self.whole)))
@@ -102,12 +119,8 @@ def _sum_blocks(summands: Sequence[Summand], blocks: Iterable[Block]) -> list[An
     totals: list[Any] = [None] * len(summands)
     for block in blocks:
         for place, summand in enumerate(summands):  # one at a time, so that sums never pile up
-            totals[place] = accumulate(totals[place], _listed(summand(block)))
+            totals[place] = accumulate(totals[place], summand(block))
     return totals
-
-
-def _listed(sums: Any) -> Any:
-    return list(sums) if isinstance(sums, Iterator) else sums
 
 
 def filtered(part: Block, keep: Callable[[Block], np.ndarray]) -> Block:

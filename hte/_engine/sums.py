@@ -5,6 +5,7 @@ that is not needed. They must add over any split of the rows.
 """
 
 from collections.abc import Callable
+from copy import copy
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -40,7 +41,7 @@ def accumulate(total: Any, sums: Any) -> Any:
         return _like(sums, parts)
     if total is None:
         # A copy keeps its layout, so that later values are added in the order of memory.
-        return sums.copy(order="K") if isinstance(sums, np.ndarray) else sums
+        return sums.copy(order="K") if isinstance(sums, np.ndarray) else copy(sums)
     total += sums
     return total
 

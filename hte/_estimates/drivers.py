@@ -6,66 +6,76 @@ from typing import Any
 import numpy as np
 
 from hte._diagnostics.thin import Thinness
+from hte._engine.blocks import Block
 from hte._errors import Unsupported
-from hte._inference.cells import Cells
-from hte._inference.restrictions import Interactions, Projections, interactions, projections
+from hte._inference.cells import CellCounts, Cells
 from hte._inference.study import Study
-from hte._methods.patterns import combined, measure, rank_pvalues
+from hte._methods.null_models import fit_nulls
+from hte._methods.patterns import Search, combined, rank_pvalues
 from hte._nuisance.ladder import TOP
-from hte._nuisance.models import taken
 from hte._numerics.regression import independent, standardiser
 from hte._numerics.resampling import pvalue, step_down
 from hte._sample import cells
 
 
-def drivers(study: Study) -> dict[str, Any]:
+class Drivers:
     """The series test of each term's columns, with the effect free in all the other columns."""
-    terms, rows = study.about.compared.terms, study.rows
-    if not terms:
-        raise Unsupported("there are no covariates to compare over; add some after the bar")
-    Thinness.of(study.sample).refuse()
-    model: Interactions | Projections
-    if study.about.by is None:
-        model = rows.run(interactions(study, None, lambda basis: basis.both, taken))
-    else:
-        model = rows.run(projections(study, None, study.effect_score))
-    columns = [model.ladder.columns[j] for j in model.columns]
-    rung = model.ladder.rungs[model.columns]
-    # The ladder's powers and products of a variable go with its simplest term.
-    places = sorted(range(len(terms)), key=lambda place: len(terms[place].variables))
-    owner = {variable: place for place in reversed(places) for variable in terms[place].variables}
-    table = np.full((3, len(terms)), np.nan)
-    tested, pvalues = [], []
-    reason = "no covariate has two groups with enough rows and clusters in both arms"
-    for place in _testable(study):
-        own = np.array(
-            [
-                c.term == place if c.rung == 1 else place in map(owner.get, c.variables)
-                for c in columns
-            ]
-        )
-        rungs = [model.columns[own & (rung <= r)] for r in range(1, TOP + 1)]
-        try:
-            patterns = rows.run(measure(study, model, model.columns[~own], rungs))
-        except Unsupported as why:
-            reason, patterns = str(why), []
-        if patterns:
-            evidence, best = combined(patterns)
-            tested.append(place)
-            pvalues.append(rank_pvalues(evidence))
-            table[:2, place] = best.statistics[0], pvalue(evidence[0], evidence[1:])
-    if not tested:
-        raise Unsupported(reason)
-    table[2, tested] = np.maximum(step_down(np.array(pvalues)), table[1, tested])
-    names = ("statistic", "pvalue", "pvalue_adjusted")
-    return {"term": [term.name for term in terms], **dict(zip(names, table.tolist(), strict=True))}
+
+    def __init__(self, study: Study) -> None:
+        terms = study.about.compared.terms
+        if not terms:
+            raise Unsupported("there are no covariates to compare over; add some after the bar")
+        Thinness.of(study.sample).refuse()
+        models, _ = fit_nulls(study, "drivers", None)
+        columns = [models.ladder.columns[j] for j in models.columns]
+        rung = models.ladder.rungs[models.columns]
+        # The ladder's powers and products of a variable go with its simplest term.
+        places = sorted(range(len(terms)), key=lambda place: len(terms[place].variables))
+        owner = {
+            variable: place for place in reversed(places) for variable in terms[place].variables
+        }
+        self._names, self._searches = [term.name for term in terms], dict[int, Search]()
+        self._reason = "no covariate has two groups with enough rows and clusters in both arms"
+        for place in _testable(study):
+            own = np.array(
+                [
+                    c.term == place if c.rung == 1 else place in map(owner.get, c.variables)
+                    for c in columns
+                ]
+            )
+            rungs = [models.columns[own & (rung <= r)] for r in range(1, TOP + 1)]
+            try:
+                self._searches[place] = Search(study, models, models.columns[~own], rungs)
+            except Unsupported as why:
+                self._reason = str(why)
+
+    def sums(self, block: Block) -> list[Any]:
+        return [search.sums(block) for search in self._searches.values()]
+
+    def conclude(self, totals: list[Any]) -> dict[str, Any]:
+        table, tested, pvalues = np.full((3, len(self._names)), np.nan), [], []
+        for (place, search), sums in zip(self._searches.items(), totals, strict=True):
+            try:
+                patterns = search.conclude(sums)
+            except Unsupported as why:
+                self._reason, patterns = str(why), []
+            if patterns:
+                evidence, best = combined(patterns)
+                tested.append(place)
+                pvalues.append(rank_pvalues(evidence))
+                table[:2, place] = best.statistics[0], pvalue(evidence[0], evidence[1:])
+        if not tested:
+            raise Unsupported(self._reason)
+        table[2, tested] = np.maximum(step_down(np.array(pvalues)), table[1, tested])
+        names = ("statistic", "pvalue", "pvalue_adjusted")
+        return {"term": self._names, **dict(zip(names, table.tolist(), strict=True))}
 
 
 def _testable(study: Study) -> list[int]:
     """The terms that the others do not determine, with two usable cells for each variable."""
     sample, design = study.sample, study.about.compared
     halves = Cells(cells.families(sample.compared_ranks, [2], []))
-    usable = study.rows.run(halves.counts(study.basis, study.groups())).usable
+    usable = study.rows.run(CellCounts(halves, study.basis, study.groups())).usable
     count = Counter(cut.ranks.variable for k in usable for cut in halves.cells[k][0].cuts)
     thin = {ranks.variable for ranks in sample.compared_ranks if count[ranks.variable] < 2}
     x = sample.pilot.x[design.rows]

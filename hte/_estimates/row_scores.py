@@ -1,6 +1,5 @@
 """Each row's doubly robust score, for the user's own regressions."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -17,12 +16,12 @@ def row_scores(study: Study) -> np.ndarray:
     """
     score = study.effect_score
 
-    def pieces(block: Block) -> Iterator[Any]:
-        used = block.memo(score.model.basis.comparable)
+    def pieces(block: Block) -> tuple[np.ndarray, ...]:
+        used = block.memo(score.basis.comparable)
         places: Any = block.position if block.source is None else block.source
-        yield [(places[used], block.weights[used], score(block)[:, used])]  # lists add end to end
+        return places[used], block.weights[used], score(block)[:, used]
 
-    (found,) = study.rows.total(pieces)
+    found = study.rows.collect(pieces)
     places, weights, (outcome, taken) = (np.hstack(each) for each in zip(*found, strict=True))
     average, mean_taken = outcome.sum() / taken.sum(), taken.sum() / weights.sum()
     scores = np.full(len(study.about.index), np.nan)

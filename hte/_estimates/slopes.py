@@ -1,20 +1,21 @@
 """How the effect changes with each compared column."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from hte._engine.blocks import Block, Columns
-from hte._engine.plans import Plan, together
+from hte._engine.blocks import Block
 from hte._errors import Unsupported
 from hte._estimates import labels
+from hte._estimates.base import Estimator
 from hte._estimates.spread import spread
-from hte._inference import projection
-from hte._inference.effects import Effects, Estimates
+from hte._inference.estimates import Effects, Estimates
 from hte._inference.joint import Joint
+from hte._inference.projection import Coefficients, NormalEquations
 from hte._inference.study import Study
+from hte._inference.variances import StandardErrors
 from hte._numerics.regression import independent, partial_out, standardiser, weighted_gram
 
 
@@ -31,20 +32,27 @@ class _Standardised:
         return np.vstack([np.ones(len(block)), x])
 
 
-def slopes(study: Study, alone: bool = False) -> Plan[dict[str, Any]]:
+class Slopes(Estimator):
     """The best linear fit in all the compared terms with its `spread`, or each term's own fit."""
-    design, score = study.about.compared, study.effect_score
-    if not design.terms:
-        raise Unsupported("there are no covariates to compare over; add some after the bar")
-    columns = _Standardised(design.rows, *standardiser(study.sample.pilot.x[design.rows]))
-    every = np.arange(1, 1 + len(design.rows))
-    terms = np.split(every, np.cumsum([len(term.rows) for term in design.terms])[:-1])
-    wanted = [np.append(0, some) for some in (terms if alone else [every])]
 
-    def solve(sums: list[Any]) -> Plan[dict[str, Any]]:
-        (m, v), (whole, target) = sums
+    def __init__(self, study: Study, alone: bool = False) -> None:
+        self._study, self._alone = study, alone
+        design, score = study.about.compared, study.effect_score
+        if not design.terms:
+            raise Unsupported("there are no covariates to compare over; add some after the bar")
+        columns = _Standardised(design.rows, *standardiser(study.sample.pilot.x[design.rows]))
+        equations, whole, target = study.rows.totals(
+            [
+                partial(NormalEquations.of, score, columns, None),
+                lambda block: weighted_gram(block.memo(columns), block.weight),
+                lambda block: weighted_gram(block.memo(columns), score.factors(block).target),
+            ]
+        )
+        every = np.arange(1, 1 + len(design.rows))
+        terms = np.split(every, np.cumsum([len(term.rows) for term in design.terms])[:-1])
+        wanted = [np.append(0, some) for some in (terms if alone else [every])]
         fits, muddled = zip(*(_estimable(whole, target, some) for some in wanted), strict=True)
-        used = np.concatenate([fit[1:] for fit in fits]) - 1
+        used, m = np.concatenate([fit[1:] for fit in fits]) - 1, equations.m
         if len(used) == 0:
             raise Unsupported("no covariate varies within both arms")
         if any(np.linalg.eigvalsh(m[np.ix_(fit, fit)])[0] <= 1e-12 * m[0, 0] for fit in fits):
@@ -52,25 +60,27 @@ def slopes(study: Study, alone: bool = False) -> Plan[dict[str, Any]]:
                 "the instrument is too weak at some values of the covariates; compare over fewer "
                 "with by="
             )
-        covariance = partial_out(target, 1)[np.ix_(used, used)] / target[0, 0]
+        self._used, self._muddled = used, np.concatenate(muddled)
+        self._covariance = partial_out(target, 1)[np.ix_(used, used)] / target[0, 0]
+        self._inverse_scale = columns.inverse_scale[used, 0]
+        coefficients = Coefficients(study.rows, score, columns, equations, list(fits))
+        self.errors = StandardErrors(coefficients, study.sample.strata, study.groups())
 
-        def finish(found: Effects) -> dict[str, Any]:
-            numbers = _in_users_units(study, found, covariance, columns.inverse_scale[used, 0])
-            table = np.full((len(numbers), 1 + len(every)), np.nan)  # with the constant's column
-            table[:, 1 + used] = list(numbers.values())
-            table[:, np.concatenate(muddled)] = np.nan
-            size = None if alone else spread(found, covariance, study.options.alpha, study.outcome)
-            return {
-                "term": list(design.columns),
-                **labels.of_columns(design, study.sample),
-                **dict(zip(numbers, table[:, 1:].tolist(), strict=True)),
-                "spread": size,
-            }
-
-        coefficients = projection.solved(m, v, list(fits))
-        return projection.with_influence(score, columns, coefficients, study.groups()).then(finish)
-
-    return together(projection.normal_equations(score, columns), _grams(study, columns)).then(solve)
+    def describe(self, found: Effects) -> dict[str, Any]:
+        study, covariance, design = self._study, self._covariance, self._study.about.compared
+        numbers = _in_users_units(study, found, covariance, self._inverse_scale)
+        table = np.full((len(numbers), 1 + len(design.rows)), np.nan)  # with the constant's column
+        table[:, 1 + self._used] = list(numbers.values())
+        table[:, self._muddled] = np.nan
+        size = (
+            None if self._alone else spread(found, covariance, study.options.alpha, study.outcome)
+        )
+        return {
+            "term": list(design.columns),
+            **labels.of_columns(design, study.sample),
+            **dict(zip(numbers, table[:, 1:].tolist(), strict=True)),
+            "spread": size,
+        }
 
 
 def _in_users_units(
@@ -94,17 +104,6 @@ def coefficient_columns(found: Estimates, unit: np.ndarray, alpha: float) -> dic
         "conf_high": unit * (found.estimate + margins),
         "pvalue": np.where(np.isnan(margins), np.nan, found.pvalues()),
     }
-
-
-def _grams(study: Study, columns: Columns) -> Plan[tuple[np.ndarray, np.ndarray]]:
-    """The columns' sums of squares over all the rows, and over those that the effect is about."""
-    score = study.effect_score
-
-    def sums(block: Block) -> Iterator[np.ndarray]:
-        yield weighted_gram(block.memo(columns), block.weight)
-        yield weighted_gram(block.memo(columns), score.factors(block).target)
-
-    return Plan(sums, lambda whole, target: (whole, target))
 
 
 def _estimable(

@@ -4,21 +4,19 @@ In each arm the outcome is regressed on the covariates' basis and on the exposur
 dummies, or the number itself. A spillover is a coefficient of the exposure, or a difference of two.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from hte._engine.blocks import Block
-from hte._engine.plans import Plan
 from hte._errors import Unsupported
+from hte._estimates.base import Estimator
 from hte._estimates.slopes import coefficient_columns
-from hte._inference import corrections, influence
-from hte._inference.effects import Effects, Shape, with_errors
+from hte._inference.estimates import Effects
 from hte._inference.study import Study
-from hte._nuisance.absorbed import TRACE
-from hte._nuisance.models import Model, least_squares
+from hte._inference.variances import StandardErrors
+from hte._inference.wald import Combinations
+from hte._numerics import tuning
 from hte._numerics.regression import Regression, independent, standardiser
 from hte._terms.layout import Variable
 
@@ -30,41 +28,44 @@ class _Contrast:
     change: np.ndarray  # what it does to the columns of the basis
 
 
-def spillovers(study: Study) -> dict[str, Any]:
-    exposure, basis = study.about.exposure, study.basis
-    assert exposure is not None
-    ladder = basis.terms
-    own = np.flatnonzero((ladder.rungs == 0) & (ladder.exposures > 0))
-    own = own[:1] if exposure.levels is None else own
-    columns = np.concatenate([np.flatnonzero(ladder.exposures == 0), own])
-    contrasts = [each for arm in (1, 0) for each in _contrasts(study, exposure, own, arm)]
-    known = np.array([_estimable(basis.grams[c.arm], columns, c.change) for c in contrasts])
-    fit = basis.regression(*_each_arms_columns(basis.grams, columns))
-    combinations = np.array([fit.selectors[c.arm] @ c.change for c in contrasts])
-    if basis.absorbed:  # a contrast that the strata absorb rests only on the trace left of them
-        plain = Regression(list(basis.grams), fit.shared, fit.interacted)
-        within, overall = (np.sum((combinations @ f.root.T) ** 2, axis=1) for f in (fit, plain))
-        known &= within * TRACE < overall
-    if not known.any():
-        raise Unsupported(
-            f"{exposure.name} does not vary within an arm, given the covariates"
-            + " and strata" * bool(basis.strata)
+class Spillovers(Estimator):
+    def __init__(self, study: Study) -> None:
+        self._study, exposure, basis = study, study.about.exposure, study.basis
+        assert exposure is not None
+        own = np.flatnonzero((basis.terms.rungs == 0) & (basis.terms.exposures > 0))
+        own = own[:1] if exposure.levels is None else own
+        columns = np.concatenate([np.flatnonzero(basis.terms.exposures == 0), own])
+        contrasts = [each for arm in (1, 0) for each in _contrasts(study, exposure, own, arm)]
+        known = np.array([_estimable(basis.grams[c.arm], columns, c.change) for c in contrasts])
+        fit = basis.regression(*_each_arms_columns(basis.grams, columns))
+        combinations = np.array([fit.selectors[c.arm] @ c.change for c in contrasts])
+        if basis.strata:  # a contrast that the strata absorb rests only on the trace left of them
+            plain = Regression(basis.grams, fit.shared, fit.interacted)
+            within, overall = (np.sum((combinations @ f.root.T) ** 2, axis=1) for f in (fit, plain))
+            known &= within * tuning.TRACE < overall
+        if not known.any():
+            raise Unsupported(
+                f"{exposure.name} does not vary within an arm, given the covariates"
+                + " and strata" * bool(basis.strata)
+            )
+        self._contrasts, self._known, self._unit = contrasts, known, study.outcome.scale
+        if exposure.levels is None:
+            self._unit *= standardiser(study.sample.pilot.x[[exposure.row]])[1].item()
+        self.errors = StandardErrors(
+            Combinations(study.rows, basis, fit, combinations[known]), None
         )
-    model = least_squares(basis, basis.outcome, fit, basis.moments[:, :, :1])
-    combinations = combinations[known]
-    found = study.rows.run(_with_errors(model, combinations))
-    unit = np.full(len(combinations), study.outcome.scale)
-    if exposure.levels is None:
-        unit *= standardiser(study.sample.pilot.x[[exposure.row]])[1].item()
-    numbers = coefficient_columns(found, unit, study.options.alpha)
-    table = np.full((len(numbers), len(contrasts)), np.nan)
-    table[:, known] = list(numbers.values())
-    arms = ("not encouraged", "encouraged") if study.instrumented else ("control", "treated")
-    return {
-        "arm": [arms[each.arm] for each in contrasts],
-        "contrast": [each.name for each in contrasts],
-        **dict(zip(numbers, table.tolist(), strict=True)),
-    }
+
+    def describe(self, found: Effects) -> dict[str, Any]:
+        numbers = coefficient_columns(found, np.array(self._unit), self._study.options.alpha)
+        table = np.full((len(numbers), len(self._contrasts)), np.nan)
+        table[:, self._known] = list(numbers.values())
+        encouraged = self._study.instrumented
+        arms = ("not encouraged", "encouraged") if encouraged else ("control", "treated")
+        return {
+            "arm": [arms[each.arm] for each in self._contrasts],
+            "contrast": [each.name for each in self._contrasts],
+            **dict(zip(numbers, table.tolist(), strict=True)),
+        }
 
 
 def _contrasts(study: Study, exposure: Variable, own: np.ndarray, arm: int) -> list[_Contrast]:
@@ -94,25 +95,3 @@ def _each_arms_columns(grams: np.ndarray, columns: np.ndarray) -> tuple[np.ndarr
     pooled, treated = (gram[np.ix_(shared, shared)] for gram in (grams.sum(axis=0), grams[1]))
     kept = independent(np.block([[pooled, treated], [treated, treated]]))[len(shared) :]
     return shared[kept - len(shared)], shared
-
-
-def _with_errors(model: Model, combinations: np.ndarray) -> Plan[Effects]:
-    """Some combinations of the coefficients: the influence with f = 0."""
-    estimate, s = combinations @ model.coefficients[:, 0], combinations @ model.bread
-
-    def shape_sums(block: Block) -> Iterator[np.ndarray]:
-        yield Shape.sums(block, block.memo(model.residuals))
-
-    def finish(powers: np.ndarray) -> Plan[Effects]:
-        shape = Shape.of(*powers)
-
-        def corrected(errors: Any) -> Plan[Effects]:
-            def parts(block: Block) -> tuple[np.ndarray, np.ndarray]:
-                loadings = influence.through_fit(model, block, s)
-                return loadings * errors(block), loadings * shape.sd[block.z.astype(np.intp), 0]
-
-            return with_errors(estimate, parts, shape, None, None)
-
-        return corrections.leverage_corrected(model).then(corrected)
-
-    return Plan(shape_sums, finish)

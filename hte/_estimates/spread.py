@@ -13,7 +13,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import chndtr, ndtr, stdtrit
 
-from hte._inference.effects import Effects
+from hte._inference.estimates import Effects
 from hte._nuisance.responses import Outcome
 
 

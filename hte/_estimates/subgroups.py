@@ -1,15 +1,17 @@
 """Effects in a few readable subgroups."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hte._engine.blocks import Block
-from hte._engine.plans import Plan, together
-from hte._inference.cells import Cells
-from hte._inference.effects import Effects, Estimates, effects
+from hte._engine.rows import Rows
+from hte._estimates.base import Estimator
+from hte._inference.cells import CellCounts, Cells
+from hte._inference.effects import Ratios
+from hte._inference.estimates import Effects, Estimates
 from hte._inference.joint import Joint, largest_draws
 from hte._inference.population import target_ranks
 from hte._inference.study import Study
@@ -49,63 +51,53 @@ class Usable(NamedTuple):
     left_out: list[tuple[tuple[Family, int], str]]  # each other subgroup, with the reason
 
 
-def usable(study: Study) -> Plan[Usable]:
+def usable(study: Study, rows: Rows) -> Usable:
     """A subgroup needs enough of both arms and, with an instrument, a first stage."""
+    candidates, basis = Cells(families(study)), study.basis
+
+    def taken_sums(block: Block) -> np.ndarray:
+        arms = np.array([1.0 - block.w, block.w])
+        return candidates.total(block, arms * block.memo(basis.comparable))
+
+    counts = CellCounts(candidates, basis, study.groups())
+    assigned, taken = rows.totals([counts.sums, taken_sums])
+    kept = large = counts.conclude(assigned).usable
+    if study.instrumented:
+        cells = Chosen([candidates.cells[k] for k in large])
+        kept = large[study.moved_by_instrument(cells, rows) | (large == 0)]
     few = f"fewer than {tuning.CELL_ROWS} rows"
     few += f" or {tuning.CELL_CLUSTERS} clusters" * bool(study.sample.n_clusters) + " in an arm"
     weak = f"a weak instrument (first-stage F under {tuning.WEAK_F:g})"
-    candidates, basis = Cells(families(study)), study.basis
-
-    def sums(block: Block) -> Iterator[np.ndarray]:
-        taken = np.array([1.0 - block.w, block.w])
-        yield candidates.total(block, taken * block.memo(basis.comparable))
-
-    def finish(found: list[Any]) -> Any:
-        keep, taken = found[0].usable, found[1]
-
-        def only(kept: np.ndarray) -> Usable:
-            left_out = [
-                (candidates.cells[k], weak if k in keep else few)
-                for k in np.setdiff1d(np.arange(len(taken)), kept)
-                if taken[k].any() or len(candidates.cells[k][0].cuts) == 1  # a pair may be empty
-            ]
-            return Usable(Chosen([candidates.cells[k] for k in kept]), taken[kept], left_out)
-
-        if not study.instrumented:
-            return only(keep)
-        stage = effects(study.first_stage_score, only(keep).chosen)
-        strong = stage.then(lambda each: each.estimate > np.sqrt(tuning.WEAK_F) * each.std_error)
-        return strong.then(lambda moved: only(keep[moved | (keep == 0)]))
-
-    counted = candidates.counts(basis, study.groups())
-    return together(counted, Plan(sums, candidates.finish)).then(finish)
+    taken = candidates.finish(taken)
+    left_out = [
+        (candidates.cells[k], weak if k in large else few)
+        for k in np.setdiff1d(np.arange(len(taken)), kept)
+        if taken[k].any() or len(candidates.cells[k][0].cuts) == 1  # a pair may be empty
+    ]
+    return Usable(Chosen([candidates.cells[k] for k in kept]), taken[kept], left_out)
 
 
-def against_everyone(study: Study, chosen: Chosen) -> Plan[list[Effects]]:
-    """The effects in the cells after the first, and their differences from the first's."""
-    identity = np.eye(len(chosen.cells))
-    contrast = np.vstack([identity[1:], identity[1:] - identity[0]])
-    both = effects(study.effect_score, chosen, study.groups(), contrast)
-    return both.then(lambda found: [*map(found.take, np.split(np.arange(len(contrast)), 2))])
+class Subgroups(Estimator):
+    """All that `table` needs: each subgroup's effect, and its difference from everyone's."""
 
-
-def subgroups(study: Study) -> Plan[dict[str, Any]]:
-    """All that `table` needs, for any choice of the variables."""
-
-    def estimate(found: Usable) -> Plan[dict[str, Any]]:
-        chosen, taken, left_out = found
+    def __init__(self, study: Study) -> None:
+        self._study, (chosen, taken, self._left_out) = study, usable(study, study.rows)
         if len(chosen.cells) == 1:  # everyone is then the only row, besides being the reference
             chosen, taken = Chosen(chosen.cells * 2), taken[[0, 0]]
-        both = against_everyone(study, chosen)
-        lacks = {
-            "left_out": [
-                ([cut.ranks.variable.name for cut in family.cuts], family.printed(cell), reason)
-                for (family, cell), reason in left_out
-            ]
-        }
-        return both.then(lambda pair: _described(study, chosen, taken, *pair) | lacks)
+        self._chosen, self._taken, identity = chosen, taken, np.eye(len(chosen.cells))
+        contrast = np.vstack([identity[1:], identity[1:] - identity[0]])
+        self.errors = Ratios(study.rows, study.effect_score, chosen, contrast).errors(
+            study.groups()
+        )
 
-    return usable(study).then(estimate)
+    def describe(self, found: Effects) -> dict[str, Any]:
+        own, differences = map(found.take, np.split(np.arange(len(found.estimate)), 2))
+        left_out = [
+            ([cut.ranks.variable.name for cut in family.cuts], family.printed(cell), reason)
+            for (family, cell), reason in self._left_out
+        ]
+        described = _described(self._study, self._chosen, self._taken, own, differences)
+        return described | {"left_out": left_out}
 
 
 def _described(

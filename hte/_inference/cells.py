@@ -1,6 +1,6 @@
-"""Cells of the covariates as features, and the moments that a scan compares over them."""
+"""Cells of the covariates as features, and which of them hold enough of both arms."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,10 +10,6 @@ from scipy import sparse
 
 from hte._engine.blocks import Block
 from hte._engine.groups import Groups, sum_by
-from hte._engine.plans import Plan, together
-from hte._inference import corrections, influence
-from hte._inference.scores import Score
-from hte._inference.study import Study
 from hte._nuisance.basis import Basis
 from hte._numerics import tuning
 from hte._sample.cells import Family, bundled
@@ -66,24 +62,6 @@ class Cells:
         flat = sums.reshape(len(sums), sums.size // len(sums))
         return (self._members @ flat).reshape(len(self.cells), *sums.shape[1:])
 
-    def counts(self, basis: Basis, groups: Groups) -> Plan["Counts"]:
-        def sums(block: Block) -> Iterator[np.ndarray]:
-            arms = np.array([~block.z, block.z]) * (1.0 * block.memo(basis.comparable))
-            if basis.clusters is None:
-                yield self.total(block, arms)[:, None]
-            else:
-                yield self.by_group(block, groups, arms)
-
-        def finish(total: np.ndarray) -> Counts:
-            counts = self.finish(total)
-            rows = counts.sum(axis=1, dtype=float)
-            usable = rows.min(axis=1) >= tuning.CELL_ROWS
-            if basis.clusters is not None:
-                usable &= np.count_nonzero(counts, axis=1).min(axis=1) >= tuning.CELL_CLUSTERS
-            return Counts(rows, np.flatnonzero(usable | [not f.cuts for f, _ in self.cells]))
-
-        return Plan(sums, finish)
-
 
 @dataclass(frozen=True)
 class Counts:
@@ -91,68 +69,24 @@ class Counts:
     usable: np.ndarray  # the cells with enough of both arms; everyone's always stays
 
 
-@dataclass(frozen=True)
-class Moments:
-    """A score's totals in the usable cells. Arrays end in cells by responses."""
+@dataclass(frozen=True, eq=False)
+class CellCounts:
+    """Each cell's rows that have a match in the other arm."""
 
-    cells: list[tuple[Family, int]]
-    share: np.ndarray  # of everyone's information, were all errors alike
-    total: np.ndarray
-    by_group: np.ndarray
-    # The total's second and third moments, from both arms' residuals as if rows were independent.
-    pooled: np.ndarray
-    variance: np.ndarray  # the same, with a small cell's drawn towards everyone's
-    third: np.ndarray
-    plain: np.ndarray | None = None  # the doubly robust totals, beside those weighted by precision
+    cells: Cells
+    basis: Basis
+    groups: Groups
 
+    def sums(self, block: Block) -> np.ndarray:
+        arms = np.array([~block.z, block.z]) * (1.0 * block.memo(self.basis.comparable))
+        if self.basis.clusters is None:
+            return self.cells.total(block, arms)[:, None]
+        return self.cells.by_group(block, self.groups, arms)
 
-def cell_moments(study: Study, score: Score, families: Sequence[Family]) -> Plan[Moments]:
-    """The first family's cells must make up everyone."""
-    model, width, refit = score.model, score.model.coefficients.shape[1], score.refits_baseline
-    atoms = sum(family.atoms for family in families) + refit * len(model.regression)
-    most = np.clip(tuning.SCAN_SUMS // (atoms * width), tuning.FEWEST_GROUPS, tuning.MOST_GROUPS)
-    groups, precise = study.groups(int(most)), model.basis.precision is not None
-    # Single precision will do for sums that only make draws.
-    cells = Cells(families, np.float32 if width > 2 and not model.basis.clusters else np.float64)
-
-    plain = study.effect_score if precise else None
-
-    def spreads(block: Block) -> Iterator[np.ndarray]:
-        e, typical = block.memo(score.errors), score.factors(block).typical
-        if score.target != "overlap":  # the residual from one regression for both arms
-            e = e + block.memo(score.propensity.residuals) * block.memo(model.effects)
-        pooled, p = typical * e, score.propensity(block)
-        square = typical * typical
-        sizes = [square / model.basis.weights(block), square, square / block.weights]
-        yield cells.total(block, np.array(sizes[: 1 if block.weight is None else 3]))
-        yield cells.total(block, pooled * pooled, 1 / block.weights)
-        cubes = pooled * pooled * pooled if refit else pooled[:0]  # negligible in a large sample
-        yield cells.total(block, cubes, (1 - 2 * p) / np.sqrt(p * (1 - p)))
-        yield cells.total(block, plain(block)[:1]) if plain else 0
-
-    def finish(found: list[Any]) -> Moments:
-        counts, sums, (sizes, squares, third, unweighted) = found
-        sizes, squares, keep = cells.finish(sizes), cells.finish(squares), counts.usable
-        signal = noise = sizes[:, :1]  # as ω σ² = 1
-        if sizes.shape[1] > 1:
-            # Squared weights would make the scale move with the moment when sampling depends on
-            # y. So each row is weighted once, and the cell's sum by the cell's own Kish factor.
-            squares *= sizes[:, 1:2] / np.maximum(sizes[:, 2:], 1e-300)
-            noise = signal if precise else sizes[:, 1:2]
-        information = signal**2 / np.maximum(noise, 1e-300)
-        everyone = slice(families[0].size)
-        expected = noise[keep] / noise[everyone].sum() * squares[everyone].sum(axis=0)
-        rows, variance = counts.rows[keep].min(axis=1), squares[keep]
-        return Moments(
-            [cells.cells[k] for k in keep],
-            np.minimum(information[keep, 0] / information[everyone].sum(), 1),
-            sums.total[keep],
-            sums.by_group if len(keep) == len(cells.cells) else sums.by_group[:, keep],
-            variance,
-            corrections.pulled_variance(variance, expected, rows),
-            cells.finish(third)[keep] if refit else 0 * variance,
-            cells.finish(unweighted)[keep] if plain else None,
-        )
-
-    plans = cells.counts(model.basis, groups), influence.by_group(score, cells, groups)
-    return together(*plans, Plan(spreads, lambda *totals: totals)).then(finish)
+    def conclude(self, total: np.ndarray) -> Counts:
+        counts = self.cells.finish(total)
+        rows = counts.sum(axis=1, dtype=float)
+        usable = rows.min(axis=1) >= tuning.CELL_ROWS
+        if self.basis.clusters is not None:
+            usable &= np.count_nonzero(counts, axis=1).min(axis=1) >= tuning.CELL_CLUSTERS
+        return Counts(rows, np.flatnonzero(usable | [not f.cuts for f, _ in self.cells.cells]))

@@ -1,67 +1,69 @@
 """Small-sample corrections, one a function. docs/methods.md gives their formulas."""
 
-from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from hte._engine.blocks import Block, Columns
 from hte._engine.groups import Groups, products_by
-from hte._engine.plans import Plan, planned
+from hte._engine.rows import Rows
 from hte._nuisance.models import Model
 from hte._numerics import tuning
 from hte._numerics.regression import by_label
-from hte._sample.strata import numbers
 
 
-def leverage_corrected(model: Model) -> Plan[Columns]:
+def leverage_corrected(rows: Rows, model: Model) -> Columns:
     """Residuals with the shrinkage of fitting undone: HC2 by row, CR2 by cluster."""
-    basis = model.basis
-    if not basis.leverage_matters:
-        plan = planned(model.residuals)
-    elif basis.clusters is None:
-        plan = planned(lambda b: b.memo(model.residuals) / np.sqrt(1 - b.memo(model.leverage)))
-    else:
-        plan = _cr2(model, Groups(basis.clusters, 0, tuning.MOST_GROUPS))
-    if basis.strata is None:
-        return plan
-    restore = np.sqrt(basis.strata.restore)  # what each stratum's own mean took
-    return plan.then(lambda errors: lambda block: block.memo(errors) * restore[numbers(block)])
+    basis, errors = model.basis, model.residuals
+    if basis.leverage_matters:
+        errors = (
+            partial(_hc2, model) if basis.clusters is None else _CR2(rows, model, basis.clusters)
+        )
+    return errors if basis.strata is None else partial(_restored, errors, basis.strata.restore**0.5)
 
 
-def _cr2(model: Model, groups: Groups) -> Plan[Columns]:
+def _hc2(model: Model, block: Block) -> np.ndarray:
+    return block.memo(model.residuals) / np.sqrt(1 - block.memo(model.leverage))
+
+
+def _restored(errors: Columns, factors: np.ndarray, block: Block) -> np.ndarray:
+    """With what each stratum's own mean took."""
+    return block.memo(errors) * factors[block.stratum]
+
+
+class _CR2:
     """For a cluster with whitened design X, (I - XX')^(-1/2) e = e + X f(X'X) X'e.
 
     Here f(h) = ((1 - h)^(-1/2) - 1) / h, so sums by cluster are enough. With many clusters f is
     near its limit 1/2, which is used in its place.
     """
-    count, terms = groups.count, len(model.regression)
-    exact = count <= tuning.EXACT_CLUSTERS and count * terms**3 <= 2e8
 
-    def sums(block: Block) -> Iterator[np.ndarray]:
-        x, labels, weights = model.whitened(block), groups(block), model.basis.weights(block)
-        weighted = block.memo(model.residuals) * weights
-        yield products_by(labels, count, x, weighted)
-        if exact:
-            x = (x * np.sqrt(weights)).T[np.argsort(labels, kind="stable")]
-            ends = np.cumsum(np.bincount(labels, minlength=count))[:-1]
-            yield np.array([piece.T @ piece for piece in np.split(x, ends)])
+    def __init__(self, rows: Rows, model: Model, clusters: int) -> None:
+        self._model, self._groups = model, Groups(clusters, 0, tuning.MOST_GROUPS)
+        count = self._groups.count
+        if count > tuning.EXACT_CLUSTERS or count * len(model.fit) ** 3 > tuning.EXACT_WORK:
+            self._shifts = rows.total(self._x_e) / 2
+            return
+        x_e, x_x = rows.totals([self._x_e, self._x_x])
+        leverage, axes = np.linalg.eigh(x_x)
+        root = np.sqrt(np.clip(1 - leverage, 1e-6, 1))
+        # A direction that one cluster fits exactly has no residual to restore.
+        f = np.where(leverage < 1 - 1e-6, 1 / (root * (1 + root)), 0)
+        self._shifts = axes @ (f[:, :, None] * (axes.transpose(0, 2, 1) @ x_e))
 
-    def finish(moments: np.ndarray, grams: np.ndarray | None = None) -> Columns:
-        shifts = moments / 2
-        if grams is not None:
-            leverage, axes = np.linalg.eigh(grams)
-            root = np.sqrt(np.clip(1 - leverage, 1e-6, 1))
-            # A direction that one cluster fits exactly has no residual to restore.
-            f = np.where(leverage < 1 - 1e-6, 1 / (root * (1 + root)), 0)
-            shifts = axes @ (f[:, :, None] * (axes.transpose(0, 2, 1) @ moments))
+    def _x_e(self, block: Block) -> np.ndarray:
+        e = block.memo(self._model.residuals) * self._model.basis.weights(block)
+        return products_by(self._groups(block), self._groups.count, self._model.whitened(block), e)
 
-        def corrected(block: Block) -> np.ndarray:
-            x = by_label(groups(block), count, model.whitened(block))
-            return block.memo(model.residuals) + (x @ shifts.reshape(count * terms, -1)).T
+    def _x_x(self, block: Block) -> np.ndarray:
+        labels, x = self._groups(block), self._model.whitened(block)
+        x = (x * np.sqrt(self._model.basis.weights(block))).T[np.argsort(labels, kind="stable")]
+        ends = np.cumsum(np.bincount(labels, minlength=self._groups.count))[:-1]
+        return np.array([piece.T @ piece for piece in np.split(x, ends)])
 
-        return corrected
-
-    return Plan(sums, finish)
+    def __call__(self, block: Block) -> np.ndarray:
+        x = by_label(self._groups(block), self._groups.count, self._model.whitened(block))
+        return block.memo(self._model.residuals) + (x @ self._shifts.reshape(x.shape[1], -1)).T
 
 
 def satterthwaite(squares: np.ndarray, fourths: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from hte._inference.effects import Effects, Estimates
+from hte._inference.estimates import Effects, Estimates
 from hte._numerics import tuning
 from hte._numerics.resampling import batches
 from hte._options import Options

@@ -1,82 +1,79 @@
 """The best linear fit to the effect: the doubly robust score regressed on some columns.
 
-For columns b, the outcome's score ψ and the treatment's score χ, the coefficients solve
+For columns b, weights ω, the outcome's score ψ and the treatment's score χ, the coefficients solve
 
-    Σ b (ψ - b'γ · χ) = 0,        so        γ = M⁻¹ Σ b ψ,   with M = Σ b b' χ.
+    Σ ω b (ψ - b'γ · χ) = 0,        so        γ = M⁻¹ Σ ω b ψ,   with M = Σ ω b b' χ.
 
-Their error is that of Σ f ψ - Σ f (b'γ) χ, for the features f = M⁻¹ b. With b = 1 this is the
-ratio in `effects`.
+With b = 1 this is the ratio in effects.py. `slopes()` reports γ, and with by= the series test fits
+its nulls by it.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from hte._engine.blocks import Block, Columns
-from hte._engine.groups import Groups
-from hte._engine.plans import Plan
-from hte._inference import influence
-from hte._inference.effects import Effects, Shape, with_errors
+from hte._engine.rows import Rows
+from hte._inference.features import Dense
 from hte._inference.scores import Score
+from hte._inference.variances import ResidualSums, Shape
 
 
-@dataclass(frozen=True)
+class NormalEquations(NamedTuple):
+    m: np.ndarray
+    outcome: np.ndarray  # Σ ω b ψ
+
+    @classmethod
+    def of(
+        cls, score: Score, columns: Columns, omega: Columns | None, block: Block
+    ) -> "NormalEquations":
+        b, (outcome, taken) = (
+            block.memo(columns),
+            score(block) * (block.memo(omega) if omega else 1),
+        )
+        return cls((b * taken) @ b.T, b @ outcome)
+
+    def inverse(self, used: np.ndarray) -> np.ndarray:
+        """M⁻¹ for a fit on the columns `used`, with zeros for the others."""
+        inverse, at = np.zeros_like(self.m), np.ix_(used, used)
+        inverse[at] = np.linalg.pinv(self.m[at], hermitian=True)
+        return inverse
+
+
 class Coefficients:
-    """Chosen coefficients of one or several fits. Both matrices are coefficients by columns."""
+    """The coefficients, but for the constant's, of one or several unweighted `fits`.
 
-    estimate: np.ndarray
-    inverse: np.ndarray  # the coefficient's row of M⁻¹
-    fit: np.ndarray  # γ of the fit that it belongs to
+    Each fit names its columns, the constant first. A coefficient's error is that of
+    Σ f ψ - Σ f (b'γ) χ, where the feature f is its row of M⁻¹ b.
+    """
 
+    def __init__(
+        self,
+        rows: Rows,
+        score: Score,
+        columns: Columns,
+        equations: NormalEquations,
+        fits: list[np.ndarray],
+    ) -> None:
+        self._score, self._columns = score, columns
+        inverses = [equations.inverse(used) for used in fits]
+        self._rows = np.vstack([inverse[f[1:]] for inverse, f in zip(inverses, fits, strict=True)])
+        self._gammas = np.repeat(inverses @ equations.outcome, [len(f) - 1 for f in fits], axis=0)
+        self.estimate, features = self._rows @ equations.outcome, Dense(self._features)
+        residuals, derivative = rows.totals(
+            [
+                lambda block: ResidualSums.of(block, block.memo(score.residuals)[:1]),
+                lambda block: score.derivative(block, features),
+            ]
+        )
+        self.shape, self._s = Shape.of(residuals), score.sensitivity(features, derivative)
 
-def normal_equations(score: Score, columns: Columns) -> Plan[tuple[np.ndarray, np.ndarray]]:
-    """M and Σ b ψ."""
+    def _features(self, block: Block) -> np.ndarray:
+        b = block.memo(self._columns)
+        f = self._rows @ b
+        return np.vstack([f, f * (self._gammas @ b)])
 
-    def sums(block: Block) -> Iterator[np.ndarray]:
-        b, (outcome, taken) = block.memo(columns), score(block)
-        yield (b * taken) @ b.T
-        yield b @ outcome
-
-    return Plan(sums, lambda m, v: (m, v))
-
-
-def solved(m: np.ndarray, v: np.ndarray, fits: list[np.ndarray]) -> Coefficients:
-    """Each fit names its columns, the constant first. All their other coefficients are chosen."""
-    estimates, inverses, gammas = [], [], []
-    for used in fits:
-        inverse = np.zeros_like(m)
-        inverse[np.ix_(used, used)] = np.linalg.inv(m[np.ix_(used, used)])
-        gamma = inverse @ v
-        estimates.append(gamma[used[1:]])
-        inverses.append(inverse[used[1:]])
-        gammas.append(np.tile(gamma, (len(used) - 1, 1)))
-    return Coefficients(np.concatenate(estimates), np.vstack(inverses), np.vstack(gammas))
-
-
-def with_influence(
-    score: Score, columns: Columns, found: Coefficients, groups: Groups
-) -> Plan[Effects]:
-    """The coefficients with their standard errors, in two passes."""
-    count = len(found.estimate)
-
-    def features(block: Block) -> np.ndarray:
-        b = block.memo(columns)
-        f = found.inverse @ b
-        return np.vstack([f, f * (found.fit @ b)])
-
-    def sums(block: Block) -> Iterator[np.ndarray]:
-        yield Shape.sums(block, block.memo(score.model.residuals)[:1])
-        yield from influence.derivative(score, influence.Dense(features), block)
-
-    def finish(powers: np.ndarray, *derivatives: np.ndarray) -> Plan[Effects]:
-        s, shape = influence.sensitivity(score, *derivatives), Shape.of(*powers)
-
-        def parts(block: Block) -> tuple[np.ndarray, np.ndarray]:
-            own, loadings = influence.by_row(score, block, block.memo(features), s)
-            expected = loadings[:count] * shape.sd[block.z.astype(np.intp), 0]
-            return own[:count, 0] - own[count:, 1], expected
-
-        return with_errors(found.estimate, parts, shape, groups, score.model.basis.strata)
-
-    return Plan(sums, finish)
+    def influence(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        count = len(self.estimate)
+        own, loadings = self._score.by_row(block, block.memo(self._features), self._s)
+        return own[:count, 0] - own[count:, 1], loadings[:count] * self.shape.by_row(block)

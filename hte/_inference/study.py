@@ -1,18 +1,21 @@
 """One sample and one set of options, with the default models fitted to them."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from hte._engine.blocks import Block, Columns
 from hte._engine.groups import Groups
-from hte._engine.plans import Plan
+from hte._engine.rows import Rows
 from hte._errors import DataError
-from hte._inference.effects import Average, Effects, effects, everyone
+from hte._inference.effects import Ratios, effects, everyone
+from hte._inference.estimates import Average
 from hte._inference.scores import Score, Target, fitted_score
-from hte._nuisance.basis import Basis, build_ladder
+from hte._inference.variances import StandardErrors
+from hte._nuisance.basis import Basis
 from hte._nuisance.ladder import Ladder
+from hte._nuisance.ladder_length import build_ladder
 from hte._nuisance.models import least_squares, taken
 from hte._nuisance.precision import Prediction, fit_precision
 from hte._nuisance.propensity import Propensity, fit_propensity
@@ -35,6 +38,10 @@ class Study:
         self.instrumented = "instrument" in self.about.names
         self.outcome = Outcome.of(sample)
         self.target: Target = "treated" if options.target == "treated" else "all"
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        """A study stays with the caller: a statistic that is sent to Dask's workers leaves it."""
+        return type(None), ()
 
     def ladder(self, degree: int | None) -> Ladder:
         """By default as long as the sample can carry."""
@@ -59,11 +66,10 @@ class Study:
     def untreated(self) -> np.ndarray:
         """The pilot's outcomes, less a constant effect and the strata's levels."""
         pilot, basis = self.sample.pilot, self.basis
-        fit = least_squares(
-            basis, self.outcome, basis.regression(basis.both[:1]), basis.moments[:, :, :1]
-        )
-        levels = 0 if fit.offsets is None else fit.offsets[pilot.stratum, 0]
-        return self.outcome(pilot)[0] - fit.coefficients[-1, 0] * pilot.z - levels
+        fit = basis.regression(basis.both[:1])
+        model = least_squares(basis, self.outcome, fit, basis.outcome_moments)
+        levels = 0 if pilot.stratum is None else model.intercepts[pilot.stratum, 0]
+        return self.outcome(pilot)[0] - model.coefficients[-1, 0] * pilot.z - levels
 
     @cached_property
     def precise(self) -> tuple[Basis[Ladder], Prediction | None]:
@@ -78,51 +84,44 @@ class Study:
     def basis(self) -> Basis[Ladder]:
         return self.propensity.basis
 
+    def score(self, responses: Columns) -> Score:
+        """The doubly robust scores of some responses. The last is the divisor of `Ratios`."""
+        return fitted_score(self.rows, self.propensity, responses, self.target)
+
     @cached_property
     def effect_score(self) -> Score:
-        """The doubly robust scores of the outcome and of the treatment taken."""
+        """Those of the outcome and of the treatment taken."""
         responses, moments = self.outcome.with_treatment, self.basis.moments
-        return self.rows.run(fitted_score(self.propensity, responses, self.target, moments))
+        return fitted_score(self.rows, self.propensity, responses, self.target, moments)
+
+    @cached_property
+    def average_errors(self) -> StandardErrors:
+        """Of the average effect: on everyone, the treated, or compliers."""
+        return Ratios(self.rows, self.effect_score, everyone).errors()
 
     @cached_property
     def reduced_score(self) -> Score:
         """Those of the outcome and of the arm assigned: the instrument's own effect."""
-        return self._against_arm(self.outcome, 0) if self.instrumented else self.effect_score
+        if not self.instrumented:
+            return self.effect_score
+        return self.score(partial(_beside_the_arm, self.outcome))
 
     @cached_property
     def first_stage_score(self) -> Score:
         """Those of the treatment taken and of the arm assigned."""
-        return self._against_arm(taken, 1)
-
-    def _against_arm(self, response: Columns, place: int) -> Score:
-        def responses(block: Block) -> np.ndarray:
-            return np.vstack([response(block), block.z], dtype=float)
-
-        arm = self.basis.moments_of(self.basis.both[:1]) * [[[0]], [[1]]]
-        moments = np.dstack([self.basis.moments[:, :, place], arm])
-        return self.rows.run(fitted_score(self.propensity, responses, self.target, moments))
+        return self.score(partial(_beside_the_arm, taken))
 
     @cached_property
     def first_stage(self) -> Average:
         """The instrument's effect on the chance of taking the treatment."""
-        return Average.of(self.rows.run(effects(self.first_stage_score, everyone)))
+        return Average.of(effects(self.rows, self.first_stage_score, everyone))
 
-    def moved_by_instrument(self, features: Columns) -> np.ndarray:
+    def moved_by_instrument(self, features: Columns, rows: Rows | None = None) -> np.ndarray:
         """Which features have a first stage strong enough to divide by; all, without one."""
         if not self.instrumented:
             return np.ones(len(features(self.sample.pilot.take(slice(1)))), dtype=bool)
-        stage = self.rows.run(effects(self.first_stage_score, features))
+        stage = effects(rows or self.rows, self.first_stage_score, features)
         return stage.estimate > np.sqrt(tuning.WEAK_F) * stage.std_error
-
-    def average(self) -> Plan[Average]:
-        """The average effect: on everyone, the treated, or compliers."""
-
-        def checked(found: Effects) -> Average:
-            if found.residual_variance < 1e-18:
-                raise self.exact_fit()
-            return Average.of(found, self.outcome.scale)
-
-        return effects(self.effect_score, everyone).then(checked)
 
     def exact_fit(self) -> DataError:
         return DataError(
@@ -137,3 +136,7 @@ class Study:
 
     def signs(self, groups: int, skewed: bool = False) -> Signs:
         return Signs(self.options.rng(1), self.options.n_boot, groups, skewed)
+
+
+def _beside_the_arm(response: Columns, block: Block) -> np.ndarray:
+    return np.vstack([response(block), block.z], dtype=float)

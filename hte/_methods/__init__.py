@@ -1,17 +1,11 @@
 """The methods, one a file, and which of them answers which null."""
 
-from collections.abc import Collection, Mapping
 from typing import Any
 
-import numpy as np
-
-from hte._diagnostics.checks import outlier_warnings, size_warnings
-from hte._diagnostics.thin import Thinness
-from hte._errors import DataError, FormulaError, HTEError, check_choice
+from hte._errors import FormulaError, HTEError, check_choice
 from hte._hypotheses import BY_NAME, MIRRORED, NULLS, USUAL
-from hte._inference.study import Study
 from hte._methods.average import DoublyRobust
-from hte._methods.base import Analysis, Finding, Method
+from hte._methods.base import Method
 from hte._methods.published.crump import Crump
 from hte._methods.published.hsu import Hsu
 from hte._methods.published.lee_whang import LeeWhang
@@ -19,7 +13,6 @@ from hte._methods.published.maier import Maier
 from hte._methods.published.owusu import Owusu
 from hte._methods.scan import Scan
 from hte._methods.series import Series
-from hte._numerics.resampling import holm
 
 # For each null, "auto" is the first of these that has it.
 _TABLE: tuple[type[Method], ...] = (DoublyRobust, Series, Scan, Crump, Hsu, LeeWhang, Maier, Owusu)
@@ -65,35 +58,3 @@ def assign(
                 f"{', '.join(method._nulls)}; {name} is tested by {', '.join(others)}."
             )
     return {str(name): method or next(k for k in _TABLE if name in k._nulls)() for name in nulls}
-
-
-def analyse(methods: Mapping[str, Method], study: Study, by_name: Collection[str]) -> Analysis:
-    """A test that the data cannot support raises if named, and is otherwise a row that says why."""
-    asked: dict[Method, list[str]] = {method: [] for method in methods.values()}
-    findings = {}
-    for null, method in methods.items():
-        if null in ("constant", "proportional") and not study.about.compared.terms:
-            reason = "it needs a covariate to compare over, as in 'y ~ treat | age'"
-            if study.about.covariates.terms:
-                reason = "every covariate is only adjusted for, so there is none to compare over"
-            findings[null] = Finding.refused(reason)
-        else:
-            asked[method].append(null)
-    thin = Thinness.of(study.sample)
-    found = next(iter(asked))._analyse(asked, study, thin)
-    findings = {null: (findings | found.findings)[null] for null in methods}
-    for null, finding in findings.items():
-        if null in by_name and "reason" in finding.details:
-            raise DataError(f'Cannot test null="{null}": {finding.details["reason"]}.')
-    warnings = [*size_warnings(study.sample), *outlier_warnings(study.sample), *thin.warnings()]
-    return Analysis(findings, found.average, found.warnings + warnings, found.notes)
-
-
-def source(findings: Mapping[str, Finding], study: Study) -> str | None:
-    """What the effect varies with, by Holm's rule: Owusu's Algorithm 1."""
-    names = ["exposure", "constant"] if study.about.compared.terms else ["exposure"]
-    pvalues = np.array([findings[name].pvalue if name in findings else np.nan for name in names])
-    if np.isnan(pvalues).any():
-        return None
-    rejected = holm(pvalues) <= study.options.alpha
-    return ("neither", "exposure", "covariates", "both")[rejected @ [1, 2][: len(names)]]

@@ -1,18 +1,16 @@
 """What every method is, and what it returns."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
-from hte._diagnostics import checks
-from hte._diagnostics.thin import Thinness
-from hte._engine.plans import Plan, guarded, planned, together
+from hte._engine.blocks import Block
+from hte._engine.sums import Statistic
 from hte._errors import HTEError, Unsupported
 from hte._hypotheses import response_order
-from hte._inference.effects import Average
+from hte._inference.estimates import Average
 from hte._inference.study import Study
 from hte._methods.places import Place
 
@@ -58,8 +56,7 @@ class Finding:
         return cls(np.nan, np.nan, details={"reason": str(reason)})
 
 
-# A test that leans on the average effect gives a function of it, called once that is known.
-Findings = dict[str, Finding | Callable[[Average], Finding]]
+Findings = dict[str, Finding]
 
 
 @dataclass(frozen=True)
@@ -85,7 +82,7 @@ class Method:
 
     def __init_subclass__(cls) -> None:
         # Users pickle their tuning by class name, so the name must not depend on our layout.
-        if cls.__name__ != "DoublyRobust" and cls.__module__.startswith("hte."):
+        if cls.__name__ not in ("DoublyRobust", "StandAlone") and cls.__module__.startswith("hte."):
             cls.__module__ = "hte"
 
     def __getstate__(self) -> dict[str, Any]:
@@ -94,26 +91,16 @@ class Method:
             name: v.item() if isinstance(v, np.generic) else v for name, v in vars(self).items()
         }
 
-    def _test(self, nulls: list[str], study: Study) -> Plan[Findings]:
+    def _sharing(self, nulls: list[str], study: Study) -> list[list[str]]:
+        """The nulls, in groups that one test answers."""
+        return [nulls]
+
+    def _fit(self, nulls: list[str], study: Study) -> Statistic[Findings]:
+        """A test that sums over the rows. One that holds them all gives `_test` instead."""
+        return _Concluded(self._test(nulls, study))
+
+    def _test(self, nulls: list[str], study: Study) -> Findings:
         raise NotImplementedError
-
-    def _analyse(
-        self, asked: Mapping["Method", list[str]], study: Study, thin: Thinness
-    ) -> Analysis:
-        """Each method's tests and the doubly robust average, in passes that they share."""
-        warnings, notes = checks.review(study)
-
-        def start(method: Method) -> Plan[Findings]:
-            if method._calibrated:
-                thin.refuse()
-            return method._test(asked[method], study)
-
-        tests = merged(
-            [attempt(nulls, partial(start, method)) for method, nulls in asked.items() if nulls]
-        )
-        average, found = study.rows.run(together(study.average(), tests))
-        findings = {null: _settled(finding, average) for null, finding in found.items()}
-        return Analysis(findings, average, warnings, notes)
 
     def _by(self, by: str | None) -> str | None:
         """The terms over which this method compares effects, given the user's `by`."""
@@ -129,34 +116,49 @@ class Method:
                 )
 
 
-def _settled(finding: Finding | Callable[[Average], Finding], average: Average) -> Finding:
-    try:
-        return finding(average) if callable(finding) else finding
-    except Unsupported as reason:
-        return Finding.refused(reason)
+class StandAlone(Method):
+    """A method with its own average effect and warnings, which fits none of the default models."""
+
+    def _analyse(self, nulls: list[str], study: Study) -> Analysis:
+        raise NotImplementedError
 
 
-def attempt(nulls: Sequence[str], start: Callable[[], Any]) -> Plan[Findings]:
-    """``start()``'s findings or, if the data cannot support them, the reason for each null."""
-    return guarded(start, Unsupported, lambda reason: dict.fromkeys(nulls, Finding.refused(reason)))
+@dataclass(frozen=True)
+class _Concluded:
+    findings: Findings
+
+    def sums(self, block: Block) -> int:
+        return 0
+
+    def conclude(self, totals: int) -> Findings:
+        return self.findings
 
 
-def merged(plans: Sequence[Plan[Findings]]) -> Plan[Findings]:
-    return together(*plans).then(lambda found: {k: v for each in found for k, v in each.items()})
+def one_by_one(nulls: Sequence[str], test: Callable[[str], Finding]) -> Findings:
+    """Each null's finding or, if the data cannot support it, the reason."""
+    findings = {}
+    for null in nulls:
+        try:
+            findings[null] = test(null)
+        except Unsupported as reason:
+            findings[null] = Finding.refused(reason)
+    return findings
 
 
-def one_by_one(nulls: Sequence[str], test: Callable[[str], Any]) -> Plan[Findings]:
-    """`test` gives a null's finding, or a plan for it."""
-
-    def start(null: str) -> Plan[Findings]:
-        return planned(test(null)).then(lambda finding: {null: finding})
-
-    return merged([attempt([null], partial(start, null)) for null in nulls])
-
-
-def by_order(nulls: Sequence[str], study: Study, test: Callable[..., Any]) -> Plan[Findings]:
-    """Nulls on the same responses share their work: ``test(order, nulls)`` answers them all."""
+def same_responses(nulls: Sequence[str], study: Study) -> dict[int, list[str]]:
+    """The nulls by the order of their responses: 0 for means, else that of the distributions."""
     sharing: dict[int, list[str]] = {}
     for null in nulls:
         sharing.setdefault(response_order(null, study.options.order), []).append(null)
-    return merged([attempt(some, partial(test, order, some)) for order, some in sharing.items()])
+    return sharing
+
+
+def by_order(nulls: Sequence[str], study: Study, test: Callable[..., Findings]) -> Findings:
+    """``test(order, nulls)`` answers all the nulls on the same responses."""
+    findings: Findings = {}
+    for order, some in same_responses(nulls, study).items():
+        try:
+            findings |= test(order, some)
+        except Unsupported as reason:
+            findings |= dict.fromkeys(some, Finding.refused(reason))
+    return findings

@@ -3,20 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from hte._engine.plans import Plan, planned, together
+from hte._engine.blocks import Block
 from hte._errors import Unsupported
 from hte._inference import corrections
-from hte._inference.influence import Dense
-from hte._inference.restrictions import (
-    Departure,
-    Interactions,
-    Projections,
-    Restricted,
-    RestrictedApart,
-)
+from hte._inference.features import Dense
+from hte._inference.nulls import Interactions, Projections
+from hte._inference.scores import Influence
 from hte._inference.study import Study
 from hte._methods.places import Place, halves_of, sides_of, upper_half
 from hte._methods.singles import Singles
@@ -25,6 +21,19 @@ from hte._nuisance.precision import Prediction
 from hte._numerics import tuning
 from hte._numerics.regression import take, whitener
 from hte._numerics.resampling import Signs, pvalue, tail_shares
+
+
+@dataclass(frozen=True)
+class Departure:
+    """The scores of some features, with each group's influence on them."""
+
+    total: np.ndarray
+    by_group: np.ndarray  # groups by features
+
+    @classmethod
+    def joined(cls, parts: Sequence[Influence]) -> "Departure":
+        totals = np.hstack([each.total[:, 0] for each in parts])
+        return cls(totals, np.hstack([each.by_group[:, :, 0] for each in parts]))
 
 
 @dataclass(frozen=True)
@@ -108,50 +117,52 @@ def combined(patterns: Sequence[Pattern]) -> tuple[np.ndarray, Pattern]:
     return -2 * np.log(harmonic_mean(patterns)), best
 
 
-def measure(
-    study: Study,
-    model: Interactions | Projections,
-    free: np.ndarray,
-    rungs: Sequence[np.ndarray],
-    singles: Singles | None = None,
-    skew: float | None = None,
-) -> Plan[list[Pattern]]:
-    """Fit the null, score the rungs and the single columns, and flip the same signs for all.
+class Search:
+    """Fit a null, score the rungs and the single columns, and flip the same signs for all."""
 
-    `skew` is the average effect's, if that is the first of the tested columns.
-    """
-    rungs, ladder, groups = testable(study, rungs), model.ladder, study.groups()
-    if not rungs:
-        return planned([])
-    tested, signs = rungs[-1], study.signs(groups.count)
+    def __init__(
+        self,
+        study: Study,
+        models: Interactions | Projections,
+        free: np.ndarray,
+        rungs: Sequence[np.ndarray],
+        singles: Singles | None = None,
+    ) -> None:
+        self._study, self._ladder, self._singles = study, models.ladder, singles
+        self._rungs, self._scores = testable(study, rungs), []
+        if self._rungs:
+            null, self._tested = models.restrict(study.rows, free), self._rungs[-1]
+            self._working = models.working(free, self._tested)
+            features = [Dense(self._columns), *(singles.features if singles else ())]
+            self._scores = [null.scores(each, study.groups()) for each in features]
 
-    def forms(departure: Departure) -> list[Pattern]:
-        working = model.working(free, tested)
+    def _columns(self, block: Block) -> np.ndarray:
+        return take(block.memo(self._ladder), self._tested)
+
+    def sums(self, block: Block) -> list[Any]:
+        return [each.sums(block) for each in self._scores]
+
+    def conclude(self, totals: list[Any], skew: float | None = None) -> list[Pattern]:
+        """`skew` is the average effect's, if that is the first of the tested columns."""
+        if not self._rungs:
+            return []
+        forms, *singles = (each.conclude(t) for each, t in zip(self._scores, totals, strict=True))
+        study, ladder, working = self._study, self._ladder, self._working
+        scores, signs, found = Departure.joined([forms]), study.signs(len(forms.by_group)), []
         if skew is not None:  # the one direction in which skewed errors pile up
-            move = corrections.hall_shift(departure.total[0], departure.by_group[:, 0], skew)
-            departure = replace(
-                departure, total=departure.total + move * working[0] / working[0, 0]
-            )
-        made = []
-        for rung in rungs:
-            at = np.searchsorted(tested, rung)
-            statistics = quadratic_form(departure, at, working, signs)
-            fitted = np.linalg.solve(working[np.ix_(at, at)], departure.total[at])
+            move = corrections.hall_shift(scores.total[0], scores.by_group[:, 0], skew)
+            scores = replace(scores, total=scores.total + move * working[0] / working[0, 0])
+        for rung in self._rungs:
+            at = np.searchsorted(self._tested, rung)
+            statistics = quadratic_form(scores, at, working, signs)
+            fitted = np.linalg.solve(working[np.ix_(at, at)], scores.total[at])
             sides = _sides(study, ladder, rung, fitted)
-            made.append(
+            found.append(
                 Pattern(*_named(study, ladder, rung), statistics, ladder.rungs[rung], sides)
             )
-        return made
-
-    def score(null: Restricted | RestrictedApart) -> Plan[list[Pattern]]:
-        columns = Dense(lambda block: take(block.memo(ladder), tested))
-        plans = [null.departure(columns, groups).then(forms)]
-        if singles is not None and singles.features:
-            found = together(*(null.departure(each, groups) for each in singles.features))
-            plans.append(found.then(lambda each: largest_t(singles, Departure.joined(each), signs)))
-        return together(*plans).then(lambda lists: [pattern for each in lists for pattern in each])
-
-    return model.restrict(free).then(score)
+        if self._singles and singles:
+            found += largest_t(self._singles, Departure.joined(singles), signs)
+        return found
 
 
 def testable(study: Study, rungs: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -172,7 +183,7 @@ def _sides(
 ) -> tuple[Place, Place]:
     """A quadratic form's two sides: halves of its one number, or of the effect that it fits."""
     variables = {v for j in tested for v in ladder.columns[j].variables}
-    variables = variables or {study.about.exposure}
+    variables = variables or set(filter(None, [study.about.exposure]))
     for ranks in study.sample.subgroup_ranks if ladder.rungs[tested].max() <= 1 else ():
         if variables == {ranks.variable} and (ranks.variable.levels is None or len(ranks) == 2):
             return sides_of(upper_half(ranks))

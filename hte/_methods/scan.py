@@ -1,14 +1,10 @@
 """The default test of signs, dominance and equality: Hsu's supremum over cells, calibrated.
 
-1. The responses are the outcome, or its shortfalls below some levels.
-2. A moment is the sum of a response's score over a cell of the covariates.
-3. The statistic is the largest moment, in standard errors, with small cells weighted down.
-4. Draws flip the groups' signs.
+The file follows docs/methods.md: cells, responses, moments, scale, statistic, draws.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,19 +12,18 @@ import numpy as np
 from hte import _limits
 from hte._engine.blocks import Block
 from hte._engine.groups import sum_by
-from hte._engine.plans import Plan
 from hte._errors import Unsupported, check_count
-from hte._hypotheses import SIDE
+from hte._hypotheses import SIDE, response_order
 from hte._inference import corrections
-from hte._inference.cells import Moments, cell_moments
+from hte._inference.moments import CellMoments, Moments, net_of_level
 from hte._inference.population import target_ranks
-from hte._inference.scores import Score, Target, fitted_score
+from hte._inference.scores import Target, fitted_score
 from hte._inference.study import Study
-from hte._methods.base import EVERYTHING, Finding, Findings, Method, by_order, merged, one_by_one
+from hte._methods.base import EVERYTHING, Finding, Findings, Method, same_responses
 from hte._methods.places import Region
 from hte._nuisance import responses
 from hte._numerics import tuning
-from hte._numerics.resampling import BATCH, Signs, batches, pvalue
+from hte._numerics.resampling import pvalue
 from hte._sample import cells
 from hte._sample.cells import Cuts, Family
 from hte._sample.ranks import Ranks
@@ -62,83 +57,35 @@ class Scan(Method):
         check_count("resolution", self.resolution, 1, 32, auto=True)
         check_count("n_thresholds", self.n_thresholds, 1, 200)
 
-    def _test(self, nulls: list[str], study: Study) -> Plan[Findings]:
-        signed = [null for null in nulls if null != "constant"]
-        constant = one_by_one(
-            [null for null in nulls if null == "constant"], partial(self._constant, study)
+    def _sharing(self, nulls: list[str], study: Study) -> list[list[str]]:
+        signed = same_responses([null for null in nulls if null != "constant"], study)
+        return [*signed.values(), *([["constant"]] if "constant" in nulls else [])]
+
+    def _fit(self, nulls: list[str], study: Study) -> "SignScan | ConstantScan":
+        return ConstantScan(study, self) if nulls == ["constant"] else SignScan(study, self, nulls)
+
+
+def cell_families(study: Study, scan: Scan, ranks: list[Ranks], width: int) -> list[Family]:
+    """Everyone, each variable cut by rank, and pairs; for `width` responses."""
+    if study.target == "treated":
+        ranks = [target_ranks(study, each.variable) for each in ranks]
+    if isinstance(scan.resolution, str):
+        by_rows = np.sqrt(min(study.sample.arm_rows) / (2 * tuning.CELL_ROWS))
+        by_sums = tuning.SCAN_SUMS / (tuning.FEWEST_GROUPS * width * max(len(ranks), 1))
+        finer = (r for r in tuning.RESOLUTION * np.array([2, 4]) if r <= min(by_rows, by_sums))
+        single = [*range(2, tuning.RESOLUTION + 1), *finer]
+    else:
+        single = list(range(2, scan.resolution + 1))
+    paired = single[: (len(ranks) <= tuning.MOST_PAIRED) + (len(ranks) <= tuning.PAIRED_IN_THIRDS)]
+    families = cells.families(ranks if single else [], single, paired)
+    count = sum(family.size for family in families)
+    if count > _limits.CELLS or count * width > 20 * _limits.CELLS:
+        raise Unsupported(
+            f"the scan would need {count:,} cells and {count * width:,} moments, past the "
+            f"limits of {_limits.CELLS:,} and {20 * _limits.CELLS:,}; lower resolution or "
+            "n_thresholds, or compare over fewer covariates with by="
         )
-        return merged([by_order(signed, study, partial(self._around_zero, study)), constant])
-
-    def _around_zero(self, study: Study, order: int, nulls: list[str]) -> Plan[Findings]:
-        """Moments of the outcome or, for distributions, of its shortfalls below some levels."""
-        sample, target = study.sample, _target(study)
-        levels: list[float] = []
-        if order:
-            upper = study.options.upper_tail(order)
-            at = responses.thresholds(
-                sample.pilot.y, self.n_thresholds, order, sample.outcome_range, upper
-            )
-            levels = at.tolist() + [np.inf] * (order == 3)
-            shortfalls = responses.Shortfalls(study.outcome, at, order, upper)
-            score = fitted_score(study.propensity, shortfalls, target)
-        else:
-            # Positive weights keep a sign, but would change an average over other covariates.
-            basis = study.precise[0] if target == "overlap" else study.basis
-            score = fitted_score(
-                study.propensity, study.outcome, target, basis.moments[:, :, :1], basis
-            )
-        families = self._families(study, sample.subgroup_ranks, max(len(levels), 1))
-        found = score.then(lambda fitted: cell_moments(study, fitted, families))
-        return found.then(lambda moments: _peaks(study, moments, nulls, levels, order))
-
-    def _constant(self, study: Study, null: str) -> Plan[Finding]:
-        """Moments of y - effect · w, the effect being estimated within each exposure level."""
-        sample, exposure, outcome = study.sample, study.about.exposure, study.outcome
-        if exposure is not None and exposure.levels is None:
-            raise Unsupported('scan needs an exposure with a few levels here; use method="series"')
-        level = Family(*([] if exposure is None else [Cuts(sample.subgroup_ranks[-1], ())]))
-        inner = self._families(study, sample.compared_ranks, 2 * level.size)
-        families = [Family(*level.cuts, *family.cuts) for family in inner]
-
-        def net_score(sums: np.ndarray) -> Plan[Score]:
-            effect = sums[:, 0] / np.where(sums[:, 1] == 0, np.inf, sums[:, 1])
-
-            def net(block: Block) -> np.ndarray:
-                return np.vstack([outcome(block) - effect[level(block)] * block.w, block.w])
-
-            return fitted_score(study.propensity, net, _target(study))
-
-        return (
-            fitted_score(
-                study.propensity, outcome.with_treatment, _target(study), study.basis.moments
-            )
-            .then(lambda s: Plan(lambda b: [sum_by(level(b), level.atoms, s(b).T)], net_score))
-            .then(lambda score: cell_moments(study, score, families))
-            .then(lambda moments: _peaks(study, _net_of_level(moments, families[0]), [null])[null])
-        )
-
-    def _families(self, study: Study, ranks: list[Ranks], width: int) -> list[Family]:
-        if study.target == "treated":
-            ranks = [target_ranks(study, each.variable) for each in ranks]
-        if isinstance(self.resolution, str):
-            by_rows = np.sqrt(min(study.sample.arm_rows) / (2 * tuning.CELL_ROWS))
-            by_sums = tuning.SCAN_SUMS / (tuning.FEWEST_GROUPS * width * max(len(ranks), 1))
-            finer = (r for r in (16, 32) if r <= min(by_rows, by_sums))
-            single = [*range(2, tuning.RESOLUTION + 1), *finer]
-        else:
-            single = list(range(2, self.resolution + 1))
-        paired = single[
-            : (len(ranks) <= tuning.MOST_PAIRED) + (len(ranks) <= tuning.PAIRED_IN_THIRDS)
-        ]
-        families = cells.families(ranks if single else [], single, paired)
-        count = sum(family.size for family in families)
-        if count > _limits.CELLS or count * width > 20 * _limits.CELLS:
-            raise Unsupported(
-                f"the scan would need {count:,} cells and {count * width:,} moments, past the "
-                f"limits of {_limits.CELLS:,} and {20 * _limits.CELLS:,}; lower resolution or "
-                "n_thresholds, or compare over fewer covariates with by="
-            )
-        return families
+    return families
 
 
 def _target(study: Study) -> Target:
@@ -146,58 +93,71 @@ def _target(study: Study) -> Target:
     return "overlap" if study.about.by is None else study.target
 
 
-def _net_of_level(m: Moments, levels: Family) -> Moments:
-    """Allow for the estimated effect: take from each cell its share of its level's moment."""
-    whole = {cell: k for k, (family, cell) in enumerate(m.cells) if family is levels}
-    inner = np.arange(len(whole), len(m.cells) if whole else 0)
-    cells = [m.cells[k] for k in inner]
-    at = np.array([whole[cell // (family.size // levels.size)] for family, cell in cells], np.intp)
-    share, variance = m.total[inner, 1:] / m.total[at, 1:], m.variance[inner, :1]
-    return Moments(
-        cells,
-        m.share[inner],
-        m.total[inner, :1] - share * m.total[at, :1],
-        m.by_group[:, inner, :1] - share * m.by_group[:, at, :1],
-        0 * share,
-        np.maximum(
-            (1 - 2 * share) * variance + share**2 * m.variance[at, :1], tuning.LEAST_PULL * variance
-        ),
-        0 * share,
-    )
+class SignScan:
+    """The responses are the outcome or, for distributions, its shortfalls below some levels."""
+
+    def __init__(self, study: Study, scan: Scan, nulls: list[str]) -> None:
+        self._study, self._nulls, self._levels = study, nulls, list[float]()
+        sample, rows, propensity, target = (
+            study.sample,
+            study.rows,
+            study.propensity,
+            _target(study),
+        )
+        self._order = order = response_order(nulls[0], study.options.order)
+        if order:
+            upper, ends = study.options.upper_tail(order), sample.outcome_range
+            at = responses.thresholds(sample.pilot.y, scan.n_thresholds, order, ends, upper)
+            self._levels = at.tolist() + [np.inf] * (order == 3)
+            shortfalls = responses.Shortfalls(study.outcome, at, order, upper)
+            score = fitted_score(rows, propensity, shortfalls, target)
+        else:
+            # Positive weights keep a sign, but would change an average over other covariates.
+            basis = study.precise[0] if target == "overlap" else study.basis
+            score = fitted_score(
+                rows, propensity, study.outcome, target, basis.outcome_moments, basis
+            )
+        families = cell_families(study, scan, sample.subgroup_ranks, score.width)
+        self._moments = CellMoments(study, score, families)
+
+    def sums(self, block: Block) -> Any:
+        return self._moments.sums(block)
+
+    def conclude(self, totals: Any) -> Findings:
+        moments = self._moments.conclude(totals)
+        return _peaks(self._study, moments, self._nulls, self._levels, self._order)
 
 
-def _peaks(
-    study: Study, m: Moments, nulls: list[str], levels: Sequence[float] = (), order: int = 0
-) -> Findings:
-    """For each null, the largest moment on its side, where it is, and the draws of it."""
-    if not m.cells:
-        raise Unsupported("no subgroup has 10 rows (and 5 clusters) in each arm to compare")
-    clustered = study.sample.n_clusters is not None
-    few = max(0, 1 - np.log(m.total.size) / np.log(tuning.MANY_MOMENTS))
-    t, unit = _standardised(m, clustered, few)
-    weight = m.share[:, None] ** tuning.SIZE_POWER
-    # The outer thresholds count rare events, whose skewness fair signs would erase. An unbounded
-    # response, or a few clusters, would estimate the skewness too poorly to pass it on.
-    signs = study.signs(len(m.by_group), order == 1 and len(levels) > 1 and not (few or clustered))
-    slack = np.sqrt(2 * np.log(np.log(max(study.sample.units, 16))))
-    # A moment far inside a one-sided null keeps its estimate in the draws (Hsu, footnote 10).
-    shifts = {SIDE[null]: np.where(SIDE[null] * t < -slack, weight * t, 0) for null in nulls}
-    drawn = _largest_draws(signs, m.by_group, weight * unit, shifts)
-    findings: Findings = {}
-    for null in nulls:
-        draws = drawn[SIDE[null]]
-        values = weight * (SIDE[null] * t if SIDE[null] else np.abs(t))
-        statistic = float(values.max())
-        if SIDE[null] and m.plain is not None and (agrees := SIDE[null] * m.plain > 0).any():
-            # Weights can give a cell a sign that its plain effect lacks. That cell is not named.
-            values = np.where(agrees & (values > 0), values, values - np.ptp(values) - 1)
-        where, response = divmod(int(np.argmax(values > values.max() - 1e-9)), m.total.shape[1])
-        family, cell = m.cells[where]
-        details: dict[str, Any] = {"subgroup": family.label(cell), "n_cells": len(m.cells)}
-        details |= {"threshold": levels[response]} if levels else {}
-        p, places = pvalue(statistic, draws), (Region.of_cell(family, cell),)
-        findings[null] = Finding(statistic, p, details=details, draws=draws, places=places)
-    return findings
+class ConstantScan:
+    """The response is y - effect · w, the effect being estimated within each exposure level."""
+
+    def __init__(self, study: Study, scan: Scan) -> None:
+        self._study, self._outcome, sample, rows = study, study.outcome, study.sample, study.rows
+        exposure, propensity, target = study.about.exposure, study.propensity, _target(study)
+        if exposure is not None and exposure.levels is None:
+            raise Unsupported('scan needs an exposure with a few levels here; use method="series"')
+        self._level = level = Family(*([Cuts(sample.subgroup_ranks[-1], ())] if exposure else []))
+        inner = cell_families(study, scan, sample.compared_ranks, 2 * level.size)
+        self._families = [Family(*level.cuts, *family.cuts) for family in inner]
+        both = fitted_score(
+            rows, propensity, study.outcome.with_treatment, target, study.basis.moments
+        )
+        outcome, taken = rows.total(lambda b: sum_by(level(b), level.atoms, both(b).T)).T
+        self._effect = outcome / np.where(taken == 0, np.inf, taken)
+        score = fitted_score(rows, propensity, self._net, target)
+        self._moments = CellMoments(study, score, self._families)
+
+    def _net(self, block: Block) -> np.ndarray:
+        return np.vstack(
+            [self._outcome(block) - self._effect[self._level(block)] * block.w, block.w]
+        )
+
+    def sums(self, block: Block) -> Any:
+        return self._moments.sums(block)
+
+    def conclude(self, totals: Any) -> Findings:
+        moments = net_of_level(self._moments.conclude(totals), self._families[0])
+        return _peaks(self._study, moments, ["constant"])
 
 
 def _standardised(m: Moments, clustered: bool, few: float) -> tuple[np.ndarray, np.ndarray]:
@@ -212,19 +172,39 @@ def _standardised(m: Moments, clustered: bool, few: float) -> tuple[np.ndarray, 
     return total / scale, widened / scale
 
 
-def _largest_draws(
-    signs: Signs, by_group: np.ndarray, unit: np.ndarray, shifts: dict[int, np.ndarray]
-) -> dict[int, np.ndarray]:
-    """For each side, the largest of the flipped moments, each times its `unit` and shifted."""
-    largest = {side: np.full(signs.draws, -np.inf) for side in shifts}
-    for some in batches(len(unit), max(1, BATCH // unit.shape[1])):
-        scaled = np.multiply(by_group[:, some], unit[some], dtype=np.float32, order="C")
-        for batch, draws in signs.flip(scaled.reshape(len(scaled), -1)):
-            for side, row in largest.items():
-                shift = shifts[side][some].ravel().astype(np.float32)
-                shifted = draws + shift if shift.any() else draws
-                if side >= 0:
-                    row[batch] = np.maximum(row[batch], shifted.max(axis=1))
-                if side <= 0:
-                    row[batch] = np.maximum(row[batch], -shifted.min(axis=1))
-    return largest
+def _peaks(
+    study: Study, m: Moments, nulls: list[str], levels: Sequence[float] = (), order: int = 0
+) -> Findings:
+    """For each null, the largest moment on its side, its draws, and where it is."""
+    if not m.cells:
+        raise Unsupported("no subgroup has 10 rows (and 5 clusters) in each arm to compare")
+    clustered = study.sample.n_clusters is not None
+    few = max(0, 1 - np.log(m.total.size) / np.log(tuning.MANY_MOMENTS))
+    t, unit = _standardised(m, clustered, few)
+    weight = m.share[:, None] ** tuning.SIZE_POWER
+    # The outer thresholds count rare events, whose skewness fair signs would erase. An unbounded
+    # response, or a few clusters, would estimate the skewness too poorly to pass it on.
+    signs = study.signs(len(m.by_group), order == 1 and len(levels) > 1 and not (few or clustered))
+    # A moment far inside a one-sided null keeps its estimate in the draws (Hsu, footnote 10).
+    slack = np.sqrt(2 * np.log(np.log(max(study.sample.units, 16))))
+    shifts = {SIDE[null]: np.where(SIDE[null] * t < -slack, weight * t, 0) for null in nulls}
+    drawn = signs.largest(m.by_group, weight * unit, shifts)
+    findings = {}
+    for null in nulls:
+        side, draws = SIDE[null], drawn[SIDE[null]]
+        values = weight * (side * t if side else np.abs(t))
+        statistic, (where, response) = float(values.max()), _place(m, values, side)
+        family, cell = m.cells[where]
+        details: dict[str, Any] = {"subgroup": family.label(cell), "n_cells": len(m.cells)}
+        details |= {"threshold": levels[response]} if levels else {}
+        p, places = pvalue(statistic, draws), (Region.of_cell(family, cell),)
+        findings[null] = Finding(statistic, p, details=details, draws=draws, places=places)
+    return findings
+
+
+def _place(m: Moments, values: np.ndarray, side: int) -> tuple[int, int]:
+    """The cell and response to name. Weights can give a cell a sign that its plain effect lacks."""
+    if side and m.plain is not None:
+        agrees = (side * m.plain > 0) & (values > 0)
+        values = np.where(agrees, values, values - np.ptp(values) - 1)
+    return divmod(int(np.argmax(values > values.max() - 1e-9)), m.total.shape[1])

@@ -8,33 +8,27 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hte._diagnostics.checks import clusters_by_exposure
-from hte._engine.blocks import Block, Columns
+from hte._engine.blocks import Block
 from hte._engine.groups import sum_by
-from hte._engine.plans import Plan, planned, together
 from hte._errors import Unsupported, check_count
-from hte._inference.effects import Average, effects, everyone
-from hte._inference.restrictions import (
-    Interactions,
-    Projections,
-    interactions,
-    projections,
-)
-from hte._inference.scores import fitted_score
+from hte._inference.effects import effects, everyone
+from hte._inference.estimates import Average
+from hte._inference.nulls import Interactions, Projections
 from hte._inference.study import Study
-from hte._inference.wald import contrast
-from hte._methods.base import EVERYTHING, Finding, Findings, Method, attempt, merged
-from hte._methods.patterns import Pattern, combined, measure, rank_pvalues
+from hte._inference.wald import Sandwich
+from hte._methods.average import AverageEffect
+from hte._methods.base import EVERYTHING, Finding, Findings, Method
+from hte._methods.null_models import fit_nulls, free_columns
+from hte._methods.patterns import Pattern, Search, combined, rank_pvalues
 from hte._methods.places import Region
 from hte._methods.singles import Singles
-from hte._methods.spillover import spillover_patterns
-from hte._nuisance.ladder import PAIRS, TOP, Ladder
-from hte._nuisance.models import assigned, taken
+from hte._methods.spillover import SpilloverSearch
+from hte._nuisance.ladder import PAIRS, TOP
 from hte._numerics.resampling import pvalue, tail_shares
 
 
@@ -62,100 +56,103 @@ class Series(Method):
     def __post_init__(self) -> None:
         check_count("degree", self.degree, 1, TOP - 1, auto=True)
 
-    def _test(self, nulls: list[str], study: Study) -> Plan[Findings]:
-        degree = None if isinstance(self.degree, str) else int(self.degree)
-        # Without an instrument or an exposure, the default `zero` and `constant` fit the same null.
-        alike = not (degree or study.instrumented or study.about.exposure)
+    def _sharing(self, nulls: list[str], study: Study) -> list[list[str]]:
+        """Without an instrument or an exposure, the default `zero` and `constant` fit one null."""
+        alike = self.degree == "auto" and not (study.instrumented or study.about.exposure)
         shared = [null for null in nulls if alike and null in ("zero", "constant")]
+        return [shared] * bool(shared) + [[null] for null in nulls if null not in shared]
 
-        def test(some: list[str]) -> Plan[Findings]:
-            null = some[0]
-            if null in ("exposure", "spillover"):
-                _check_levels(study)
-            if null == "spillover":
-                return spillover_patterns(study, degree).then(lambda p: {null: _varying(null, p)})
-            if degree:
-                return _fixed(study, degree, null).then(lambda finding: {null: finding})
-            return _default(study, some)
-
-        groups = [shared] * bool(shared) + [[null] for null in nulls if null not in shared]
-        return merged([attempt(some, partial(test, some)) for some in groups])
+    def _fit(self, nulls: list[str], study: Study) -> "SeriesTest":
+        return SeriesTest(study, nulls, None if isinstance(self.degree, str) else int(self.degree))
 
 
-def _default(study: Study, nulls: list[str]) -> Plan[Findings]:
-    def findings(found: list[Any]) -> Findings:
-        patterns, level = found
+class _Sums(NamedTuple):
+    patterns: Any
+    level: Any
+    wald: Any
+
+
+class SeriesTest:
+    def __init__(self, study: Study, nulls: list[str], degree: int | None) -> None:
+        self._nulls, self._degree, null = nulls, degree, nulls[0]
+        self._level = Level(study) if "zero" in nulls else None
+        self._wald: Sandwich | None = None
+        self._search: Search | SpilloverSearch
+        if null in ("exposure", "spillover"):
+            _check_levels(study)
+        if null == "spillover":
+            self._search = SpilloverSearch(study, degree)
+            return
+        models, baseline = fit_nulls(study, null, degree)
+        free = free_columns(models.ladder, models.columns, null, degree)
+        if degree is None:
+            singles = None if null == "exposure" else Singles(study.sample, baseline)
+            self._search = Search(study, models, free, _nested(study, null, models, free), singles)
+            return
+        tested, self._alone = np.setdiff1d(models.columns, free), len(models.columns) == 1
+        self._search = Search(study, models, free, [tested])
+        through_instrument = study.instrumented and len(free) > 0
+        plain = null != "proportional" and len(tested) and not through_instrument
+        if plain and isinstance(models, Interactions):
+            fit = models.basis.regression(np.concatenate([free, tested]))
+            self._wald = Sandwich(study.sample, models.basis, fit, len(tested))
+
+    def sums(self, block: Block) -> _Sums:
+        level, wald = (each and each.sums(block) for each in (self._level, self._wald))
+        return _Sums(self._search.sums(block), level, wald)
+
+    def conclude(self, sums: _Sums) -> Findings:
+        null, search = self._nulls[0], self._search
+        average, draws = self._level.conclude(sums.level) if self._level else (None, None)
+        if self._degree and isinstance(search, Search):
+            patterns = search.conclude(sums.patterns, average.skew if average else None)
+            found = _varying(null, patterns)
+            if self._wald and (wald := self._wald.conclude(sums.wald).wald()) is not None:
+                found = replace(found, statistic=wald, details=found.details | {"form": "Wald"})
+            if patterns and average and self._alone:  # the average's test allows for skewness
+                found = Finding(found.statistic, average.pvalue, 1, found.details, reference="chi2")
+            return {null: found}
+        patterns = search.conclude(sums.patterns)
+        if null == "exposure":  # the classical test is of its own columns: they weigh as slopes
+            patterns = [
+                replace(p, kind="slopes" if p.kind == "level" else "curves") for p in patterns
+            ]
         return {
-            null: partial(_zero, patterns, *level) if null == "zero" else _varying(null, patterns)
-            for null in nulls
+            null: _zero(patterns, draws, average) if null == "zero" else _varying(null, patterns)
+            for null in self._nulls
         }
 
-    patterns = _model(study, None, nulls[0]).then(partial(_patterns, study, nulls[0]))
-    return together(patterns, _level(study) if "zero" in nulls else planned(None)).then(findings)
 
-
-def _model(study: Study, degree: int | None, null: str) -> Plan[Any]:
-    """The null model is y = baseline + effect · regressor, and the nulls differ in the regressor.
-
-    For `zero` it is the arm assigned, so that an instrument's weakness does not matter. For
-    `proportional` it is w y: with the effect 1 - 1/θ, what is left is y / θ^w.
-    """
-    regressor: Columns = assigned if null == "zero" else taken
-    if null == "proportional":
-        regressor = partial(_treated_outcome, study.outcome.scale)
-    if null == "proportional" and not study.sample.has_ratios:
-        low = study.sample.outcome_range[0]
-        fault = f"goes down to {low:g}" if low < 0 else "is a scale of labels"
-        raise Unsupported(
-            f"{study.about.names['outcome']!r} {fault}, and a ratio needs an amount that is never "
-            'negative; use null="constant"'
-        )
-    # Averaging over other covariates would confound them with the exposure.
-    if study.about.by is None or null == "exposure":
-        return interactions(
-            study, degree, lambda b: _free(b.terms, b.both, null, degree), regressor
-        )
-    if null != "proportional":
-        return projections(
-            study, degree, study.reduced_score if null == "zero" else study.effect_score
-        )
-    outcome = study.outcome
-    score = fitted_score(
-        study.propensity, lambda b: np.vstack([outcome(b), regressor(b)]), study.target
-    )
-    return score.then(partial(projections, study, degree))
-
-
-def _treated_outcome(scale: float, block: Block) -> np.ndarray:
-    return block.w * block.y / scale
-
-
-def _free(ladder: Ladder, columns: np.ndarray, null: str, degree: int | None = None) -> np.ndarray:
-    """`constant` allows one effect for each exposure, and `exposure` any function of x.
-
-    `zero` allows none; by default it leaves the overall level to the average's test.
-    """
-    rung, exposure = ladder.rungs[columns], ladder.exposures[columns]
-    level = (rung == 0) & (exposure == 0) & (degree is None)
-    return columns[{"zero": level, "exposure": exposure == 0}.get(null, rung == 0)]
-
-
-def _patterns(study: Study, null: str, model: Interactions | Projections) -> Plan[list[Pattern]]:
-    free = _free(model.ladder, model.columns, null)
-    rung, exposure = model.ladder.rungs[model.columns], model.ladder.exposures[model.columns]
-    # Nested sets of columns, from those where power is cheapest.
+def _nested(
+    study: Study, null: str, models: Interactions | Projections, free: np.ndarray
+) -> list[np.ndarray]:
+    """Nested sets of columns, from those where power is cheapest."""
+    rung, exposure = models.ladder.rungs[models.columns], models.ladder.exposures[models.columns]
     steps = [rung <= r for r in range(0 if null == "exposure" else 1, TOP + 1)]
     if null != "exposure":  # the same slopes at every exposure
         steps.insert(0, (rung == 0) | ((rung == 1) & (exposure == 0)))
     if null in ("zero", "exposure") and study.about.exposure:
         steps.insert(0, (rung == 0) & ((exposure <= 1) | bool(study.about.exposure.levels)))
-    rungs = [np.setdiff1d(model.columns[step], free) for step in steps]
-    if null != "exposure":
-        return measure(study, model, free, rungs, Singles(study.sample, model.baseline))
-    # Here the classical test is of the exposure's own columns, so it takes the slopes' weight.
-    return measure(study, model, free, rungs).then(
-        lambda found: [replace(p, kind="slopes" if p.kind == "level" else "curves") for p in found]
-    )
+    return [np.setdiff1d(models.columns[step], free) for step in steps]
+
+
+class Level:
+    """The average effect and its draws; with an instrument, the instrument's own."""
+
+    def __init__(self, study: Study) -> None:
+        self._study, self._score, self._groups = study, study.reduced_score, study.groups()
+        self._average, self._own = AverageEffect(study), None
+        if study.instrumented:
+            self._own = Average.of(effects(study.rows, self._score, everyone))
+
+    def sums(self, block: Block) -> list[Any]:
+        groups, scores = self._groups, self._score(block)[:1].T
+        return [self._average.sums(block), sum_by(block.memo(groups), groups.count, scores)]
+
+    def conclude(self, sums: list[Any]) -> tuple[Average, np.ndarray]:
+        flips = self._study.signs(self._groups.count).flip(sums[1])
+        draws = np.concatenate([each[:, 0] for _, each in flips])
+        return self._own or self._average.conclude(sums[0]), draws
 
 
 def _varying(null: str, patterns: Sequence[Pattern]) -> Finding:
@@ -166,29 +163,11 @@ def _varying(null: str, patterns: Sequence[Pattern]) -> Finding:
     return _finding(*combined(patterns), patterns)
 
 
-def _level(study: Study) -> Plan[list[Any]]:
-    """Draws of the average effect; and with an instrument, the instrument's own average effect."""
-    score, groups = study.reduced_score, study.groups()
-
-    def flipped(by_group: np.ndarray) -> np.ndarray:
-        return np.concatenate(
-            [draws[:, 0] for _, draws in study.signs(groups.count).flip(by_group)]
-        )
-
-    draws: Plan[np.ndarray] = Plan(
-        lambda b: [sum_by(b.memo(groups), groups.count, score(b)[:1].T)], flipped
-    )
-    return together(draws, _reduced_average(study))
-
-
-def _zero(
-    patterns: Sequence[Pattern], draws: np.ndarray, own: Average | None, average: Average
-) -> Finding:
+def _zero(patterns: Sequence[Pattern], draws: Any, average: Any) -> Finding:
     """Fisher's product of the average's p-value, which allows for skewness, and the patterns'.
 
     The average's draws serve only to carry the dependence between the two.
     """
-    average = own or average
     level = Pattern("level", "the average effect", np.array([average.statistic**2]))
     level = replace(level, sides=(Region(),))
     if not patterns:
@@ -226,48 +205,6 @@ def _details(best: Pattern, patterns: Sequence[Pattern]) -> dict[str, Any]:
         "pvalue_by_df": {p.df: pvalue(p.statistics[0], p.statistics[1:]) for p in forms},
         "pattern": best.words,
     }
-
-
-def _fixed(study: Study, degree: int, null: str) -> Plan[Any]:
-    """One unweighted quadratic form in all the columns that the null does not free."""
-
-    def test(model: Interactions | Projections) -> Plan[Any]:
-        reduced = _reduced_average(study) if null == "zero" else planned(None)
-        return reduced.then(
-            lambda own: lambda average: _one_form(study, model, degree, null, own or average)
-        )
-
-    return _model(study, degree, null).then(test)
-
-
-def _one_form(
-    study: Study, model: Interactions | Projections, degree: int, null: str, average: Average
-) -> Finding:
-    free = _free(model.ladder, model.columns, null, degree)
-    tested, skew = np.setdiff1d(model.columns, free), average.skew if null == "zero" else None
-    patterns = study.rows.run(measure(study, model, free, [tested], skew=skew))
-    found = _varying(null, patterns)
-    if not patterns:
-        return found
-    through_instrument = study.instrumented and len(free) > 0
-    if isinstance(model, Interactions) and null != "proportional" and not through_instrument:
-        basis = model.models.basis
-        fit = basis.regression(np.concatenate([free, tested]))
-        wald = study.rows.run(contrast(study.sample, basis, fit, len(tested))).wald()
-        if wald is not None:
-            found = replace(found, statistic=wald, details=found.details | {"form": "Wald"})
-    if len(model.columns) == 1:  # the average's test, which allows for skewness
-        return Finding(found.statistic, average.pvalue, 1, found.details, reference="chi2")
-    return found
-
-
-def _reduced_average(study: Study) -> Plan[Average | None]:
-    """The instrument's own average effect, if there is an instrument."""
-    return (
-        effects(study.reduced_score, everyone).then(Average.of)
-        if study.instrumented
-        else planned(None)
-    )
 
 
 def _check_levels(study: Study) -> None:

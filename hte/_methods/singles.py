@@ -3,7 +3,7 @@
 import numpy as np
 
 from hte._engine.blocks import Block, Columns
-from hte._inference.influence import Dense, Products
+from hte._inference.features import Dense, Products
 from hte._methods.places import Place, Span, halves_of, sides_of, upper_half
 from hte._nuisance import atoms
 from hte._nuisance.atoms import OfRank

@@ -5,70 +5,73 @@
 3. The features are those remainders times the rungs: first in both arms alike, then in each.
 """
 
-from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hte._engine.blocks import Block
-from hte._engine.plans import Plan, together
-from hte._inference import influence
-from hte._inference.restrictions import Departure
-from hte._inference.scores import score_of
+from hte._inference.features import Dense
+from hte._inference.scores import GroupInfluence, Score
 from hte._inference.study import Study
-from hte._methods.patterns import Pattern, quadratic_form, testable
+from hte._methods.patterns import Departure, Pattern, quadratic_form, testable
 from hte._nuisance.models import least_squares
 from hte._numerics.regression import independent, weighted_gram
 
 
-def spillover_patterns(study: Study, degree: int | None) -> Plan[list[Pattern]]:
-    exposure, groups = study.about.exposure, study.groups()
-    assert exposure is not None
-    propensity = study.propensity if degree is None else study.fit(study.ladder(degree), fixed=True)
-    basis = propensity.basis
-    ladder = basis.terms
-    fit = basis.regression(*(c[ladder.exposures[c] == 0] for c in (basis.both, basis.shared)))
-    own = np.flatnonzero((ladder.rungs == 0) & (ladder.exposures > 0))
-    outcome = least_squares(basis, basis.outcome, fit, basis.moments[:, :, :1])
-    predicted = least_squares(basis, lambda block: basis(block)[own], fit, basis.moments_of(own))
-    # The ladder's columns that hold the exposure, rung by rung, each without and then with the arm.
-    tested = np.flatnonzero(
-        (ladder.exposures > 0) & (ladder.rungs <= (2 if degree is None else np.inf))
-    )
-    by_arm, tested = np.repeat([False, True], len(tested)), np.tile(tested, 2)
-    steps = 2 * ladder.rungs[tested] + by_arm
-    if exposure.levels is None:  # first of all a straight line
-        steps[0] = -1
-    order = np.argsort(steps, kind="stable")
-    by_arm, tested, steps = by_arm[order], tested[order], steps[order]
-    which = ladder.exposures[tested]
+class _Sums(NamedTuple):
+    influence: Any
+    working: np.ndarray
 
-    def features(block: Block) -> np.ndarray:
-        f = basis(block)[tested - which] * block.memo(predicted.residuals)[which - 1]
-        f[by_arm] *= block.z
+
+class SpilloverSearch:
+    def __init__(self, study: Study, degree: int | None) -> None:
+        self._study, self._degree, exposure = study, degree, study.about.exposure
+        assert exposure is not None
+        propensity = study.fit(study.ladder(degree), fixed=True) if degree else study.propensity
+        self._name, self._basis = exposure.name, propensity.basis
+        basis, ladder = self._basis, self._basis.terms
+        fit = basis.regression(*(c[ladder.exposures[c] == 0] for c in (basis.both, basis.shared)))
+        own = np.flatnonzero((ladder.rungs == 0) & (ladder.exposures > 0))
+        outcome = least_squares(basis, basis.outcome, fit, basis.outcome_moments)
+        self._exposure = least_squares(basis, lambda b: basis(b)[own], fit, basis.own_moments(own))
+        # The columns that hold the exposure, rung by rung, each without and then with the arm.
+        tested = np.flatnonzero(
+            (ladder.exposures > 0) & (ladder.rungs <= (np.inf if degree else 2))
+        )
+        by_arm, tested = np.repeat([False, True], len(tested)), np.tile(tested, 2)
+        steps = 2 * ladder.rungs[tested] + by_arm
+        if exposure.levels is None:  # first of all a straight line
+            steps[0] = -1
+        order = np.argsort(steps, kind="stable")
+        self._by_arm, self._tested, self._steps = by_arm[order], tested[order], steps[order]
+        score = Score(study.rows, outcome, propensity, "residual")
+        self._influence = GroupInfluence(score, Dense(self._features), study.groups())
+
+    def _features(self, block: Block) -> np.ndarray:
+        which = self._basis.terms.exposures[self._tested]
+        f = (
+            self._basis(block)[self._tested - which]
+            * block.memo(self._exposure.residuals)[which - 1]
+        )
+        f[self._by_arm] *= block.z
         return f
 
-    def gram(block: Block) -> Iterator[np.ndarray]:
-        yield weighted_gram(block.memo(features), block.weight)
+    def sums(self, block: Block) -> _Sums:
+        working = weighted_gram(block.memo(self._features), block.weight)
+        return _Sums(self._influence.sums(block), working)
 
-    def patterns(found: list[Any]) -> list[Pattern]:
-        sums, working = found
+    def conclude(self, sums: _Sums) -> list[Pattern]:
+        study, working, steps = self._study, sums.working, self._steps
         # An exposure that the covariates or strata determine leaves only rounding error.
-        left = np.diag(working) > 1e-8 * np.diag(basis.grams.sum(axis=0))[tested]
+        left = np.diag(working) > 1e-8 * np.diag(self._basis.grams.sum(axis=0))[self._tested]
         usable = independent(working, np.flatnonzero(left))
         nested = [usable[steps[usable] <= step] for step in np.unique(steps)]
-        departure, signs = (
-            Departure(sums.total[:, 0], sums.by_group[:, :, 0]),
-            study.signs(groups.count),
-        )
-        made = []
-        for at in testable(study, nested if degree is None else nested[-1:]):
-            rungs, words = ladder.rungs[tested[at]], f"a change with {exposure.name}"
-            words += ", by subgroup" if rungs.max() else ", in each arm" if by_arm[at].any() else ""
-            statistics = quadratic_form(departure, at, working, signs)
-            made.append(Pattern("curves" if rungs.max() else "slopes", words, statistics, rungs))
-        return made
-
-    score = score_of(outcome, propensity, "residual")
-    sums = score.then(lambda fitted: influence.by_group(fitted, influence.Dense(features), groups))
-    return together(sums, Plan(gram, lambda working: working)).then(patterns)
+        scores = Departure.joined([self._influence.conclude(sums.influence)])
+        signs, found = study.signs(len(scores.by_group)), []
+        for at in testable(study, nested[-1:] if self._degree else nested):
+            rungs, in_arms = self._basis.terms.rungs[self._tested[at]], self._by_arm[at].any()
+            words = f"a change with {self._name}"
+            words += ", by subgroup" if rungs.max() else ", in each arm" if in_arms else ""
+            statistics = quadratic_form(scores, at, working, signs)
+            found.append(Pattern("curves" if rungs.max() else "slopes", words, statistics, rungs))
+        return found

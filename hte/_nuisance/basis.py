@@ -1,90 +1,21 @@
-"""Choose how far up the ladder a sample can go, and find which of its columns are usable."""
+"""The basis P with its sums of squares, and which of its columns each regression can use."""
 
-from collections.abc import Iterator, Sequence
 from copy import copy
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from hte import _limits
 from hte._engine.blocks import Block, Columns
-from hte._engine.groups import scramble
+from hte._engine.groups import ClusterSums
+from hte._engine.rows import Rows
 from hte._errors import DataError, Unsupported, counted, listed
-from hte._nuisance.absorbed import TRACE, Absorbed, stratum_sums, table
 from hte._nuisance.arms import arm_grams, arm_moments
-from hte._nuisance.ladder import CHOSEN, PAIRS, Column, ExposureBasis, Ladder
+from hte._nuisance.fixed_effects import FixedEffects, stratum_sums, table
+from hte._nuisance.ladder import CHOSEN, PAIRS
 from hte._nuisance.responses import Outcome
 from hte._numerics import tuning
 from hte._numerics.regression import NO_COLUMNS, Regression, independent
-from hte._sample.ranks import Ranks
 from hte._sample.sample import About, Sample
-from hte._terms.layout import Design, Variable
-
-
-def build_ladder(
-    sample: Sample, design: Design, ranks: Sequence[Ranks], degree: int | None
-) -> Ladder:
-    """The ladder up to a fixed degree or, by default, as far as the smaller arm can carry."""
-    rows, units = min(distinct_rows(sample)), min(sample.arm_units)
-    exposure = sample.about.exposure
-    basis = None
-    if exposure is not None:
-        room = min(
-            rows // (tuning.ROWS_A_TERM * (1 + len(design.rows))),
-            sample.units // tuning.ROWS_A_TERM,
-        )
-        powers = min(max(room - 1, 1), tuning.EXPOSURE_DEGREE)
-        basis = ExposureBasis(Ranks(exposure, sample.pilot), sample.pilot, powers)
-    copies = 1 if basis is None else basis.width
-    coarse = _cluster_level(sample, design.variables)
-
-    def fits(columns: list[Column], rung: int) -> bool:
-        terms, power = copies * len(columns), rung - (rung > PAIRS)
-        if degree is not None:
-            return power <= degree and (rung != PAIRS or terms <= _limits.COLUMNS)
-        # A term that is constant within clusters is estimated from the clusters alone.
-        between = copies * sum(set(column.variables) <= coarse for column in columns[1:])
-        return (
-            terms <= min(tuning.MOST_TERMS, rows / tuning.ROWS_A_TERM)
-            and between <= units / tuning.CLUSTERS_A_TERM
-            and (rung <= PAIRS or units >= tuning.UNITS_A_POWER**power)
-        )
-
-    ladder = Ladder(design, ranks, sample.pilot, fits, basis)
-    if len(ladder) > 2 * _limits.COLUMNS:
-        raise DataError(
-            f"The basis would have {len(ladder):,} columns; the limit is {2 * _limits.COLUMNS}. "
-            "Use fewer covariates or exposure levels, or a lower degree."
-        )
-    return ladder
-
-
-def distinct_rows(sample: Sample) -> tuple[int, ...]:
-    """Each arm's rows. Those of one cluster with the same covariates count once."""
-    pilot = sample.pilot
-    if pilot.cluster is None or not len(pilot.x) or not min(pilot.arm_sizes):
-        return sample.arm_rows
-    keys = scramble(pilot.cluster)
-    for x in pilot.x:
-        keys = scramble(keys + (x + 0.0).view(np.uint64))
-    shares = [len(np.unique(keys[arm])) / len(keys[arm]) for arm in pilot.arms]
-    return tuple(round(share * rows) for share, rows in zip(shares, sample.arm_rows, strict=True))
-
-
-def _cluster_level(sample: Sample, variables: Sequence[Variable]) -> set[Variable]:
-    """The variables that hardly vary within a cluster."""
-    cluster = sample.pilot.cluster
-    if cluster is None:
-        return set()
-    sizes = np.bincount(cluster)
-    spare = len(cluster) - np.count_nonzero(sizes)
-    found = set()
-    for variable in variables:
-        x = sample.pilot.x[variable.row]
-        within = x - (np.bincount(cluster, x) / np.maximum(sizes, 1))[cluster]
-        if within @ within < tuning.WITHIN_CLUSTER_SHARE * spare * x.var():
-            found.add(variable)
-    return found
 
 
 def determined(about: About, by: str) -> DataError:
@@ -113,6 +44,31 @@ class Terms(Protocol):
 
 
 T = TypeVar("T", bound=Terms, covariant=True)
+
+
+class MomentSums(NamedTuple):
+    products: np.ndarray
+    by_stratum: ClusterSums | None
+
+
+class Moments(NamedTuple):
+    """Weighted sums of some responses, which come last in both arrays."""
+
+    products: np.ndarray  # with each term of the basis: arms by terms by responses
+    by_stratum: np.ndarray
+
+    @classmethod
+    def of(cls, sums: MomentSums) -> "Moments":
+        return cls(sums.products, table(sums.by_stratum, sums.products.shape[2]).sum(axis=0))
+
+    def take(self, responses: slice | np.ndarray) -> "Moments":
+        return Moments(self.products[..., responses], self.by_stratum[:, responses])
+
+
+class BasisSums(NamedTuple):
+    grams: np.ndarray
+    by_stratum: ClusterSums | None
+    moments: MomentSums
 
 
 class Basis(Generic[T]):
@@ -145,31 +101,37 @@ class Basis(Generic[T]):
             raise determined(sample.about, f"the covariates ({listed(names)})")
 
     def _read(self, sample: Sample) -> None:
-        def sums(block: Block) -> Iterator[Any]:
-            weight = self._weight(block)
-            yield arm_grams(block, self(block), weight)
-            yield stratum_sums(block, self(block), weight) if self.strata else 0
-            yield from self.moment_sums(block, self.outcome.with_treatment(block))
+        def sums(block: Block) -> BasisSums:
+            p, weight = self(block), self._weight(block)
+            moments = self.moment_sums(block, self.outcome.with_treatment(block))
+            return BasisSums(arm_grams(block, p, weight), stratum_sums(block, p, weight), moments)
 
-        self.absorbed: Absorbed | None = None  # so that the old tables are not sent to workers
-        self.grams, by_stratum, *moments = sample.rows.total(sums)
-        self.absorbed = Absorbed(table(by_stratum)) if self.strata else None
-        self.moments = self.stacked(*moments)
+        self.fixed_effects = FixedEffects(table(None, 1))  # so that no old table goes to workers
+        total = sample.rows.total(sums)
+        self.grams, self.moments = total.grams, Moments.of(total.moments)
+        self.fixed_effects = FixedEffects(table(total.by_stratum, len(self.terms)))
 
-    def moment_sums(self, block: Block, responses: np.ndarray) -> Iterator[Any]:
-        yield arm_moments(block, self(block), responses, self._weight(block))
-        if self.strata:
-            yield stratum_sums(block, responses, self._weight(block))
+    @property
+    def outcome_moments(self) -> Moments:
+        """`moments` are those of the outcome and of the treatment taken."""
+        return self.moments.take(slice(1))
 
-    @staticmethod
-    def stacked(moments: np.ndarray, by_stratum: Any = None) -> np.ndarray:
-        """Arms by terms by responses. The strata's dummies, if any, follow the terms."""
-        return moments if by_stratum is None else np.hstack([moments, table(by_stratum)])
+    def moment_sums(self, block: Block, responses: np.ndarray) -> MomentSums:
+        weight = self._weight(block)
+        products = arm_moments(block, self(block), responses, weight)
+        return MomentSums(products, stratum_sums(block, responses, weight))
 
-    def moments_of(self, columns: np.ndarray) -> np.ndarray:
-        """The same, with some of the basis's own columns as the responses."""
-        tables = [self.grams, *([self.absorbed.sums] if self.absorbed else [])]
-        return np.hstack([each[:, :, columns] for each in tables])
+    def read_moments(self, rows: Rows, responses: Columns) -> Moments:
+        return Moments.of(rows.total(lambda block: self.moment_sums(block, responses(block))))
+
+    def own_moments(self, columns: np.ndarray) -> Moments:
+        """With some of the basis's own columns as the responses."""
+        return Moments(self.grams[..., columns], self.fixed_effects.sums[..., columns].sum(axis=0))
+
+    def within_strata(self, moments: Moments) -> np.ndarray:
+        """The moments' products, with the strata's means taken out."""
+        fixed = self.fixed_effects
+        return moments.products - [fixed.between(each, moments.by_stratum) for each in fixed.sums]
 
     def _weight(self, block: Block) -> np.ndarray | None:
         return None if block.weight is None and self.precision is None else self.weights(block)
@@ -232,14 +194,12 @@ class Basis(Generic[T]):
 
     def _absorbs(self, interacted: np.ndarray, shared: np.ndarray) -> np.ndarray:
         """For each column of a regression, whether the strata leave only a trace of it."""
-        if self.absorbed is None:
+        if not self.fixed_effects:
             return np.zeros(len(shared) + len(interacted), dtype=bool)
         fits = Regression(self.grams, shared, interacted), self.regression(interacted, shared)
         overall, within = (np.diag(fit.root) ** -2 for fit in fits)
-        return within < 10 * TRACE**2 * overall
+        return within < 10 * tuning.TRACE**2 * overall
 
     def regression(self, interacted: np.ndarray, shared: np.ndarray | None = None) -> Regression:
-        between = self.absorbed.grams if self.absorbed else None
-        return Regression(
-            self.grams, self.shared if shared is None else shared, interacted, between
-        )
+        shared = self.shared if shared is None else shared
+        return Regression(self.grams, shared, interacted, self.fixed_effects.grams)

@@ -46,7 +46,7 @@ def _newton_sums(logit: Logit, weights: Columns, block: Block) -> _NewtonSums:
     by_stratum = None
     if logit.intercepts is not None:
         by_stratum = ClusterSums.of(numbers(block), np.vstack([residual, variance, p * variance]).T)
-    loss = -weight @ np.log(np.where(block.z, chance, 1 - chance))
+    loss = -float(weight @ np.log(np.where(block.z, chance, 1 - chance)))
     return _NewtonSums(weight.sum(), loss, p @ residual, weighted_gram(p, variance), by_stratum)
 
 
@@ -57,7 +57,8 @@ def fit_logit(rows: Rows, start: Logit, weights: Columns, tolerance: float) -> L
     """
     best, trial, step, lowest = start, start, np.zeros(0), np.inf
     for _ in range(60):
-        total, loss, *derivatives = rows.total(partial(_newton_sums, trial, weights))
+        sums = rows.total(partial(_newton_sums, trial, weights))
+        total, loss = sums.weight, sums.loss
         if loss > lowest + 1e-12 * total:
             step = step / 2
             if np.abs(step).max() < 1e-6:
@@ -65,7 +66,7 @@ def fit_logit(rows: Rows, start: Logit, weights: Columns, tolerance: float) -> L
         else:
             stalled = lowest - loss < 1e-10 * total
             best, lowest = trial, loss
-            step, decrement = _newton_step(*derivatives)
+            step, decrement = _newton_step(sums.gradient, sums.hessian, sums.by_stratum)
             if decrement < tolerance * total:
                 return best.moved(step)
             if stalled:

@@ -1,20 +1,16 @@
 """Linear models of the outcome: a baseline in the basis P, and an effect in some of its columns."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from hte._engine.blocks import Block, Columns
-from hte._engine.plans import Plan
+from hte._engine.rows import Rows
 from hte._errors import Unsupported
-from hte._nuisance.absorbed import stratum_sums, table
-from hte._nuisance.basis import Basis
-from hte._nuisance.propensity import Propensity
+from hte._nuisance.basis import Basis, Moments, MomentSums
 from hte._numerics import products
 from hte._numerics.regression import Regression, take
-from hte._sample.strata import numbers
 
 
 def assigned(block: Block) -> np.ndarray:
@@ -26,178 +22,161 @@ def taken(block: Block) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
-    """responses = β'P[shared] + d · γ'P[interacted] + e, where d is the `regressor`.
-
-    The coefficients solve Σ weight · Z e = 0, for Z = [P[shared]; g · P[interacted]] and g the
-    `instrument`. Their error is ``bread @`` Σ weight · Z e. `regression` is the same design under
-    least squares on the arm; it gives the columns and the leverages.
-    """
+class Regressors:
+    """The columns [P[shared]; d · P[interacted]], each net of its stratum's mean."""
 
     basis: Basis
-    responses: Columns
-    regression: Regression
-    coefficients: np.ndarray  # β, then γ, by responses
-    bread: np.ndarray
-    regressor: Columns = assigned
-    instrument: Columns = assigned
-    offsets: np.ndarray | None = None  # with strata, their fixed effects, by responses
-    # The strata's sums of d · P[interacted] and of g · P[interacted], unless d and g are the arm.
-    effect_sums: tuple[np.ndarray, np.ndarray] | None = None
+    fit: Regression  # which names the shared and the interacted columns
+    d: Columns = assigned
+    effect_sums: np.ndarray | None = None  # the strata's, of d · P[interacted], unless d is the arm
 
-    def columns(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
-        """P[shared] and P[interacted]."""
-        p = self.basis(block)
-        return take(p, self.regression.shared), take(p, self.regression.interacted)
+    def baseline(self, block: Block) -> np.ndarray:
+        p, fixed = take(self.basis(block), self.fit.shared), self.basis.fixed_effects
+        if not fixed:
+            return p
+        sums = fixed.sums[0, block.stratum] + fixed.sums[1, block.stratum]
+        return fixed.demeaned(block, p, take(sums.T, self.fit.shared).T)
 
-    def baseline_means(self, block: Block) -> np.ndarray:
-        """What absorbing the strata takes from P[shared]."""
-        assert self.basis.absorbed is not None
-        return take(block.memo(self.basis.absorbed.means)[0], self.regression.shared)
-
-    def effect_means(self, block: Block, instrument: bool) -> np.ndarray:
-        """What it takes from g · P[interacted], or else from d · P[interacted]."""
-        absorbed, interacted = self.basis.absorbed, self.regression.interacted
-        if absorbed is None or len(interacted) == 0:
-            return np.zeros((len(interacted), len(block)))
+    def effect(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        """As a factor for each row and some columns, which saves multiplying them out."""
+        p, fixed = take(self.basis(block), self.fit.interacted), self.basis.fixed_effects
+        if not fixed or not len(p):
+            return self.d(block), p
         if self.effect_sums is None:
-            return take(block.memo(absorbed.means)[1], interacted)
-        return absorbed.removed(block, self.effect_sums[instrument])
+            sums = take(fixed.sums[1, block.stratum].T, self.fit.interacted).T
+        else:
+            sums = self.effect_sums[block.stratum]
+        return np.ones(len(block)), fixed.demeaned(block, self.d(block) * p, sums)
 
-    def along_instruments(self, block: Block, coefficients: np.ndarray) -> np.ndarray:
-        """``coefficients.T @ Z``."""
-        baseline, effect = block.memo(self.columns)
-        beta, gamma = np.vsplit(coefficients, [len(baseline)])
-        found = products.combine(beta, baseline)
-        found += self.instrument(block) * products.combine(gamma, effect)
-        if self.basis.absorbed:
-            found -= beta.T @ self.baseline_means(block) + gamma.T @ self.effect_means(block, True)
+    def times(self, block: Block, coefficients: np.ndarray) -> np.ndarray:
+        """One row of results for each column of coefficients."""
+        beta, gamma = np.vsplit(coefficients, [len(self.fit.shared)])
+        found, (factor, p) = (
+            products.combine(beta, block.memo(self.baseline)),
+            block.memo(self.effect),
+        )
+        found += factor * products.combine(gamma, p)
         return found
 
+    def intercepts(self, coefficients: np.ndarray, response_sums: np.ndarray) -> np.ndarray:
+        """Each stratum's mean residual, given the strata's sums of the responses."""
+        fixed, identity = self.basis.fixed_effects, np.eye(len(self.basis.terms))
+        beta, gamma = np.vsplit(coefficients, [len(self.fit.shared)])
+        fitted = (fixed.sums @ (identity[:, self.fit.shared] @ beta)).sum(axis=0)
+        if self.effect_sums is None:
+            fitted += fixed.sums[1] @ (identity[:, self.fit.interacted] @ gamma)
+        else:
+            fitted += self.effect_sums @ gamma
+        return (response_sums - fitted) / fixed.mass
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """responses = β'P[shared] + d · γ'P[interacted] + the stratum's intercept + e.
+
+    The coefficients solve Σ weight · Z e = 0, for the instruments Z. Their error is ``bread @``
+    Σ weight · Z e. Under least squares the instruments are the regressors.
+    """
+
+    responses: Columns
+    regressors: Regressors
+    instruments: Regressors
+    coefficients: np.ndarray  # β, then γ, by responses
+    intercepts: np.ndarray  # strata by responses
+    bread: np.ndarray
+
+    @property
+    def basis(self) -> Basis:
+        return self.regressors.basis
+
+    @property
+    def fit(self) -> Regression:
+        """The same columns under least squares on the arm, which gives the leverages."""
+        return self.regressors.fit
+
+    def effect_columns(self, block: Block) -> np.ndarray:
+        return take(self.basis(block), self.fit.interacted)
+
     def effects(self, block: Block) -> np.ndarray:
-        gamma = self.coefficients[len(self.regression.shared) :]
-        return products.combine(gamma, block.memo(self.columns)[1])
+        gamma = self.coefficients[len(self.fit.shared) :]
+        return products.combine(gamma, block.memo(self.effect_columns))
 
     def residuals(self, block: Block) -> np.ndarray:
-        baseline, effect = block.memo(self.columns)
+        baseline = take(self.basis(block), self.fit.shared)
         fitted = products.combine(self.coefficients[: len(baseline)], baseline)
-        if len(effect):
-            fitted += self.regressor(block) * block.memo(self.effects)
-        if self.offsets is not None:
-            fitted += self.offsets[numbers(block)].T
+        if len(self.fit.interacted):
+            fitted += self.regressors.d(block) * block.memo(self.effects)
+        if len(self.intercepts):
+            fitted += self.intercepts[block.stratum].T
         return np.subtract(self.responses(block), fitted, out=fitted)
+
+    def through_fit(self, block: Block, s: np.ndarray) -> np.ndarray:
+        """S Z weight: how much of each row's error reaches each total through the coefficients."""
+        return self.basis.weights(block) * self.instruments.times(block, s.T)
 
     def whitened(self, block: Block) -> np.ndarray:
         """The least-squares design, turned so that its Gram matrix is the identity."""
-        p, root = self.basis(block), self.regression.root
-        arms = zip(self.regression.selectors, block.arms, strict=True)
-        x = np.hstack([root @ selector @ p[:, arm] for selector, arm in arms])
-        if self.basis.absorbed:
-            treated = take(block.memo(self.basis.absorbed.means)[1], self.regression.interacted)
-            x -= root @ np.vstack([self.baseline_means(block), treated])
-        return x
+        design, root = Regressors(self.basis, self.fit), self.fit.root
+        factor, effect = design.effect(block)
+        return root @ np.vstack([block.memo(self.regressors.baseline), factor * effect])
 
     def leverage(self, block: Block) -> np.ndarray:
         x = self.whitened(block)
         return np.minimum(self.basis.weights(block) * np.einsum("ij,ij->j", x, x), 1 - 1e-6)
 
 
-def least_squares(basis: Basis, responses: Columns, fit: Regression, moments: np.ndarray) -> Model:
-    """`moments` are each arm's sums of P times the responses."""
-    if (absorbed := basis.absorbed) is None:
-        return Model(basis, responses, fit, fit.solve(moments), fit.inverse)
-    moments, by_stratum = np.hsplit(moments, [len(basis.terms)])
-    sums = by_stratum.sum(axis=0)
-    coefficients = fit.solve(moments - [absorbed.between(each, sums) for each in absorbed.sums])
-    fitted = sum(
-        p @ (z.T @ coefficients) for p, z in zip(absorbed.sums, fit.selectors, strict=True)
-    )
-    offsets = (sums - fitted) / absorbed.mass
-    return Model(basis, responses, fit, coefficients, fit.inverse, offsets=offsets)
+def least_squares(basis: Basis, responses: Columns, fit: Regression, moments: Moments) -> Model:
+    x, coefficients = Regressors(basis, fit), fit.solve(basis.within_strata(moments))
+    intercepts = x.intercepts(coefficients, moments.by_stratum)
+    return Model(responses, x, x, coefficients, intercepts, fit.inverse)
 
 
-def response_moments(basis: Basis, responses: Columns) -> Plan[np.ndarray]:
-    return Plan(lambda block: basis.moment_sums(block, responses(block)), basis.stacked)
+class _NullSums(NamedTuple):
+    regressors: MomentSums  # of d · P[columns]
+    instruments: MomentSums  # of h · P[columns]
+    cross: np.ndarray  # the instruments times the regressors
+    outcome: np.ndarray  # the instruments times y
 
 
-@dataclass(frozen=True, eq=False)
 class NullModels:
-    """Models in which the effect of the `regressor`, w, is free in a few columns only.
+    """Models in which the effect of the regressor d is free in a few of some `columns` only.
 
     Those columns are instrumented by h = z - p, so either a right baseline or a right propensity
-    is enough. The arrays are weighted sums of P times h y, h P', w P' and h w P'.
+    is enough.
     """
 
-    basis: Basis
-    propensity: Propensity
-    regressor: Columns
-    h_y: np.ndarray
-    h: np.ndarray
-    w: np.ndarray
-    h_w: np.ndarray
-    columns: np.ndarray  # those that may be free
-    by_stratum: np.ndarray | None  # the strata's sums of w P[columns], then of h P[columns]
+    def __init__(self, rows: Rows, basis: Basis, columns: np.ndarray, d: Columns, h: Columns):
+        def sums(block: Block) -> _NullSums:
+            p = take(basis(block), columns)
+            x, z = d(block) * p, block.memo(h) * p
+            weighted, y = z * basis.weights(block), basis.outcome(block)
+            of_x, of_z = basis.moment_sums(block, x), basis.moment_sums(block, z)
+            return _NullSums(of_x, of_z, products.moments(weighted, x), weighted @ y.T)
+
+        total, between = rows.total(sums), basis.fixed_effects.between
+        self.basis, self._columns, self._d, self._h = basis, columns, d, h
+        x, z, y = Moments.of(total.regressors), Moments.of(total.instruments), basis.outcome_moments
+        self._p_x, self._p_z, self._p_y = (
+            basis.within_strata(each).sum(axis=0)[basis.shared] for each in (x, z, y)
+        )
+        self._z_x = total.cross - between(z.by_stratum, x.by_stratum)
+        self._z_y = total.outcome - between(z.by_stratum, y.by_stratum)
+        self._x_sums, self._z_sums = x.by_stratum, z.by_stratum
 
     def fit(self, free: np.ndarray) -> Model:
-        basis, shared, ix = self.basis, self.basis.shared, np.ix_
-        cross = np.block(
-            [
-                [basis.grams.sum(axis=0)[ix(shared, shared)], self.w[ix(free, shared)].T],
-                [self.h[ix(free, shared)], self.h_w[ix(free, free)]],
-            ]
+        basis, fit, at = (
+            self.basis,
+            self.basis.regression(free),
+            np.searchsorted(self._columns, free),
         )
-        sums = basis.moments[:, :, :1].sum(axis=0)
-        moments, y = np.vstack([sums[shared], self.h_y[free, None]]), sums[len(basis.terms) :]
-        if absorbed := basis.absorbed:
-            assert self.by_stratum is not None
-            w, h = (
-                each[:, np.searchsorted(self.columns, free)]
-                for each in np.hsplit(self.by_stratum, 2)
-            )
-            # What absorbing takes from the products of the instruments with w P[free] and y.
-            w_y = np.hstack([w, y])
-            p_w_y, p_h = (
-                np.add(*(absorbed.between(p, v) for p in absorbed.sums))[shared] for v in (w_y, h)
-            )
-            p_p = absorbed.grams.sum(axis=(0, 1))[ix(shared, shared)]
-            taken_out = np.block([[p_p, p_w_y], [p_h.T, absorbed.between(h, w_y)]])
-            cross, moments = cross - taken_out[:, :-1], moments - taken_out[:, -1:]
+        p_p = fit.gram[: len(fit.shared), : len(fit.shared)]
+        cross = np.block([[p_p, self._p_x[:, at]], [self._p_z[:, at].T, self._z_x[np.ix_(at, at)]]])
         try:
             bread = np.linalg.inv(cross)
         except np.linalg.LinAlgError:
             raise Unsupported("the effect under this null cannot be estimated") from None
-        fit, instrument = basis.regression(free), self.propensity.loading
-        model = Model(basis, basis.outcome, fit, bread @ moments, bread, self.regressor, instrument)
-        if not absorbed:
-            return model
-        beta, gamma = np.vsplit(model.coefficients, [len(shared)])
-        baseline = (absorbed.sums @ (np.eye(len(basis.terms))[shared].T @ beta)).sum(axis=0)
-        return replace(
-            model, offsets=(y - baseline - w @ gamma) / absorbed.mass, effect_sums=(w, h)
-        )
-
-
-def null_models(
-    basis: Basis, propensity: Propensity, columns: np.ndarray, regressor: Columns
-) -> Plan[NullModels]:
-    """The sums for every null whose free columns are among `columns`."""
-
-    def sums(block: Block) -> Iterator[Any]:
-        p, weight, w = basis(block), basis.weights(block), regressor(block)
-        h = weight * block.memo(propensity.loading)
-        yield p[columns] @ (h * basis.outcome(block)[0])
-        scaled = (np.array([weight * w, h, h * w])[:, None] * p[columns]).reshape(-1, len(block))
-        yield products.moments(p, scaled).T
-        if basis.strata:
-            yield stratum_sums(block, scaled[: 2 * len(columns)], None)
-
-    def finish(own_h_y: np.ndarray, own_cross: np.ndarray, by_stratum: Any = None) -> NullModels:
-        size = len(basis.terms)
-        h_y, cross = np.zeros(size), np.zeros((3, size, size))
-        h_y[columns], cross[:, columns] = own_h_y, own_cross.reshape(3, len(columns), size)
-        by_stratum = by_stratum and table(by_stratum).sum(axis=0)
-        return NullModels(
-            basis, propensity, regressor, h_y, cross[1], cross[0], cross[2], columns, by_stratum
-        )
-
-    return Plan(sums, finish)
+        coefficients = bread @ np.vstack([self._p_y, self._z_y[at]])
+        x = Regressors(basis, fit, self._d, self._x_sums[:, at])
+        z = Regressors(basis, fit, self._h, self._z_sums[:, at])
+        intercepts = x.intercepts(coefficients, basis.outcome_moments.by_stratum)
+        return Model(basis.outcome, x, z, coefficients, intercepts, bread)

@@ -12,8 +12,8 @@ from hte._engine.blocks import Block, Columns
 from hte._engine.groups import sum_by
 from hte._nuisance import atoms
 from hte._nuisance.atoms import OfRank, Product
-from hte._nuisance.basis import distinct_rows
 from hte._nuisance.ladder import Ladder
+from hte._nuisance.ladder_length import distinct_rows
 from hte._numerics import tuning
 from hte._numerics.regression import independent, whitener
 from hte._sample.ranks import Ranks

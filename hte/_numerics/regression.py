@@ -1,7 +1,5 @@
 """Least squares from sums of squares."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy import sparse
 
@@ -74,7 +72,7 @@ class Regression:
 
     def __init__(
         self,
-        grams: Sequence[np.ndarray],
+        grams: np.ndarray,
         shared: np.ndarray,
         interacted: np.ndarray,
         between: np.ndarray | None = None,
@@ -95,7 +93,7 @@ class Regression:
     def __len__(self) -> int:
         return len(self.gram)
 
-    def lifted(self, grams: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+    def lifted(self, grams: np.ndarray) -> np.ndarray:
         """The design's Gram matrix, from each arm's of P."""
         used = np.concatenate([self.shared, self.interacted])
         gram = grams[1][np.ix_(used, used)]

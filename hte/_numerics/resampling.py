@@ -49,6 +49,23 @@ class Signs:
             signs = self._unpack(batch) if batch.start else self._first
             yield batch, (sums.T @ signs.T).T  # draws are contiguous, for quick maxima
 
+    def largest(
+        self, by_group: np.ndarray, unit: np.ndarray, shifts: dict[int, np.ndarray]
+    ) -> dict[int, np.ndarray]:
+        """For each side, the largest of the flipped moments, each times its `unit` and shifted."""
+        largest = {side: np.full(self.draws, -np.inf) for side in shifts}
+        for some in batches(len(unit), max(1, BATCH // unit.shape[1])):
+            scaled = np.multiply(by_group[:, some], unit[some], dtype=np.float32, order="C")
+            for batch, draws in self.flip(scaled.reshape(len(scaled), -1)):
+                for side, row in largest.items():
+                    shift = shifts[side][some].ravel().astype(np.float32)
+                    shifted = draws + shift if shift.any() else draws
+                    if side >= 0:
+                        row[batch] = np.maximum(row[batch], shifted.max(axis=1))
+                    if side <= 0:
+                        row[batch] = np.maximum(row[batch], -shifted.min(axis=1))
+        return largest
+
 
 def resample_counts(drawn: np.ndarray, units: int) -> np.ndarray:
     """How often each row of `drawn` holds each of the `units`."""

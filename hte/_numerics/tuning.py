@@ -24,6 +24,9 @@ AKAIKE = 2
 # The covariates clearly predict treatment on evidence this strong. Within strata they move the
 # propensity only then: in an experiment the stratum's share is exact, and a logit would be noise.
 CONFOUNDING_LEVEL = 0.001
+# The share of a column's stratum mean that is left in it, so that a column which the strata fix is
+# harmless and not singular. Its square is far above rounding error and far below any real variance.
+TRACE = 1e-3
 
 # Terms chosen from the data
 
@@ -55,6 +58,8 @@ RANK_BINS = 2_048
 NEGLIGIBLE_LEVERAGE = 200
 # Past this many clusters, CR2's first-order form is as good as the exact one.
 EXACT_CLUSTERS = 300
+# The exact one takes clusters × terms³ operations; past this many it would take seconds.
+EXACT_WORK = 200_000_000
 # Units are pooled into at most this many groups, whose signs are flipped.
 MOST_GROUPS = 2_048
 # A scan pools further, down to FEWEST_GROUPS, to keep about this many sums.
@@ -104,7 +109,7 @@ GROUPS_A_TERM = 10
 # the second is resampled whole.
 CELL_ROWS = 10
 CELL_CLUSTERS = 5
-# Hsu's own resolution.
+# Hsu's own resolution. Large samples add twice and four times as many parts.
 RESOLUTION = 8
 # Pairs of variables are cut in halves up to this many variables, and also in thirds up to that.
 MOST_PAIRED = 20

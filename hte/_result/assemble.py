@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from hte._estimates.located import most_striking
+from hte._estimates.striking import most_striking
 from hte._hypotheses import BY_NAME, in_words
-from hte._inference.effects import SMALLEST
+from hte._inference.estimates import SMALLEST
 from hte._inference.study import Study
-from hte._methods import source
 from hte._methods.base import Analysis, Finding, Method
+from hte._methods.run import source
 from hte._result.followups import FollowUps, Source, recipes
 from hte._result.record import Estimate, Test
 from hte._result.result import Result

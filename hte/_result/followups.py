@@ -11,15 +11,15 @@ from functools import partial
 from traceback import walk_tb
 from typing import Any
 
-from hte._engine.plans import Plan, guarded, together
+from hte._engine.sums import Statistic
 from hte._engine.threads import serial_blas
 from hte._errors import DataError, HTEError, Unsupported, warn
 from hte._estimates import curves, means
-from hte._estimates.drivers import drivers
-from hte._estimates.located import where
-from hte._estimates.slopes import slopes
-from hte._estimates.spillovers import spillovers
-from hte._estimates.subgroups import subgroups
+from hte._estimates.drivers import Drivers
+from hte._estimates.located import Where
+from hte._estimates.slopes import Slopes
+from hte._estimates.spillovers import Spillovers
+from hte._estimates.subgroups import Subgroups
 from hte._hypotheses import BY_NAME
 from hte._inference.study import Study
 from hte._methods.base import Analysis
@@ -28,8 +28,7 @@ from hte._options import Options
 from hte._progress import Progress
 from hte._sample.sample import Sample
 
-# Recipes that give plans share their passes over the rows.
-Recipe = Callable[[Study], dict[str, Any] | Plan[dict[str, Any]]]
+Recipe = Callable[[Study], Statistic[dict[str, Any]]]
 
 
 @dataclass(frozen=True)
@@ -55,21 +54,21 @@ def recipes(study: Study, analysis: Analysis) -> dict[str, Recipe]:
     """How to compute each follow-up of one call."""
     about, adjusted = study.about, analysis.average.estimator == "doubly robust"
     found: dict[str, Recipe] = {
-        "means": means.means if adjusted else means.unadjusted_means,
-        "slopes": slopes,
-        "slopes of each term": partial(slopes, alone=True),
-        "subgroups": subgroups,
-        "drivers": drivers,
-        "distribution": curves.distributions,
-        "overlap": curves.overlap,
+        "means": means.Means if adjusted else means.unadjusted_means,
+        "slopes": Slopes,
+        "slopes of each term": partial(Slopes, alone=True),
+        "subgroups": Subgroups,
+        "drivers": Drivers,
+        "distribution": curves.Distributions,
+        "overlap": curves.Overlap,
     }
     if about.exposure:
-        found["spillovers"] = spillovers
+        found["spillovers"] = Spillovers
     for variable in about.compared.variables + ([about.exposure] if about.exposure else []):
-        found[f"effect along {variable.name}"] = partial(curves.effect_along, variable=variable)
+        found[f"effect along {variable.name}"] = partial(curves.EffectCurve, variable=variable)
     for null, finding in analysis.findings.items():
         if finding.places and finding.pvalue <= study.options.alpha and null not in BY_NAME:
-            found[f"where {null}"] = partial(where, null=null, finding=finding)
+            found[f"where {null}"] = partial(Where, null=null, finding=finding)
     return found
 
 
@@ -145,14 +144,12 @@ class FollowUps:
 
     def _estimate(self, source: Source, keys: list[str]) -> None:
         shown = "auto" if source.options.progress else False
-        with serial_blas(), Progress(shown, len(keys) + 1) as bar:
-            study, plans = source.study(bar.tick), []
-            for key in keys:
-                bar.step(key)
-                start = partial(self._recipes[key], study)
-                plans.append(guarded(start, DataError, partial(_reason, key)))
+        with serial_blas(), Progress(shown, 1) as bar:
             bar.step("estimating")
-            self._known |= zip(keys, study.rows.run(together(*plans)), strict=True)
+            study = source.study(bar.tick)
+            fits = {key: partial(self._recipes[key], study) for key in keys}
+            for key, found in study.rows.run_all(fits, DataError).items():
+                self._known[key] = _reason(key, found) if isinstance(found, DataError) else found
 
 
 def _came_through_dask(error: Exception) -> bool:

@@ -12,9 +12,8 @@ from hte._engine import threads
 from hte._engine.blocks import Block
 from hte._engine.groups import Groups, products_by
 from hte._engine.parts import Parts
-from hte._engine.plans import Plan, guarded, together
 from hte._engine.rows import Rows
-from hte._inference.influence import Dense, Products
+from hte._inference.features import Dense, Products
 from hte._methods.published import kernels
 from hte._nuisance.logit import Logit, fit_logit
 from hte._numerics import products, resampling
@@ -119,13 +118,23 @@ def test_threads_keep_to_a_containers_quota(tmp_path, monkeypatch, text, most):
     assert threads.thread_count() == most
 
 
-def test_plans_share_their_passes_and_keep_their_errors_apart():
-    rows, passes = Rows.of(block([1.0, 2.0, 6.0])), []
-    rows = replace(rows, tick=lambda: passes.append(1))
-    mean = Plan(lambda b: [b.y.sum(), len(b)], lambda total, n: total / n)
-    squares = mean.then(lambda m: Plan(lambda b: [np.sum((b.y - m) ** 2)], float))
-    failing = guarded(lambda: mean.then(lambda m: {}[m]), KeyError, lambda error: "refused")
-    assert rows.run(together(mean, squares, failing)) == [3, 14, "refused"] and len(passes) == 2
+def test_statistics_share_their_pass_and_keep_their_errors_apart():
+    class Mean:
+        def __init__(self, known):
+            self.known = known
+
+        def sums(self, block):
+            return [block.y.sum(), len(block), None]
+
+        def conclude(self, totals):
+            return self.known[totals[0] / totals[1]]
+
+    passes, y = [], np.tile([1.0, 2.0, 6.0], 20_000)
+    rows = Rows(Parts([replace(block(y), y=y)]), [len(y)], tick=lambda: passes.append(1))
+    fits = {"good": lambda: Mean({3: "three"}), "late": lambda: Mean({}), "early": lambda: {}[0]}
+    found = rows.run_all(fits, KeyError)
+    assert found.pop("good") == "three" and [each.args for each in found.values()] == [(3,), (0,)]
+    assert len(passes) == 3  # the pass, and its two stripes
 
 
 @given(st.integers(0, 12), st.integers(0, 12))

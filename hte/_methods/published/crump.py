@@ -1,22 +1,18 @@
 """Crump, Hotz, Imbens and Mitnik (2008), Nonparametric tests for treatment effect heterogeneity."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import cast
 
 import numpy as np
 from scipy.special import chdtrc, ndtr
 
 from hte._diagnostics import checks
-from hte._diagnostics.thin import Thinness
 from hte._engine.blocks import Block
-from hte._engine.plans import together
 from hte._errors import HTEError, Unsupported, check_choice, check_count, listed
-from hte._inference.effects import Average
+from hte._inference.estimates import Average
 from hte._inference.study import Study
-from hte._inference.wald import Contrast, contrast
-from hte._methods.base import Analysis, Finding, Method, one_by_one
+from hte._inference.wald import Contrast, Sandwich
+from hte._methods.base import Analysis, Finding, StandAlone, one_by_one
 from hte._methods.published.power_series import PowerSeries
 from hte._methods.published.wald_risks import arm_index, wald_risks
 from hte._nuisance.arms import arm_grams
@@ -28,7 +24,7 @@ CONSTANT = np.zeros(1, dtype=np.intp)
 
 
 @dataclass(frozen=True)
-class Crump(Method):
+class Crump(StandAlone):
     """The Wald tests of Crump, Hotz, Imbens and Mitnik (2008), as published.
 
     Parameters
@@ -61,18 +57,18 @@ class Crump(Method):
                 f'vcov="{self.vcov}" is for independent rows. With clusters use "HC0" or "HC1".'
             )
 
-    def _analyse(self, asked: Mapping[Method, list[str]], study: Study, thin: Thinness) -> Analysis:
-        fit = self._fit(study)
+    def _analyse(self, nulls: list[str], study: Study) -> Analysis:
+        fit = self._regress(study)
         warnings, notes = self._review(study, fit)
         if fit.means.wald() is None:
             raise study.exact_fit()
         estimate, error = fit.means.estimate[0], np.sqrt(fit.means.variance[0, 0])
         estimate, error = (float(study.outcome.scale * value) for value in (estimate, error))
         average = Average(estimate, error, NORMAL, estimator="difference in means")
-        findings = study.rows.run(one_by_one(asked[self], partial(self._one, fit, average)))
-        return Analysis(cast(dict[str, Finding], findings), average, warnings, notes)
+        findings = one_by_one(nulls, partial(self._one, fit, average))
+        return Analysis(findings, average, warnings, notes)
 
-    def _fit(self, study: Study) -> "_Fit":
+    def _regress(self, study: Study) -> "_Fit":
         sample, design = study.sample, study.about.covariates
         rows, names = design.rows, list(design.columns)
         if self.select:
@@ -82,8 +78,9 @@ class Crump(Method):
         basis = Basis(sample, series, study.outcome, fixed=False)
         # A regression in each arm (section III.B), and the same on the constant alone.
         fits = basis.regression(basis.both), Regression(basis.grams, CONSTANT, CONSTANT)
-        plans = (contrast(sample, basis, fit, len(fit.interacted), self.vcov) for fit in fits)
-        return _Fit(names, series, basis, *study.rows.run(together(*plans)))
+        both = [Sandwich(sample, basis, fit, len(fit.interacted), self.vcov) for fit in fits]
+        totals = study.rows.totals([each.sums for each in both])
+        return _Fit(names, series, basis, *map(Sandwich.conclude, both, totals))
 
     def _one(self, fit: "_Fit", average: Average, null: str) -> Finding:
         if null == "average":

@@ -9,7 +9,6 @@ import numpy as np
 from scipy import sparse
 
 from hte import _limits
-from hte._engine.plans import Plan
 from hte._errors import HTEError, Unsupported, check_choice, check_count
 from hte._hypotheses import SIDE
 from hte._inference.study import Study
@@ -75,7 +74,7 @@ class Hsu(Method):
         if not (is_number(self.eta) and 0 <= self.eta < 0.5):
             raise HTEError(f"eta must be from 0 to below 0.5, such as 1e-6; got {self.eta!r}.")
 
-    def _test(self, nulls: list[str], study: Study) -> Plan[Findings]:
+    def _test(self, nulls: list[str], study: Study) -> Findings:
         logit = series_logit(study, self.degree)
         return by_order(nulls, study, partial(self._at_order, study, logit))
 

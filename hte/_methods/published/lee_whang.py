@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from hte._engine.plans import Plan
 from hte._errors import HTEError, Unsupported, check_choice, listed
 from hte._hypotheses import SIDE
 from hte._inference.study import Study
@@ -83,8 +82,8 @@ class LeeWhang(Method):
             if not self.contact_set:
                 raise HTEError("contact_threshold is for the contact set. Add contact_set=True.")
 
-    def _test(self, nulls: list[str], study: Study) -> Plan[Findings]:
-        def at_order(order: int, some: list[str]) -> Plan[Findings]:
+    def _test(self, nulls: list[str], study: Study) -> Findings:
+        def at_order(order: int, some: list[str]) -> Findings:
             fit = self._estimate(study, order)
             return one_by_one(some, partial(self._one, study.sample.n, order, fit))
 

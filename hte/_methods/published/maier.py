@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from hte._engine.plans import Plan
 from hte._errors import HTEError, Unsupported, check_choice, check_count
 from hte._hypotheses import DISTRIBUTIONAL, SIDE
 from hte._inference.study import Study
@@ -53,7 +52,7 @@ class Maier(Method):
             )
         return "1"
 
-    def _test(self, nulls: list[str], study: Study) -> Plan[Findings]:
+    def _test(self, nulls: list[str], study: Study) -> Findings:
         logit = series_logit(study, self.degree)
         return by_order(nulls, study, partial(self._at_order, study, logit))
 

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.special import ndtr
 
 from hte._engine.groups import sum_by
-from hte._engine.plans import Plan
 from hte._errors import DataError, HTEError, Unsupported, check_choice, counted
 from hte._inference.study import Study
 from hte._methods.base import Finding, Findings, Method, one_by_one
@@ -71,7 +70,7 @@ class Owusu(Method):
         if self.inference == "bootstrap" and "cluster" not in asked:
             raise HTEError("Owusu's bootstraps resample clusters. Add || cluster to the formula.")
 
-    def _test(self, nulls: list[str], study: Study) -> Plan[Findings]:
+    def _test(self, nulls: list[str], study: Study) -> Findings:
         return one_by_one(nulls, partial(self._one, study, _Data(study, self)))
 
     def _one(self, study: Study, data: "_Data", null: str) -> Finding:

@@ -1,0 +1,132 @@
+"""Scores for the null that the effect lies in the span of some `free` columns of a ladder.
+
+For a feature f of the covariates, the score is Σ ω f · loading · residual, with the residual of
+the null model and f net of the free columns. Its mean is zero under the null. Over all the
+covariates the null is fitted within the outcome's regression; with by=, to the scores afterwards.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from hte._engine.blocks import Block, Columns
+from hte._engine.groups import Groups
+from hte._engine.rows import Rows
+from hte._engine.sums import Statistic
+from hte._inference.features import Dense, Products
+from hte._inference.projection import NormalEquations
+from hte._inference.scores import GroupInfluence, Influence, InfluenceSums, Score, fitted_score
+from hte._nuisance.basis import Basis
+from hte._nuisance.ladder import Ladder
+from hte._nuisance.models import NullModels
+from hte._nuisance.propensity import Propensity
+from hte._numerics.regression import independent, partial_out, take, weighted_gram
+
+
+class Interactions:
+    """Nulls as interactions in the outcome's regression. Any of the columns `free` may be freed."""
+
+    def __init__(
+        self, rows: Rows, basis: Basis, propensity: Propensity, free: np.ndarray, d: Columns
+    ) -> None:
+        self.basis, self.ladder, self.columns = basis, basis.terms, basis.both
+        self._propensity = propensity
+        self._models = NullModels(rows, basis, free, d, propensity.loading)
+
+    def restrict(self, rows: Rows, free: np.ndarray) -> "WithinRegression":
+        return WithinRegression(Score(rows, self._models.fit(free), self._propensity, "overlap"))
+
+    def working(self, free: np.ndarray, tested: np.ndarray) -> np.ndarray:
+        """The tested columns' variance, up to scale, were the errors independent and as ω says."""
+        gram = self.basis.regression(np.concatenate([free, tested])).gram
+        return partial_out(gram, len(self.basis.shared) + len(free))
+
+
+@dataclass(frozen=True)
+class WithinRegression:
+    """The score already allows for the null's fit."""
+
+    score: Score
+
+    def scores(self, features: Dense | Products, groups: Groups) -> Statistic[Influence]:
+        return GroupInfluence(self.score, features, groups)
+
+
+class Projections:
+    """Nulls as regressions of a doubly robust score on the compared covariates' ladder.
+
+    The score's responses are the outcome and the regressor. `omega` may depend on the compared
+    variables only, or it would change the average.
+    """
+
+    def __init__(
+        self, rows: Rows, score: Score, ladder: Ladder, usable: np.ndarray, omega: Columns | None
+    ) -> None:
+        self._score, self.ladder, self._omega = score, ladder, omega
+        equations = partial(NormalEquations.of, score, ladder, omega)
+        self._equations, self._gram = rows.totals([equations, self._variance])
+        self.columns = independent(self._gram, usable)
+
+    def _variance(self, block: Block) -> np.ndarray:
+        usual = self._score.factors(block).typical ** 2
+        if self._omega:
+            usual = block.memo(self._omega) * block.weights * (usual > 0)
+        return weighted_gram(block.memo(self.ladder), usual)
+
+    def restrict(self, rows: Rows, free: np.ndarray) -> "AfterProjection":
+        """The doubly robust score of y - effect(x) · w, the effect being fitted on `free`."""
+        inverse = self._equations.inverse(free)
+        net = partial(self._net_of, inverse @ self._equations.outcome)
+        score = fitted_score(rows, self._score.propensity, net, self._score.target)
+        return AfterProjection(score, self.ladder, free, self._omega, inverse[np.ix_(free, free)])
+
+    def _net_of(self, effect: np.ndarray, block: Block) -> np.ndarray:
+        y, w = self._score.responses(block)
+        return np.array([y - w * (effect @ block.memo(self.ladder)), w])
+
+    def working(self, free: np.ndarray, tested: np.ndarray) -> np.ndarray:
+        net = (np.eye(len(self.ladder)) - self._equations.m @ self._equations.inverse(free))[tested]
+        return net @ self._gram @ net.T
+
+
+@dataclass(frozen=True)
+class AfterProjection:
+    """The score knows nothing of the null's fit, so features are taken net of the free columns."""
+
+    score: Score
+    ladder: Ladder
+    free: np.ndarray
+    omega: Columns | None
+    inverse: np.ndarray  # of the free columns' cross-products
+
+    def scores(self, features: Dense | Products, groups: Groups) -> Statistic[Influence]:
+        return _NetOfFree(self, features, groups)
+
+
+class _NetSums(NamedTuple):
+    influence: InfluenceSums
+    cross: np.ndarray  # of the free columns and the features, with the free columns
+
+
+class _NetOfFree:
+    def __init__(self, null: AfterProjection, features: Dense | Products, groups: Groups) -> None:
+        self._null, self._features = null, features
+        self._influence = GroupInfluence(null.score, Dense(self._weighted), groups)
+
+    def _free(self, block: Block) -> np.ndarray:
+        return take(block.memo(self._null.ladder), self._null.free)
+
+    def _weighted(self, block: Block) -> np.ndarray:
+        f, omega = np.vstack([self._free(block), self._features.columns(block)]), self._null.omega
+        return f if omega is None else f * block.memo(omega)
+
+    def sums(self, block: Block) -> _NetSums:
+        cross = block.memo(self._weighted) @ (self._free(block) * self._null.score(block)[1]).T
+        return _NetSums(self._influence.sums(block), cross)
+
+    def conclude(self, sums: _NetSums) -> Influence:
+        found, free = self._influence.conclude(sums.influence), len(self._null.free)
+        net = np.hstack([-sums.cross[free:] @ self._null.inverse, np.eye(len(sums.cross) - free)])
+        return Influence(net @ found.total[:, :1], (found.by_group[:, :, 0] @ net.T)[:, :, None])
