@@ -1,12 +1,13 @@
 """hte_test: formula -> sample -> tests -> result."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from hte import _methods
+from hte import _designs, _methods
+from hte._designs.call import Call, Case
 from hte._engine.threads import serial_blas
 from hte._errors import check_choice, warn
 from hte._formula import roles as formulas
@@ -21,7 +22,6 @@ from hte._options import Options, by_terms, column_options, root_seed
 from hte._progress import Progress
 from hte._result.assemble import assemble
 from hte._result.result import Result
-from hte._sample.encode import prepare
 
 
 def hte_test(
@@ -116,6 +116,7 @@ def hte_test(
     options = Options(
         order, known, target, trim, alpha, n_boot, root_seed(seed), progress is not False, better
     )
+    call = Call(options, treated, control, missing)
     chosen = _methods.named(method)
     lead = chosen or DoublyRobust()
 
@@ -125,27 +126,34 @@ def hte_test(
     indexed = tables.index_names(data) if columns else []
     roles = formulas.read(formula, columns, scope, engine, lead._by(by_terms(by)), extra, indexed)
     methods = _methods.assign(null, chosen, "exposure" in roles.single, better)
-    lead._check(_asked(roles, options, tables.is_dask(data), missing))
+    lead._check(_asked(roles, call, tables.is_dask(data)))
 
     with serial_blas(), Progress(progress, 3) as bar:
         bar.step("reading the data")
-        sample = prepare(data, roles, treated, control, missing)
-        bar.step("fitting the models")
-        study = open_study(sample, options, bar.tick, lead._needs_matches)
-        bar.step("testing")
-        analysis = analyse(methods, study, by_name=_methods.named_nulls(null))
-        analysis.warnings.extend(sample.about.warnings)
-        result = assemble(study, methods, analysis)
-    for warning in analysis.warnings:
+        (case,) = _designs.cases(data, roles, call)
+        result = _tested(case, methods, lead, _methods.named_nulls(null), bar)
+    for warning in result._context["warnings"]:
         warn(warning)
     return result
 
 
-def _asked(roles: Roles, options: Options, dask: bool, missing: str) -> set[str]:
+def _tested(
+    case: Case, methods: Mapping[str, Method], lead: Method, named: Collection[str], bar: Progress
+) -> Result:
+    bar.step("fitting the models")
+    study = open_study(case.sample, case.options, bar.tick, lead._needs_matches)
+    bar.step("testing")
+    analysis = analyse(methods, study, by_name=named)
+    analysis.warnings.extend(case.sample.about.warnings)
+    return assemble(study, methods, analysis)
+
+
+def _asked(roles: Roles, call: Call, dask: bool) -> set[str]:
     """The roles and options in use that some methods cannot honour."""
+    options = call.options
     flags = {
         "dask": dask,
-        "keep": missing == "keep",
+        "keep": call.missing == "keep",
         "strata": bool(roles.strata),
         "by": roles.by is not None,
         "propensity": options.propensity is not None,

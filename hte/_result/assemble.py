@@ -74,6 +74,7 @@ def _context(study: Study, analysis: Analysis) -> dict[str, Any]:
         | {t.name: [v.name for v in t.variables] for t in about.compared.terms},
         "exposure": about.exposure.name if about.exposure else None,
         "exposure_levels": about.exposure.levels if about.exposure else None,
+        "design": dict(about.design),
         "dropped": list(about.dropped),
         "observational": "propensity" in vars(study) and study.propensity.confounded,
         "estimator": average.estimator,

@@ -32,6 +32,7 @@ class About:
     warnings: list[str] = field(default_factory=list)
     index: Any = field(default=None, repr=False, compare=False)  # the caller's; None for Dask
     ordinal: bool = False  # whether the outcome is the codes of ordered labels
+    design: dict[str, Any] = field(default_factory=dict)  # for the summary; built-in values only
 
     @property
     def assignment(self) -> str:
