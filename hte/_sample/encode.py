@@ -1,7 +1,9 @@
 """From the user's data to blocks of numbers."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,16 +27,32 @@ from hte._terms.factors import Levels
 from hte._terms.recipe import Recipe
 
 
-def prepare(data: Any, roles: Roles, treated: Any, control: Any, missing: str) -> Sample:
-    """The sample that `roles` describe.
+class Table:
+    """The caller's data, inspected once. Any outcome's sample of any two arms can be taken from it.
 
-    A Dask input is read three times: for what its columns hold, for the codebook, and to check
-    and count its numbers. Strata, and each factor that a term computes, need more readings.
+    A Dask input is read once for what its columns hold, then twice for each sample: for the
+    codebook, and to check and count its numbers. Strata, and each factor that a term computes,
+    need more readings.
     """
-    with suppress(Reordered):
-        return encode(usable.select(usable.inspect(data, roles, missing), treated, control), roles)
-    frame = usable.inspect(data, roles, missing, sort=True)
-    return encode(usable.select(frame, treated, control), roles)
+
+    def __init__(self, data: Any, outcomes: Sequence[Roles], missing: str) -> None:
+        self._inspect = partial(usable.inspect, data, outcomes, missing)
+        try:
+            self.frames = self._inspect()
+        except Reordered:
+            self.frames = self._inspect(sort=True)
+
+    def sample(self, outcome: int, treated: Any, control: Any) -> Sample:
+        roles = self.frames[outcome].roles
+        with suppress(Reordered):
+            return encode(usable.select(self.frames[outcome], treated, control), roles)
+        self.frames = self._inspect(sort=True)
+        return encode(usable.select(self.frames[outcome], treated, control), roles)
+
+
+def prepare(data: Any, roles: Roles, treated: Any, control: Any, missing: str) -> Sample:
+    """The one sample that `roles` describe."""
+    return Table(data, [roles], missing).sample(0, treated, control)
 
 
 def encode(kept: usable.Usable, roles: Roles) -> Sample:

@@ -16,6 +16,7 @@ MOST_LOST = 0.1  # of the rows, to missing covariates, before missing="keep" is 
 ATTRITION_Z = 2.58  # a two-sided test at 1%
 ATTRITION_GAP = 0.02  # so that a trifle in a huge sample raises no alarm
 MOST_NAMED = 8
+OTHER_ARMS = "in other arms"
 
 
 @dataclass

@@ -50,6 +50,22 @@ def _present(masks: Masks, keys: Iterable[str], rows: int) -> np.ndarray:
     return ~absent
 
 
+class Survey:
+    """What the columns of one part hold. Each is examined once, for all the outcomes."""
+
+    def __init__(self, table: Columns, lazy: bool) -> None:
+        self.table, self.masks = table, gaps_of(table, table)
+        self.gaps = Counter({name: int(np.count_nonzero(m)) for name, m in self.masks.items()})
+        self.fingerprint = fingerprints.fingerprint(table) if lazy else None
+        self._contents: dict[tuple[str, frozenset[Use]], Contents] = {}
+
+    def contents(self, name: str, uses: set[Use]) -> Contents:
+        if (key := (name, frozenset(uses))) not in self._contents:
+            present = length(self.table) - self.gaps[name]
+            self._contents[key] = describe(self.table[name], present, uses)
+        return self._contents[key]
+
+
 @dataclass(frozen=True)
 class Reader:
     """It holds no reference to the caller's scope or data, so it can travel to Dask's workers."""
@@ -71,10 +87,15 @@ class Reader:
     def reading(self, readings: Mapping[str, Reading]) -> "Reader":
         return replace(self, evaluate=replace(self.evaluate, readings=readings))
 
-    def inspect(self, part: Columns, lazy: bool) -> Seen:
-        rows, masks = length(part), gaps_of(part, self.uses)
-        gaps = Counter({key: int(np.count_nonzero(mask)) for key, mask in masks.items()})
-        contents = {k: describe(part[k], rows - gaps[k], use) for k, use in self.uses.items()}
+    def own(self, table: Columns) -> Columns:
+        """Its columns of a table that has the caller's names, under their aliases."""
+        return {key: table[self.evaluate.name(key)] for key in self.uses}
+
+    def inspect(self, survey: Survey) -> Seen:
+        part, name = self.own(survey.table), self.evaluate.name
+        rows, masks = length(part), {k: survey.masks[name(k)] for k in part if survey.gaps[name(k)]}
+        gaps = Counter({key: survey.gaps[name(key)] for key in masks})
+        contents = {key: survey.contents(name(key), use) for key, use in self.uses.items()}
         incomplete = rows - int(np.count_nonzero(_present(masks, self.required, rows)))
         counted = ("treatment", "weights", "instrument")
         keys = [key for role in counted for key in self.reads.get(role, ())]
@@ -83,8 +104,7 @@ class Reader:
             readings = {key: decide(key, contents[key], self.uses[key], []) for key in keys}
             counts = self.reading(readings).count(part, masks)
         readings = {key: reading for key, reading in readings.items() if contents[key].kinds}
-        mark = fingerprints.fingerprint(part) if lazy else None
-        return Seen(rows, incomplete, gaps, contents, readings, counts, mark)
+        return Seen(rows, incomplete, gaps, contents, readings, counts, survey.fingerprint)
 
     def count(self, part: Columns, masks: Masks) -> RowCounts:
         rows, evaluate = length(part), self.evaluate

@@ -1,6 +1,7 @@
 """The first pass: what the columns hold, which rows are usable, and why the others are not."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import add
@@ -14,10 +15,11 @@ from hte._errors import DataError, counted
 from hte._formula.roles import Roles
 from hte._frames import fingerprints, tables
 from hte._frames.kinds import decide
+from hte._frames.labels import plain
 from hte._frames.tables import Columns
 from hte._sample import arms, exclusions
 from hte._sample.exclusions import RowCounts
-from hte._sample.reader import Reader, gaps_of
+from hte._sample.reader import Reader, Seen, Survey, gaps_of
 from hte._terms.evaluate import Evaluator, check_finite
 
 
@@ -34,6 +36,11 @@ class Frame:
     gaps: Counter[str]  # missing values by column
     notes: list[str]
     index: pd.Index | None
+    scale: Sequence[Any] = ()  # the treatment's labels, if it is an ordered categorical
+
+    @property
+    def total(self) -> RowCounts:
+        return reduce(add, self.counts)
 
     @property
     def detail(self) -> str:
@@ -56,38 +63,62 @@ class Usable:
     index: pd.Index | None
 
 
-def inspect(data: Any, roles: Roles, missing: str, sort: bool = False) -> Frame:
-    """Decide how each column is read, and count the rows of each treatment label by their fate.
+def inspect(data: Any, outcomes: Sequence[Roles], missing: str, sort: bool = False) -> list[Frame]:
+    """A frame for each outcome, from one reading of the data.
 
     `sort` says that the rows of a Dask partition come in no fixed order.
     """
-    parts = tables.select(data, {key: roles.names.columns[key] for key in roles.used})
-    if sort or tables.is_shuffled(parts):
-        parts = parts.apply(fingerprints.by_content)
-    reader, notes = Reader.of(roles, missing == "keep"), list(roles.names.notes)
-    seen = parts.collect(partial(reader.inspect, lazy=parts.lazy))
-    if parts.lazy:
-        parts = parts.apply(fingerprints.unchanged, [part.fingerprint for part in seen])
+    columns = [roles.names.columns[key] for roles in outcomes for key in roles.used]
+    table = tables.select(data, {name: name for name in columns})
+    if sort or tables.is_shuffled(table):
+        table = table.apply(fingerprints.by_content)
+    readers = [Reader.of(roles, missing == "keep") for roles in outcomes]
+    seen = table.collect(partial(_inspect_part, readers, lazy=table.lazy))
+    if table.lazy:
+        table = table.apply(fingerprints.unchanged, [part[0].fingerprint for part in seen])
+    return [
+        _frame(data, table.apply(reader.own), roles, reader, own, missing)
+        for roles, reader, own in zip(outcomes, readers, zip(*seen, strict=True), strict=True)
+    ]
+
+
+def _inspect_part(readers: list[Reader], part: Columns, lazy: bool) -> list[Seen]:
+    survey = Survey(part, lazy)
+    return [reader.inspect(survey) for reader in readers]
+
+
+def _frame(
+    data: Any,
+    parts: Parts[Columns],
+    roles: Roles,
+    reader: Reader,
+    seen: Sequence[Seen],
+    missing: str,
+) -> Frame:
+    """Decide how each column is read, and count the rows of each treatment label by their fate."""
+    notes = list(roles.names.notes)
     rows, incomplete = sum(part.rows for part in seen), sum(part.incomplete for part in seen)
     gaps = sum((part.gaps for part in seen), Counter())
     frame = Frame(parts, roles, reader, [], rows, incomplete, gaps, notes, tables.index(data, rows))
     _check_rows(frame, missing)
     roles.names.check_values(rows)
 
-    readings = {}
+    readings, scale = {}, []
     for key, uses in reader.uses.items():
         contents = reduce(add, (part.contents[key] for part in seen))
         readings[key] = decide(roles.names.restore(key), contents, uses, notes)
+        if key == roles.single["treatment"] and contents.declared and contents.declared[0].ordered:
+            scale = [plain(label) for label in contents.declared[0].categories]
     reader = reader.reading(readings)
     counts = [s.counts for s in seen if s.counts and s.readings.items() <= readings.items()]
     if len(counts) < len(seen):  # a part misjudged a column
         counts = parts.collect(lambda part: reader.count(part, gaps_of(part, gaps)))
-    return replace(frame, reader=reader, counts=counts)
+    return replace(frame, reader=reader, counts=counts, scale=scale)
 
 
 def select(frame: Frame, treated: Any, control: Any) -> Usable:
     """Drop rows with a missing value, a zero weight or another arm."""
-    roles, reader, total = frame.roles, frame.reader, reduce(add, frame.counts)
+    roles, reader, total = frame.roles, frame.reader, frame.total
     _check_weights(total, roles)
     check_finite(roles.label("treatment"), total.usable[None])
     chosen = arms.choose(roles.label("treatment"), list(total.usable), treated, control)
@@ -100,7 +131,7 @@ def select(frame: Frame, treated: Any, control: Any) -> Usable:
     dropped = [
         (frame.incomplete, f"with missing values ({frame.detail}){by_arm(total.incomplete)}"),
         (total.weights["zero"], f"with zero weight{by_arm(total.weightless)}"),
-        (total.usable.total() - sum(sizes), "in other arms"),
+        (total.usable.total() - sum(sizes), exclusions.OTHER_ARMS),
     ]
     fatal = [key for key in reader.required if frame.gaps[key]]
     # A small sample's rows are put in another order.
