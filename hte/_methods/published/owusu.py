@@ -26,7 +26,7 @@ WORKING_SIZE = 200_000  # numbers in any one array of draws
 MOST_CLUSTERS = 20_000  # for the bootstraps, which keep every cluster's kernel sums
 # The normal law takes each window's variance as known. With fewer rows an arm than this in the
 # median window, S1 rejects too often (docs/replication.md).
-ROWS_FOR_NORMAL = 20
+ROWS_FOR_NORMAL = 30
 # With two covariates, the default window holds about this many rows of the smallest arm. Fewer
 # take S1's size to 8% or more; more add to the bias of smoothing.
 ROWS_BY_DEFAULT = 60
