@@ -134,6 +134,8 @@ def outlier_warnings(sample: Sample) -> Iterator[str]:
         for row, out in zip(x, far, strict=True)
     ]
     for j in np.flatnonzero(((beyond.max(axis=1) > 1_000 * (high - low)) | coded) & (high > low)):
+        if j == 0 and sample.about.latent:  # its stand-ins are not values of the user's
+            continue
         yield (
             f"{names[j]} has the extreme value {x[j, beyond[j].argmax()]:.6g}, which swamps the "
             "rest. If it is a code for missing, replace it with NaN."

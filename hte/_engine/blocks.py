@@ -33,6 +33,7 @@ class Block:
     source: np.ndarray | None = (
         None  # each row's place in the caller's frame, unless it is `position`
     )
+    carried: np.ndarray | None = None  # a design's own numbers by rows, which the core never reads
     _memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __len__(self) -> int:

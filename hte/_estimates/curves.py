@@ -124,14 +124,15 @@ class Distributions(Estimator):
     compliers (Abadie 2002); without an instrument everyone complies.
     """
 
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: Study, at: np.ndarray | None = None) -> None:
         self._study, sample = study, study.sample
-        self._at = responses.thresholds(sample.pilot.y, 2 * POINTS, 1, sample.outcome_range)
+        self._at = responses.thresholds_of(sample, 2 * POINTS, 1) if at is None else at
+        self._below = responses.shortfalls_of(sample, self._at)
         ratios = Ratios(study.rows, study.score(self._responses), everyone)
         self.errors = ratios.errors(study.groups())
 
     def _responses(self, block: Block) -> np.ndarray:
-        below = responses.shortfall(block.y, self._at, 1)
+        below = self._below(block)
         return np.vstack([below, below * block.w, block.w])
 
     def describe(self, found: Effects) -> dict[str, Any]:

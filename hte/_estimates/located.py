@@ -13,7 +13,7 @@ from hte._inference.effects import Ratios
 from hte._inference.estimates import Effects
 from hte._inference.study import Study
 from hte._methods.base import Finding
-from hte._nuisance.responses import shortfall
+from hte._nuisance.responses import shortfalls_of
 
 
 class Where(Estimator):
@@ -33,10 +33,11 @@ class Where(Estimator):
         self._threshold = finding.details.get("threshold", math.inf)
         score, self._unit, sign = study.effect_score, study.outcome.scale, SIDE.get(null, 0)
         if math.isfinite(self._threshold):
-            self._order = order = response_order(null, study.options.order)
-            self._scale, self._upper = study.outcome.scale, study.options.upper_tail(order)
-            self._unit = self._scale ** (order - 1) * math.factorial(order - 1)
-            score, sign = study.score(self._shortfall), sign if self._upper else -sign
+            order, at = response_order(null, study.options.order), np.array([self._threshold])
+            scale, upper = study.outcome.scale, study.options.upper_tail(order)
+            self._gap = shortfalls_of(study.sample, at, order, scale, upper)
+            self._unit = scale ** (order - 1) * math.factorial(order - 1)
+            score, sign = study.score(self._shortfall), sign if upper else -sign
         ratios = Ratios(study.rows, score, self._inside)
         if sign * ratios.estimate[0] < 0:
             raise Unsupported("the evidence comes from weighted rows, and no one subgroup shows it")
@@ -50,8 +51,7 @@ class Where(Estimator):
         return block.memo(self._inside) @ arms.T
 
     def _shortfall(self, block: Block) -> np.ndarray:
-        at = np.array([self._threshold])
-        return np.vstack([shortfall(block.y, at, self._order, self._scale, self._upper), block.w])
+        return np.vstack([self._gap(block), block.w])
 
     def describe(self, found: Effects) -> dict[str, Any]:
         estimate, margin = self._unit * found.estimate, self._unit * found.margins(self._alpha)

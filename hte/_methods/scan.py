@@ -106,10 +106,11 @@ class SignScan:
         )
         self._order = order = response_order(nulls[0], study.options.order)
         if order:
-            upper, ends = study.options.upper_tail(order), sample.outcome_range
-            at = responses.thresholds(sample.pilot.y, scan.n_thresholds, order, ends, upper)
+            upper = study.options.upper_tail(order)
+            at = responses.thresholds_of(sample, scan.n_thresholds, order, upper)
             self._levels = at.tolist() + [np.inf] * (order == 3)
-            shortfalls = responses.Shortfalls(study.outcome, at, order, upper)
+            gaps = responses.shortfalls_of(sample, at, order, study.outcome.scale, upper)
+            shortfalls = responses.Shortfalls(study.outcome, gaps, order, upper)
             score = fitted_score(rows, propensity, shortfalls, target)
         else:
             # Positive weights keep a sign, but would change an average over other covariates.

@@ -1,11 +1,13 @@
 """The functions of the outcome whose means are compared between the arms."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from hte._engine.blocks import Block
+from hte._engine.blocks import Block, Columns
 from hte._numerics.regression import standardiser
 from hte._sample.sample import Sample
 
@@ -59,6 +61,25 @@ def thresholds(
     return values[:-1] if order == 1 else values[values > ends[0]]
 
 
+def thresholds_of(sample: Sample, count: int, order: int, upper: bool = False) -> np.ndarray:
+    if latent := sample.about.latent:
+        return latent.thresholds(count, order, upper)
+    return thresholds(sample.pilot.y, count, order, sample.outcome_range, upper)
+
+
+def shortfalls_of(
+    sample: Sample, at: np.ndarray, order: int = 1, scale: float = 1.0, upper: bool = False
+) -> Columns:
+    """The `shortfall` of the sample's outcome or, if that is not always seen, its stand-in."""
+    function = partial(shortfall, thresholds=at, order=order, scale=scale, upper=upper)
+    latent = sample.about.latent
+    return latent.responses(function) if latent else partial(_of_outcome, function)
+
+
+def _of_outcome(function: Callable[[np.ndarray], np.ndarray], block: Block) -> np.ndarray:
+    return function(block.y)
+
+
 @dataclass(frozen=True, eq=False)
 class Shortfalls:
     """Minus the shortfalls or, with `upper`, the excesses: either way each rises with the outcome.
@@ -67,12 +88,12 @@ class Shortfalls:
     """
 
     outcome: Outcome
-    thresholds: np.ndarray
+    gaps: Columns  # from `shortfalls_of`
     order: int
     upper: bool = False
 
     def __call__(self, block: Block) -> np.ndarray:
-        values = shortfall(block.y, self.thresholds, self.order, self.outcome.scale, self.upper)
+        values = self.gaps(block)
         if not self.upper:
             np.negative(values, out=values)
         return np.vstack([values, self.outcome(block)]) if self.order == 3 else values

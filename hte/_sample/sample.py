@@ -12,6 +12,7 @@ from hte._engine.blocks import Block, concatenate
 from hte._engine.parts import Parts
 from hte._engine.rows import Rows
 from hte._errors import DataError, counted
+from hte._sample.latent import Latent
 from hte._sample.order import in_canonical_order
 from hte._sample.ranks import Ranks, rank_all
 from hte._sample.strata import Strata, stratified
@@ -33,6 +34,7 @@ class About:
     index: Any = field(default=None, repr=False, compare=False)  # the caller's; None for Dask
     ordinal: bool = False  # whether the outcome is the codes of ordered labels
     design: dict[str, Any] = field(default_factory=dict)  # for the summary; built-in values only
+    latent: Latent | None = None  # the outcome, if y only stands in for it
 
     @property
     def assignment(self) -> str:
@@ -89,7 +91,7 @@ class Sample:
     @property
     def has_ratios(self) -> bool:
         """Whether the outcome is never negative, and its zero is not just a code."""
-        return self.outcome_range[0] >= 0 and not self.about.ordinal
+        return bool(self.about.latent) or (self.outcome_range[0] >= 0 and not self.about.ordinal)
 
     @property
     def large(self) -> bool:
