@@ -66,6 +66,23 @@ MOST_GROUPS = 2_048
 SCAN_SUMS = 2_000_000
 FEWEST_GROUPS = 256
 
+# Censored times
+
+# The default horizon leaves this share of every arm at risk: where Pocock, Clayton and Altman
+# (2002) would end a plot of survival. Inverse weights for censoring are then at most 10 on average.
+AT_RISK_SHARE = 0.1
+# A chance of still being followed counts as at least this, so that no row stands for more than 20.
+# A horizon at which a whole arm's chance is lower is refused.
+LEAST_FOLLOWED = 0.05
+# In an arm where nothing predicts censoring, the chance that some column is taken to.
+CENSORING_LEVEL = 0.05
+# A tenth of one event's information: enough to keep a coefficient finite if a level has none.
+COX_RIDGE = 0.1
+# Equal parts of the risk of censoring. Their means keep over 99% of a normal index's variance.
+RISK_CLASSES = 32
+# Events at more distinct times are moved to the nearest of this many. Five years of days fit.
+MOST_TIMES = 2_048
+
 # Intervals
 
 # How much an estimate's squared skewness adds to 1 / df. The Edgeworth expansion of a two-sided

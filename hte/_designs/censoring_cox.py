@@ -1,0 +1,106 @@
+"""Cox's proportional hazards, with Efron's (1977) rule for ties, and a choice of its columns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtri
+
+from hte._designs.censoring_curves import Spells
+from hte._numerics import tuning
+from hte._numerics.regression import weighted_gram
+
+MOST_ITERATIONS = 50
+CONVERGED = 1e-9  # the gain in log likelihood that one more step would bring, doubled
+
+
+@dataclass(frozen=True, eq=False)
+class Cox:
+    """The partial likelihood at some coefficients, with its first two derivatives."""
+
+    coefficients: np.ndarray
+    index: np.ndarray  # each row's log relative risk
+    expected: np.ndarray  # each row's cumulative hazard while it was at risk
+    likelihood: float
+    score: np.ndarray
+    information: np.ndarray
+
+
+def fit_cox(spells: Spells, x: np.ndarray, ridge: float = tuning.COX_RIDGE) -> Cox:
+    """Newton's method, halving a step that does not raise the likelihood. `x` is terms by rows."""
+    fit = _at(spells, x, np.zeros(len(x)), ridge)
+    for _ in range(MOST_ITERATIONS):
+        step = np.linalg.solve(fit.information, fit.score)
+        while fit.score @ step > CONVERGED:
+            tried = _at(spells, x, fit.coefficients + step, ridge)
+            if tried.likelihood > fit.likelihood:
+                fit = tried
+                break
+            step /= 2
+        else:
+            break
+    return fit
+
+
+def _at(spells: Spells, x: np.ndarray, coefficients: np.ndarray, ridge: float) -> Cox:
+    """The j-th of d rows that end together faces those that outlast them, and j / d of the d."""
+    counts = np.bincount(spells.last[spells.ends], minlength=spells.steps)
+    step = np.repeat(np.arange(spells.steps), counts)
+    share = (np.cumsum(counts)[step] - np.arange(len(step))) / counts[step]
+    weight = spells.by_step(spells.ends)[step] / counts[step]
+
+    def faced(values: np.ndarray) -> np.ndarray:
+        return spells.outlasting(values)[step] + share * spells.by_step(values * spells.ends)[step]
+
+    index = coefficients @ x
+    shifted = np.maximum(index - index.max(), -300)  # so that no sum overflows or vanishes
+    risk = np.exp(shifted)
+    total = faced(risk)
+    means = np.array([faced(risk * column) / total for column in x]).reshape(len(x), len(step))
+    hazard = np.cumsum(np.bincount(step, weight / total, spells.steps))
+    spared = np.bincount(step, weight * (1 - share) / total, spells.steps)
+    expected = risk * (hazard[spells.last] - spells.ends * spared[spells.last])
+    likelihood = (spells.weights * spells.ends) @ shifted - weight @ np.log(total)
+    information = (x * spells.weights * expected) @ x.T - (means * weight) @ means.T
+    return Cox(
+        coefficients,
+        index,
+        expected,
+        float(likelihood - ridge * coefficients @ coefficients / 2),
+        x @ (spells.weights * (spells.ends - expected)) - ridge * coefficients,
+        information + ridge * np.eye(len(x)),
+    )
+
+
+def select_cox(spells: Spells, x: np.ndarray) -> tuple[list[int], Cox]:
+    """Add the column with the largest score statistic, while it passes Bonferroni's bar.
+
+    The columns must be standardised. One is allowed for every few rows that end.
+    """
+    chosen: list[int] = []
+    fit, bar = fit_cox(spells, x[:0]), chdtri(1, tuning.CENSORING_LEVEL / max(len(x), 1))
+    room = np.count_nonzero(spells.ends) // tuning.ROWS_A_TERM
+    while len(chosen) < min(room, len(x), tuning.MOST_CHOSEN):
+        statistics = _score_statistics(spells, x, chosen, fit.expected)
+        if statistics.max() <= bar:
+            break
+        chosen.append(int(statistics.argmax()))
+        fit = fit_cox(spells, x[chosen])
+    return chosen, fit
+
+
+def _score_statistics(
+    spells: Spells, x: np.ndarray, chosen: list[int], expected: np.ndarray
+) -> np.ndarray:
+    """(Σ w f (ends - expected))² / Σ w² f² expected, for each column f net of the chosen ones.
+
+    The variance is a Poisson count's, which errs on the large side.
+    """
+    weights, known = spells.weights, np.vstack([np.ones(len(expected)), x[chosen]])
+    weighted, variance = known * weights * expected, weights**2 * expected
+    slopes = np.linalg.lstsq(weighted_gram(known, weights * expected), weighted @ x.T)[0]
+    residuals, statistics = weights * (spells.ends - expected), np.zeros(len(x))
+    for j, column in enumerate(x):
+        net = column - slopes[:, j] @ known
+        if (spread := variance @ net**2) > 1e-8 * variance.sum():
+            statistics[j] = (residuals @ net) ** 2 / spread
+    return statistics
