@@ -42,6 +42,7 @@ def hte_test(
     trim: float | None = None,
     missing: str = "drop",
     better: str | None = None,
+    horizon: float | None = None,
     alpha: float = 0.05,
     n_boot: int = 999,
     seed: int | np.random.Generator | None = 0,
@@ -90,6 +91,9 @@ def hte_test(
         Which outcomes are good, so that the summary speaks of benefit and harm. With ``"lower"``,
         ``"all"`` tests ``"nonpositive"`` and ``"reverse-dominance"``, the nulls of no harm,
         and orders 2 and 3 compare excesses over a level in place of shortfalls below it.
+    horizon : float, optional
+        For an outcome ``Surv(time, event)``, effects are on the mean time without the event up to
+        this time. By default the longest that a tenth of every arm was followed.
     alpha : float
         The level of the tests; intervals cover ``1 - alpha``.
     n_boot : int
@@ -116,7 +120,7 @@ def hte_test(
     options = Options(
         order, known, target, trim, alpha, n_boot, root_seed(seed), progress is not False, better
     )
-    call = Call(options, treated, control, missing)
+    call = Call(options, treated, control, missing, horizon=horizon)
     chosen = _methods.named(method)
     lead = chosen or DoublyRobust()
 

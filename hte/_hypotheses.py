@@ -49,16 +49,28 @@ _LOW = {
     3: "the expected squared {gap} any outcome level (order 3)",
 }
 
+# The same for a censored time, up to its horizon.
+_TIMED = _WORDS | {"equal": "treatment leaves the survival curve unchanged{every}"}
+_EARLY = {
+    1: "the chance of the event by any time",
+    2: "the expected {lost} any time (order 2)",
+    3: "the expected squared {lost} any time (order 3)",
+}
 
-def in_words(null: str, order: int, subgroups: bool, exposure: bool, upper: bool = False) -> str:
+
+def in_words(
+    null: str, order: int, subgroups: bool, exposure: bool, upper: bool = False, timed: bool = False
+) -> str:
     """The null as a clause; `subgroups` says whether it is about subgroups or about everyone.
 
     With `upper`, dominance compares excesses over a level, which rise as shortfalls fall.
     """
-    words = _WORDS[null].format(
+    gap = "excess over" if upper else "shortfall below"
+    lost = "event-free time after" if upper else "time lost to the event by"
+    words = (_TIMED if timed else _WORDS)[null].format(
         every=" in every subgroup" if subgroups else " overall",
         any=", in any subgroup" if subgroups else "",
-        low=_LOW[order].format(gap="excess over" if upper else "shortfall below"),
+        low=(_EARLY if timed else _LOW)[order].format(gap=gap, lost=lost),
         raises="lowers" if upper else "raises",
         lowers="raises" if upper else "lowers",
     )

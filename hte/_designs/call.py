@@ -15,6 +15,7 @@ class Call:
     treated: Any = None
     control: Any = None
     missing: str = "drop"
+    horizon: float | None = None
 
 
 @dataclass(frozen=True)

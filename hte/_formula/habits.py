@@ -12,7 +12,7 @@ _FROM_R = {"factor": "C(x)", "as.factor": "C(x)", "ns": "cr(x, df=4)", "s": "bs(
 def for_function(name: str) -> str:
     """A sentence, after a space, on what stands for an R function; empty for any other."""
     if name == "Surv":
-        return " Censored times are not supported: compare an outcome that is known for everyone."
+        return " Surv(time, event) can only be the whole outcome, before the ~."
     return f" R's {name}() is written {_FROM_R[name]} here." if name in _FROM_R else ""
 
 

@@ -73,6 +73,13 @@ class Names:
         self.shown[alias] = text
         return alias
 
+    def is_column(self, name: str) -> bool:
+        return name in self._counts
+
+    def is_function(self, name: str) -> bool:
+        """Whether the caller has a function of this name."""
+        return callable(self._scope.get(name))
+
     def column(self, name: str) -> str:
         """The alias of a column that must exist exactly once."""
         if name not in self._counts:

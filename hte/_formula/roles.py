@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from hte._errors import FormulaError, HTEError
-from hte._formula import calls, engines
+from hte._formula import calls, engines, surv
 from hte._formula.engines import Factors
 from hte._formula.names import Names
 from hte._formula.split import FormulaParts, cut, split
@@ -16,9 +16,9 @@ class Roles:
     """A formula and its options in aliases.
 
     `single` maps each one-column role in use (outcome, treatment, cluster, exposure, weights,
-    instrument, propensity) to its code; a cluster's may join several with colons. `by` is None
-    when effects are compared over all the covariates. `dotted` holds the columns that only ``.``
-    brought in. `strata` holds the columns whose labels together give the strata.
+    instrument, propensity, event) to its code; a cluster's may join several with colons. `by` is
+    None when effects are compared over all the covariates. `dotted` holds the columns that only
+    ``.`` brought in. `strata` holds the columns whose labels together give the strata.
     """
 
     parts: FormulaParts
@@ -67,7 +67,8 @@ def read(
     parts = split(formula, columns)
     names = Names(columns, scope, engines.transforms(engine), indexed)
     texts = {role: getattr(parts, role) for role in ("outcome", "treatment", "cluster", "exposure")}
-    single = {role: names.translate(text) for role, text in texts.items() if text is not None}
+    single = surv.read(parts.outcome, names)
+    single |= {k: names.translate(v) for k, v in texts.items() if v is not None and k not in single}
     single |= {
         role: names.column(column) for role, column in extra.items() if isinstance(column, str)
     }
@@ -136,7 +137,7 @@ def _check_python(code: str, names: Names) -> None:
 
 
 def _check_strata(names: Names, single: Mapping[str, str], strata: tuple[str, ...]) -> None:
-    for role in ("outcome", "treatment", "instrument"):
+    for role in ("outcome", "event", "treatment", "instrument"):
         own = names.used(single.get(role, ""))
         if len(own) == 1 and own[0] in strata:
             raise FormulaError(
@@ -150,6 +151,8 @@ def _check_overlap(
 ) -> None:
     for first, second in (
         ("outcome", "treatment"),
+        ("outcome", "event"),
+        ("event", "treatment"),
         ("outcome", "instrument"),
         ("outcome", "exposure"),
         ("outcome", "cluster"),
@@ -163,7 +166,7 @@ def _check_overlap(
                 f"{names.restore(single[first])!r} is both the {first} and the {second}. "
                 "Give each role its own column."
             )
-    for role in ("outcome", "treatment", "instrument", "exposure"):
+    for role in ("outcome", "event", "treatment", "instrument", "exposure"):
         # A change score such as I(after - before) may be adjusted for `before`.
         own = set(names.used(single.get(role, "")))
         if len(own) != 1:

@@ -13,7 +13,7 @@ import pandas as pd
 from hte._frames import casts
 
 # What one appearance of a column in the formula needs it to be. Inside a "term" it is as stored.
-Use = Literal["number", "outcome", "label", "arm", "either", "term"]
+Use = Literal["number", "outcome", "event", "label", "arm", "either", "term"]
 
 TIME = r"([T ]\d\d?:\d\d(:\d\d(\.\d+)?)? ?(Z|[AP]M|[-+]\d\d(:?\d\d)?)?)?"
 _YEAR_FIRST = re.compile(r"[1-9]\d{3}([-/.])(0?[1-9]|1[0-2])\1\d\d?" + TIME)

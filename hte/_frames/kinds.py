@@ -24,6 +24,7 @@ _NO_OPINION = re.compile(
 
 _ALONE: dict[str, Use] = {
     "outcome": "outcome",
+    "event": "event",
     "treatment": "arm",
     "exposure": "arm",
     "cluster": "label",
@@ -105,7 +106,7 @@ def _alone(
     name: str, found: Contents, uses: set[Use], number: Kind | None, fault: str, notes: list[str]
 ) -> Kind | None:
     """How to read a column that is a term by itself; None for labels."""
-    needs_number = bool(uses & {"number", "outcome"})
+    needs_number = bool(uses & {"number", "outcome", "event"})
     if found.declared:
         dtype, measured = found.declared[0], malformed.is_measured(found)
         if measured and fault and (needs_number or "either" in uses):

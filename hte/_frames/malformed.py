@@ -43,6 +43,8 @@ def not_numbers(name: str, found: Contents, uses: set[Use]) -> DataError:
         return DataError(f"Column {name!r} mixes numbers with dates. Give it one or the other.")
     # Outside the formula, == would turn a missing value into False.
     remedy = "Recode it first, with .map()."
+    if "event" in uses:
+        remedy = f"Say which is the event, as in Surv(time, {typed(name)} == {max(found.words)!r})."
     if "outcome" in uses:
         remedy = (
             f"For yes and no, write I({typed(name)} == {next(iter(found.words))!r}) in the formula."
@@ -92,7 +94,9 @@ def _bad_numbers(name: str, found: Contents, uses: set[Use]) -> str:
     if blank or other:
         remedies.insert(0, f"read_csv(..., na_values={(blank + other)[:4]!r}) if they mean missing")
     shown = listed([*blank, *formatted, *other] or found.words, 4) or "dates"
-    factor = "" if uses & {"number", "outcome"} else f" For categories, write C({typed(name)})."
+    factor = (
+        "" if uses & {"number", "outcome", "event"} else f" For categories, write C({typed(name)})."
+    )
     return (
         f"Column {name!r} holds numbers mixed with text such as {shown}. Mend it with "
         f"{', or '.join(remedies) or 'pd.to_numeric()'}.{factor}"

@@ -19,6 +19,7 @@ _SPELLING = {
     "exposure": "an exposure (|| cluster + exposure)",
     "cluster": "clusters (|| cluster), since its paper assumes independent rows",
     "strata": "strata=, since its paper assumes independent assignment",
+    "event": "a censored time, since its paper assumes that every outcome is seen",
     "by": "by=",
     "weights": "weights=",
     "instrument": "instrument=",

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from hte._errors import DataError, HTEError, check_choice, listed
-from hte._plots import curves, forest
+from hte._plots import curves, forest, survival
 from hte._plots.style import (
     BLUE,
     GREY,
@@ -25,6 +25,7 @@ from hte._plots.style import (
 )
 from hte._text import words
 from hte._text.facts import whom
+from hte._text.survival import censoring
 
 if TYPE_CHECKING:
     from hte._result.result import Result
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
 def draw(result: Result, kind: str, x: str | None, ax: Any) -> Any:
     with_x = {"effect": curves.effect, "subgroups": forest.subgroups, "null": _null}
     without = {"slopes": forest.slopes, "distribution": _distribution, "overlap": _overlap}
+    without |= {"distribution": survival.curves} if censoring(result._context) else {}
     check_choice("kind", kind, (*with_x, *without))
     if x is not None and kind in without:
         raise HTEError(f"x= is for the kinds {listed(with_x)}; leave it out for {kind!r}.")

@@ -27,11 +27,12 @@ def assemble(study: Study, methods: Mapping[str, Method], analysis: Analysis) ->
     ]
     places = most_striking(study, rejected) if rejected and subgroups else {}
     tests, upper = {}, options.upper_tail(options.order)
+    timed = "censoring" in about.design
     for null, found in findings.items():
         pvalue, details = float(np.maximum(found.pvalue, SMALLEST)), dict(found.details)
         reject = pvalue <= options.alpha
         details |= places.get(null, {})
-        words = in_words(null, options.order, subgroups, about.exposure is not None, upper)
+        words = in_words(null, options.order, subgroups, about.exposure is not None, upper, timed)
         statistic = float(found.statistic)
         tests[null] = Test(
             null, methods[null]._name, statistic, found.df, pvalue, reject, words, details

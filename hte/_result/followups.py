@@ -14,7 +14,7 @@ from typing import Any
 from hte._engine.sums import Statistic
 from hte._engine.threads import serial_blas
 from hte._errors import DataError, HTEError, Unsupported, warn
-from hte._estimates import curves, means
+from hte._estimates import curves, means, survival
 from hte._estimates.drivers import Drivers
 from hte._estimates.located import Where
 from hte._estimates.slopes import Slopes
@@ -62,6 +62,9 @@ def recipes(study: Study, analysis: Analysis) -> dict[str, Recipe]:
         "distribution": curves.Distributions,
         "overlap": curves.Overlap,
     }
+    if "censoring" in about.design:
+        found["distribution"], found["events"] = survival.SurvivalCurves, survival.Events
+        found["survival at the horizon"] = survival.AtHorizon
     if about.exposure:
         found["spillovers"] = Spillovers
     for variable in about.compared.variables + ([about.exposure] if about.exposure else []):

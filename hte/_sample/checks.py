@@ -36,6 +36,16 @@ def refuse_ids(roles: Roles, evaluate: Evaluator, learning: Columns, rows: int) 
             )
 
 
+def refuse_dates(roles: Roles, evaluate: Evaluator, learning: Columns) -> None:
+    """A date in Surv() would be taken for the days since 1970."""
+    for role in ("outcome", "event") if "event" in roles.single else ():
+        if evaluate.is_date(roles.single[role], learning):
+            raise FormulaError(
+                f"{roles.label(role)!r} holds dates, but Surv() takes the time since follow-up "
+                "began, and a 0/1 event. Subtract the start, as in Surv(end - start, event)."
+            )
+
+
 def flaws(block: Block) -> Counter[str | int]:
     """The number of unusable values in each role, and in each row of x."""
     good: dict[str | int, np.ndarray] = {"outcome": np.isfinite(block.y)}

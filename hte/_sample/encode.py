@@ -61,6 +61,7 @@ def encode(kept: usable.Usable, roles: Roles) -> Sample:
     codebook = read_codebook(kept, roles)
     recipe = Recipe(replace(kept.evaluate, gappy=frozenset(codebook.gaps)))
     checks.refuse_ids(roles, recipe.evaluate, codebook.learning, rows)
+    checks.refuse_dates(roles, recipe.evaluate, codebook.learning)
     if lazy:
         rowwise.check(recipe.evaluate, codebook.learning, roles)
 
@@ -159,6 +160,7 @@ class _Encoder:
             weight=numbers("weights"),
             cluster=codes("cluster"),
             propensity=numbers("propensity"),
+            carried=numbers("event")[None] if "event" in self.single else None,
             stratum=codes("strata"),
             source=part[SOURCE].to_numpy() if SOURCE in part else None,
         )

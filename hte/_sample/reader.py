@@ -137,7 +137,8 @@ class Reader:
             spared = _present(masks, set(self.uses) - self.optional, rows) & weighted & ~complete
             fates = by_label("treatment", ~complete, spared, complete & ~weighted)
             found.incomplete, found.recoverable, found.weightless = fates
-        unmeasured = weighted & ~_present(masks, self.reads["outcome"], rows)
+        measured = self.reads["outcome"] + self.reads.get("event", [])
+        unmeasured = weighted & ~_present(masks, measured, rows)
         role = "instrument" if "instrument" in self.single else "treatment"
         found.assigned, found.unmeasured = by_label(role, weighted, unmeasured)
         return found

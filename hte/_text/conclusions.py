@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from hte._hypotheses import SIDE
-from hte._text import variation, words
+from hte._text import survival, variation, words
 
 if TYPE_CHECKING:
     from hte._result.record import Test
@@ -65,7 +65,8 @@ def _implied(null: str, rejected: list[str]) -> bool:
 def _claim(context: Mapping[str, Any], null: str, side: int) -> str:
     """`side` is the sign of the change in the outcome, or 0 if it has none."""
     names = context["names"]
-    finding = _FOUND[null].format(
+    claims = _FOUND | survival.FOUND if survival.censoring(context) else _FOUND
+    finding = claims[null].format(
         outcome=names["outcome"],
         exposure=names.get("exposure"),
         moves="raises" if side > 0 else "lowers",

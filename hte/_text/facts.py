@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from hte._text import words
+from hte._text import survival, words
 
 if TYPE_CHECKING:
     from hte._result.result import Result
@@ -48,6 +48,8 @@ def effect_name(context: Mapping[str, Any]) -> str:
 
 def differences(context: Mapping[str, Any]) -> str:
     """What an effect is, as a sentence."""
+    if survival.censoring(context):
+        return survival.differences(context)
     if context["two_values"] == [0, 1]:
         return (
             "Effects are differences in probability, treated minus control: 0.01 is one "
@@ -60,7 +62,8 @@ def design(result: Result) -> Iterator[Fact]:
     context = result._context
     names, (treated, control) = context["names"], context["labels"]
     better = f" ({context['better']} is better)" if context["better"] else ""
-    yield "Outcome", names["outcome"] + better
+    timed = survival.censoring(context)
+    yield from survival.outcome(context) if timed else [("Outcome", names["outcome"] + better)]
     yield "Treatment", f"{names['treatment']} (treated: {treated}, control: {control})"
     if context["compared"] == context["covariates"]:
         yield "Covariates", words.few(context["covariates"]) or "none"
@@ -86,6 +89,7 @@ def design(result: Result) -> Iterator[Fact]:
     arms = f"{result.n_treated:,} treated, {result.n_control:,} control"
     yield "Sample", f"{result.nobs:,} rows: {arms}"
     yield "Rows dropped", dropped(context) or "none"
+    yield from survival.follow_up(result) if timed else ()
 
 
 def _instrument(name: str, moved: float, error: float) -> str:
@@ -101,22 +105,24 @@ def size(result: Result) -> Iterator[Fact]:
     context, ate = result._context, result.ate
     found, alpha = result._followups.available(["means", "spillovers"]), context["alpha"]
     robust, means = context["estimator"] == "doubly robust", found.get("means")
+    level, effect = survival.labels(context) or ("Mean outcome", "Average effect")
     if means:
         treated, control = (words.like(means[k][0], ate.std_error) for k in ("treated", "control"))
         adjusted = robust and (context["covariates"] or context["names"].keys() & _ADJUSTED_FOR)
         kind = f", among {whom(context)}" if whom(context) else " (adjusted)" * bool(adjusted)
-        yield "Mean outcome", f"{treated} with treatment, {control} without{kind}"
+        yield level, f"{treated} with treatment, {control} without{kind}"
     more = f"; standard error {words.like(ate.std_error, ate.std_error)}"
     more += "" if robust else f"; {context['estimator']}"
     on = whom(context) and f" on {whom(context)}"
     estimate = words.like(ate.estimate, ate.std_error)
     interval = f"{words.percent(1 - alpha)} interval {words.span(ate, ate.std_error)}"
-    yield "Average effect", f"{estimate}{on} ({interval}{more})"
+    yield effect, f"{estimate}{on} ({interval}{more})"
     if log := result._logarithm():
         yield "Ratio", f"of geometric means of {log.of}: {words.with_interval(result.ratio, alpha)}"
     elif means and result.ratio:
         label = "Risk ratio" if context["two_values"] == [0, 1] else "Ratio of means"
         yield label, words.with_interval(result.ratio, alpha)
+    yield from survival.at_horizon(result)
     if "spillovers" in found:
         yield "Spillovers", _spillovers(result.spillovers(), alpha)
 

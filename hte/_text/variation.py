@@ -13,7 +13,7 @@ import pandas as pd
 
 from hte._errors import HTEError
 from hte._hypotheses import response_order
-from hte._text import words
+from hte._text import survival, words
 
 if TYPE_CHECKING:
     from hte._result.record import Test
@@ -86,6 +86,9 @@ def _measured(result: Result, test: Test, level: float) -> str:
     if math.isnan(level):
         return "the effect is"
     context = result._context
+    if survival.censoring(context):
+        order = response_order(test.null, context["order"])
+        return f"{survival.tail(context, order, level)} changes by"
     gap, past = ("excess", "over") if context["upper_tail"] else ("shortfall", "below")
     tail = _TAILS[response_order(test.null, context["order"])].format(
         outcome=context["names"]["outcome"], level=words.level(level), gap=gap, past=past

@@ -1,0 +1,66 @@
+"""For a censored time: the events in each arm, and the survival curves."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hte._designs.censoring_transform import EVENT, TIME, PseudoValues, carried
+from hte._engine.blocks import Block
+from hte._estimates.curves import POINTS, Distributions
+from hte._inference.estimates import Effects
+from hte._inference.study import Study
+
+TICKS = 5  # the times at which the rows at risk are counted, from 0 to the horizon
+
+
+def _latent(study: Study) -> PseudoValues:
+    assert isinstance(study.about.latent, PseudoValues)
+    return study.about.latent
+
+
+class _Counts(NamedTuple):
+    """Each for the treated, then the controls."""
+
+    events: np.ndarray
+    censored: np.ndarray
+    at_risk: np.ndarray
+
+
+class Events:
+    """Plain counts of the rows used: events up to the horizon, and censoring before it."""
+
+    def __init__(self, study: Study) -> None:
+        self._times = np.linspace(0, _latent(study).horizon, TICKS)
+
+    def sums(self, block: Block) -> _Counts:
+        time, event = carried(block, TIME), carried(block, EVENT) == 1
+        arms = np.array([block.w, ~block.w], dtype=np.intp)
+        censored = ~event & (time < self._times[-1])
+        return _Counts(arms @ event, arms @ censored, arms @ (time[:, None] >= self._times))
+
+    def conclude(self, counts: _Counts) -> dict[str, Any]:
+        found = {name: each.tolist() for name, each in counts._asdict().items()}
+        return found | {"times": self._times.tolist()}
+
+
+class SurvivalCurves(Distributions):
+    """The chance of the event by each of some times, with and without treatment."""
+
+    def __init__(self, study: Study) -> None:
+        super().__init__(study, _latent(study).spaced(2 * POINTS))
+
+
+class AtHorizon(Distributions):
+    """The chance of no event up to the horizon, and the effect on it with an ordinary interval."""
+
+    def __init__(self, study: Study) -> None:
+        super().__init__(study, np.array([_latent(study).horizon]))
+
+    def describe(self, found: Effects) -> dict[str, Any]:
+        effect, treated = float(-found.estimate[0]), float(1 - found.estimate[1])
+        margin = float(found.margins(self._study.options.alpha)[0])
+        return {
+            "treated": treated,
+            "control": treated - effect,
+            "effect": [effect, float(found.std_error[0]), effect - margin, effect + margin],
+        }

@@ -1,0 +1,85 @@
+"""A censored time, in the words of a trial report."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+from hte._text import words
+
+if TYPE_CHECKING:
+    from hte._result.result import Result
+
+# In the place of the usual claims, for the nulls about distributions.
+FOUND = {
+    "dominance": "the treatment lowers part of the survival curve{some}",
+    "reverse-dominance": "the treatment raises part of the survival curve{some}",
+    "equal": "the treatment changes the survival curve{some}",
+}
+_BETTER = {"higher": "; later is better", "lower": "; sooner is better", None: ""}
+
+
+def censoring(context: Mapping[str, Any]) -> dict[str, Any]:
+    """What the design recorded; empty unless the outcome is a censored time."""
+    return context["design"].get("censoring", {})
+
+
+def _horizon(context: Mapping[str, Any]) -> str:
+    return f"{censoring(context)['horizon']:,.6g}"
+
+
+def outcome(context: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    found = censoring(context)
+    columns = "(time: {time}, event: {event})".format(**found)
+    yield "Outcome", f"time to an event {columns}{_BETTER[context['better']]}"
+    rule = ", the longest that a tenth of every arm was followed; horizon= sets another"
+    yield "Horizon", f"{found['time']} = {_horizon(context)}{'' if found['chosen'] else rule}"
+
+
+def labels(context: Mapping[str, Any]) -> tuple[str, str] | None:
+    """Those of the means and of their difference. Delay is no gain where sooner is better."""
+    if not censoring(context):
+        return None
+    return "Restricted mean", "Time added" if context["better"] == "lower" else "Time gained"
+
+
+def follow_up(result: Result) -> Iterator[tuple[str, str]]:
+    counts = result._followups.get("events")
+    sizes = result.n_treated, result.n_control
+    treated, control = (
+        f"{count:,} of {size:,}" for count, size in zip(counts["events"], sizes, strict=True)
+    )
+    yield "Events", f"{treated} treated, {control} control, up to the horizon"
+    lost = "{:,} treated, {:,} control, before the horizon".format(*counts["censored"])
+    if predictors := censoring(result._context)["predictors"]:
+        lost += f"; censoring follows {words.few(predictors)}, which is allowed for"
+    yield "Censored", lost if any(counts["censored"]) else "none before the horizon"
+
+
+def at_horizon(result: Result) -> Iterator[tuple[str, str]]:
+    """An adjusted share can stray past 0 or 1; it is then left out."""
+    found = result._followups.available(["survival at the horizon"]).get("survival at the horizon")
+    if found and all(-1e-9 < found[arm] < 1 + 1e-9 for arm in ("treated", "control")):
+        gain, _, low, high = (100 * each for each in found["effect"])
+        level = words.percent(1 - result._context["alpha"])
+        interval = f" ({level} interval {low:z.1f} to {high:z.1f})" * (high - low > 1e-6)
+        shares = "{treated:z.1%} with treatment, {control:z.1%} without".format(**found)
+        yield "Event-free", f"at the horizon, {shares}: a gap of {gain:z.1f} points{interval}"
+
+
+def differences(context: Mapping[str, Any]) -> str:
+    return (
+        f"Effects are differences in mean time without the event up to {censoring(context)['time']}"
+        f" = {_horizon(context)} (restricted mean survival time), treated minus control: a "
+        "positive effect delays the event."
+    )
+
+
+def tail(context: Mapping[str, Any], order: int, level: float) -> str:
+    """What ``where()`` measures after a test of the survival curves."""
+    time, squared = f"{censoring(context)['time']} = {words.level(level)}", "squared " * (order > 2)
+    if order == 1:
+        return f"the chance of the event by {time}"
+    if context["upper_tail"]:
+        return f"the mean {squared}event-free time from {time} to the horizon"
+    return f"the mean {squared}time lost to the event by {time}"
