@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hte import _designs, _methods
+from hte._designs import panel_options
 from hte._designs.call import Call, Case
 from hte._engine.threads import serial_blas
 from hte._errors import check_choice, warn
@@ -35,6 +36,7 @@ def hte_test(
     treated: Any = None,
     control: Any = None,
     strata: str | Sequence[str] | None = None,
+    panel: tuple[str, str] | None = None,
     weights: str | None = None,
     instrument: str | None = None,
     propensity: float | str | None = None,
@@ -75,6 +77,9 @@ def hte_test(
         The labels to compare, unless the treatment is 0/1 or boolean.
     strata : str or list of str, optional
         Columns whose groups treatment was assigned within: sites, blocks or matched pairs.
+    panel : (str, str), optional
+        The columns of the unit and the period, for a difference in differences. The treatment is
+        1 from a unit's adoption on. Effects are on the treated, whatever `target` is.
     weights : str, optional
         A column of sampling weights.
     instrument : str, optional
@@ -125,11 +130,14 @@ def hte_test(
     lead = chosen or DoublyRobust()
 
     scope = visible_from(sys._getframe(1))
-    extra = column_options(weights, instrument, propensity, strata)
+    extra = column_options(weights, instrument, propensity, strata) | panel_options.columns(panel)
     columns = tables.column_names(data) if isinstance(formula, str) else []
     indexed = tables.index_names(data) if columns else []
     roles = formulas.read(formula, columns, scope, engine, lead._by(by_terms(by)), extra, indexed)
     methods = _methods.assign(null, chosen, "exposure" in roles.single, better)
+    if roles.panel:
+        panel_options.check(roles, call, tables.is_dask(data))
+        methods = panel_options.tested(methods, _methods.named_nulls(null))
     lead._check(_asked(roles, call, tables.is_dask(data)))
 
     with serial_blas(), Progress(progress, 3) as bar:
@@ -159,6 +167,7 @@ def _asked(roles: Roles, call: Call, dask: bool) -> set[str]:
         "dask": dask,
         "keep": call.missing == "keep",
         "strata": bool(roles.strata),
+        "panel": bool(roles.panel),
         "by": roles.by is not None,
         "propensity": options.propensity is not None,
         "target": options.target != "all",

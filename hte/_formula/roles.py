@@ -29,6 +29,7 @@ class Roles:
     by: list[Factors] | None
     dotted: frozenset[str]
     strata: tuple[str, ...] = ()
+    panel: tuple[str, ...] = ()  # the unit's column and the period's
 
     @property
     def factors(self) -> list[str]:
@@ -73,6 +74,7 @@ def read(
         role: names.column(column) for role, column in extra.items() if isinstance(column, str)
     }
     strata = tuple(map(names.column, extra.get("strata", ())))
+    panel = tuple(map(names.column, extra.get("panel", ())))
     for role, joined in single.items():
         for code in cut(joined, {":"}) if role == "cluster" else [joined]:
             if not names.used(code):
@@ -99,7 +101,7 @@ def read(
         if set(map(frozenset, compared)) == set(map(frozenset, covariates)):
             compared = None
     dotted = frozenset(in_covariates) - frozenset(written)
-    return Roles(parts, names, engine, single, covariates, compared, dotted, strata)
+    return Roles(parts, names, engine, single, covariates, compared, dotted, strata, panel)
 
 
 def _terms(text: str, names: Names, engine: str, others: Sequence[str]) -> list[Factors]:

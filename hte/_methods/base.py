@@ -15,6 +15,7 @@ from hte._inference.study import Study
 from hte._methods.places import Place
 
 _SPELLING = {
+    "panel": "panel=, since its paper has one observation of each unit",
     "dask": "a Dask DataFrame, since it needs all the rows at once",
     "exposure": "an exposure (|| cluster + exposure)",
     "cluster": "clusters (|| cluster), since its paper assumes independent rows",

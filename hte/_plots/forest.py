@@ -20,7 +20,7 @@ from hte._plots.style import (
     room_for,
     text,
 )
-from hte._text import facts, words
+from hte._text import facts, panel, words
 
 if TYPE_CHECKING:
     from hte._result.result import Result
@@ -52,6 +52,7 @@ def subgroups(result: Result, by: str | None, axes: NewAxes) -> Any:
         f"Effect ({level(result)} interval)": [_cell(row, error) for row in shown.itertuples()],
     }
     key = "Dotted: the average effect. The subgroups' intervals hold jointly."
+    key = f"{key} {panel.reuse(result._context)}".strip()
     if len(shown) < len(every):
         key += f"\n{_not_shown(every.drop(shown.index), result)}"
     key += f"\n{words.left_out(result._left_out(by))}{_hollow(result, shown)}"

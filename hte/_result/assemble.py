@@ -56,7 +56,9 @@ def assemble(study: Study, methods: Mapping[str, Method], analysis: Analysis) ->
         source(findings, study),
         tuple(tests.values()),
         _context(study, analysis),
-        FollowUps({}, Source.of(study), recipes(study, analysis)),
+        FollowUps(
+            dict(about.design.get("refused", {})), Source.of(study), recipes(study, analysis)
+        ),
     )
 
 
@@ -66,7 +68,7 @@ def _context(study: Study, analysis: Analysis) -> dict[str, Any]:
     findings, average, ends = analysis.findings, analysis.average, study.sample.outcome_range
     stage = study.first_stage if study.instrumented else None
     return {
-        "names": dict(about.names),
+        "names": dict(about.design.get("names", about.names)),
         "labels": [str(label) for label in about.labels],
         "covariates": [term.name for term in about.covariates.terms],
         "compared": [term.name for term in about.compared.terms],

@@ -91,6 +91,15 @@ class Result(Record, Displayed):
         """
         return tables.spread(self)
 
+    @property
+    def placebo(self) -> Estimate | None:
+        """In a panel, the effect on the change between the last two periods before adoption.
+
+        Under parallel trends it is zero. None without a panel, or without two such periods.
+        """
+        found = self._context["design"].get("panel", {}).get("placebo")
+        return found and Estimate(*found["estimate"])
+
     def slopes(self, alone: bool = False) -> pd.DataFrame:
         """The best linear fit to the effect in the compared terms, a row a column.
 
@@ -174,7 +183,8 @@ class Result(Record, Displayed):
         """Each row's doubly robust score: a noisy, unbiased measure of its effect.
 
         Their mean, weighted if there are weights, is the doubly robust average effect. A stored
-        result and Dask input have none.
+        result and Dask input have none. In a panel, a change's score stands on the row that it
+        starts from, the last before its cohort's adoption.
 
         Returns
         -------

@@ -35,6 +35,7 @@ class About:
     ordinal: bool = False  # whether the outcome is the codes of ordered labels
     design: dict[str, Any] = field(default_factory=dict)  # for the summary; built-in values only
     latent: Latent | None = None  # the outcome, if y only stands in for it
+    arbitrary_zero: bool = False  # whether the outcome is a change, of which a ratio says nothing
 
     @property
     def assignment(self) -> str:
@@ -91,7 +92,8 @@ class Sample:
     @property
     def has_ratios(self) -> bool:
         """Whether the outcome is never negative, and its zero is not just a code."""
-        return bool(self.about.latent) or (self.outcome_range[0] >= 0 and not self.about.ordinal)
+        true_zero = not (self.about.ordinal or self.about.arbitrary_zero)
+        return bool(self.about.latent) or (self.outcome_range[0] >= 0 and true_zero)
 
     @property
     def large(self) -> bool:

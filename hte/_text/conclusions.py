@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from hte._hypotheses import SIDE
-from hte._text import survival, variation, words
+from hte._text import panel, survival, variation, words
 
 if TYPE_CHECKING:
     from hte._result.record import Test
@@ -49,7 +49,10 @@ def paragraphs(result: Result) -> list[str]:
     first = [_average(result, tests["average"])] if "average" in tests else []
     last = [*_kept(result, [null for null in tests if null not in rejected])]
     last += _spillover_hint(result)
-    last += _confounding(result._context) if rejected else []
+    if panel.of(result._context):
+        last.append(panel.assumption(result))
+    elif rejected:
+        last += _confounding(result._context)
     long = len(varies) > 2 or (rest and varies)
     groups = [first + varies, rest + last] if long else [first + varies + rest + last]
     return [" ".join(group) for group in groups if group]

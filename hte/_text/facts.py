@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from hte._text import survival, words
+from hte._text import panel, survival, words
 
 if TYPE_CHECKING:
     from hte._result.result import Result
@@ -50,6 +50,8 @@ def differences(context: Mapping[str, Any]) -> str:
     """What an effect is, as a sentence."""
     if survival.censoring(context):
         return survival.differences(context)
+    if panel.of(context):
+        return panel.differences(context)
     if context["two_values"] == [0, 1]:
         return (
             "Effects are differences in probability, treated minus control: 0.01 is one "
@@ -72,9 +74,9 @@ def design(result: Result) -> Iterator[Fact]:
         yield "Compared over", words.few(context["compared"]) or "nothing: the whole population"
         yield "Adjusted for", words.few(others) or "the same covariates"
     if "strata" in names:
-        count = context.get("n_strata")
+        count = not panel.of(context) and context.get("n_strata")
         yield "Strata", names["strata"] + (f" ({count:,} strata)" if count else "")
-    if result.n_clusters:
+    if "cluster" in names:
         yield "Clusters", f"{names['cluster']} ({result.n_clusters:,} clusters)"
     if "exposure" in names:
         levels = context["exposure_levels"]
@@ -87,7 +89,8 @@ def design(result: Result) -> Iterator[Fact]:
     if known := names.get("propensity", context["propensity"]):
         yield "Propensity", f"known: {known if isinstance(known, str) else format(known, 'g')}"
     arms = f"{result.n_treated:,} treated, {result.n_control:,} control"
-    yield "Sample", f"{result.nobs:,} rows: {arms}"
+    rows = [("Sample", f"{result.nobs:,} rows: {arms}")]
+    yield from panel.design(result) if panel.of(context) else rows
     yield "Rows dropped", dropped(context) or "none"
     yield from survival.follow_up(result) if timed else ()
 
@@ -110,7 +113,8 @@ def size(result: Result) -> Iterator[Fact]:
         treated, control = (words.like(means[k][0], ate.std_error) for k in ("treated", "control"))
         adjusted = robust and (context["covariates"] or context["names"].keys() & _ADJUSTED_FOR)
         kind = f", among {whom(context)}" if whom(context) else " (adjusted)" * bool(adjusted)
-        yield level, f"{treated} with treatment, {control} without{kind}"
+        levels = level, f"{treated} with treatment, {control} without{kind}"
+        yield panel.means(treated, control) if panel.of(context) else levels
     more = f"; standard error {words.like(ate.std_error, ate.std_error)}"
     more += "" if robust else f"; {context['estimator']}"
     on = whom(context) and f" on {whom(context)}"
@@ -123,6 +127,8 @@ def size(result: Result) -> Iterator[Fact]:
         label = "Risk ratio" if context["two_values"] == [0, 1] else "Ratio of means"
         yield label, words.with_interval(result.ratio, alpha)
     yield from survival.at_horizon(result)
+    if panel.of(context):
+        yield panel.placebo(result)
     if "spillovers" in found:
         yield "Spillovers", _spillovers(result.spillovers(), alpha)
 

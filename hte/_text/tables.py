@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
-from hte._text import facts, words
+from hte._text import facts, panel, words
 from hte._text.document import Document
 from hte._text.summary import pvalue_cell
 
@@ -119,16 +119,16 @@ def _document(
 ) -> Document:
     """With `matched`, the estimates compare the arms, and rest on the rows that both arms reach."""
     context = result._context
-    names, sample = context["names"], f"{result.nobs:,} rows"
-    sample += (
-        f" in {result.n_clusters:,} clusters of {names['cluster']}" if result.n_clusters else ""
-    )
+    names = context["names"]
+    sample = panel.sample(result) if panel.of(context) else f"{result.nobs:,} rows"
+    if "cluster" in names:
+        sample += f" in {result.n_clusters:,} clusters of {names['cluster']}"
     sample += f", within strata of {names['strata']}" if "strata" in names else ""
     sample += f", with sampling weights {names['weights']}" if "weights" in names else ""
     sample += f", with the instrument {names['instrument']}" if "instrument" in names else ""
     sample += f", adjusted for {words.few(context['covariates'])}" if context["covariates"] else ""
     arms = "Treated: {0} = {1}; control: {0} = {2}.".format(names["treatment"], *context["labels"])
-    paragraph = f"{key} {arms} From {sample}."
+    paragraph = f"{key} {arms} From {sample}. {panel.caution(context)}".strip()
     if matched and (lone := result.nobs - sum(facts.arm_rows(result))):
         paragraph += f" Of these, {lone:,} are of a kind seen in one arm only, and are not counted."
     if context["dropped"]:

@@ -1,0 +1,187 @@
+"""Each unit's outcomes and treatment over time, checked to be those of an adoption."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from hte import _limits
+from hte._designs import panel_keys
+from hte._designs.call import Call
+from hte._designs.panel_keys import Key
+from hte._errors import DataError, counted, listed
+from hte._formula.names import typed
+from hte._frames import casts, tables
+from hte._frames.labels import plain
+from hte._frames.tables import Columns
+from hte._sample import arms, exclusions, ids
+from hte._sample.codebook import group_labels
+from hte._sample.usable import Frame
+from hte._terms import conversions
+from hte._terms.evaluate import check_finite, missing_in
+
+
+@dataclass(frozen=True)
+class Histories:
+    """`y` and `treated` have a value for each row of the caller's frame."""
+
+    unit: Key
+    period: Key
+    rows: np.ndarray  # those with a unit, period, outcome and treatment, by unit and then period
+    y: np.ndarray
+    treated: np.ndarray
+    always: np.ndarray  # for each unit, whether it is treated when first seen
+    labels: tuple[object, object]  # treated, control
+    dropped: list[tuple[int, str]]
+    notes: list[str]
+
+
+def read(frame: Frame, keys: Columns, call: Call) -> Histories:
+    """`keys` holds the unit's column and the period's."""
+    roles, notes = frame.roles, list(frame.notes)
+    (unit_name, unit_column), (period_name, period_column) = keys.items()
+    unit = panel_keys.units(unit_name, unit_column, notes)
+    period = panel_keys.periods(period_name, period_column)
+    placed = panel_keys.in_order(unit, period)
+    _check_clusters(frame, unit)
+
+    assigned, part = _known(frame, frame.reader.reads["treatment"])
+    _check_assigned(frame, unit, placed, assigned)
+    history = placed[assigned[placed]]
+    treated, chosen = _treated(frame, part, assigned, unit, period, history, call)
+    first = np.append(True, np.diff(unit.codes[history]) != 0)
+    _check_stays_on(roles.label("treatment"), unit, period, history, treated, first)
+    always = np.zeros(len(unit.labels), dtype=bool)
+    always[unit.codes[history[first]]] = treated[history[first]]
+    _check_zero_for_never(frame, period, history, always[unit.codes[history]])
+
+    measured, part = _known(frame, frame.reader.reads["outcome"])
+    evaluate, y = frame.reader.evaluate, np.full(frame.rows, np.nan)
+    y[measured] = evaluate.numbers(roles.single["outcome"], part)
+    check_finite(roles.label("outcome"), int(np.count_nonzero(measured & ~np.isfinite(y))))
+
+    rows = history[measured[history]]
+    pilot = tables.take(frame.parts.items[0], rows[: _limits.PILOT_ROWS])
+    for role in ("outcome", "treatment"):
+        notes += conversions.notes(evaluate, roles.single[role], pilot)
+    read_here = frame.reader.reads["outcome"] + frame.reader.reads["treatment"]
+    gaps = {roles.names.restore(key): frame.gaps[key] for key in read_here}
+    gaps |= {key.name: int(np.count_nonzero(key.codes < 0)) for key in (unit, period)}
+    detail = exclusions.by_column({name: count for name, count in gaps.items() if count})
+    dropped = [(frame.rows - len(rows), f"with missing values ({detail})")]
+    return Histories(unit, period, rows, y, treated, always, chosen.shown, dropped, notes)
+
+
+def _known(frame: Frame, keys: list[str]) -> tuple[np.ndarray, Columns]:
+    """Which rows have a value in each of the columns `keys`, and those values."""
+    (part,) = frame.parts.items
+    known = ~missing_in(frame.gaps.keys() & keys, part)
+    if not known.any():
+        names = listed(map(frame.roles.names.restore, keys))
+        raise DataError(f"No row has a value of {names}. Check how the data were read.")
+    return known, tables.take({key: part[key] for key in keys}, known)
+
+
+def _treated(
+    frame: Frame,
+    part: Columns,
+    assigned: np.ndarray,
+    unit: Key,
+    period: Key,
+    history: np.ndarray,
+    call: Call,
+) -> tuple[np.ndarray, arms.Arms]:
+    name, codes = frame.roles.label("treatment"), np.full(frame.rows, -1)
+    values = frame.reader.evaluate.series(frame.roles.single["treatment"], part)
+    codes[assigned], distinct = pd.factorize(values)
+    check_finite(name, int(np.count_nonzero(codes[assigned] < 0)))
+    if not np.diff(codes[history])[np.diff(unit.codes[history]) == 0].any():
+        raise DataError(
+            f"The treatment {name!r} never changes within a unit of {unit.name!r}. In a panel it "
+            "is 0 before a unit adopts and 1 from then on. From a column `first` of first treated "
+            f"periods, with 0 for never, write I((first > 0) & ({typed(period.name)} >= first)). "
+            "From a group and a later period, write I(group * post). panel= names the unit first, "
+            "then the period."
+        )
+    labels = [plain(label) for label in distinct]
+    pooled = (call.treated, call.control)
+    named = sum(len(each) if pd.api.types.is_list_like(each) else 1 for each in pooled)
+    if len(labels) > named:
+        raise DataError(
+            f"The treatment {name!r} has the labels {listed(sorted(labels, key=str), 8)}, but "
+            "panel= takes a treatment that is off or on, not several arms or doses. Write a "
+            "condition, as in I(dose > 0), pool every label with lists in treated= and control=, "
+            "or keep the units of one treatment and the untreated."
+        )
+    chosen = arms.choose(name, labels, *pooled)
+    return np.array([*(label in chosen.treated for label in labels), False])[codes], chosen
+
+
+def _check_assigned(frame: Frame, unit: Key, placed: np.ndarray, assigned: np.ndarray) -> None:
+    """A date of adoption is often left empty for the very units that make the comparison."""
+    present, known = (
+        np.bincount(unit.codes[rows], minlength=len(unit.labels)) > 0
+        for rows in (placed, placed[assigned[placed]])
+    )
+    if len(unknown := np.flatnonzero(present & ~known)):
+        keys = [key for key in frame.reader.reads["treatment"] if frame.gaps[key]]
+        raise DataError(
+            f"The treatment {frame.roles.label('treatment')!r} is unknown in every period for "
+            f"{counted(len(unknown), 'unit')}, such as {unit.name} = {unit.label(unknown[0])}, "
+            f"because {listed(map(frame.roles.names.restore, keys))} is missing. If they were "
+            "never treated, fill it in: with 0 for a 0/1 column, or for a period of adoption with "
+            "one after the panel ends, such as numpy.inf. Otherwise remove those units."
+        )
+
+
+def _check_stays_on(
+    name: str, unit: Key, period: Key, history: np.ndarray, treated: np.ndarray, first: np.ndarray
+) -> None:
+    on = treated[history]
+    if len(off := history[1:][on[:-1] & ~on[1:] & ~first[1:]]):
+        raise DataError(
+            f"The treatment {name!r} switches off in "
+            f"{counted(len(np.unique(unit.codes[off])), 'unit')}, as for {unit.at(off[0])} at "
+            f"{period.at(off[0])}. panel= needs a treatment that stays on. Remove those units, or "
+            "count a unit as treated from its first time on: sort by period and use "
+            f"data.groupby({unit.name!r})[column].cummax(). If the labels are reversed, say which "
+            "is treated with treated=. panel= names the unit first, then the period."
+        )
+
+
+def _check_zero_for_never(
+    frame: Frame, period: Key, history: np.ndarray, always: np.ndarray
+) -> None:
+    """R's did and Stata's csdid code "never" as 0, which ``year >= first`` takes for "always"."""
+    (part,), restore = frame.parts.items, frame.roles.names.restore
+    if not always.any() or period.labels.dtype.kind not in "fiu" or 0 in period.labels:
+        return
+    for key in frame.reader.reads["treatment"]:
+        if part[key].dtype.kind not in "fiu":
+            continue
+        values = casts.as_floats(part[key])[history]
+        zero = values == 0
+        if zero.any() and always[zero].all() and np.isin(values[~always], period.labels).any():
+            first = typed(restore(key))
+            raise DataError(
+                f"{frame.roles.label('treatment')} makes the units with {first} = 0 treated in "
+                f"every period. If 0 means never, write I(({first} > 0) & ({typed(period.name)} "
+                f">= {first})). If they were always treated, remove them."
+            )
+
+
+def _check_clusters(frame: Frame, unit: Key) -> None:
+    if not (codes := frame.roles.groups.get("cluster")):
+        return
+    known, part = _known(frame, frame.reader.reads["cluster"])
+    labels = group_labels(frame.reader.evaluate, codes, part)
+    cluster, own = ids.numbered(ids.distinct(labels), labels), unit.codes[known]
+    last = np.zeros(len(unit.labels) + 1, dtype=np.intp)
+    last[own] = cluster
+    if len(movers := np.unique(own[(cluster != last[own]) & (own >= 0)])):
+        raise DataError(
+            f"The cluster {frame.roles.label('cluster')!r} changes within "
+            f"{counted(len(movers), 'unit')}, such as {unit.name} = {unit.label(movers[0])}. A "
+            "cluster must hold whole units: give each unit one, such as its first, or leave the "
+            f"cluster out, since panel= already clusters by {unit.name}."
+        )

@@ -1,0 +1,199 @@
+"""panel=: what it reads, counts, says and refuses."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from panels import KEYS, staggered
+
+import hte
+
+pytestmark = pytest.mark.filterwarnings("ignore::hte.HTEWarning")
+DATA = staggered(units=120)
+SEASONS = ["winter", "spring", "summer", "autumn", "fall", "end"]
+
+
+def average(data=DATA, formula="y ~ treat", null="average", **options):
+    return hte.hte_test(formula, data, null, **{"panel": KEYS} | options)
+
+
+def flat(result):
+    return " ".join(str(result).split())
+
+
+def years(values):
+    return DATA.assign(year=pd.Series(values).iloc[DATA["year"] - 2001].array)
+
+
+@pytest.mark.parametrize(
+    ("data", "first"),
+    [
+        (years([-3, 0.5, 9, 10, 200, 201]), "0.5"),
+        (years(["8", "9", "10", "11", "12", "100"]), "9"),
+        (years(pd.date_range("2020-11-01", periods=6, freq="MS")), "2020-12-01"),
+        (years(pd.date_range("2020-11-01", periods=6, tz="Asia/Tokyo")), "2020-11-02"),
+        (years(pd.date_range("2020-11-01", periods=6).date), "2020-11-02"),
+        (years([f"2020-{month}-01" for month in range(7, 13)]), "2020-8-01"),
+        (years(pd.period_range("2020Q3", periods=6, freq="Q")), "2020Q4"),
+        (years(pd.Categorical(SEASONS, ["unused", *SEASONS], ordered=True)), "spring"),
+        (years(pd.Categorical(range(6), range(5, -1, -1))), "1"),
+        (DATA.astype({"unit": "category", "year": "int16", "treat": bool}), "2002"),
+        (DATA.convert_dtypes(), "2002"),
+        (DATA.assign(unit=[u if i % 2 else str(u) for i, u in enumerate(DATA["unit"])]), "2002"),
+        (DATA.to_dict("list"), "2002"),
+    ],
+)
+def test_any_kind_of_key_gives_the_same(data, first):
+    result = average(data)
+    assert vars(result.ate) == pytest.approx(vars(average().ate))
+    assert f"first treated in {first} (" in flat(result)
+
+
+def test_labels_of_the_treatment_and_a_dot():
+    data = DATA[["unit", "year", "y", "x"]].assign(law=np.where(DATA["treat"], "on", "off"))
+    assert average(data, "y ~ law | .", treated="on").ate == average(formula="y ~ treat | x").ate
+
+
+def test_the_data_are_left_alone():
+    data = DATA.copy()
+    average(data, "y ~ treat | x || state", weights="size")
+    pd.testing.assert_frame_equal(data, DATA)
+
+
+def test_every_lost_unit_is_counted():
+    data = DATA.astype({"unit": float})
+    early, never = (data.query(f"first == {g}")["unit"].unique() for g in (2004, "inf"))
+    data.loc[data["unit"] == early[0], "treat"] = 1
+    data.loc[(data["unit"] == early[1]) & (data["year"] == 2003), "y"] = np.nan
+    data.loc[(data["unit"] == early[2]) & (data["year"] == 2001), "unit"] = np.nan  # not needed
+    data.loc[data["unit"] == early[3], "x"] = np.nan
+    data.loc[data["unit"] == never[0], "size"] = 0
+    # It enters the panel already treated.
+    data = data[(data["unit"] != early[4]) | (data["year"] >= 2005)]
+    result = average(data, "y ~ treat | x", weights="size")
+    assert (
+        "Rows dropped 2 with missing values (y 1, unit 1); 8 in 2 units treated from the start; 5 "
+        "in 1 unit without a needed period; 6 in 1 unit with missing values just before adoption "
+        "(x 1); 6 in 1 unit with zero weight" in flat(result)
+    )
+    assert (result.n_dropped, result.n_clusters) == (27, 115)
+    assert average(data, "y ~ treat | x", weights="size", missing="keep").n_clusters == 116
+
+
+def test_a_period_without_outcomes_is_no_period():
+    data = DATA.assign(y=DATA["y"].mask(DATA["year"] == 2003))
+    assert average(data).ate == average(DATA.query("year != 2003")).ate
+    assert average(data).n_treated == average().n_treated
+
+
+def test_a_nearly_empty_period_is_named():
+    data = DATA[(DATA["year"] < 2006) | (DATA["unit"] < 40)]
+    with pytest.warns(hte.HTEWarning, match="80 of 120 units .* emptiest is year = 2006, with 40"):
+        average(data)
+
+
+def test_the_summary_counts_units_and_states_the_assumption():
+    sizes = DATA.groupby("first")["unit"].nunique().tolist()
+    result = average(formula="y ~ treat | x")
+    text, treated = flat(result), sum(sizes[:3])
+    assert "first treated in 2002 ({} units), 2004 ({}) and 2006 ({})".format(*sizes) in text
+    assert f"120 units: {treated} treated, {sizes[3]} never treated" in text
+    assert f"in {3 * sizes[3]} control changes" in text and result.n_control == 3 * sizes[3]
+    assert f"for {treated - sizes[0]} of the treated" in text
+    assert "Mean change" in text and "Mean outcome" not in text and "at random" not in text
+    for words in (text, result.summary(table="subgroups"), result.summary(table="slopes")):
+        assert "parallel trends" in " ".join(words.split())
+    assert "once for each cohort" in flat(result.summary(table="subgroups"))
+
+
+def test_a_failed_placebo_warns():
+    data = DATA.assign(y=DATA["y"] + 2 * DATA["year"] * (DATA["first"] < 3000))
+    with pytest.warns(hte.HTEWarning, match="The placebo fails"):
+        result = average(data)
+    assert result.placebo.conf_low < 2 < result.placebo.conf_high
+    assert "The placebo speaks against that." in flat(result)
+
+
+def test_a_placebo_that_cannot_be_had_costs_only_itself():
+    data = staggered(units=120, starts=[2004])
+    result = average(data.assign(y=data["y"] * (data["year"] >= 2004)))
+    assert result.placebo is None and "placebo could not be estimated" in result.notes[0]
+
+
+def test_the_period_as_a_covariate_compares_cohorts():
+    result = average(staggered(), "y ~ treat | C(year)")
+    assert "compares the cohorts' effects" in flat(result)
+    assert result.subgroups()["estimate"].tolist() == pytest.approx([0.9, 0.6, 0.3], abs=0.35)
+
+
+NEVER = DATA["first"] > 3000
+LONE = DATA.loc[~NEVER, "unit"].iloc[0]
+
+
+@pytest.mark.parametrize(
+    ("data", "formula", "says"),
+    [
+        (pd.concat([DATA, DATA[7:9]]), "", "unit = 1 with year = 2002 .*2 repeats.*cross-sections"),
+        (
+            DATA.assign(treat=DATA["treat"] * (DATA["year"] != 2005)),
+            "",
+            "switches off.*year = 2005",
+        ),
+        (DATA.query("first == 2004"), "", "'treat' has an untreated comparison"),
+        (DATA.assign(x=DATA["x"].mask(NEVER)), "y ~ treat | x", r"comparison.*adoption \(x "),
+        (DATA[NEVER | (DATA["unit"] == LONE)], "", f"Only one unit, unit = {LONE}, takes up"),
+        (DATA[~NEVER | (DATA["unit"] == DATA["unit"][NEVER].max())], "", "stays without 'treat'"),
+        (DATA, "y ~ first", "'first' never changes within a unit.*first > 0"),
+        (DATA, "y ~ I(treat * (year - 2000))", "not several arms or doses"),
+        (DATA.replace(np.inf, 0), "y ~ I(year >= first)", r"If 0 means never, write I\(\(first"),
+        (DATA.replace(np.inf, np.nan), "y ~ I(year >= first)", "'first' is missing. If they were"),
+        (years(SEASONS), "", "'year' holds text.*ordered=True"),
+        (years(pd.Categorical(SEASONS)), "", "'year' holds text"),
+        (years([f"2020.{month}" for month in range(6, 12)]), "", "'year' holds text"),
+        (years([f"01/0{month}/2020" for month in range(1, 7)]), "", "'year' holds text"),
+        (DATA.set_index(["unit", "year"]), "", "in the index.*reset_index"),
+        (DATA, "y ~ treat || year", "'year' changes within 120 units"),
+        (DATA, "y ~ treat | C(unit)", "'unit' is among the covariates"),
+        (DATA, "y ~ treat || state + x", "panel= cannot take an exposure"),
+        (DATA, "Surv(size, x > 0) ~ treat", "panel= cannot take Surv"),
+        (DATA, "log(y) ~ treat", r"log\(y\) is infinite or undefined"),
+        (DATA, "x ~ treat", "'the change in x' is 0 in every row"),
+    ],
+)
+def test_a_panel_that_cannot_be_analysed(data, formula, says):
+    with pytest.raises(hte.HTEError, match=says):
+        average(data, formula or "y ~ treat")
+
+
+@pytest.mark.parametrize(
+    ("options", "says"),
+    [
+        ({"panel": "unit"}, "two columns"),
+        ({"panel": ("unit", "unit")}, "two columns"),
+        ({"panel": ("unit", "Year")}, "Did you mean 'year'"),
+        ({"panel": ("year", "unit")}, "unit first"),
+        ({"null": "dominance"}, 'null="dominance": parallel trends'),
+        ({"null": ["all", "equal"]}, 'null="equal": parallel trends'),
+        ({"null": "proportional"}, "log(y)"),
+        ({"order": 2}, "order="),
+        ({"instrument": "state"}, "instrument="),
+        ({"propensity": 0.5}, "propensity="),
+        ({"propensity": "size"}, "propensity="),
+        ({"method": "crump"}, 'method="crump" cannot take panel='),
+        ({"strata": "unit"}, "strata= names 'unit'"),
+        ({"weights": "x"}, "'x' are negative"),
+        ({"data": DATA[:-1], "missing": "raise"}, "without a needed period"),
+    ],
+)
+def test_options_that_a_panel_cannot_honour(options, says):
+    with pytest.raises(hte.HTEError, match=re.escape(says)):
+        average(**options)
+
+
+def test_dask_and_the_distributions_are_refused():
+    with pytest.raises(hte.HTEError, match="parallel trends"):
+        average().plot("distribution")
+    dd = pytest.importorskip("dask.dataframe")
+    with pytest.raises(hte.HTEError, match="panel= cannot take a Dask"):
+        average(dd.from_pandas(DATA, npartitions=2))
