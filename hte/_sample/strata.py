@@ -55,11 +55,11 @@ def stratified(
     size, by_arm, nested, clusters = units.sum(axis=1), True, True, None
     assignments = int(size.sum())
     if clustered:
-        cluster, cell = np.unique(np.hstack([tally[2] for tally in tallies]), axis=1)
+        cluster, cell = _distinct_pairs(*np.hstack([tally[2] for tally in tallies]))
         cluster, cell = cluster[kept[cell // 2]], cell[kept[cell // 2]]
         stratum, clusters = renumbered[cell // 2], len(np.unique(cluster))
         units = np.bincount(2 * stratum + cell % 2, minlength=units.size).reshape(-1, 2)
-        size = np.bincount(np.unique([cluster, stratum], axis=1)[1])
+        size = np.bincount(_distinct_pairs(cluster, stratum)[1])
         nested, by_arm = size.sum() == clusters, units.sum() == clusters
         assignments = clusters if by_arm else assignments
     # Clusters that contain or cross strata stay the units. A lone stratum is no stratum.
@@ -97,8 +97,15 @@ def _clusters(part: Block) -> np.ndarray | None:
 def _tally(part: Block, clustered: bool) -> tuple[np.ndarray, ...]:
     """Weight and rows by stratum and arm, and each cluster's distinct such cells."""
     cell = 2 * numbers(part).astype(np.intp) + part.z.astype(np.intp)
-    pairs = np.unique(np.array([_clusters(part), cell]), axis=1) if clustered else cell[:0]
+    pairs = _distinct_pairs(np.asarray(_clusters(part)), cell) if clustered else cell[:0]
     return np.bincount(cell, part.weights), np.bincount(cell), pairs
+
+
+def _distinct_pairs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """In two rows, sorted. As one number a pair sorts many times faster than as a column."""
+    width = int(second.max(initial=0)) + 1
+    keys = np.sort(first.astype(np.int64) * width + second)
+    return np.array(np.divmod(keys[np.diff(keys, prepend=-1) != 0], width))
 
 
 def _padded_sum(counts: list[np.ndarray]) -> np.ndarray:
