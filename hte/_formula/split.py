@@ -12,7 +12,7 @@ QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 _TOKEN = re.compile(rf"{QUOTED}|\|\||.", re.DOTALL)
 _DIFFERENCES = (
     " If the product is a difference in differences, that would test only the gap between the "
-    "groups: make the outcome each unit's change, I(after - before)."
+    'groups: write I(group * post) as the treatment, and pass panel=("unit", "period").'
 )
 _CLOSER = {"(": ")", "[": "]", "{": "}"}
 

@@ -27,9 +27,9 @@ def determined(about: About, by: str) -> DataError:
         "has an untreated row like it and trim= would leave nothing. Remove the covariate if it "
         "is a copy or a result of the treatment, or the unit by which it was assigned. If it "
         "starts at a cut-off, this is a regression discontinuity, which hte cannot estimate: use "
-        "rdrobust. If it is a group or a period in a difference in differences, keep one row for "
-        "each unit and make the change from before to after the outcome; repeated cross-sections "
-        "must first be averaged by group and period." + leave_out * (about.exposure is not None)
+        "rdrobust. If it is a group or a period in a difference in differences, take it out and "
+        'pass panel=("unit", "period"); repeated cross-sections must first be averaged by group '
+        "and period." + leave_out * (about.exposure is not None)
     )
 
 

@@ -46,7 +46,10 @@ def stratified(
     if not kept.any():
         remedy = f"If treatment was assigned by {name}, put it after || as the cluster instead."
         if ", " in name:
-            remedy = "Each combination is one stratum; these are not two-way fixed effects."
+            remedy = (
+                "Each combination is one stratum; these are not two-way fixed effects. For units "
+                'followed over periods, pass panel=("unit", "period") in place of strata=.'
+            )
         raise DataError(
             f"No stratum of {name!r} has both arms, so no effect can be estimated within one. "
             + remedy

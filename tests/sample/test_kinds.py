@@ -99,8 +99,8 @@ def test_dates_as_text_are_read_or_refused_as_dates(read, frame, style, clear):
     [
         ("y ~ a", {}, r"dose.*I\(a > 38\)"),
         ("y ~ c", {}, r"dose.*I\(c > 0\)"),
-        ("y ~ e:w", {}, "difference in differences"),
-        ("y ~ w", {"strata": ["b", "c"]}, "two-way fixed effects"),
+        ("y ~ e:w", {}, "difference in differences.*panel="),
+        ("y ~ w", {"strata": ["b", "c"]}, "two-way fixed effects.*panel="),
     ],
 )
 def test_advice_fits_the_design(read, frame, formula, options, advice):
