@@ -51,6 +51,8 @@ class Finding:
     observed: float | None = None
     axis: str = "test statistic"
     places: tuple[Place, ...] = ()  # the strongest pattern's sides, or the scan's cell
+    # By variable, the method's own estimate of the effect, which a plot shows in place of ours.
+    curves: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     @classmethod
     def refused(cls, reason: object) -> "Finding":

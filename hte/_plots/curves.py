@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 
 def effect(result: Result, x: str | None, axes: NewAxes) -> Any:
     x = _variable(result, x)
-    found = result._followups.get(f"effect along {x}")
+    own = f"own curve along {x}"  # a method may hand over its own estimate
+    found = result._followups.get(own if own in result._followups else f"effect along {x}")
     points = pd.DataFrame({key: found[key] for key in ("curve", "x", "estimate", "low", "high")})
     lacking = pd.DataFrame(found.get("left_out", []), columns=["curve", "x", "reason"])
     ax = axes(style.HEIGHT)
@@ -33,10 +34,12 @@ def effect(result: Result, x: str | None, axes: NewAxes) -> Any:
     ax.axhline(0, color="black", linewidth=0.6)
     ax.axhline(result.ate.estimate, color=GREY, linestyle=DOTTED, label="average effect")
     band = "intervals that hold jointly" if found["discrete"] else "uniform band"
-    title = f"The effect along {x}, with {style.level(result)} {band}{style.gaps(found['low'])}"
+    band = f"{style.level(result)} {found.get('band', band)}{style.gaps(found['low'])}"
+    estimator = f": {found['estimator']}" if "estimator" in found else ""
+    title = f"The effect along {x}{estimator}, with {band}"
     style.finish(ax, title, x, style.effect_label(result))
-    if reasons := _left_out(x, lacking, found):
-        style.footnote(ax, words.left_out(reasons))
+    if key := f"{found.get('key', '')} {words.left_out(_left_out(x, lacking, found))}".strip():
+        style.footnote(ax, key)
     return ax
 
 

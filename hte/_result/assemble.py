@@ -45,6 +45,7 @@ def assemble(study: Study, methods: Mapping[str, Method], analysis: Analysis) ->
             f"With n_boot={options.n_boot} no resampled p-value can reach alpha={options.alpha:g}. "
             "Raise n_boot."
         )
+    known = _own_curves(analysis) | about.design.get("refused", {})
     return Result(
         sample.n,
         sample.n_treated,
@@ -56,10 +57,13 @@ def assemble(study: Study, methods: Mapping[str, Method], analysis: Analysis) ->
         source(findings, study),
         tuple(tests.values()),
         _context(study, analysis),
-        FollowUps(
-            dict(about.design.get("refused", {})), Source.of(study), recipes(study, analysis)
-        ),
+        FollowUps(known, Source.of(study), recipes(study, analysis)),
     )
+
+
+def _own_curves(analysis: Analysis) -> dict[str, Any]:
+    curves = (found.curves for found in analysis.findings.values())
+    return {f"own curve along {x}": curve for each in curves for x, curve in each.items()}
 
 
 def _context(study: Study, analysis: Analysis) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from hte._hypotheses import SIDE
 from hte._inference.study import Study
 from hte._methods.base import Finding, Findings, Method, by_order, one_by_one
 from hte._methods.published import kernels
+from hte._methods.published.kernel_curves import kernel_curves
 from hte._methods.published.settings import is_number, is_range
 from hte._methods.published.windows import (
     ROWS_A_WINDOW,
@@ -123,7 +124,8 @@ class LeeWhang(Method):
         sigma = np.sqrt(grid.dx @ np.einsum("xy,xyz,xz->x", mass, covariance, mass))
 
         s = float((t - a_n) / sigma)
-        return Finding(s, float(ndtr(-s)), None, fit.windows.details, notes, reference="normal")
+        p, details = float(ndtr(-s)), fit.windows.details
+        return Finding(s, p, None, details, notes, reference="normal", curves=fit.curves)
 
     def _estimate(self, study: Study, order: int) -> "_Estimates":
         block, n = study.sample.whole, study.sample.n
@@ -169,8 +171,11 @@ class LeeWhang(Method):
             weight = _own_weights(self.weight, windows.axes | outcome).reshape(varies.shape)
         scale = study.outcome.scale
         unit = math.factorial(order - 1) * scale ** (order - 1) if order else scale
-        benefit = means[1] - means[0]
-        return _Estimates(windows, dy, benefit, unit, rho, usable[:, None] & varies, weight)
+        benefit, usable, curves = means[1] - means[0], usable[:, None] & varies, {}
+        if not order:
+            variance = np.where(usable, rho[:, 0], np.nan)
+            curves = kernel_curves(study, windows, benefit.T, variance.T, [""])
+        return _Estimates(windows, dy, benefit, unit, rho, usable, weight, curves)
 
 
 @dataclass(frozen=True)
@@ -184,6 +189,7 @@ class _Estimates:
     rho: np.ndarray  # ρ1(y, y', x, 0)
     usable: np.ndarray
     weight: np.ndarray  # the user's w(y, x), or ones
+    curves: dict[str, dict[str, Any]]  # of the mean effect, for the plot
 
 
 def _own_weights(w: Callable[[pd.DataFrame], Any], axes: dict[str, np.ndarray]) -> np.ndarray:

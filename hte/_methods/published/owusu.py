@@ -11,6 +11,7 @@ from hte._engine.groups import sum_by
 from hte._errors import DataError, HTEError, Unsupported, check_choice, counted
 from hte._inference.study import Study
 from hte._methods.base import Finding, Findings, Method, one_by_one
+from hte._methods.published.kernel_curves import kernel_curves
 from hte._methods.published.kernels import Grid
 from hte._methods.published.owusu_statistics import S1, S2
 from hte._methods.published.series_logit import series_logit
@@ -83,9 +84,11 @@ class Owusu(Method):
         sigma = statistic.sigma(rho)
         s = float(excess[0] / sigma)
         details = data.windows.details | {"normal_pvalue": float(ndtr(-s))}
+        curves = kernel_curves(study, data.windows, tau, rho, data.labels)
         if self.inference == "asymptotic":
             notes += data.cluster_notes() + _thin_notes(observed)
-            return Finding(s, details["normal_pvalue"], None, details, notes, reference="normal")
+            p = details["normal_pvalue"]
+            return Finding(s, p, None, details, notes, reference="normal", curves=curves)
         if study.sample.units > MOST_CLUSTERS:
             raise Unsupported(
                 f'the bootstraps take up to {MOST_CLUSTERS:,} clusters; use method="series"'
@@ -96,7 +99,7 @@ class Owusu(Method):
             draws.append(statistic.excess(*statistic.estimates(sums))[0])
         # The draws are not studentised (step 2), so all share the sample's scale.
         drawn = np.concatenate(draws) / sigma
-        return Finding(s, pvalue(s, drawn), None, details, notes, drawn)
+        return Finding(s, pvalue(s, drawn), None, details, notes, drawn, curves=curves)
 
 
 class _Data:
@@ -113,7 +116,10 @@ class _Data:
             block.unit,
         )
         level = np.zeros(n) if exposure is None else block.x[exposure.row]
-        self.level = np.unique(level, return_inverse=True)[1]
+        present, self.level = np.unique(level, return_inverse=True)
+        self.labels = [""]
+        if exposure is not None and exposure.levels is not None:
+            self.labels = [f"{exposure.name} = {exposure.levels[int(k)]}" for k in present]
         self.levels, self.clusters = int(self.level.max()) + 1, study.sample.units
         # (10) gives every cluster the same weight.
         self.weight = n / self.clusters / np.bincount(self.cluster)[self.cluster]

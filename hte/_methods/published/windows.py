@@ -11,6 +11,7 @@ from hte._inference.study import Study
 from hte._methods.published.kernels import Grid
 from hte._methods.published.settings import is_number, is_range
 from hte._numerics.regression import standardiser
+from hte._terms.layout import Variable
 
 Bandwidth = float | Mapping[str, float] | None
 Support = tuple[float, float] | Mapping[str, tuple[float, float]] | None
@@ -31,9 +32,13 @@ def check_tuning(bandwidth: Any, support: Any) -> None:
 
 @dataclass(frozen=True)
 class Windows:
-    names: list[str]
+    variables: list[Variable]
     x: np.ndarray
     grid: Grid
+
+    @property
+    def names(self) -> list[str]:
+        return [variable.name for variable in self.variables]
 
     @property
     def axes(self) -> dict[str, np.ndarray]:
@@ -77,7 +82,7 @@ class Windows:
         return tuple(notes)
 
 
-def kernel_variables(study: Study, method: str) -> list[Any]:
+def kernel_variables(study: Study, method: str) -> list[Variable]:
     """The one or two continuous covariates that a kernel can smooth over."""
     ranks = study.sample.covariate_ranks
     if not 1 <= len(ranks) <= 2:
@@ -120,7 +125,7 @@ def open_windows(
                 'Pass support=(low, high) to the method, or use method="auto".'
             )
     axes = [np.linspace(low, high, points[len(x) - 1]) for low, high in supports]
-    return Windows(names, x, Grid(axes, np.array(bandwidths, dtype=float)))
+    return Windows(variables, x, Grid(axes, np.array(bandwidths, dtype=float)))
 
 
 def _by_name(option: str, given: Any, names: list[str], defaults: np.ndarray) -> list[Any]:
