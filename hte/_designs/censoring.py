@@ -1,6 +1,7 @@
 """A censored time becomes an ordinary outcome, whose mean at every x is the restricted mean."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from numbers import Real
@@ -105,6 +106,12 @@ def _counts(arms: list[FollowUp], times: np.ndarray) -> np.ndarray:
 
 
 def _warnings(about: About, fits: list[ArmModel]) -> Iterator[str]:
+    name, status = about.names["outcome"], about.names["event"]
+    if re.fullmatch(r"(?i)cnsr|(is_?)?censored", status):
+        yield (
+            f"{status} = 1 was taken for the event. If it marks a censored time, as its name "
+            f"suggests, write Surv({name}, {status} == 0); if not, Surv({name}, {status} == 1)."
+        )
     for arm, fit in zip(_arm_names(about), fits, strict=True):
         if fit.predictors and fit.unfollowed > MANY_UNFOLLOWED * len(fit.history):
             yield (

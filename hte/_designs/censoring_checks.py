@@ -38,6 +38,8 @@ def _miscoded(name: str, status: str, values: np.ndarray) -> str:
         return f"{start} Mend the term, so that it has a value in every row."
     if len(values) > 10:
         return f"{start} The time comes first: did you mean Surv({status}, {name})?"
+    if status.lower() == "cnsr":  # in a trial's ADaM tables, the reason for censoring
+        return f"{start} If 0 is the event, write Surv({name}, {status} == 0)."
     meant = f"Surv({name}, {status} == {values[-1]:g})"
     if len(values) <= 2:
         return f"{start} Say which value is the event, as in {meant}."

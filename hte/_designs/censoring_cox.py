@@ -1,4 +1,4 @@
-"""Cox's proportional hazards, with Efron's (1977) rule for ties, and a choice of its columns."""
+"""Cox's proportional hazards, with Efron's rule for ties, and a choice of its columns."""
 
 from dataclasses import dataclass
 

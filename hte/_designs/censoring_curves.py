@@ -51,7 +51,7 @@ def cumulative_hazard(spells: Spells, risk: np.ndarray) -> np.ndarray:
 
     Let d rows end at a step, with risks that sum to D, and let the risks of those that outlast it
     sum to R. The step adds ∫ d / (R + u D) du over 0 < u < 1, which is (d / D) ln(1 + D / R): the
-    tied rows leave evenly, as in Efron (1977). With equal risks, exp(-Λ) is Kaplan and Meier's.
+    tied rows leave evenly, as in Efron's rule. With equal risks, exp(-Λ) is Kaplan and Meier's.
     """
     count, ending = spells.by_step(spells.ends), spells.by_step(risk * spells.ends)
     with np.errstate(divide="ignore", invalid="ignore"):

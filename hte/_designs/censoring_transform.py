@@ -7,8 +7,8 @@ before t_k. A row that was followed through k of those times gets
     m_0  +  Σ over j ≤ k of (m_j - m_(j-1)) / G_j  +  event · (f(t_k) - m_k) / G_k.
 
 Each time that it was seen through is news about f(T), weighted for those who were not there to
-give theirs. This is Rubin and van der Laan's (2007) doubly robust transform, summed by parts. Its
-mean is right if G is, whatever m is; and the other way round.
+give theirs. This is augmented inverse weighting for censoring, summed by parts. It is doubly
+robust: its mean is right if G is, whatever m is, and the other way round.
 """
 
 import math

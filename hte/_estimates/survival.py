@@ -44,10 +44,16 @@ class Events:
 
 
 class SurvivalCurves(Distributions):
-    """The chance of the event by each of some times, with and without treatment."""
+    """The chance of the event by each of some times, with and without treatment.
+
+    Half of the times are evenly spaced among the events, and half along the axis.
+    """
 
     def __init__(self, study: Study) -> None:
-        super().__init__(study, _latent(study).spaced(2 * POINTS))
+        latent = _latent(study)
+        at = latent.spaced(POINTS)
+        passed = np.searchsorted(latent.times, np.linspace(at[0], at[-1], POINTS), side="right")
+        super().__init__(study, np.union1d(at, latent.times[passed - 1]))
 
 
 class AtHorizon(Distributions):

@@ -68,8 +68,8 @@ FEWEST_GROUPS = 256
 
 # Censored times
 
-# The default horizon leaves this share of every arm at risk: where Pocock, Clayton and Altman
-# (2002) would end a plot of survival. Inverse weights for censoring are then at most 10 on average.
+# The default horizon leaves this share of every arm at risk, so that the end of each curve rests
+# on a fair number of rows, and an arm's inverse weight for censoring is at most 10.
 AT_RISK_SHARE = 0.1
 # A chance of still being followed counts as at least this, so that no row stands for more than 20.
 # A horizon at which a whole arm's chance is lower is refused.

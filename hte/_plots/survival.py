@@ -38,8 +38,8 @@ def curves(result: Result, axes: NewAxes) -> Any:
     ax.axhline(0, color="black", linewidth=0.6)
     ax.set_xlim(0, found["horizon"])
     among = whom(context) and f", among {whom(context)}"
-    adjusted = ", adjusted for the covariates" * bool(context["covariates"])
-    title = f"Survival with and without treatment{among}{adjusted}"
+    what = "Adjusted survival" if context["covariates"] else "Survival"
+    title = f"{what} with and without treatment{among}"
     style.finish(ax, title, found["time"], f"Share without the event ({found['event']})")
     at = ", ".join(f"{time:.4g}" if time < 1e3 else f"{time:.0f}" for time in counts["times"])
     treated, untreated = (", ".join(map(str, arm)) for arm in counts["at_risk"])
