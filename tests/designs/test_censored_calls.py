@@ -243,9 +243,9 @@ def test_rare_events_bring_their_own_warning_and_no_other():
     data = trial(2_000, lost=lambda d: 3_000)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        run(FORMULA, data, horizon=65)
+        run(FORMULA, data, horizon=90)
     with pytest.warns(hte.HTEWarning) as caught:
-        run(FORMULA, data.assign(died=data.died * (1 - data.w)), horizon=65)
+        run(FORMULA, data.assign(died=data.died * (1 - data.w)), horizon=90)
     assert [str(each.message)[:30] for each in caught] == ["Few events: one arm of w has 0"]
 
 
