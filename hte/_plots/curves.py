@@ -18,12 +18,26 @@ if TYPE_CHECKING:
 
 
 def effect(result: Result, x: str | None, axes: NewAxes) -> Any:
-    x = _variable(result, x)
+    x = variable(result, x)
     own = f"own curve along {x}"  # a method may hand over its own estimate
     found = result._followups.get(own if own in result._followups else f"effect along {x}")
+    ax = axes(style.HEIGHT)
+    reasons = draw_points(ax, x, found)
+    ax.axhline(result.ate.estimate, color=GREY, linestyle=DOTTED, label="average effect")
+    band = "intervals that hold jointly" if found["discrete"] else "uniform band"
+    band = f"{style.level(result)} {found.get('band', band)}{style.gaps(found['low'])}"
+    estimator = f": {found['estimator']}" if "estimator" in found else ""
+    title = f"The effect along {x}{estimator}, with {band}"
+    style.finish(ax, title, x, style.effect_label(result))
+    if key := f"{found.get('key', '')} {words.left_out(reasons)}".strip():
+        style.footnote(ax, key)
+    return ax
+
+
+def draw_points(ax: Any, x: str, found: dict[str, Any]) -> dict[str, list[str]]:
+    """Draw the curves or levels that were `found`, and give what is left out, by its reason."""
     points = pd.DataFrame({key: found[key] for key in ("curve", "x", "estimate", "low", "high")})
     lacking = pd.DataFrame(found.get("left_out", []), columns=["curve", "x", "reason"])
-    ax = axes(style.HEIGHT)
     if found["discrete"]:
         _levels(ax, points)
     else:
@@ -32,18 +46,10 @@ def effect(result: Result, x: str | None, axes: NewAxes) -> Any:
         ax.xaxis_date()
         ax.tick_params("x", labelrotation=30)
     ax.axhline(0, color="black", linewidth=0.6)
-    ax.axhline(result.ate.estimate, color=GREY, linestyle=DOTTED, label="average effect")
-    band = "intervals that hold jointly" if found["discrete"] else "uniform band"
-    band = f"{style.level(result)} {found.get('band', band)}{style.gaps(found['low'])}"
-    estimator = f": {found['estimator']}" if "estimator" in found else ""
-    title = f"The effect along {x}{estimator}, with {band}"
-    style.finish(ax, title, x, style.effect_label(result))
-    if key := f"{found.get('key', '')} {words.left_out(_left_out(x, lacking, found))}".strip():
-        style.footnote(ax, key)
-    return ax
+    return _left_out(x, lacking, found)
 
 
-def _variable(result: Result, x: str | None) -> str:
+def variable(result: Result, x: str | None) -> str:
     context = result._context
     choices = [*context["variables"], *filter(None, [context["exposure"]])]
     if not choices:

@@ -21,6 +21,7 @@ from hte._plots.style import (
     gaps,
     keep_in_figure,
     level,
+    new_axes,
     text,
 )
 from hte._text import words
@@ -38,20 +39,7 @@ def draw(result: Result, kind: str, x: str | None, ax: Any) -> Any:
     check_choice("kind", kind, (*with_x, *without))
     if x is not None and kind in without:
         raise HTEError(f"x= is for the kinds {listed(with_x)}; leave it out for {kind!r}.")
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError:
-        raise ImportError(
-            'Plots need matplotlib, the extra "plot" of hte-test: pip install matplotlib, or '
-            'pip install "hte-test[plot]".'
-        ) from None
-
-    def axes(height: float) -> Any:
-        size = (7.5 if kind in ("subgroups", "slopes") else 6.4, height)
-        made = plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
-        made.spines[["top", "right"]].set_visible(False)
-        return made
-
+    axes = new_axes(ax, wide=kind in ("subgroups", "slopes"))
     drawn = with_x[kind](result, x, axes) if kind in with_x else without[kind](result, axes)
     return keep_in_figure(drawn) if drawn.texts else drawn
 

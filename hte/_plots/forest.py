@@ -49,14 +49,14 @@ def subgroups(result: Result, by: str | None, axes: NewAxes) -> Any:
     error = min(ate.std_error, every["std_error"].median())
     columns = {
         heading: shown["counts"].tolist(),
-        f"Effect ({level(result)} interval)": [_cell(row, error) for row in shown.itertuples()],
+        f"Effect ({level(result)} interval)": [cell(row, error) for row in shown.itertuples()],
     }
     key = "Dotted: the average effect. The subgroups' intervals hold jointly."
     key = f"{key} {panel.reuse(result._context)}".strip()
     if len(shown) < len(every):
         key += f"\n{_not_shown(every.drop(shown.index), result)}"
     key += f"\n{words.left_out(result._left_out(by))}{_hollow(result, shown)}"
-    ax = _draw(axes, shown, columns, np.arange(len(shown)) > 0, effect_label(result), key)
+    ax = draw_rows(axes, shown, columns, np.arange(len(shown)) > 0, effect_label(result), key)
     ax.plot(ate.estimate, 0, "D", color="black", markersize=5, zorder=3)
     ax.get_yticklabels()[0].set_fontweight("bold")
     ax.axvline(ate.estimate, color=GREY, linestyle=DOTTED, label="average effect")
@@ -92,7 +92,7 @@ def slopes(result: Result, axes: NewAxes) -> Any:
     shown = every.loc[sorted(every.sort_values("pvalue", kind="stable").index[:PAGE_ROWS])]
     numbers = ["estimate", "std_error", "conf_low", "conf_high"]
     shown = shown.assign(**shown[numbers].mul(shown["sd"], axis=0), variable=shown["term"])
-    cells = [_cell(row, shown["std_error"].median()) for row in shown.itertuples()]
+    cells = [cell(row, shown["std_error"].median()) for row in shown.itertuples()]
     key = "Other terms are held fixed. The intervals are not adjusted for each other."
     if (shown["kind"] == "contrast").any():
         key += "\nA contrast is scaled by its 0/1 column's SD; slopes() gives its full size."
@@ -101,7 +101,7 @@ def slopes(result: Result, axes: NewAxes) -> Any:
     name = effect_label(result).replace("Effect", "Change in the effect", 1)
     columns, key = {f"Per SD ({level(result)} interval)": cells}, key + _hollow(result, shown)
     xlabel = f"{name}, per standard deviation (SD)"
-    return _draw(axes, shown, columns, np.ones(len(shown), bool), xlabel, key)
+    return draw_rows(axes, shown, columns, np.ones(len(shown), bool), xlabel, key)
 
 
 def _hollow(result: Result, table: pd.DataFrame) -> str:
@@ -110,7 +110,7 @@ def _hollow(result: Result, table: pd.DataFrame) -> str:
     return f"\nHollow: the estimate rests on too few {facts.units(result)} for an interval."
 
 
-def _cell(row: Any, error: float) -> str:
+def cell(row: Any, error: float) -> str:
     if math.isnan(row.estimate):
         return "not estimable"
     return f"{words.like(row.estimate, error, 2)} ({words.span(row, error, 2)})"
@@ -125,7 +125,7 @@ def _heights(labels: list[str]) -> np.ndarray:
     return np.array([1 + label.count("\n") for label in labels], dtype=int)
 
 
-def _draw(
+def draw_rows(
     axes: NewAxes,
     table: pd.DataFrame,
     columns: dict[str, list[str]],
@@ -176,7 +176,7 @@ def _write_columns(
     style = {"textcoords": "offset points", "ha": "right", "fontsize": FONT}
     for heading, offset in zip(widths, accumulate(widths.values()), strict=True):
         ax.annotate(text(heading), (1, 1), (offset, 4), "axes fraction", weight="bold", **style)
-        for place, cell in zip(places, columns[heading], strict=True):
+        for place, entry in zip(places, columns[heading], strict=True):
             at = ("axes fraction", "data")
-            ax.annotate(text(cell), (1, place), (offset, 0), at, va="center_baseline", **style)
+            ax.annotate(text(entry), (1, place), (offset, 0), at, va="center_baseline", **style)
     return [f'"{heading}"' for heading in columns if heading not in widths]

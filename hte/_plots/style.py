@@ -33,6 +33,25 @@ HEIGHT = 4.0  # inches
 NewAxes = Callable[[float], Any]
 
 
+def new_axes(ax: Any, wide: bool) -> NewAxes:
+    """The caller's `ax`, or else new ones; `wide` ones have room for a forest plot's columns."""
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError:
+        raise ImportError(
+            'Plots need matplotlib, the extra "plot" of hte-test: pip install matplotlib, or '
+            'pip install "hte-test[plot]".'
+        ) from None
+
+    def axes(height: float) -> Any:
+        size = (7.5 if wide else 6.4, height)
+        made = plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
+        made.spines[["top", "right"]].set_visible(False)
+        return made
+
+    return axes
+
+
 def text(plain: str, width: int = 70) -> str:
     """Text as it stands. matplotlib reads $ as mathematics, hides a leading _, or runs LaTeX."""
     from matplotlib import rcParams
