@@ -8,7 +8,8 @@ from dataclasses import dataclass
 class Document:
     """The table's first column is prose; `numeric` counts its right-aligned last columns.
 
-    A row whose first cell is empty continues the row above.
+    A row whose first cell is empty continues the row above. A table too wide for the page is cut
+    before the column `seam`, if it has one, and then wherever it must be.
     """
 
     title: str
@@ -18,6 +19,7 @@ class Document:
     numeric: int
     paragraphs: Sequence[str]
     notes: Sequence[str]
+    seam: int = 0
 
     @property
     def alignment(self) -> list[str]:
@@ -33,14 +35,16 @@ class Document:
             self.numeric,
             [*map(spell, self.paragraphs)],
             [*map(spell, self.notes)],
+            self.seam,
         )
 
 
-def panels(widths: Sequence[float], room: float) -> list[list[int]]:
+def panels(widths: Sequence[float], room: float, seam: int) -> list[list[int]]:
     """The columns after the first, in groups whose widths add up to at most `room`."""
     groups: list[list[int]] = [[]]
     for j in range(1, len(widths)):
-        if groups[-1] and sum(widths[k] for k in [*groups[-1], j]) > room:
+        joined = widths[1:] if j == seam else [widths[k] for k in [*groups[-1], j]]
+        if groups[-1] and sum(joined) > room:
             groups.append([])
         groups[-1].append(j)
     return groups

@@ -81,7 +81,7 @@ def _text_tables(document: Document) -> list[str]:
         for name, *cells in zip(header, *document.rows, strict=True)
     ]
     tables = []
-    for panel in panels([width + 2 for width in widths], WIDTH - min(widths[0], 15)):
+    for panel in panels([width + 2 for width in widths], WIDTH - min(widths[0], 15), document.seam):
         room = WIDTH - sum(widths[j] + 2 for j in panel)
         rows = [
             [_fill(row[0], room, "", "  ") or "\xa0", *(row[j] for j in panel)]

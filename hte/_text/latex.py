@@ -83,7 +83,7 @@ def _tables(document: Document) -> Iterator[_Piece]:
     header, rows = document.header, document.rows
     widths = [_GAP + max(map(len, column)) for column in zip(header, *rows, strict=True)]
     starts = [i for i, row in enumerate(rows) if row[0] or i == 0]
-    for panel in panels(widths, LINE - min(widths[0], _FIRST_COLUMN)):
+    for panel in panels(widths, LINE - min(widths[0], _FIRST_COLUMN), document.seam):
         room = max(LINE - sum(widths[j] for j in panel) - _GAP, _FIRST_COLUMN - _GAP)
         wraps = widths[0] - _GAP > room
         sides = "".join(document.alignment[j][0] for j in panel)
