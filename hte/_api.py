@@ -1,27 +1,25 @@
 """hte_test: formula -> sample -> tests -> result."""
 
 import sys
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from hte import _designs, _methods
 from hte._designs import panel_options
-from hte._designs.call import Call, Case
+from hte._designs.call import Call
 from hte._engine.threads import serial_blas
 from hte._errors import check_choice, warn
-from hte._formula import roles as formulas
+from hte._formula import outcomes as formulas
 from hte._formula.roles import Roles
 from hte._formula.scope import visible_from
 from hte._frames import tables
 from hte._methods.average import DoublyRobust
 from hte._methods.base import Method
-from hte._methods.run import analyse
-from hte._methods.setup import open_study
 from hte._options import Options, by_terms, column_options, root_seed
 from hte._progress import Progress
-from hte._result.assemble import assemble
+from hte._result.answer import Tests, answer
 from hte._result.result import Result
 
 
@@ -35,6 +33,7 @@ def hte_test(
     order: int = 1,
     treated: Any = None,
     control: Any = None,
+    contrasts: str | None = None,
     strata: str | Sequence[str] | None = None,
     panel: tuple[str, str] | None = None,
     weights: str | None = None,
@@ -50,14 +49,15 @@ def hte_test(
     seed: int | np.random.Generator | None = 0,
     engine: str = "formulaic",
     progress: bool | str = "auto",
-) -> Result:
+) -> Result | Any:  # Any stands for a Comparison, so that a plain call needs no cast
     """Test whether a treatment's effect is zero, constant, harmful, or moved by others' treatment.
 
     Parameters
     ----------
     formula : str
         ``outcome ~ treatment | covariates || cluster + exposure``; all after the treatment is
-        optional. A formula runs Python, so never pass an untrusted one.
+        optional. ``math + reading ~ ...`` tests each outcome. A formula runs Python, so never
+        pass an untrusted one.
     data : DataFrame
         pandas, polars or Dask, a pyarrow Table, or a dict of columns. It is never modified.
     null : str or list of str
@@ -74,7 +74,10 @@ def hte_test(
     order : {1, 2, 3}
         The order of stochastic dominance.
     treated, control : optional
-        The labels to compare, unless the treatment is 0/1 or boolean.
+        The labels to compare, unless the treatment is 0/1 or boolean. With three or more labels,
+        `control` alone compares each other arm with that one.
+    contrasts : {None, "pairs"}
+        ``"pairs"`` compares every pair of arms.
     strata : str or list of str, optional
         Columns whose groups treatment was assigned within: sites, blocks or matched pairs.
     panel : (str, str), optional
@@ -110,7 +113,8 @@ def hte_test(
 
     Returns
     -------
-    Result
+    Result or Comparison
+        A `Comparison` for several contrasts or outcomes, with Holm's rule across them.
 
     Examples
     --------
@@ -119,13 +123,12 @@ def hte_test(
     >>> result["average"].reject, result["constant"].reject
     (True, False)
     """
-    check_choice("missing", missing, ("drop", "keep", "raise"))
     check_choice("engine", engine, ("formulaic", "patsy"))
     known = None if isinstance(propensity, str) else propensity
     options = Options(
         order, known, target, trim, alpha, n_boot, root_seed(seed), progress is not False, better
     )
-    call = Call(options, treated, control, missing, horizon=horizon)
+    call = Call(options, treated, control, missing, horizon=horizon, contrasts=contrasts)
     chosen = _methods.named(method)
     lead = chosen or DoublyRobust()
 
@@ -133,31 +136,23 @@ def hte_test(
     extra = column_options(weights, instrument, propensity, strata) | panel_options.columns(panel)
     columns = tables.column_names(data) if isinstance(formula, str) else []
     indexed = tables.index_names(data) if columns else []
-    roles = formulas.read(formula, columns, scope, engine, lead._by(by_terms(by)), extra, indexed)
-    methods = _methods.assign(null, chosen, "exposure" in roles.single, better)
-    if roles.panel:
-        panel_options.check(roles, call, tables.is_dask(data))
-        methods = panel_options.tested(methods, _methods.named_nulls(null))
-    lead._check(_asked(roles, call, tables.is_dask(data)))
+    compared = lead._by(by_terms(by))
+    outcomes = formulas.read(formula, columns, scope, engine, compared, extra, indexed)
+    named = _methods.named_nulls(null)
+    methods = _methods.assign(null, chosen, "exposure" in outcomes[0].single, better)
+    for roles in outcomes:
+        if roles.panel:
+            panel_options.check(roles, call, tables.is_dask(data))
+            methods = panel_options.tested(methods, named)
+        lead._check(_asked(roles, call, tables.is_dask(data)))
 
     with serial_blas(), Progress(progress, 3) as bar:
         bar.step("reading the data")
-        (case,) = _designs.cases(data, roles, call)
-        result = _tested(case, methods, lead, _methods.named_nulls(null), bar)
-    for warning in result._context["warnings"]:
+        family = _designs.family(data, outcomes, call)
+        found, warnings = answer(family, Tests(methods, lead, named), bar)
+    for warning in warnings:
         warn(warning)
-    return result
-
-
-def _tested(
-    case: Case, methods: Mapping[str, Method], lead: Method, named: Collection[str], bar: Progress
-) -> Result:
-    bar.step("fitting the models")
-    study = open_study(case.sample, case.options, bar.tick, lead._needs_matches)
-    bar.step("testing")
-    analysis = analyse(methods, study, by_name=named)
-    analysis.warnings.extend(case.sample.about.warnings)
-    return assemble(study, methods, analysis)
+    return found
 
 
 def _asked(roles: Roles, call: Call, dask: bool) -> set[str]:

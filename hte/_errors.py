@@ -42,6 +42,10 @@ class Unsupported(DataError):
     """These data cannot support one test: a row with the reason under ``null="all"``."""
 
 
+class TooThin(DataError):
+    """These rows can support no test: a row with the reason among several arms or outcomes."""
+
+
 def warn(message: str) -> None:
     """Issue an HTEWarning that points at the first line outside this package."""
     frame: FrameType | None = sys._getframe()

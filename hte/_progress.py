@@ -25,6 +25,10 @@ class Progress:
         self._steps, self._done, self._label = steps, -1, ""
         self._bar: Any = None
 
+    def expect(self, steps: int) -> None:
+        """The number of steps, once the data have told it."""
+        self._steps = steps
+
     def step(self, label: str) -> None:
         self._done, self._label = self._done + 1, label
         self.tick()
@@ -37,7 +41,7 @@ class Progress:
             if self._bar is None:
                 shape = "{desc} {bar} {n}/{total} [{elapsed}]"
                 self._bar = _bar_type()(total=self._steps, leave=False, bar_format=shape)
-            self._bar.n = self._done
+            self._bar.n, self._bar.total = self._done, self._steps
             self._bar.set_description_str(f"hte: {self._label}")
         except _NO_STREAM:
             self._due = float("inf")

@@ -3,24 +3,65 @@
 The core never learns of them. What the summary must say of one goes in `About.design`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
 from typing import Any
 
-from hte._designs import censoring, panel
-from hte._designs.call import Call, Case
+from hte._designs import arms, censoring, panel
+from hte._designs.call import Call, Case, Family
+from hte._errors import DataError, TooThin
 from hte._formula.roles import Roles
-from hte._sample.encode import Table, prepare
+from hte._sample.arms import Arms
+from hte._sample.encode import Table
+from hte._sample.sample import Sample
+
+Cases = dict[str, Case | str]  # one outcome's, by contrast; or the reason why there is none
 
 
-def cases(data: Any, roles: Roles, call: Call) -> Iterator[Case]:
-    """The study's two-arm samples, one at a time."""
-    censoring.check_call(data, [roles], call.horizon)
-    if roles.panel:
-        yield panel.case(data, Table(data, [roles], call.missing).frames[0], call)
-        return
-    # Steps on the frame: each gives new data, roles and settings.
-    sample = prepare(data, roles, call.treated, call.control, call.missing)
-    # Steps on the encoded sample: each gives a new one.
-    if "event" in roles.single:
-        sample = censoring.uncensored(sample, call.horizon)
-    yield Case("", sample, call.options)
+def family(data: Any, outcomes: Sequence[Roles], call: Call) -> Family:
+    """The study's two-arm samples: one for each outcome and contrast."""
+    censoring.check_call(data, outcomes, call.horizon)
+    table = Table(data, outcomes, call.missing)
+    kind = arms.kind(table.frames, call)
+    if outcomes[0].panel:
+        of_each = [{"": _attempt(panel.case, data, frame, call)} for frame in table.frames]
+    else:
+        contrasts = arms.contrasts(table.frames, call, kind)
+        of_each = [_contrasted(table, place, contrasts, call) for place in range(len(outcomes))]
+
+    cases: Cases = {}
+    for roles, own in zip(outcomes, of_each, strict=True):
+        name = roles.parts.outcome if "event" in roles.single else roles.label("outcome")
+        for contrast, case in own.items():
+            label = ": ".join([name] * (len(outcomes) > 1) + [contrast] * bool(kind))
+            if label in cases:
+                raise DataError(f"Two results would be called {label!r}. Give each its own name.")
+            cases[label] = case
+    return Family(cases, kind)
+
+
+def _contrasted(table: Table, outcome: int, contrasts: dict[str, Arms], call: Call) -> Cases:
+    def case(pair: Arms) -> Case:
+        pools = arms.present(table.frames[outcome], pair)
+        return Case(table.sample(outcome, *pools), call.options)
+
+    cases = {label: _attempt(case, pair) for label, pair in contrasts.items()}
+    return _uncensored(cases, call) if "event" in table.frames[outcome].roles.single else cases
+
+
+def _uncensored(cases: Cases, call: Call) -> Cases:
+    """Every contrast gets one horizon, so that their effects can be compared."""
+    samples = {label: case.sample for label, case in cases.items() if isinstance(case, Case)}
+    horizon = call.horizon or min(map(censoring.default_horizon, samples.values()), default=0)
+
+    def case(sample: Sample) -> Case:
+        return Case(censoring.uncensored(sample, horizon, bool(call.horizon)), call.options)
+
+    return cases | {label: _attempt(case, sample) for label, sample in samples.items()}
+
+
+def _attempt(step: Callable[..., Case], *given: Any) -> Case | str:
+    """A sample too thin to test costs only itself. Bad input still fails the call."""
+    try:
+        return step(*given)
+    except TooThin as reason:
+        return str(reason)

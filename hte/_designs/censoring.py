@@ -46,14 +46,17 @@ def check_call(data: Any, outcomes: Sequence[Roles], horizon: Any) -> None:
         )
 
 
-def uncensored(sample: Sample, horizon: float | None, chosen: bool = True) -> Sample:
+def default_horizon(sample: Sample) -> float:
+    (block,) = sample.rows.parts.items
+    return checks.default_horizon(block.y[block.z == arm] for arm in (0, 1))
+
+
+def uncensored(sample: Sample, horizon: float, chosen: bool) -> Sample:
     """The sample with pseudo-values as its outcome. `chosen` says that the user set the horizon."""
     about, (block,) = sample.about, sample.rows.parts.items
     time, status = block.y, carried(block, EVENT)
     checks.check_values(about, time, status)
     places = [np.flatnonzero(block.z == arm) for arm in (0, 1)]
-    if horizon is None:
-        horizon, chosen = checks.default_horizon(time[rows] for rows in places), False
     horizon = float(horizon)
     arms = [FollowUp.of(time[at], status[at] == 1, block.weights[at], horizon) for at in places]
     checks.check_horizon(about, horizon, dict(zip(_arm_names(about), arms, strict=True)))

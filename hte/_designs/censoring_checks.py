@@ -7,7 +7,7 @@ import numpy as np
 
 from hte._designs.censoring_curves import kaplan_meier
 from hte._designs.censoring_models import FollowUp
-from hte._errors import DataError, counted
+from hte._errors import DataError, TooThin, counted
 from hte._numerics import tuning
 from hte._sample.sample import About
 
@@ -25,7 +25,7 @@ def check_values(about: About, time: np.ndarray, event: np.ndarray) -> None:
     if not np.isin(event, (0, 1)).all():
         raise DataError(_miscoded(name, status, np.unique(event)))
     if not event.any():
-        raise DataError(
+        raise TooThin(
             f"There are no events: {status!r} is 0 or false in every row, so all the times are "
             "censored. It must be 1 or true where the event was seen; check its coding."
         )
@@ -72,12 +72,12 @@ def check_horizon(about: About, horizon: float, arms: Mapping[str, FollowUp]) ->
                 f"is too late for {arm}: censoring leaves under {tuning.LEAST_FOLLOWED:.0%} of "
                 f"that arm in view after {name} = {limit:.10g}"
             )
-        raise DataError(
+        raise TooThin(
             f"The horizon, {horizon:.10g}, {fault}. Pass a horizon= of at most {limit:.10g}, in "
             f"the units of {name}."
         )
     if not any((rows.event & (rows.time < horizon)).any() for rows in arms.values()):
-        raise DataError(
+        raise TooThin(
             f"There are no events before the horizon: no row has {status!r} with {name} under "
             f"{horizon:.10g}. Pass a later horizon=, in the units of {name}."
         )

@@ -70,7 +70,7 @@ def case(data: Any, frame: Frame, call: Call) -> Case:
         warnings=warnings,
         design={"panel": design, "names": names, "refused": {"distribution": _NO_PLOT}},
     )
-    return Case("", replace(sample, about=about), options)
+    return Case(replace(sample, about=about), options)
 
 
 def _sample(

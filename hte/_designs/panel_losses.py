@@ -4,7 +4,7 @@ import numpy as np
 
 from hte._designs.panel_changes import Changes, Window
 from hte._designs.panel_histories import Histories
-from hte._errors import DataError, counted
+from hte._errors import DataError, TooThin, counted
 from hte._sample import exclusions
 from hte._sample.usable import Frame
 from hte._terms.evaluate import missing_in
@@ -52,20 +52,20 @@ class Losses:
             np.unique(unit.codes[found.base[arm]]) for arm in (found.adopter, ~found.adopter)
         )
         if not len(treated) or not len(untreated):
-            raise DataError(
+            raise TooThin(
                 f"No unit of {unit.name!r} that takes up {name!r} has an untreated comparison over "
                 f"the same periods.{self} A difference in differences needs units that adopt "
                 "later or never, and both kinds seen in every period from the one before adoption "
                 "to the last. Add such units, or leave out the periods or columns with gaps."
             )
         if len(treated) == 1:
-            raise DataError(
+            raise TooThin(
                 f"Only one unit, {unit.name} = {unit.label(treated[0])}, takes up {name!r}, so "
                 f"nothing shows how much a treated unit varies by chance.{self} Add treated units, "
                 "or use a method made for one, such as a synthetic control with placebo units."
             )
         if len(untreated) == 1:
-            raise DataError(
+            raise TooThin(
                 f"Only one unit, {unit.name} = {unit.label(untreated[0])}, stays without {name!r}, "
                 f"so nothing shows how much an untreated unit varies by chance.{self} Add "
                 "untreated units, or leave out the last periods: units that adopt after the panel "

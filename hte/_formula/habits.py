@@ -13,6 +13,8 @@ def for_function(name: str) -> str:
     """A sentence, after a space, on what stands for an R function; empty for any other."""
     if name == "Surv":
         return " Surv(time, event) can only be the whole outcome, before the ~."
+    if name in ("cbind", "c"):
+        return " Several outcomes are joined by +, as in 'math + reading ~ treat'."
     return f" R's {name}() is written {_FROM_R[name]} here." if name in _FROM_R else ""
 
 

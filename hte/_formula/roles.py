@@ -1,6 +1,6 @@
 """Give every column its role, and check that none has two."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -63,8 +63,12 @@ def read(
     by: str | None,
     extra: Mapping[str, str | tuple[str, ...]],
     indexed: Sequence[str] = (),
+    apart: Collection[str] = (),
 ) -> Roles:
-    """Read `formula`; `extra` maps weights, instrument, propensity and strata to their columns."""
+    """Read `formula`; `extra` maps weights, instrument, propensity and strata to their columns.
+
+    ``.`` leaves out the columns `apart`, which are those of the call's other outcomes.
+    """
     parts = split(formula, columns)
     names = Names(columns, scope, engines.transforms(engine), indexed)
     texts = {role: getattr(parts, role) for role in ("outcome", "treatment", "cluster", "exposure")}
@@ -82,7 +86,7 @@ def read(
                     f"The {role}, {names.restore(code)!r}, uses no column of the data."
                 )
             _check_python(code, names)
-    taken = set(names.columns.values())
+    taken = {*names.columns.values(), *apart}
     others = [column for column in columns if column not in taken]
     covariates = _terms(parts.covariates, names, engine, others)
     written = names.used(names.translate(parts.covariates, []))

@@ -110,12 +110,11 @@ def _check_single(parts: FormulaParts, columns: Collection[str]) -> None:
     def pieces(text: str | None) -> list[str]:
         return [text or ""] if text is None or text in columns else cut(text, set("+-*/:^|"))
 
-    if len(outcomes := pieces(parts.outcome)) > 1:
-        single = replace(parts, outcome=outcomes[0] or "y")
+    if len(pieces(parts.outcome)) > 1:
         computed = replace(parts, outcome=f"I({parts.outcome.replace('^', '**')})")
         raise FormulaError(
-            f"A formula has one outcome. Write '{single}' for each and hte.compare() the "
-            f"results, or '{computed}' for arithmetic."
+            f"Before the ~, only + may join outcomes, and each is then tested. For arithmetic, "
+            f"write '{computed}'."
         )
     if len(terms := pieces(parts.treatment)) > 1:
         others = [term for term in terms[1:] + [parts.covariates] if term not in ("", "1")]

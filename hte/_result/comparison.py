@@ -1,38 +1,85 @@
-"""Several results in one table."""
+"""Several results in one table, with their p-values adjusted for each other."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hte._errors import HTEError, check_choice
+from hte._errors import DataError, HTEError, check_choice, listed, nearest
+from hte._frames.labels import plain
 from hte._numerics.resampling import holm
+from hte._plots import comparison as plots
+from hte._result.record import NoSuchTest
 from hte._result.result import Result
 from hte._result.storing import FORMAT, check_format
-from hte._text import facts, summary, words
+from hte._text import comparison, comparison_notes
 from hte._text.formats import Displayed, Document
-from hte._text.summary import pvalue_cell, statistic_cell
-
-_ADJUSTED = {"holm": "by Holm's rule", "bonferroni": "by Bonferroni's rule"}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Comparison(Displayed):
-    """What `compare` returns: print it, or call `summary` or `tidy`."""
+    """The results for several arms, outcomes or sites. Print it, or index it by label.
+
+    ``len``, ``in`` and iteration go by the labels that have a `Result`. One that the data could
+    not support is a row of NaN in the tables, and `notes` gives the reason.
+    """
 
     __module__ = "hte"
 
-    _results: dict[str, Result]
+    _results: dict[str, Result | str]  # or the reason why there is none
     _adjust: str | None
+    _contrasts: str | None = None  # "control" or "pairs", if the results are of one study's arms
+
+    @property
+    def _tested(self) -> dict[str, Result]:
+        return {label: each for label, each in self._results.items() if isinstance(each, Result)}
+
+    @property
+    def _alpha(self) -> float:
+        return float(next(iter(self._tested.values()))._context["alpha"])
+
+    def _spelt(self, label: Any) -> str:
+        """Labels are text, and a number finds its own."""
+        return str(label) if str(label) in self._results else str(plain(label))
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._tested)
+
+    def __len__(self) -> int:
+        return len(self._tested)
+
+    def __contains__(self, label: object) -> bool:
+        return self._spelt(label) in self._tested
+
+    def __getitem__(self, label: Any) -> Result:
+        found = self._results.get(text := self._spelt(label))
+        if found is None:
+            raise NoSuchTest(
+                f"This comparison has no result {label!r}; it has {listed(self, 9)}."
+                + nearest(text, self)
+            )
+        if isinstance(found, str):
+            raise DataError(f"{text!r} was not tested. {found}")
+        return found
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Why a label was not tested, and the results' own notes, each said once."""
+        return tuple(comparison_notes.notes(self))
 
     def tidy(self) -> pd.DataFrame:
         """Each result's tidy rows, with ``label`` and ``pvalue_adjusted``.
 
         ``reject`` follows the adjusted p-value.
         """
-        tables = [result.tidy().assign(label=label) for label, result in self._results.items()]
+        blank = next(iter(self._tested.values())).tidy()
+        blank = blank.assign(statistic=np.nan, df=np.nan, pvalue=np.nan, nobs=0)
+        tables = [
+            (each.tidy() if isinstance(each, Result) else blank).assign(label=label)
+            for label, each in self._results.items()
+        ]
         table = pd.concat(tables, ignore_index=True)
         table.insert(0, "label", table.pop("label"))
         table["pvalue_adjusted"] = table["pvalue"]
@@ -44,48 +91,44 @@ class Comparison(Displayed):
         return table.assign(reject=table["pvalue_adjusted"] <= self._alpha)
 
     @property
-    def _alpha(self) -> float:
-        return float(next(iter(self._results.values()))._context["alpha"])
+    def pvalues(self) -> pd.Series:
+        """For each null, the p-value of "it holds in every result": the smallest adjusted one.
+
+        Holm's rule and Bonferroni's agree on it, and it is adjusted even with ``adjust=None``.
+        """
+        by_null = self.tidy().groupby("null", sort=False)["pvalue"]
+        return (by_null.min() * by_null.count()).clip(upper=1)
+
+    def effects(self) -> pd.DataFrame:
+        """Each result's average effect, with its own interval: these are not adjusted.
+
+        Returns
+        -------
+        DataFrame
+            ``label, estimate, std_error, conf_low, conf_high, nobs``.
+        """
+        tested = self._tested
+        table = pd.DataFrame([asdict(each.ate) for each in tested.values()], index=list(tested))
+        rows = [tested[label].nobs if label in tested else 0 for label in self._results]
+        return table.reindex(list(self._results)).assign(nobs=rows).reset_index(names="label")
+
+    def plot(self, x: str | None = None, ax: Any = None) -> Any:
+        """Draw the average effects side by side. Needs matplotlib.
+
+        Parameters
+        ----------
+        x : str, optional
+            A covariate: draw each result's effect along it instead.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        return plots.draw(self, x, ax)
 
     def _document(self) -> Document:
-        table, alpha = self.tidy(), self._alpha
-        nulls = list(dict.fromkeys(table["null"]))
-        adjusted = table.set_index(["label", "null"])["pvalue_adjusted"]
-        rows, meanings, notes = [], dict[str, dict[str, None]](), []
-        for label, result in self._results.items():
-            error = result.ate.std_error
-            effect = [words.like(value, error) for value in (result.ate.estimate, error)]
-            pvalues = [pvalue_cell(adjusted.get((label, null), np.nan), alpha) for null in nulls]
-            statistics = [statistic_cell(result[n]) if n in result else "n/a" for n in nulls]
-            rows.append([label, f"{result.nobs:,}", effect[0], *statistics])
-            rows.append(["", "", f"({effect[1]})", *pvalues])
-            for test in result:
-                meanings.setdefault(test.null, {})[f"{test.hypothesis} ({test.method})"] = None
-            notes += [f"{label}: {note}" for note in summary.notes(result)]
-        drawn = [
-            r._context
-            for r in self._results.values()
-            if any(law["draws"] for law in r._context["laws"].values())
-        ]
-        if self._adjust and any(alpha * (each["n_boot"] + 1) < len(drawn) for each in drawn):
-            notes.append(
-                f"After adjusting for {len(drawn)} results, a resampled p-value may be unable to "
-                f"reach {alpha:g}. Rerun them with n_boot={round(10 * len(drawn) / alpha)}."
-            )
-        how = "are not adjusted"
-        if self._adjust:
-            how = f"are adjusted {_ADJUSTED[self._adjust]} within each column"
-        key = (
-            "Under each average effect is its standard error, and under each statistic its "
-            f"p-value. The p-values {how}; * marks rejection at the {words.percent(alpha)} level. "
-            "A null that is not rejected has not been shown to hold."
-        )
-        named = [("Effect", _effects(self._results))]
-        named += [(f"Null: {null}", "; or ".join(meanings[null])) for null in nulls]
-        header = ["Result", "Rows", "Effect", *nulls]
-        return Document(
-            "Treatment effect tests compared", named, header, rows, len(header) - 1, [key], notes
-        )
+        return comparison.document(self)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"format": FORMAT, **vars(self)}
@@ -95,28 +138,22 @@ class Comparison(Displayed):
         vars(self).update({name: value for name, value in state.items() if name != "format"})
 
 
-def _effects(results: Mapping[str, Result]) -> str:
-    """What the results estimate: once if they agree, else for each."""
-    names = {label: facts.effect_name(result._context) for label, result in results.items()}
-    if len(set(names.values())) == 1:
-        return next(iter(names.values()))
-    return "; ".join(f"{label}: {name}" for label, name in names.items())
-
-
-def compare(results: Mapping[Any, Result] | pd.Series, adjust: str | None = "holm") -> Comparison:
+def compare(
+    results: Mapping[Any, Result] | pd.Series | Comparison, adjust: str | None = "holm"
+) -> Comparison:
     """Put several results (sites, outcomes, specifications) in one table.
 
     Parameters
     ----------
-    results : mapping or Series
-        From a label to a `Result`, such as ``groupby().apply()`` returns.
+    results : mapping, Series or Comparison
+        From a label to a `Result`, such as ``groupby().apply()`` returns. A `Comparison` is
+        adjusted anew.
     adjust : {"holm", "bonferroni", None}
         How each null's p-values are adjusted for being tested in several results.
 
     Returns
     -------
     Comparison
-        With ``summary(format)`` and ``tidy()``.
 
     Examples
     --------
@@ -127,7 +164,9 @@ def compare(results: Mapping[Any, Result] | pd.Series, adjust: str | None = "hol
     ['earnings', 're75']
     """
     adjust = None if adjust == "none" else adjust
-    check_choice("adjust", adjust, (*_ADJUSTED, None))
+    check_choice("adjust", adjust, (*comparison.ADJUSTED, None))
+    if isinstance(results, Comparison):
+        return replace(results, _adjust=adjust)
     mapped = isinstance(results, Mapping | pd.Series) and len(results) > 0
     if not (mapped and all(isinstance(result, Result) for _, result in results.items())):
         raise HTEError('compare takes a dict of results, such as {"LA": r1, "Riverside": r2}.')
@@ -138,4 +177,4 @@ def compare(results: Mapping[Any, Result] | pd.Series, adjust: str | None = "hol
         raise HTEError("Two labels print alike. Give each result its own.")
     if len(levels := {result._context["alpha"] for result in labelled.values()}) > 1:
         raise HTEError(f"The results use different levels, {sorted(levels)}. Give them one alpha.")
-    return Comparison(labelled, adjust)
+    return Comparison(dict(labelled), adjust)

@@ -45,8 +45,8 @@ def choose(name: str, labels: Sequence[Any], treated: Any, control: Any) -> Arms
             f"The treatment {name!r} is {labels[0]!r} in every usable row, so there is one arm "
             "and nothing to compare. Include both treated and untreated rows."
         )
-    first = _find_all(name, labels, "treated", treated)
-    second = _find_all(name, labels, "control", control)
+    first = find_all(name, labels, "treated", treated)
+    second = find_all(name, labels, "control", control)
     if both := sorted(set(first) & set(second), key=str):
         raise DataError(
             f"treated= and control= both name {listed(both)}. A label of {name!r} has one arm."
@@ -67,16 +67,24 @@ def choose(name: str, labels: Sequence[Any], treated: Any, control: Any) -> Arms
     if not rest:
         remedy = "All of them are in one arm: leave some for the other."
     elif len(labels) > 2:
-        remedy = "Name those to compare with treated= and control=; a list pools labels."
-        if all(isinstance(label, int | float) for label in labels):
-            cut = 0 if min(labels) == 0 else sorted(labels)[(len(labels) - 1) // 2]
-            remedy += (
-                " If it is a dose: hte compares two arms and fits no dose-response curve, so "
-                f"compare two ranges, as in I({name if '(' in name else typed(name)} > {cut:g})."
-            )
+        remedy = (
+            "Name those to compare with treated= and control=; a list pools labels. control= "
+            'alone compares each other arm with it, and contrasts="pairs" every pair.'
+        ) + dose_advice(name, labels)
     else:
         remedy = f"Say which is treated: treated={labels[0]!r} or treated={labels[1]!r}."
     raise DataError(f"The treatment {name!r} has the labels {listed(labels, 8)}. {remedy}")
+
+
+def dose_advice(name: str, labels: Sequence[Any]) -> str:
+    """A sentence, after a space, if the labels are numbers."""
+    if not all(isinstance(label, int | float) for label in labels):
+        return ""
+    cut = 0 if min(labels) == 0 else sorted(labels)[(len(labels) - 1) // 2]
+    return (
+        " If it is a dose: hte fits no dose-response curve, so compare two ranges, as in "
+        f"I({name if '(' in name else typed(name)} > {cut:g})."
+    )
 
 
 def mix_notes(arms: Arms, labels: pd.Series, x: np.ndarray, design: Design) -> Iterator[str]:
@@ -110,7 +118,8 @@ def _one_spelling(pool: Sequence[Any]) -> Iterable[Any]:
     return {folded(label) if isinstance(label, str) else label: label for label in pool}.values()
 
 
-def _find_all(name: str, labels: Sequence[Any], option: str, wanted: Any) -> tuple[Any, ...]:
+def find_all(name: str, labels: Sequence[Any], option: str, wanted: Any) -> tuple[Any, ...]:
+    """The labels that the caller's `option` names."""
     if wanted is None:
         return ()
     several = pd.api.types.is_list_like(wanted)

@@ -11,7 +11,7 @@ from hte import _limits
 from hte._engine.blocks import Block, concatenate
 from hte._engine.parts import Parts
 from hte._engine.rows import Rows
-from hte._errors import DataError, counted
+from hte._errors import TooThin, counted
 from hte._sample.latent import Latent
 from hte._sample.order import in_canonical_order
 from hte._sample.ranks import Ranks, rank_all
@@ -165,13 +165,13 @@ def census(
     n, assigned = sum(sizes), sum(count.assigned for count in counts)
     arm_rows = arm_units = (n - assigned, assigned)
     if min(arm_rows) < 2:
-        raise DataError(
+        raise TooThin(
             f"{about.assignment!r} has {counted(arm_rows[1])} in one arm and {arm_rows[0]:,} in "
             "the other. Each arm needs at least two; check the filters, missing values and trim=."
         )
     low, high = min(count.low for count in counts), max(count.high for count in counts)
     if low == high:
-        raise DataError(
+        raise TooThin(
             f"The outcome {about.names['outcome']!r} is {low:g} in every row, so there is no "
             "effect to test. Choose an outcome that varies."
         )
@@ -181,7 +181,7 @@ def census(
         present = np.union1d(*in_arm)
         n_clusters, arm_units = len(present), (len(in_arm[0]), len(in_arm[1]))
         if min(arm_units) < 2:
-            raise DataError(
+            raise TooThin(
                 f"One arm of {about.assignment!r} lies in a single cluster of "
                 f"{about.grouping!r}, so its variance cannot be estimated. Each arm needs "
                 "at least two clusters, and preferably ten."

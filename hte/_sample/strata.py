@@ -10,7 +10,7 @@ import numpy as np
 
 from hte._engine.blocks import Block
 from hte._engine.parts import Parts
-from hte._errors import DataError
+from hte._errors import TooThin
 from hte._numerics import tuning
 
 
@@ -50,7 +50,7 @@ def stratified(
                 "Each combination is one stratum; these are not two-way fixed effects. For units "
                 'followed over periods, pass panel=("unit", "period") in place of strata=.'
             )
-        raise DataError(
+        raise TooThin(
             f"No stratum of {name!r} has both arms, so no effect can be estimated within one. "
             + remedy
         )

@@ -113,14 +113,15 @@ def _frame(
     counts = [s.counts for s in seen if s.counts and s.readings.items() <= readings.items()]
     if len(counts) < len(seen):  # a part misjudged a column
         counts = parts.collect(lambda part: reader.count(part, gaps_of(part, gaps)))
-    return replace(frame, reader=reader, counts=counts, scale=scale)
+    frame = replace(frame, reader=reader, counts=counts, scale=scale)
+    _check_weights(frame.total, roles)
+    check_finite(roles.label("treatment"), frame.total.usable[None])
+    return frame
 
 
 def select(frame: Frame, treated: Any, control: Any) -> Usable:
     """Drop rows with a missing value, a zero weight or another arm."""
     roles, reader, total = frame.roles, frame.reader, frame.total
-    _check_weights(total, roles)
-    check_finite(roles.label("treatment"), total.usable[None])
     chosen = arms.choose(roles.label("treatment"), list(total.usable), treated, control)
     labels = chosen.treated + chosen.control
     sizes = [exclusions.among(each.usable, labels) for each in frame.counts]

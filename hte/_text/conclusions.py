@@ -43,7 +43,7 @@ def paragraphs(result: Result) -> list[str]:
     rest = [
         sentence
         for null in rejected
-        if null in _FOUND and null not in ("average", "exposure") and not _implied(null, rejected)
+        if null in _FOUND and null not in ("average", "exposure") and not is_implied(null, rejected)
         for sentence in _rejection(result, tests[null])
     ]
     first = [_average(result, tests["average"])] if "average" in tests else []
@@ -58,7 +58,7 @@ def paragraphs(result: Result) -> list[str]:
     return [" ".join(group) for group in groups if group]
 
 
-def _implied(null: str, rejected: list[str]) -> bool:
+def is_implied(null: str, rejected: list[str]) -> bool:
     """Whether another finding says more."""
     if null == "zero":
         return bool({"average", "constant", "exposure", *SIGN_OF.values()}.intersection(rejected))

@@ -103,6 +103,12 @@ def _instrument(name: str, moved: float, error: float) -> str:
     )
 
 
+def means_are_adjusted(result: Result) -> bool:
+    context = result._context
+    for_any = context["covariates"] or context["names"].keys() & _ADJUSTED_FOR
+    return context["estimator"] == "doubly robust" and bool(for_any)
+
+
 def size(result: Result) -> Iterator[Fact]:
     """The lines that a stored result lacks, or the data cannot give, are left out."""
     context, ate = result._context, result.ate
@@ -111,8 +117,8 @@ def size(result: Result) -> Iterator[Fact]:
     level, effect = survival.labels(context) or ("Mean outcome", "Average effect")
     if means:
         treated, control = (words.like(means[k][0], ate.std_error) for k in ("treated", "control"))
-        adjusted = robust and (context["covariates"] or context["names"].keys() & _ADJUSTED_FOR)
-        kind = f", among {whom(context)}" if whom(context) else " (adjusted)" * bool(adjusted)
+        adjusted = means_are_adjusted(result)
+        kind = f", among {whom(context)}" if whom(context) else " (adjusted)" * adjusted
         levels = level, f"{treated} with treatment, {control} without{kind}"
         yield panel.means(treated, control) if panel.of(context) else levels
     more = f"; standard error {words.like(ate.std_error, ate.std_error)}"

@@ -87,5 +87,13 @@ def _spaces_marked(label: str) -> str:
     return re.sub(r"[^\S ]|^ | $|(?<= ) ", lambda space: f"\\u{ord(space[0]):04x}", label)
 
 
-def joined(names: Sequence[str]) -> str:
-    return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
+def joined(names: Sequence[str], word: str = "and") -> str:
+    return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} {word} {names[-1]}"
+
+
+def quoted(labels: Sequence[str], word: str = "and") -> str:
+    """Labels within a sentence: all of a short list, and the start of a long one."""
+    shown = [f'"{label}"' for label in labels]
+    if len(shown) > MOST_NAMES:
+        shown[MOST_NAMES - 2 :] = [f"{len(shown) - MOST_NAMES + 2} more"]
+    return joined(shown, word)

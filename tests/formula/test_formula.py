@@ -107,7 +107,7 @@ def test_vectors_outside_the_data_are_refused(frame):
     [
         ("y ~ w + a", r"'y ~ w \| a'"),
         ("y ~ w * a | b", r"'y ~ w \| a \+ b'"),
-        ("y + b ~ w | a", r"'y ~ w \| a'.*I\(y \+ b\)"),
+        ("y - b ~ w | a", r"I\(y - b\) ~ w \| a"),
         ("y ~ w | a | c", r"'y ~ w \| a \|\| c'"),
         ("y ~ w | a + w", r"treatment 'w'.*'y ~ w \| a'"),
         ("y ~ w | a + w:b", r"treatment 'w'.*'y ~ w \| a'"),

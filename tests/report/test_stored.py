@@ -71,6 +71,10 @@ def test_the_other_objects(stored):
     held = pd.DataFrame(stored["comparison held"])
     pd.testing.assert_frame_equal(stored["comparison"].tidy()[list(held)], held)
     assert "Bonferroni" in str(stored["comparison"])
+    first = stored["comparison"][held.label[0]]
+    assert first.ate.estimate == stored["comparison"].effects().estimate[0]
+    assert stored["comparison"].pvalues.min() == pytest.approx(held.pvalue_adjusted.min())
+    assert len(stored["comparison"].plot().get_yticklabels()) == held.label.nunique()
     assert list(stored["methods"].values()) == [
         hte.Series(2),
         hte.Scan(4, 10),
