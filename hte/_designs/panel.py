@@ -36,7 +36,7 @@ def case(data: Any, frame: Frame, call: Call) -> Case:
     panel = panel_histories.read(frame, tables.select(data, keys).items[0], call)
     window, losses = Window.of(panel), Losses(frame, panel)
     found = panel_changes.changes(panel, window)
-    warnings = panel_losses.count_incomplete(panel, window, found, losses, call.missing)
+    panel_losses.count_incomplete(panel, window, found, losses, call.missing)
 
     options = replace(call.options, target="treated", trim=None)
     found, sample = _sample(frame, panel, panel_losses.complete(frame, found, losses), losses)
@@ -51,9 +51,9 @@ def case(data: Any, frame: Frame, call: Call) -> Case:
         design["placebo"] = _placebo(frame, panel, window, found, options)
     except DataError as reason:
         design["no_placebo"] = "see the notes"
-        notes.append(f"The placebo could not be estimated. {reason}")
+        notes.append(f"The placebo could not be estimated. {str(reason).partition('. ')[0]}.")
     if design["placebo"] and design["placebo"]["pvalue"] <= options.alpha:
-        warnings.append(
+        losses.warnings.append(
             f"The placebo fails: before adoption, {frame.roles.label('outcome')} already changed "
             "differently in the treated and the untreated units. Either their trends are not "
             "parallel, or units responded early, so the effects may be biased. Add covariates "
@@ -67,7 +67,7 @@ def case(data: Any, frame: Frame, call: Call) -> Case:
         sample.about,
         dropped=losses.dropped,
         notes=notes,
-        warnings=warnings,
+        warnings=losses.warnings,
         design={"panel": design, "names": names, "refused": {"distribution": _NO_PLOT}},
     )
     return Case(replace(sample, about=about), options)

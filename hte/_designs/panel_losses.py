@@ -4,12 +4,11 @@ import numpy as np
 
 from hte._designs.panel_changes import Changes, Window
 from hte._designs.panel_histories import Histories
-from hte._errors import DataError, TooThin, counted
-from hte._sample import exclusions
+from hte._errors import DataError, TooThin, counted, listed
 from hte._sample.usable import Frame
 from hte._terms.evaluate import missing_in
 
-MOST_LACKING = 0.25  # of the units may lack a needed period before a warning says so
+MOST_LACKING = 0.25  # of a panel may be lost to one kind of gap before a warning says so
 
 
 class Losses:
@@ -19,6 +18,7 @@ class Losses:
         self._unit, self._treatment = panel.unit, frame.roles.label("treatment")
         self._sizes = self._rows_by_unit(panel.rows)
         self.dropped = [each for each in panel.dropped if each[0]]
+        self.warnings: list[str] = []
 
     def _rows_by_unit(self, rows: np.ndarray) -> np.ndarray:
         return np.bincount(self._unit.codes[rows], minlength=len(self._unit.labels))
@@ -28,7 +28,7 @@ class Losses:
         lost = (self._rows_by_unit(rows) == 0) & (self._sizes > 0)
         if count := int(np.count_nonzero(lost)):
             units = counted(count, "unit")
-            self.dropped.append((int(self._sizes[lost].sum()), f"in {units} {reason}"))
+            self.dropped.append((int(self._sizes[lost].sum()), f"belonging to {units} {reason}"))
             self._sizes[lost] = 0
         return count
 
@@ -75,7 +75,7 @@ class Losses:
 
 def count_incomplete(
     panel: Histories, window: Window, found: Changes, losses: Losses, missing: str
-) -> list[str]:
+) -> None:
     """Count the units that have no change among those `found`, and warn if they are many."""
     period = panel.period
     adopting = panel.rows[~panel.always[panel.unit.codes[panel.rows]]]
@@ -89,15 +89,15 @@ def count_incomplete(
     if missing == "raise" and (lost or panel.dropped[0][0]):
         raise DataError(f'The panel has gaps.{losses} Pass missing="drop", or fill them in.')
     if lost <= MOST_LACKING * units:
-        return []
+        return
     seen = np.bincount(window.time)
     emptiest = len(seen) - 1 - int(np.argmin(seen[::-1]))
-    return [
+    losses.warnings.append(
         f"Unbalanced panel: {lost:,} of {units:,} units were dropped, since a change takes every "
         f"period from the one before adoption to the last. The emptiest is {period.name} = "
         f"{period.label(window.periods[emptiest])}, with {counted(seen[emptiest], 'unit')}. The "
         "effect is on the units that remain; leave out the emptiest periods to keep more."
-    ]
+    )
 
 
 def complete(frame: Frame, found: Changes, losses: Losses) -> Changes:
@@ -105,10 +105,16 @@ def complete(frame: Frame, found: Changes, losses: Losses) -> Changes:
     roles, (part,) = frame.roles, frame.parts.items
     gappy = [key for key in frame.reader.required if frame.gaps[key]]
     masks = {roles.names.restore(key): missing_in([key], part)[found.base] for key in gappy}
-    if gaps := {name: int(mask.sum()) for name, mask in masks.items() if mask.any()}:
-        found = found.take(~np.any(list(masks.values()), axis=0))
-        detail = exclusions.by_column(gaps)
-        losses.keep_units(found.base, f"with missing values just before adoption ({detail})")
+    if empty := listed(name for name, mask in masks.items() if mask.any()):
+        kept = found.take(~np.any(list(masks.values()), axis=0))
+        losses.keep_units(kept.base, f"missing {empty} just before adoption")
+        if (lost := len(found.y) - len(kept.y)) > MOST_LACKING * len(found.y):
+            losses.warnings.append(
+                f"{lost:,} of {len(found.y):,} changes were dropped for missing {empty} in the "
+                "period just before a cohort's adoption. If a value holds for the whole unit, "
+                'copy it to each period with groupby().ffill(); or pass missing="keep".'
+            )
+        found = kept
     if "weights" in roles.single:
         weights = frame.reader.evaluate.numbers(roles.single["weights"], part)[found.base]
         if negative := int(np.count_nonzero(weights < 0)):

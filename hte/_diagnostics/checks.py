@@ -35,8 +35,10 @@ def clusters_by_exposure(sample: Sample) -> dict[str, int]:
 def size_warnings(sample: Sample) -> Iterator[str]:
     clusters, fewest = sample.n_clusters, min(sample.arm_units)
     if clusters is not None and (clusters < FEW_CLUSTERS or fewest < FEW_IN_AN_ARM):
+        merged = sample.strata is not None and sample.strata.clusters != clusters
+        grouping = sample.about.grouping if merged else sample.about.names["cluster"]
         yield (
-            f"Few clusters{' or strata' * bool(sample.strata)}: {sample.about.grouping} has "
+            f"Few clusters{' or strata' * merged}: {grouping} has "
             f"{clusters}, and {fewest} in the smaller arm. With under {FEW_CLUSTERS}, or under "
             f"{FEW_IN_AN_ARM} in an arm, "
             "p-values are rough and the tests have little power."

@@ -24,7 +24,7 @@ from hte._plots.style import (
     new_axes,
     text,
 )
-from hte._text import words
+from hte._text import panel, words
 from hte._text.facts import whom
 from hte._text.survival import censoring
 
@@ -84,6 +84,8 @@ def _overlap(result: Result, axes: NewAxes) -> Any:
     labels = [f"{names['treatment']} = {label}" for label in context["labels"]]
     if "instrument" in names:
         labels = [f"{word} by {names['instrument']}" for word in ("encouraged", "not encouraged")]
+    if panel.of(context):
+        labels = ["adopts with a cohort", "is that cohort's control"]
     for key, label, (colour, line, _) in zip(
         ("treated", "untreated"), labels, STYLES, strict=False
     ):

@@ -38,6 +38,7 @@ def paragraphs(result: Result) -> list[str]:
     tests = {test.null: test for test in result if not math.isnan(test.pvalue)}
     rejected = [null for null, test in tests.items() if test.reject]
     varies = list(variation.constant(result, tests["constant"])) if "constant" in tests else []
+    varies += panel.timing(result._context) if "constant" in rejected else []
     varies += _rejection(result, tests["exposure"]) if "exposure" in rejected else []
     varies += _holm(result, rejected)
     rest = [

@@ -96,6 +96,14 @@ def differences(context: Context) -> str:
     )
 
 
+def timing(context: Context) -> list[str]:
+    """After `constant` rejects: a subgroup's effect is averaged over its own mix of cohorts."""
+    panel = of(context)
+    if not panel or len(panel["cohorts"]) == 1:
+        return []
+    return ["Subgroups that adopted at different times could differ for that reason alone."]
+
+
 def assumption(result: Result) -> str:
     context = result._context
     names, stored = context["names"], context["design"]["panel"]["placebo"]

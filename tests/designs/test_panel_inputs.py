@@ -73,9 +73,9 @@ def test_every_lost_unit_is_counted():
     data = data[(data["unit"] != early[4]) | (data["year"] >= 2005)]
     result = average(data, "y ~ treat | x", weights="size")
     assert (
-        "Rows dropped 2 with missing values (y 1, unit 1); 8 in 2 units treated from the start; 5 "
-        "in 1 unit without a needed period; 6 in 1 unit with missing values just before adoption "
-        "(x 1); 6 in 1 unit with zero weight" in flat(result)
+        "Rows dropped 2 with missing values (y 1, unit 1); 8 belonging to 2 units treated from the "
+        "start; 5 belonging to 1 unit without a needed period; 6 belonging to 1 unit missing 'x' "
+        "just before adoption; 6 belonging to 1 unit with zero weight" in flat(result)
     )
     assert (result.n_dropped, result.n_clusters) == (27, 115)
     assert average(data, "y ~ treat | x", weights="size", missing="keep").n_clusters == 116
@@ -91,6 +91,16 @@ def test_a_nearly_empty_period_is_named():
     data = DATA[(DATA["year"] < 2006) | (DATA["unit"] < 40)]
     with pytest.warns(hte.HTEWarning, match="80 of 120 units .* emptiest is year = 2006, with 40"):
         average(data)
+
+
+def test_a_covariate_that_is_recorded_once_is_not_lost_quietly():
+    with pytest.warns(hte.HTEWarning, match="changes were dropped for missing 'x'.*ffill"):
+        average(DATA.assign(x=DATA["x"].where(DATA["year"] == 2001)), "y ~ treat | x")
+
+
+def test_few_units_are_called_by_their_name():
+    with pytest.warns(hte.HTEWarning, match="Few clusters: unit has 16,"):
+        average(DATA.query("unit < 16"))
 
 
 def test_the_summary_counts_units_and_states_the_assumption():
@@ -141,7 +151,7 @@ LONE = DATA.loc[~NEVER, "unit"].iloc[0]
             "switches off.*year = 2005",
         ),
         (DATA.query("first == 2004"), "", "'treat' has an untreated comparison"),
-        (DATA.assign(x=DATA["x"].mask(NEVER)), "y ~ treat | x", r"comparison.*adoption \(x "),
+        (DATA.assign(x=DATA["x"].mask(NEVER)), "y ~ treat | x", "comparison.*missing 'x' just"),
         (DATA[NEVER | (DATA["unit"] == LONE)], "", f"Only one unit, unit = {LONE}, takes up"),
         (DATA[~NEVER | (DATA["unit"] == DATA["unit"][NEVER].max())], "", "stays without 'treat'"),
         (DATA, "y ~ first", "'first' never changes within a unit.*first > 0"),
