@@ -6,7 +6,7 @@ The core never learns of them. What the summary must say of one goes in `About.d
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from hte._designs import arms, censoring, panel
+from hte._designs import arms, censoring, panel, panel_advice
 from hte._designs.call import Call, Case, Family
 from hte._errors import DataError, TooThin
 from hte._formula.roles import Roles
@@ -26,7 +26,7 @@ def family(data: Any, outcomes: Sequence[Roles], call: Call) -> Family:
         of_each = [{"": _attempt(panel.case, data, frame, call)} for frame in table.frames]
     else:
         contrasts = arms.contrasts(table.frames, call, kind)
-        of_each = [_contrasted(table, place, contrasts, call) for place in range(len(outcomes))]
+        of_each = [_contrasted(data, table, at, contrasts, call) for at in range(len(outcomes))]
 
     cases: Cases = {}
     for roles, own in zip(outcomes, of_each, strict=True):
@@ -39,10 +39,13 @@ def family(data: Any, outcomes: Sequence[Roles], call: Call) -> Family:
     return Family(cases, kind)
 
 
-def _contrasted(table: Table, outcome: int, contrasts: dict[str, Arms], call: Call) -> Cases:
+def _contrasted(
+    data: Any, table: Table, outcome: int, contrasts: dict[str, Arms], call: Call
+) -> Cases:
     def case(pair: Arms) -> Case:
         pools = arms.present(table.frames[outcome], pair)
-        return Case(table.sample(outcome, *pools), call.options)
+        sample = panel_advice.noted(table.sample(outcome, *pools), data, table.frames[outcome])
+        return Case(sample, call.options)
 
     cases = {label: _attempt(case, pair) for label, pair in contrasts.items()}
     return _uncensored(cases, call) if "event" in table.frames[outcome].roles.single else cases

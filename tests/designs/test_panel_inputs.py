@@ -207,3 +207,27 @@ def test_dask_and_the_distributions_are_refused():
     dd = pytest.importorskip("dask.dataframe")
     with pytest.raises(hte.HTEError, match="panel= cannot take a Dask"):
         average(dd.from_pandas(DATA, npartitions=2))
+
+
+def test_several_outcomes_are_the_single_calls():
+    data = DATA.assign(z=DATA["z"].mask(DATA.index % 50 == 0))
+    both = average(data, "y + z ~ treat | x")
+    for name in ("y", "z"):
+        alone = average(data, f"{name} ~ treat | x")
+        assert (both[name].ate, both[name].placebo) == (alone.ate, alone.placebo)
+    assert "parallel trends" in flat(both) and "Placebo" in flat(both)
+
+
+@pytest.mark.parametrize("starts", [[2004], [2002, 2004, 2006]])
+def test_units_passed_as_strata_get_a_note(starts):
+    data = staggered(units=60, starts=starts).sample(frac=1, random_state=0)
+    assert "Pass panel=('unit', 'year')" in flat(average(data, panel=None, strata="unit"))
+    with pytest.raises(hte.DataError, match="determined by.*panel="):
+        average(data, "y ~ treat | year", panel=None, strata="unit")
+
+
+@pytest.mark.parametrize("order", ["crossover", "control first"])
+def test_pairs_are_not_taken_for_a_panel(order):
+    data = DATA.query("year <= 2002")
+    data = data.assign(treat=(data["year"] + data["unit"] * (order == "crossover")) % 2 == 0)
+    assert "panel=" not in flat(average(data, panel=None, strata="unit"))
