@@ -37,6 +37,14 @@ def pvalue(scope, name, null):
 
 # What each vignette's prose says of its own results.
 CLAIMS = {
+    "11_staggered_panel": lambda s: (
+        "The placebo fails" in s["naive"].notes[0]
+        and s["naive"].ate.conf_low > s["truth"]
+        and not s["result"].notes
+        and s["result"].ate.conf_low < s["truth"] < s["result"].ate.conf_high
+        and s["result"]["constant"].reject
+        and s["groups"].estimate.is_monotonic_increasing
+    ),
     "1_first_analysis": lambda s: (
         [t.reject for t in s["result"]] == [True, True] + [False] * 3
         and s["result"].spread.conf_high > s["result"].ate.estimate
