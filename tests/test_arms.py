@@ -86,6 +86,8 @@ def test_the_order_of_arms(school):
     assert labels(school.arm.astype(scale), control="regular") == ["small", "aide"]
     doses = school.arm.map({"aide": 10.0, "regular": 0.0, "small": 2.5})
     assert labels(doses, contrasts="pairs") == ["2.5 vs 0", "10 vs 0", "10 vs 2.5"]
+    doses = doses.map("{:g} mg".format)
+    assert labels(doses, control="0 mg") == ["2.5 mg", "10 mg"]
     assert labels(school.w, contrasts="pairs") == ["1 vs 0"]
     assert labels(school.c % 4, control=[0, 3]) == ["1", "2"]
 
@@ -166,6 +168,7 @@ def test_what_fails_for_all_is_an_error(school):
         ("math ~ name", {"contrasts": "pairs"}, DataError, "780 contrasts; the limit is 100"),
         ("math + y + b ~ name", {"control": "n0"}, DataError, "each of 3 outcomes; the limit"),
         ("math ~ typo", {"control": "regular"}, DataError, "differ only by case"),
+        ("math ~ blank", {"control": "regular"}, DataError, "label '', which would be tested"),
         ("math + wild ~ w", {}, DataError, "wild is infinite"),
         ("math + g ~ w", {}, DataError, "'g'"),
         ("math + math ~ w", {}, FormulaError, "written twice"),
@@ -180,6 +183,7 @@ def test_refusals(school, formula, options, error, message):
     data = school.assign(
         name=school.c.map("n{}".format),
         typo=school.arm.mask(school.index < 9, "Small"),
+        blank=school.arm.mask(school.index < 9, ""),
         wild=school.y.mask(school.index == 3, np.inf),
     )
     with pytest.raises(error, match=message):

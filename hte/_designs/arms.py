@@ -1,6 +1,7 @@
 """Which pairs of arms a call compares."""
 
 import math
+import re
 from collections.abc import Collection, Sequence
 from itertools import combinations
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 from hte import _limits
 from hte._designs.call import Call
 from hte._errors import DataError, HTEError, TooThin, listed
+from hte._frames.labels import MISSING_WORDS
 from hte._sample import arms
 from hte._sample.arms import Arms
 from hte._sample.usable import Frame
@@ -36,6 +38,7 @@ def contrasts(frames: Sequence[Frame], call: Call, kind: str | None) -> dict[str
     _refuse_dose(name, usable)
     lost = (label for frame in frames for label in frame.total.incomplete + frame.total.weightless)
     labels = _ordered({*usable, *lost} - {None, *control}, frames[0])
+    _refuse_blanks(name, labels)
     first, *others = pools = [control] * bool(control) + [(label,) for label in labels]
     count = math.comb(len(pools), 2) if kind == "pairs" else len(others)
     _refuse_too_many(name, len(pools), count, len(frames))
@@ -62,7 +65,23 @@ def _ordered(labels: Collection[Any], frame: Frame) -> list[Any]:
     """Along an ordered categorical's scale; otherwise numbers by size, then text."""
     if frame.scale and set(labels) <= set(frame.scale):
         return sorted(labels, key=frame.scale.index)
-    return sorted(labels, key=lambda x: (0, x) if isinstance(x, int | float) else (1, str(x)))
+    return sorted(labels, key=_place)
+
+
+def _place(label: Any) -> tuple[Any, ...]:
+    """Within text too, numbers go by their size: "5 mg" is before "10 mg"."""
+    if isinstance(label, int | float):
+        return 0, label
+    pieces = re.split(r"([0-9]+(?:\.[0-9]+)?)", str(label))
+    return 1, [float(text) if k % 2 else text for k, text in enumerate(pieces)], str(label)
+
+
+def _refuse_blanks(name: str, labels: Sequence[Any]) -> None:
+    if blank := [label for label in labels if str(label).strip().lower() in MISSING_WORDS]:
+        raise DataError(
+            f"The treatment {name!r} has the label {listed(blank, 3)}, which would be tested as an "
+            "arm. Replace it with NaN if it means missing, or else give that arm another name."
+        )
 
 
 def _refuse_dose(name: str, labels: Sequence[Any]) -> None:

@@ -86,7 +86,10 @@ def _merged(x: str, found: dict[str, Any]) -> dict[str, Any]:
     every = found.values()
     merged: dict[str, Any] = {key: [v for each in every for v in each[key]] for key in _POINTS}
     discrete = all(each["discrete"] for each in every)
-    if not discrete and any(isinstance(value, str) for value in merged["x"]):
+    labelled = any(isinstance(value, str) for value in merged["x"])
+    if labelled and discrete:  # a number's values are text in a result where some are missing
+        merged["x"] = [curves.tick(value) for value in merged["x"]]
+    elif labelled:
         raise DataError(
             f"{x} has levels in some results and is a measurement in others, so they share no "
             "axis. Plot each result by itself."

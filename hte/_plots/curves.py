@@ -64,17 +64,19 @@ def variable(result: Result, x: str | None) -> str:
     return choices[0] if x is None else x
 
 
-def _tick(value: str | float) -> str:
+def tick(value: str | float) -> str:
     return value if isinstance(value, str) else f"{value:.15g}"
 
 
 def _levels(ax: Any, points: pd.DataFrame) -> None:
     ticks, curves = list(dict.fromkeys(points["x"])), points.groupby("curve", sort=False)
+    if pd.api.types.is_numeric_dtype(points["x"]):  # the first curve may lack a value
+        ticks.sort()
     for number, ((name, own), (colour, _, marker)) in enumerate(zip(curves, cycle(STYLES))):
         shift = 0.5 * (number - (len(curves) - 1) / 2) / len(curves)
         places = [ticks.index(value) + shift for value in own["x"]]
         _bars(ax, places, own, fmt=marker, color=colour, label=text(name) or "estimated effect")
-    labels = [text(label, 14) for label in words.distinct(map(_tick, ticks))]
+    labels = [text(label, 14) for label in words.distinct(map(tick, ticks))]
     ax.set_xticks(range(len(ticks)), labels, rotation=90 * (len(ticks) > 8))
     ax.set_xlim(-0.5, 1.3 * len(ticks) - 0.5)  # with room for the legend
 
@@ -103,7 +105,7 @@ def _bars(ax: Any, places: Any, points: pd.DataFrame, **look: Any) -> None:
 def _left_out(x: str, lacking: pd.DataFrame, found: dict[str, Any]) -> dict[str, list[str]]:
     reasons: dict[str, list[str]] = {}
     for curve, value, reason in lacking.itertuples(index=False):
-        place = f"{x} = {_tick(value)}" if found["discrete"] else f"some values of {x}"
+        place = f"{x} = {tick(value)}" if found["discrete"] else f"some values of {x}"
         label = f"{place} and {curve}" if curve else place
         reasons[reason] = list(dict.fromkeys([*reasons.get(reason, []), label]))
     if found.get("gaps") and not found["discrete"]:

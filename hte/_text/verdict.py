@@ -31,6 +31,9 @@ _FOUND = {
     "spillover": "there are spillovers",
 }
 _OF_SURVIVAL = {
+    "average": "the event comes {when} on average",
+    "nonnegative": "the event comes sooner{some}",
+    "nonpositive": "the event comes later{some}",
     "dominance": "part of the survival curve is lowered{some}",
     "reverse-dominance": "part of the survival curve is raised{some}",
     "equal": "the survival curve changes{some}",
@@ -108,6 +111,7 @@ def _claim(comparison: Comparison, result: Result, null: str) -> str:
     claims = _FOUND | _OF_SURVIVAL if survival.censoring(context) else _FOUND
     claim = claims[null].format(
         sign="positive" if side > 0 else "negative",
+        when="later" if side > 0 else "sooner",
         some=" in some subgroup" if context["compared"] or context["exposure"] else "",
     )
     if not (side and context["better"]):
