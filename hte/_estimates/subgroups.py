@@ -1,6 +1,5 @@
 """Effects in a few readable subgroups."""
 
-from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,11 +7,10 @@ import numpy as np
 
 from hte._engine.blocks import Block
 from hte._engine.rows import Rows
-from hte._estimates.base import Estimator
+from hte._estimates.subgroup_tests import SubgroupTests, TestSums
 from hte._inference.cells import CellCounts, Cells
 from hte._inference.effects import Ratios
-from hte._inference.estimates import Effects, Estimates
-from hte._inference.joint import Joint, largest_draws
+from hte._inference.features import Dense
 from hte._inference.population import target_ranks
 from hte._inference.study import Study
 from hte._numerics import tuning
@@ -48,19 +46,34 @@ class Usable(NamedTuple):
 
     chosen: Chosen
     taken: np.ndarray  # their untreated and treated rows
+    events: np.ndarray  # those of them whose outcome is not zero
+    treated_mean: np.ndarray  # the treated rows' own, in standard units
     left_out: list[tuple[tuple[Family, int], str]]  # each other subgroup, with the reason
+
+    @property
+    def families(self) -> list[Family]:
+        """Each subgroup's."""
+        return [family for family, _ in self.chosen.cells[1:]]
+
+
+class _Observed(NamedTuple):
+    taken: np.ndarray
+    events: np.ndarray
+    treated: np.ndarray  # their weighted outcomes, and their weights
 
 
 def usable(study: Study, rows: Rows) -> Usable:
     """A subgroup needs enough of both arms and, with an instrument, a first stage."""
-    candidates, basis = Cells(families(study)), study.basis
+    candidates, basis, outcome = Cells(families(study)), study.basis, study.outcome
 
-    def taken_sums(block: Block) -> np.ndarray:
-        arms = np.array([1.0 - block.w, block.w])
-        return candidates.total(block, arms * block.memo(basis.comparable))
+    def observed_sums(block: Block) -> _Observed:
+        arms = np.array([1.0 - block.w, block.w]) * block.memo(basis.comparable)
+        weights = arms[1] * block.weights
+        values = np.vstack([arms, arms * (block.y != 0), weights * outcome(block), weights])
+        return _Observed(*np.hsplit(candidates.total(block, values), 3))
 
     counts = CellCounts(candidates, basis, study.groups())
-    assigned, taken = rows.totals([counts.sums, taken_sums])
+    assigned, observed = rows.totals([counts.sums, observed_sums])
     kept = large = counts.conclude(assigned).usable
     if study.instrumented:
         cells = Chosen([candidates.cells[k] for k in large])
@@ -68,94 +81,80 @@ def usable(study: Study, rows: Rows) -> Usable:
     few = f"fewer than {tuning.CELL_ROWS} rows"
     few += f" or {tuning.CELL_CLUSTERS} clusters" * bool(study.sample.n_clusters) + " in an arm"
     weak = f"a weak instrument (first-stage F under {tuning.WEAK_F:g})"
-    taken = candidates.finish(taken)
+    taken, events, treated = map(candidates.finish, observed)
     left_out = [
         (candidates.cells[k], weak if k in large else few)
         for k in np.setdiff1d(np.arange(len(taken)), kept)
         if taken[k].any() or len(candidates.cells[k][0].cuts) == 1  # a pair may be empty
     ]
-    return Usable(Chosen([candidates.cells[k] for k in kept]), taken[kept], left_out)
+    total, weight = treated[kept].T
+    return Usable(
+        Chosen([candidates.cells[k] for k in kept]),
+        taken[kept].round().astype(int),
+        events[kept].round().astype(int),
+        total / np.where(weight > 0, weight, np.nan),
+        left_out,
+    )
 
 
-class Subgroups(Estimator):
-    """All that `table` needs: each subgroup's effect, and its difference from everyone's."""
+def table_rows(study: Study) -> Usable:
+    """Where there is no subgroup, everyone is the only row, besides being the reference."""
+    found = usable(study, study.rows)
+    if len(found.chosen.cells) > 1:
+        return found
+    twice = (each[[0, 0]] for each in (found.taken, found.events, found.treated_mean))
+    return Usable._make([Chosen(found.chosen.cells * 2), *twice, found.left_out])
+
+
+def arm_means(study: Study, cells: Usable, effect: np.ndarray, treated: np.ndarray) -> np.ndarray:
+    """Control and treated by cells, in the user's units, from the effects on y and on w·y."""
+    if study.target == "treated" and not study.instrumented:
+        treated = cells.treated_mean  # which is observed
+    return study.outcome.centre + study.outcome.scale * np.array([treated - effect, treated])
+
+
+class _Sums(NamedTuple):
+    tests: TestSums
+    scores: np.ndarray  # cells by the responses y, w·y and w
+
+
+class Subgroups:
+    """Each subgroup's counts, means and effect, and the tests on the scale of differences."""
 
     def __init__(self, study: Study) -> None:
-        self._study, (chosen, taken, self._left_out) = study, usable(study, study.rows)
-        if len(chosen.cells) == 1:  # everyone is then the only row, besides being the reference
-            chosen, taken = Chosen(chosen.cells * 2), taken[[0, 0]]
-        self._chosen, self._taken, identity = chosen, taken, np.eye(len(chosen.cells))
-        contrast = np.vstack([identity[1:], identity[1:] - identity[0]])
-        self.errors = Ratios(study.rows, study.effect_score, chosen, contrast).errors(
-            study.groups()
-        )
+        self._study, self._cells, self._score = study, table_rows(study), study.treated_score
+        self._effects = Ratios(study.rows, study.effect_score, self._cells.chosen)
+        self._tests = SubgroupTests(study, self._effects, self._cells.families)
 
-    def describe(self, found: Effects) -> dict[str, Any]:
-        own, differences = map(found.take, np.split(np.arange(len(found.estimate)), 2))
-        left_out = [
-            ([cut.ranks.variable.name for cut in family.cuts], family.printed(cell), reason)
-            for (family, cell), reason in self._left_out
-        ]
-        described = _described(self._study, self._chosen, self._taken, own, differences)
-        return described | {"left_out": left_out}
+    def sums(self, block: Block) -> _Sums:
+        scores = Dense(self._cells.chosen).total(block, self._score(block))
+        return _Sums(self._tests.sums(block), scores)
 
-
-def _described(
-    study: Study, chosen: Chosen, taken: np.ndarray, own: Effects, differences: Effects
-) -> dict[str, Any]:
-    found, (control, treated) = chosen.cells[1:], taken[1:].T.round().astype(int)
-    names = [[cut.ranks.variable.name for cut in family.cuts] for family, _ in found]
-    # A variable's own groups are one set. The pairs, which `table` keeps all or none of, are one.
-    sets = [each[0] if len(each) == 1 else "" for each in names]
-    members = {name: np.flatnonzero(np.array(sets) == name) for name in sets}
-
-    def stored(these: Effects) -> dict[str, Any]:
-        largest = largest_draws(these, study.options, list(members.values()))
+    def conclude(self, totals: _Sums) -> dict[str, Any]:
+        study, cells, (_, on_wy, on_w) = self._study, self._cells, totals.scores.T
+        means = arm_means(study, cells, self._effects.estimate, on_wy / on_w)[:, 1:]
+        found, (control, treated) = cells.chosen.cells[1:], cells.taken[1:].T
+        names = [_names(family) for family in cells.families]
+        effects = self._tests.effects(totals.tests)
         return {
-            "estimate": (study.outcome.scale * these.estimate).tolist(),
-            "std_error": (study.outcome.scale * these.std_error).tolist(),
-            "df": these.df.tolist(),
-            "largest": dict(zip(members, largest.tolist(), strict=True)),
+            "subgroup": [family.label(cell) for family, cell in found],
+            "printed": [family.printed(cell) for family, cell in found],
+            "variable": [":".join(each) for each in names],
+            "level": [family.level(cell) for family, cell in found],
+            "set": [each[0] if len(each) == 1 else "" for each in names],  # what by= can name
+            "nobs": (treated if study.target == "treated" else treated + control).tolist(),
+            "n_treated": treated.tolist(),
+            "n_control": control.tolist(),
+            "mean_treated": means[1].tolist(),
+            "mean_control": means[0].tolist(),
+            "events": cells.events[:, ::-1].tolist(),  # treated and control; everyone's first
+            "left_out": [
+                (_names(family), family.printed(cell), reason)
+                for (family, cell), reason in cells.left_out
+            ],
+            **self._tests.stored(totals.tests, effects, study.outcome.scale, "<f8"),
         }
 
-    return {
-        "subgroup": [family.label(cell) for family, cell in found],
-        "printed": [family.printed(cell) for family, cell in found],
-        "variable": [":".join(each) for each in names],
-        "level": [family.level(cell) for family, cell in found],
-        "set": sets,
-        "nobs": (treated if study.target == "treated" else treated + control).tolist(),
-        "n_treated": treated.tolist(),
-        "n_control": control.tolist(),
-        "own": stored(own),
-        "differences": stored(differences),
-    }
 
-
-def table(
-    found: dict[str, Any], variables: Collection[str] | None, joint: bool, alpha: float
-) -> dict[str, Any]:
-    """The rows of `subgroups` for some variables, or all; if `joint`, over just those rows."""
-    sets = set(found["set"] if variables is None else variables)
-    rows = [row for row, name in enumerate(found["set"]) if name in sets]
-
-    def inference(stored: dict[str, Any]) -> tuple[Estimates, Estimates | Joint]:
-        each = Estimates(*(np.array(stored[key])[rows] for key in ("estimate", "std_error", "df")))
-        largest = np.max([stored["largest"][name] for name in sets], axis=0)
-        return each, Joint(each, largest) if joint else each
-
-    def columns(*names: str) -> dict[str, Any]:
-        return {name: [found[name][row] for row in rows] for name in names}
-
-    (own, against_zero), (_, against_average) = map(inference, (found["own"], found["differences"]))
-    margins, alone = against_zero.margins(alpha), found["variable"] == [""]
-    return {
-        **columns("subgroup", "nobs"),
-        "estimate": own.estimate,
-        "std_error": own.std_error,
-        "conf_low": own.estimate - margins,
-        "conf_high": own.estimate + margins,
-        "pvalue_zero": against_zero.pvalues(),
-        "pvalue_average": [1.0] if alone else against_average.pvalues(),
-        **columns("variable", "level", "n_treated", "n_control", "printed"),
-    }
+def _names(family: Family) -> list[str]:
+    return [cut.ranks.variable.name for cut in family.cuts]

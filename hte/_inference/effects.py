@@ -30,18 +30,11 @@ class Ratios:
     target population, or with an instrument to the number of compliers, so one ratio serves for
     the average effect, the effect on the treated and the effects on compliers.
 
-    The estimates are features by responses in one vector, or ``contrast @`` them.
+    The estimates are features by responses in one vector.
     """
 
-    def __init__(
-        self,
-        rows: Rows,
-        score: Score,
-        columns: Columns,
-        contrast: np.ndarray | None = None,
-        one_armed: bool = False,
-    ) -> None:
-        self._score, self._features, self._contrast = score, Dense(columns), contrast
+    def __init__(self, rows: Rows, score: Score, columns: Columns, one_armed: bool = False) -> None:
+        self._score, self._features = score, Dense(columns)
         sums = rows.total(self._sums)
         self._s = score.sensitivity(self._features, sums.derivative)
         self._divisors, self._shape = sums.totals[:, -1:], Shape.of(sums.residuals, one_armed)
@@ -49,11 +42,6 @@ class Ratios:
             self._ratios = sums.totals[:, :-1] / self._divisors
         self.estimate = self._ratios.ravel()
         response = np.tile(np.arange(score.width - 1), len(self._ratios))
-        if contrast is not None:
-            self.estimate, response = (
-                contrast @ self.estimate,
-                response[np.argmax(contrast, axis=1)],
-            )
         sd, skew, variance = vars(self._shape).values()
         self.shape = Shape(sd[:, response], skew[response], variance)
 
@@ -68,10 +56,7 @@ class Ratios:
         own, loadings = self._score.by_row(block, f, s)
         own = own[:, :-1] - self._ratios[:, :, None] * own[:, -1:]  # the delta method for a ratio
         expected = loadings[:, None] * self._shape.by_row(block)
-        own, expected = own.reshape(-1, len(block)), expected.reshape(-1, len(block))
-        if self._contrast is None:
-            return own, expected
-        return self._contrast @ own, self._contrast @ expected
+        return own.reshape(-1, len(block)), expected.reshape(-1, len(block))
 
     def errors(self, groups: Groups | None = None) -> StandardErrors:
         return StandardErrors(self, self._score.basis.strata, groups)

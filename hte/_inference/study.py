@@ -95,6 +95,11 @@ class Study:
         return fitted_score(self.rows, self.propensity, responses, self.target, moments)
 
     @cached_property
+    def treated_score(self) -> Score:
+        """Those of y, w·y and w. The effect on w·y over that on w is the mean with treatment."""
+        return self.score(partial(_with_treated_outcome, self.outcome))
+
+    @cached_property
     def average_errors(self) -> StandardErrors:
         """Of the average effect: on everyone, the treated, or compliers."""
         return Ratios(self.rows, self.effect_score, everyone).errors()
@@ -140,3 +145,8 @@ class Study:
 
 def _beside_the_arm(response: Columns, block: Block) -> np.ndarray:
     return np.vstack([response(block), block.z], dtype=float)
+
+
+def _with_treated_outcome(outcome: Outcome, block: Block) -> np.ndarray:
+    y = outcome(block)
+    return np.vstack([y, block.w * y, block.w])

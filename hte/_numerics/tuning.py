@@ -145,5 +145,7 @@ MANY_MOMENTS = 36
 # Subgroups are quarters, and pairs of halves up to this many variables: a table one can read.
 SUBGROUP_PARTS = 4
 PAIRED_SUBGROUPS = 6
+# A forest plot of this many rows is nine inches tall. Its joint intervals cover the rows shown.
+PAGE_ROWS = 48
 # The effect curve is a cubic from this many rows an arm, and a quadratic below.
 CUBIC_ROWS = 100

@@ -29,12 +29,10 @@ def _averages(comparison: Comparison, axes: NewAxes) -> Any:
     table = comparison.effects()
     table = table.assign(printed=table["label"], variable=table["label"])
     rows = list(table.itertuples())
-    columns = {
-        "Rows": [f"{row.nobs:,}" if row.nobs else "" for row in rows],
-        f"Effect ({words.percent(1 - comparison._alpha)} interval)": [
-            forest.cell(row, row.std_error) if row.nobs else "not tested" for row in rows
-        ],
-    }
+    heading = f"Effect ({words.percent(1 - comparison._alpha)} interval)"
+    effects = [forest.cell(row, row.std_error) if row.nobs else "not tested" for row in rows]
+    counts = [f"{row.nobs:,}" if row.nobs else "" for row in rows]
+    columns = [forest.Column("Rows", counts), forest.Column(heading, effects, need=1)]
     key = "\n".join(["The intervals are not adjusted for each other.", *_units(comparison)])
     marked = np.ones(len(table), dtype=bool)
     return forest.draw_rows(axes, table, columns, marked, _effect_label(comparison), key)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from hte._errors import DataError, HTEError, check_choice, listed
-from hte._plots import curves, forest, survival
+from hte._plots import curves, forest, subgroups, survival
 from hte._plots.style import (
     BLUE,
     GREY,
@@ -26,21 +26,23 @@ from hte._plots.style import (
 )
 from hte._text import panel, words
 from hte._text.facts import whom
+from hte._text.subgroups import Choice
 from hte._text.survival import censoring
 
 if TYPE_CHECKING:
     from hte._result.result import Result
 
 
-def draw(result: Result, kind: str, x: str | None, ax: Any) -> Any:
-    with_x = {"effect": curves.effect, "subgroups": forest.subgroups, "null": _null}
+def draw(result: Result, kind: str, x: str | None, ax: Any, choice: Choice) -> Any:
+    with_x: dict[str, Any] = {"effect": curves.effect, "subgroups": subgroups.forest, "null": _null}
     without = {"slopes": forest.slopes, "distribution": _distribution, "overlap": _overlap}
     without |= {"distribution": survival.curves} if censoring(result._context) else {}
     check_choice("kind", kind, (*with_x, *without))
     if x is not None and kind in without:
         raise HTEError(f"x= is for the kinds {listed(with_x)}; leave it out for {kind!r}.")
     axes = new_axes(ax, wide=kind in ("subgroups", "slopes"))
-    drawn = with_x[kind](result, x, axes) if kind in with_x else without[kind](result, axes)
+    asked = choice if kind == "subgroups" else x
+    drawn = with_x[kind](result, asked, axes) if kind in with_x else without[kind](result, axes)
     return keep_in_figure(drawn) if drawn.texts else drawn
 
 

@@ -1,17 +1,18 @@
-"""Forest plots: of the subgroups, and of the slopes."""
+"""How a forest plot is drawn, and that of the slopes."""
 
 from __future__ import annotations
 
 import math
 from itertools import accumulate, groupby
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from hte._numerics.tuning import PAGE_ROWS
+from hte._plots.log_axis import log_axis
 from hte._plots.style import (
     BLUE,
-    DOTTED,
     GREY,
     NewAxes,
     effect_label,
@@ -20,70 +21,30 @@ from hte._plots.style import (
     room_for,
     text,
 )
-from hte._text import facts, panel, words
+from hte._text import facts, words
 
 if TYPE_CHECKING:
     from hte._result.result import Result
 
-PAGE_ROWS = 48  # with the margins, nine inches
-ROW_HEIGHT, MARGINS = 0.155, 1.4  # inches
+ROW_HEIGHT, MARGINS, SMALL_PRINT = 0.15, 0.85, 0.117  # inches; the last for a line of the key
 FONT = 8  # points
 LETTER = 0.6 * FONT  # a letter's width, in points
 LONGEST_LINE = 44  # of a label, in letters
+KEY_LINE = 100  # letters
 NARROWEST = 72  # points, for the intervals themselves
 
 
-def subgroups(result: Result, by: str | None, axes: NewAxes) -> Any:
-    """Everyone, then the rows of ``subgroups(by)``: by default, as many as fit a page."""
-    table, ate = result._subgroups(by), result.ate
-    table = table[table["printed"] != "everyone"]
-    if "n_treated" not in table:  # format 1 knows neither variables nor arms
-        table = table.assign(variable=table["printed"])
-        heading, counts = "Rows", [f"{n:,}" for n in (result.nobs, *table["nobs"])]
-    else:
-        arms = [facts.arm_rows(result), *zip(table["n_treated"], table["n_control"], strict=True)]
-        heading, counts = "Treated / control", [f"{a:,} / {b:,}" for a, b in arms]
-    everyone = pd.DataFrame([{"printed": "everyone", "variable": "", **vars(ate)}])
-    every = pd.concat([everyone, table], ignore_index=True).assign(counts=counts)
-    shown = every if by else every.loc[[0, *_one_page(every.iloc[1:], result)]]
-    error = min(ate.std_error, every["std_error"].median())
-    columns = {
-        heading: shown["counts"].tolist(),
-        f"Effect ({level(result)} interval)": [cell(row, error) for row in shown.itertuples()],
-    }
-    key = "Dotted: the average effect. The subgroups' intervals hold jointly."
-    key = f"{key} {panel.reuse(result._context)}".strip()
-    if len(shown) < len(every):
-        key += f"\n{_not_shown(every.drop(shown.index), result)}"
-    key += f"\n{words.left_out(result._left_out(by))}{_hollow(result, shown)}"
-    ax = draw_rows(axes, shown, columns, np.arange(len(shown)) > 0, effect_label(result), key)
-    ax.plot(ate.estimate, 0, "D", color="black", markersize=5, zorder=3)
-    ax.get_yticklabels()[0].set_fontweight("bold")
-    ax.axvline(ate.estimate, color=GREY, linestyle=DOTTED, label="average effect")
-    return ax
+class Column(NamedTuple):
+    heading: str
+    cells: list[str]
+    need: int = 0  # where there is no room for all, the columns of least need go first
+    key: str = ""  # what the footnote says of it, if it is shown
 
-
-def _not_shown(rest: pd.DataFrame, result: Result) -> str:
-    own = {*result._context["variables"], result._context["exposure"]}
-    kinds = dict.fromkeys(
-        name if name in own else "pairs of variables" for name in rest["variable"]
-    )
-    of = f" (of {words.few(list(kinds))})" * ("n_treated" in rest)
-    return f"Not shown: {len(rest)} more{of}, for room; subgroups() lists them."
-
-
-def _one_page(table: pd.DataFrame, result: Result) -> list[int]:
-    """Whole variables, those with a row that stands out first. Other pairs need a short table."""
-    context, rows = result._context, list[int]()
-    notable = set(table["variable"][table["pvalue_average"] <= context["alpha"]])
-    wanted = notable | {*context["variables"], context["exposure"]}
-    everything = len(table) <= PAGE_ROWS // 2 or "n_treated" not in table
-    lines = pd.Series(_heights(_labels(table)), table.index)
-    blocks = table.groupby("variable", sort=False).groups
-    for name in sorted(blocks, key=lambda name: name not in notable):
-        if (everything or name in wanted) and lines[[*rows, *blocks[name]]].sum() <= PAGE_ROWS:
-            rows += list(blocks[name])
-    return sorted(rows) or list(table.index[:PAGE_ROWS])
+    @property
+    def width(self) -> float:
+        """In points."""
+        bold = 1 + max(map(len, self.heading.split("\n")))
+        return LETTER * (1 + max(bold, *map(len, self.cells)))
 
 
 def slopes(result: Result, axes: NewAxes) -> Any:
@@ -99,12 +60,14 @@ def slopes(result: Result, axes: NewAxes) -> Any:
     if len(shown) < len(every):
         key += f"\nThese are the {len(shown)} of {len(every)} with the smallest p-values."
     name = effect_label(result).replace("Effect", "Change in the effect", 1)
-    columns, key = {f"Per SD ({level(result)} interval)": cells}, key + _hollow(result, shown)
+    columns = [Column(f"Per SD ({level(result)} interval)", cells)]
     xlabel = f"{name}, per standard deviation (SD)"
-    return draw_rows(axes, shown, columns, np.ones(len(shown), bool), xlabel, key)
+    return draw_rows(
+        axes, shown, columns, np.ones(len(shown), bool), xlabel, key + hollow(result, shown)
+    )
 
 
-def _hollow(result: Result, table: pd.DataFrame) -> str:
+def hollow(result: Result, table: pd.DataFrame) -> str:
     if not (table["conf_low"].isna() & table["estimate"].notna()).any():
         return ""
     return f"\nHollow: the estimate rests on too few {facts.units(result)} for an interval."
@@ -116,29 +79,30 @@ def cell(row: Any, error: float) -> str:
     return f"{words.like(row.estimate, error, 2)} ({words.span(row, error, 2)})"
 
 
-def _labels(table: pd.DataFrame) -> list[str]:
+def row_labels(table: pd.DataFrame) -> list[str]:
     """Wrapped and never cut, since any part of a label may be what tells it from the next."""
     return [text(label, LONGEST_LINE) for label in words.distinct(table["printed"])]
 
 
-def _heights(labels: list[str]) -> np.ndarray:
+def heights(labels: list[str]) -> np.ndarray:
     return np.array([1 + label.count("\n") for label in labels], dtype=int)
 
 
 def draw_rows(
     axes: NewAxes,
     table: pd.DataFrame,
-    columns: dict[str, list[str]],
+    columns: list[Column],
     marked: np.ndarray,
     xlabel: str,
     key: str,
+    ratios: bool = False,
 ) -> Any:
     """A line for each row, with a band behind every other variable and `columns` on the right."""
-    labels = _labels(table)
-    edges = np.append(0, np.cumsum(_heights(labels))) - 0.5
+    labels = row_labels(table)
+    edges = np.append(0, np.cumsum(heights(labels))) - 0.5
     places, lines = (edges[:-1] + edges[1:]) / 2, edges[-1] + 0.5
-    # A few rows get more room each.
-    ax = axes(MARGINS + max(ROW_HEIGHT * lines, min(0.25 * lines, 4)))
+    around = MARGINS + SMALL_PRINT * (1 + text(_with_keys(key, columns), KEY_LINE).count("\n"))
+    ax = axes(around + max(ROW_HEIGHT * lines, min(0.25 * lines, 4)))  # a few rows get more room
     start = 0
     for number, (_, run) in enumerate(groupby(table["variable"])):
         end = start + len(list(run))
@@ -149,34 +113,50 @@ def draw_rows(
     bare = table["conf_low"].isna().to_numpy()  # a solid point without a line would look exact
     for rows, colour, face in ((marked & ~bare, BLUE, BLUE), (marked & bare, GREY, "none")):
         ax.plot(table["estimate"][rows], places[rows], "s", color=colour, mfc=face, markersize=3.5)
-    ax.axvline(0, color="black", linewidth=0.6)
+    ax.axvline(1 if ratios else 0, color="black", linewidth=0.6)
     ax.set_yticks(places, labels, fontsize=FONT)
     ax.set_ylim(edges[-1], edges[0])
     ax.spines["left"].set_visible(False)
     ax.tick_params("y", length=0)
     ax.tick_params("x", labelsize=FONT)
-    ax.locator_params("x", nbins=5)
     longest = max(len(line) for label in labels for line in label.split("\n"))
     room = 72 * room_for(ax).width / ax.figure.dpi - LETTER * longest
-    if hidden := _write_columns(ax, places, columns, room - NARROWEST):
+    kept = _that_fit(columns, room - NARROWEST)
+    _write_columns(ax, places, kept)
+    key = _with_keys(key, kept)
+    if hidden := [f'"{" ".join(each.heading.split())}"' for each in columns if each not in kept]:
         key += f"\nNo room for the column{'s' * (len(hidden) > 1)} {words.joined(hidden)}."
+    width = room - sum(each.width for each in kept)
+    values = table[["estimate", "conf_low", "conf_high"]].to_numpy(float)
+    if ratios:
+        log_axis(ax, values, int(np.clip(width / (5 * LETTER), 3, 7)))
+    else:
+        ax.locator_params("x", nbins=int(np.clip(width / (7 * LETTER), 2, 5)))
     letters = max(20, int(room / LETTER))
-    ax.set_xlabel(text(xlabel, min(48, letters - 8)), fontsize=FONT + 1)
-    footnote(ax, key, min(76, letters))
+    ax.set_xlabel(text(xlabel, min(56, letters - 8)), fontsize=FONT + 1)
+    footnote(ax, key, min(KEY_LINE, letters))
     return ax
 
 
-def _write_columns(
-    ax: Any, places: np.ndarray, columns: dict[str, list[str]], room: float
-) -> list[str]:
-    """Write as many of the last columns as fit in `room` points, and give the others' headings."""
-    widths = {name: LETTER * (2 + max(map(len, [name, *cells]))) for name, cells in columns.items()}
-    while widths and sum(widths.values()) > room:
-        del widths[next(iter(widths))]
+def _with_keys(key: str, columns: list[Column]) -> str:
+    """The columns' sentences join the first paragraph."""
+    first, *rest = key.split("\n")
+    sentences = dict.fromkeys(filter(None, [first, *(each.key for each in columns)]))
+    return "\n".join([" ".join(sentences), *rest])
+
+
+def _that_fit(columns: list[Column], room: float) -> list[Column]:
+    while columns and sum(each.width for each in columns) > room:
+        least = min(each.need for each in columns)
+        columns = [each for each in columns if each.need > least]
+    return columns
+
+
+def _write_columns(ax: Any, places: np.ndarray, columns: list[Column]) -> None:
     style = {"textcoords": "offset points", "ha": "right", "fontsize": FONT}
-    for heading, offset in zip(widths, accumulate(widths.values()), strict=True):
+    offsets = accumulate(each.width for each in columns)
+    for (heading, cells, *_), offset in zip(columns, offsets, strict=True):
         ax.annotate(text(heading), (1, 1), (offset, 4), "axes fraction", weight="bold", **style)
-        for place, entry in zip(places, columns[heading], strict=True):
+        for place, entry in zip(places, cells, strict=True):
             at = ("axes fraction", "data")
             ax.annotate(text(entry), (1, place), (offset, 0), at, va="center_baseline", **style)
-    return [f'"{heading}"' for heading in columns if heading not in widths]

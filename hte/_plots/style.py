@@ -44,7 +44,7 @@ def new_axes(ax: Any, wide: bool) -> NewAxes:
         ) from None
 
     def axes(height: float) -> Any:
-        size = (7.5 if wide else 6.4, height)
+        size = (8.0 if wide else 6.4, height)
         made = plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
         made.spines[["top", "right"]].set_visible(False)
         return made

@@ -19,6 +19,7 @@ from hte._estimates.drivers import Drivers
 from hte._estimates.located import Where
 from hte._estimates.slopes import Slopes
 from hte._estimates.spillovers import Spillovers
+from hte._estimates.subgroup_ratios import SubgroupRatios
 from hte._estimates.subgroups import Subgroups
 from hte._hypotheses import BY_NAME
 from hte._inference.study import Study
@@ -26,6 +27,7 @@ from hte._methods.base import Analysis
 from hte._nuisance.propensity import Propensity
 from hte._options import Options
 from hte._progress import Progress
+from hte._result import logarithms
 from hte._sample.sample import Sample
 
 Recipe = Callable[[Study], Statistic[dict[str, Any]]]
@@ -65,6 +67,8 @@ def recipes(study: Study, analysis: Analysis) -> dict[str, Recipe]:
     if "censoring" in about.design:
         found["distribution"], found["events"] = survival.SurvivalCurves, survival.Events
         found["survival at the horizon"] = survival.AtHorizon
+    if study.sample.has_ratios and not logarithms.plain(about.names["outcome"]):
+        found["subgroup ratios"] = SubgroupRatios
     if about.exposure:
         found["spillovers"] = Spillovers
     for variable in about.compared.variables + ([about.exposure] if about.exposure else []):

@@ -13,7 +13,8 @@ from hte._result import storing, subgroup_table, tables
 from hte._result.record import Estimate, Record, SeveralTests, Test
 from hte._text import summary, words
 from hte._text.formats import Displayed, Document, write
-from hte._text.tables import TABLES
+from hte._text.subgroups import Choice, no_ratio
+from hte._text.tables import slopes, spillovers, subgroups
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -122,7 +123,9 @@ class Result(Record, Displayed):
         check_choice("alone", alone, (False, True))
         return self._slopes(alone).drop(columns=["sd", "printed", "kind"])
 
-    def subgroups(self, by: str | Sequence[str] | None = None, joint: bool = True) -> pd.DataFrame:
+    def subgroups(
+        self, by: str | Sequence[str] | None = None, joint: bool = True, scale: str = "difference"
+    ) -> pd.DataFrame:
         """Doubly robust effects in readable subgroups.
 
         Parameters
@@ -132,20 +135,25 @@ class Result(Record, Displayed):
         joint : bool
             Whether the intervals, the p-values against zero and those against the average effect
             each hold jointly over the rows returned, so that it is safe to pick the most striking.
+        scale : {"difference", "ratio"}
+            With ``"ratio"``, the estimates and all three p-values are about the treated mean over
+            the control mean. For an outcome written ``log(y)``, the means are then geometric.
 
         Returns
         -------
         DataFrame
             ``subgroup, nobs, estimate, std_error, conf_low, conf_high, pvalue_zero,
-            pvalue_average, variable, level, n_treated, n_control``. The interval is NaN for a
-            subgroup with too few units to give one. If one of a variable's own groups has no row
-            at all, a warning names it and says why.
+            pvalue_average, variable, level, n_treated, n_control, mean_treated, mean_control,
+            pvalue_interaction``. The last tests that a variable's groups share one effect, and
+            repeats on its rows. The interval is NaN for a subgroup with too few units to give one.
+            A warning names each of a variable's own groups that has no row at all, and each row
+            that has no ratio, and says why.
         """
-        check_choice("joint", joint, (True, False))
-        table = self._subgroups(by, joint).drop(columns="printed")
-        if lacking := self._left_out(by, pairs=False):
-            warn(words.left_out(lacking))
-        return table
+        table = self._subgroups(by, joint, scale)
+        lacking = [words.left_out(self._left_out(by, pairs=False)), no_ratio(table)]
+        for message in filter(None, lacking):
+            warn(message)
+        return table.drop(columns=subgroup_table.PRIVATE, errors="ignore")
 
     def where(self, null: str = "constant") -> pd.DataFrame:
         """Where a rejected null fails: the estimates that the summary quotes.
@@ -205,7 +213,15 @@ class Result(Record, Displayed):
         self._check_compared("the drivers")
         return pd.DataFrame(self._followups.get("drivers"))
 
-    def plot(self, kind: str = "effect", x: str | None = None, ax: Any = None) -> Any:
+    def plot(
+        self,
+        kind: str = "effect",
+        x: str | None = None,
+        ax: Any = None,
+        *,
+        joint: bool = True,
+        scale: str = "difference",
+    ) -> Any:
         """Draw the result. Needs matplotlib.
 
         Parameters
@@ -218,14 +234,25 @@ class Result(Record, Displayed):
             The covariate for ``"effect"`` or the test for ``"null"``, by default the first. For
             ``"subgroups"``, the variables, as in ``"age + sex"``; by default a page of them.
         ax : matplotlib Axes, optional
+        joint, scale
+            For ``"subgroups"``, as in `subgroups`. Joint intervals cover the rows drawn.
 
         Returns
         -------
         matplotlib Axes
         """
-        return draw(self, kind, x, ax)
+        subgroup_table.check_unused("kind", kind, joint=joint, scale=scale)
+        return draw(self, kind, x, ax, Choice(x, joint, scale))
 
-    def summary(self, format: str = "text", table: str = "tests") -> str:
+    def summary(
+        self,
+        format: str = "text",
+        table: str = "tests",
+        *,
+        by: str | Sequence[str] | None = None,
+        joint: bool = True,
+        scale: str = "difference",
+    ) -> str:
         """The summary, or one table by itself, ready for a report.
 
         Parameters
@@ -233,13 +260,19 @@ class Result(Record, Displayed):
         format : {"text", "markdown", "latex", "html"}
         table : {"tests", "slopes", "subgroups", "spillovers"}
             ``"tests"`` is the whole summary.
+        by, joint, scale
+            For ``"subgroups"``, as in `subgroups`.
 
         Returns
         -------
         str
         """
-        check_choice("table", table, ("tests", *TABLES))
-        return write(TABLES.get(table, summary.document)(self), format)
+        check_choice("table", table, ("tests", "slopes", "subgroups", "spillovers"))
+        subgroup_table.check_unused("table", table, by=by, joint=joint, scale=scale)
+        if table == "subgroups":
+            return write(subgroups(self, Choice(by, joint, scale)), format)
+        others = {"tests": summary.document, "slopes": slopes, "spillovers": spillovers}
+        return write(others[table](self), format)
 
     # What the text and the plots read besides the public members.
     _slopes = tables.slopes

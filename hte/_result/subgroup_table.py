@@ -1,33 +1,125 @@
 """The table of subgroups: which rows were asked for, and which could not be given."""
 
+import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from hte._errors import DataError, HTEError, listed, nearest
-from hte._estimates.subgroups import table as finished
+from hte._errors import DataError, HTEError, check_choice, listed, nearest
+from hte._estimates import subgroup_tests
 from hte._options import by_terms
+from hte._result import tables
 from hte._result.followups import not_stored
 from hte._result.record import Record
+from hte._text import panel
+from hte._text.subgroups import Choice
 
+# For the text and the plots: the label for readers, the treated and the control events, the block
+# of rows that is shown together, and why there is no ratio.
+PRIVATE = ["printed", "events", "block", "no_ratio"]
+_COLUMNS = [
+    *["subgroup", "nobs", "estimate", "std_error", "conf_low", "conf_high", "pvalue_zero"],
+    *["pvalue_average", "variable", "level", "n_treated", "n_control", "mean_treated"],
+    *["mean_control", "pvalue_interaction", *PRIVATE],
+]
 _NO_GROUPS = "it repeats another covariate, or hardly varies"
 
 
-def table(result: Record, by: Any = None, joint: bool = True) -> pd.DataFrame:
-    """With each row's label for readers, ``printed``."""
-    found = result._followups.get("subgroups")
+def check_unused(option: str, asked: str, **given: Any) -> None:
+    """Another table or plot would ignore the subgroups' choices."""
+    defaults = Choice()._asdict()
+    for name, value in given.items():
+        if asked != "subgroups" and not np.array_equal(value, defaults[name]):
+            raise HTEError(f'{name}= is for {option}="subgroups"; leave it out for {asked!r}.')
+
+
+def table(
+    result: Record,
+    by: Any = None,
+    joint: bool = True,
+    scale: str = "difference",
+    rows: Sequence[int] | None = None,
+) -> pd.DataFrame:
+    """The public columns and those in PRIVATE. `rows` picks whole blocks of the full table."""
+    check_choice("joint", joint, (True, False))
+    check_choice("scale", scale, ("difference", "ratio"))
+    tests, found = _on_scale(result, scale), result._followups.get("subgroups")
     if "own" not in found:  # format 1 holds the finished table
-        if by is not None or not joint:
-            raise not_stored("what by= and joint=False need")
-        return pd.DataFrame(found).assign(printed=found["subgroup"])
-    variables = _variables(result, by)
+        if by is not None or not joint or scale == "ratio":
+            raise not_stored('what by=, joint=False and scale="ratio" need')
+        whole = pd.DataFrame(found).assign(printed=found["subgroup"])
+        return whole if rows is None else whole.iloc[rows]
+    rows = _rows(result, by) if rows is None else rows
+    blocks = tests.get("block", found["set"])  # format 2 has the draws of all the pairs as one
+    every = found | {"block": tests.get("block", found["variable"])}
+    if "interaction" in tests:
+        every["pvalue_interaction"] = tests["interaction"]
+        every["events"] = found["events"][1:]
+    if "no_ratio" in tests:
+        every["no_ratio"] = tests["no_ratio"][1:]
+    picked: dict[str, Any]
+    picked = {name: [every[name][row] for row in rows] for name in _COLUMNS if name in every}
+    picked |= subgroup_tests.columns(tests, blocks, rows, joint, result._context["alpha"])
+    frame = pd.DataFrame({name: picked[name] for name in _COLUMNS if name in picked})
+    if found["variable"] == [""]:  # everyone is the only row
+        frame["pvalue_average"] = frame["pvalue_average"].where(frame["estimate"].isna(), 1.0)
+    return _as_ratios(result, frame) if scale == "ratio" else frame
+
+
+def _rows(result: Record, by: Any) -> list[int]:
+    found, variables = result._followups.get("subgroups"), _variables(result, by)
     for name in variables or []:
         if name not in found["set"]:
             why = " or ".join(_reasons(result, [name], pairs=False))
             raise DataError(f"Cannot give subgroups by {name!r}: {why}. {_offered(found)}")
-    return pd.DataFrame(finished(found, variables, joint, result._context["alpha"]))
+    return [row for row, name in enumerate(found["set"]) if variables is None or name in variables]
+
+
+def _on_scale(result: Record, scale: str) -> dict[str, Any]:
+    """The stored tests. On the ratio scale they are of logarithms, as a logged outcome's are."""
+    if scale == "difference" or tables.logarithm(result):
+        return result._followups.get("subgroups")
+    if why := _without_ratios(result):
+        raise DataError(f'Cannot give scale="ratio": {why}')
+    result._followups.available(["subgroups", "subgroup ratios"])  # in the same pass
+    return result._followups.get("subgroup ratios")
+
+
+def _without_ratios(result: Record) -> str:
+    """Why ratios of this outcome's means say nothing, and what to do; or nothing."""
+    context, outcome = result._context, result._context["names"]["outcome"]
+    if "means" not in result._followups:  # format 1 cannot tell
+        return ""
+    if tables.is_logged(result):
+        return (
+            f"a ratio for {outcome!r} would depend on the units inside the logarithm. Write the "
+            'outcome as a plain log(y) or as y, or use scale="difference".'
+        )
+    if panel.of(context):
+        return (
+            f"a panel compares changes in {outcome!r}, and a ratio of changes says nothing. Use "
+            'scale="difference", or write the outcome as log(y) for an effect in percent.'
+        )
+    if not context["never_negative"]:
+        return (
+            f"the outcome {outcome!r} is sometimes negative, or is a scale of labels, so a ratio "
+            'of its means says nothing. Use scale="difference".'
+        )
+    return ""
+
+
+def _as_ratios(result: Record, logs: pd.DataFrame) -> pd.DataFrame:
+    """From logarithms. For a logged outcome, the means become geometric means."""
+    log = tables.logarithm(result)
+    unit = math.log(log.base) if log else 1.0
+    names = ["estimate", "conf_low", "conf_high"]
+    names += ["mean_treated", "mean_control"] if log and "mean_treated" in logs else []
+    with np.errstate(over="ignore"):
+        ratios = logs.assign(**np.exp(unit * logs[names]))
+    return ratios.assign(std_error=ratios["estimate"] * unit * logs["std_error"])
 
 
 def left_out(result: Record, by: Any = None, pairs: bool = True) -> dict[str, list[str]]:

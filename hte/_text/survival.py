@@ -67,10 +67,16 @@ def at_horizon(result: Result) -> Iterator[tuple[str, str]]:
         yield "Event-free", f"at the horizon, {shares}: a gap of {gain:z.1f} points{interval}"
 
 
+def restricted_mean(context: Mapping[str, Any]) -> str:
+    return (
+        f"mean time without the event up to {censoring(context)['time']} = {_horizon(context)} "
+        "(restricted mean survival time)"
+    )
+
+
 def differences(context: Mapping[str, Any]) -> str:
     return (
-        f"Effects are differences in mean time without the event up to {censoring(context)['time']}"
-        f" = {_horizon(context)} (restricted mean survival time), treated minus control: a "
+        f"Effects are differences in {restricted_mean(context)}, treated minus control: a "
         "positive effect delays the event."
     )
 

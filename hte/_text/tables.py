@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from hte._text import facts, panel, words
 from hte._text.document import Document
+from hte._text.subgroups import Choice, Shown, no_ratio
 from hte._text.summary import pvalue_cell
 
 if TYPE_CHECKING:
@@ -42,34 +42,35 @@ def slopes(result: Result) -> Document:
     return _document(result, title, header, rows, key)
 
 
-def subgroups(result: Result) -> Document:
-    context, table = result._context, result._subgroups()
-    alpha, error = context["alpha"], min(result.ate.std_error, table["std_error"].median())
-
-    def line(label: str, sizes: Sequence[int], found: Any, pvalue: str) -> list[str]:
-        counts = [f"{size:,}" for size in sizes]
-        effect = words.like(found.estimate, error, 2)
-        return [label, *counts, effect, words.span(found, error, 2), pvalue]
-
-    counted = "n_treated" in table  # format 1 has each subgroup's total only
-    sizes = facts.arm_rows(result) if counted else [result.nobs]
-    table = table.assign(printed=words.distinct(table["printed"]))
-    rows = [line("everyone", sizes, result.ate, "")]
-    for row in table[table["printed"] != "everyone"].itertuples():
-        sizes = [row.n_treated, row.n_control] if counted else [row.nobs]
-        rows.append(line(row.printed, sizes, row, pvalue_cell(row.pvalue_average, alpha)))
+def subgroups(result: Result, choice: Choice) -> Document:
+    context, shown = result._context, Shown(result, result._subgroups(*choice), choice)
+    alpha, table, arms = context["alpha"], shown.table, shown.arms()
+    interactions, rows = shown.interactions(), []
+    lines = zip(words.distinct(table["printed"]), shown.estimates(), *arms.values(), strict=True)
+    for row, (label, estimate, *counts) in enumerate(lines):
+        if row in interactions:
+            name, pvalue = table["variable"][row], pvalue_cell(interactions[row], alpha)
+            rows.append([f"{name} (interaction)", "", "", "", "", pvalue])
+        pvalue = pvalue_cell(table["pvalue_average"][row], alpha) if row else ""
+        rows.append([label, *counts, *estimate, pvalue])
     first = "has an ordinary interval"
-    first += "" if context["estimator"] == "doubly robust" else " for the difference in means"
-    key = (
-        f"Doubly robust effects; the first row {first}. The subgroups' intervals "
-        f"hold jointly, as do their p-values{_seed(result)}. A p-value tests that the "
-        f"subgroup's effect is the average effect; * marks those at most {alpha:g}. "
-        f"{facts.differences(context)}"
-    )
-    key = f"{key} {words.left_out(result._left_out())}".strip()
-    counts = ["Treated", "Control"] if counted else ["Rows"]
-    header = ["Subgroup", *counts, "Effect", _interval(result), "p vs all"]
-    return _document(result, f"The {facts.effect_name(context)}, by subgroup", header, rows, key)
+    first += "" if context["estimator"] == "doubly robust" else " and is not adjusted"
+    joint = f", as do their p-values{_seed(result)}" if choice.joint else ", nor are their p-values"
+    average = "ratio is everyone's" if shown.ratios else "effect is the average effect"
+    key = [
+        f"Doubly robust effects; the first row {first}. {shown.about_intervals()}{joint}.",
+        f"A subgroup's p-value tests that its {average}.",
+        shown.about_interactions(),
+        f"A * marks p-values at most {alpha:g}.",
+        shown.about_effects(),
+        shown.about_arms(),
+        no_ratio(table),
+        words.left_out(result._left_out(choice.by)),
+    ]
+    title = f"The {facts.effect_name(context)}, by subgroup"
+    title += f": the {shown.measure}" * shown.ratios
+    header = ["Subgroup", *arms, shown.heading, _interval(result), "p"]
+    return _document(result, title, header, rows, " ".join(filter(None, key)))
 
 
 def spillovers(result: Result) -> Document:
@@ -138,10 +139,3 @@ def _document(
             f" An estimate that rests on a handful of {facts.units(result)} has no interval."
         )
     return Document(title, [], header, rows, len(header) - 1, [paragraph], context["warnings"])
-
-
-TABLES: dict[str, Callable[[Result], Document]] = {
-    "slopes": slopes,
-    "subgroups": subgroups,
-    "spillovers": spillovers,
-}

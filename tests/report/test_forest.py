@@ -29,7 +29,7 @@ def test_the_forest_is_the_table_with_everyone_on_top(nsw):
     assert labels(ax) == ["everyone", "married = 0", "married = 1"]
     ends = [[result.ate.conf_low, result.ate.conf_high], *table[["conf_low", "conf_high"]].values]
     np.testing.assert_allclose(intervals(ax), ends)
-    assert {"185 / 260", "35 / 40"} <= {text.get_text() for text in ax.texts}
+    assert {"6,285 (185)", "4,091 (40)"} <= {text.get_text() for text in ax.texts}
     assert ax.lines[-1].get_xdata()[0] == result.ate.estimate
 
 
