@@ -66,14 +66,15 @@ def check_horizon(about: About, horizon: float, arms: Mapping[str, FollowUp]) ->
     arm = min(limits, key=limits.__getitem__)
     limit = min(limits[arm], max(longest.values()))
     if horizon > limit:
+        most = np.format_float_positional(limit, trim="-")  # in full, so that it can be passed
         fault = f"is past the follow-up of {arm}, whose longest {name} is {longest[arm]:.10g}"
         if horizon <= longest[arm]:
             fault = (
                 f"is too late for {arm}: censoring leaves under {tuning.LEAST_FOLLOWED:.0%} of "
-                f"that arm in view after {name} = {limit:.10g}"
+                f"that arm in view after {name} = {most}"
             )
         raise TooThin(
-            f"The horizon, {horizon:.10g}, {fault}. Pass a horizon= of at most {limit:.10g}, in "
+            f"The horizon, {horizon:.10g}, {fault}. Pass a horizon= of at most {most}, in "
             f"the units of {name}."
         )
     if not any((rows.event & (rows.time < horizon)).any() for rows in arms.values()):

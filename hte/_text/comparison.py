@@ -95,8 +95,9 @@ def _design(results: Mapping[str, Result]) -> Iterator[Fact]:
     for label, result in results.items():
         for name, text in _own_facts(result):
             texts.setdefault(name, {})[label] = text
+    by_arm = survival.follow_up_by_arm(results.values())
     for name, of_each in texts.items():
-        yield name, _once(of_each, len(results))
+        yield name, by_arm.get(name) or _once(of_each, len(results))
     yield "Rows dropped", _dropped(results)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from hte._text import words
@@ -51,9 +51,35 @@ def follow_up(result: Result) -> Iterator[tuple[str, str]]:
     )
     yield "Events", f"{treated} treated, {control} control, up to the horizon"
     lost = "{:,} treated, {:,} control, before the horizon".format(*counts["censored"])
-    if predictors := censoring(result._context)["predictors"]:
-        lost += f"; censoring follows {words.few(predictors)}, which is allowed for"
+    lost += _follows([result])
     yield "Censored", lost if any(counts["censored"]) else "none before the horizon"
+
+
+def _follows(results: Collection[Result]) -> str:
+    names = dict.fromkeys(x for each in results for x in censoring(each._context)["predictors"])
+    return f"; censoring follows {words.few(list(names))}, which is allowed for" if names else ""
+
+
+def follow_up_by_arm(results: Collection[Result]) -> dict[str, str]:
+    """The same lines for several contrasts, each arm once; empty unless their counts agree."""
+    arms: dict[tuple[str, int, int, int], None] = {}
+    for result in results:
+        if not censoring(result._context):
+            return {}
+        counts, sizes = result._followups.get("events"), (result.n_treated, result.n_control)
+        own = zip(
+            result._context["labels"], counts["events"], sizes, counts["censored"], strict=True
+        )
+        arms |= dict.fromkeys(reversed(list(own)))
+    outcomes = {tuple(outcome(result._context)) for result in results}
+    if len(outcomes) > 1 or not 2 < len(arms) == len({arm[0] for arm in arms}):
+        return {}
+    events = "; ".join(f"{arm}: {count:,} of {size:,}" for arm, count, size, _ in arms)
+    lost = "; ".join(f"{arm}: {count:,}" for arm, *_, count in arms)
+    return {
+        "Events": f"up to the horizon, {events}",
+        "Censored": f"before the horizon, {lost}{_follows(results)}",
+    }
 
 
 def at_horizon(result: Result) -> Iterator[tuple[str, str]]:

@@ -111,6 +111,28 @@ def test_the_default_horizon_follows_its_rule_and_is_printed(data):
     assert f"days = {horizon:,.0f}, the longest that a tenth of every arm" in flat(found)
 
 
+def test_several_arms_share_one_horizon_and_count_each_arm_once():
+    data = trial(600, lost=lambda d: np.where(d.g == "a", 250, 2_000))
+    data["arm"] = np.where(data.w == 0, "none", data.g)
+    arms, formula = data.groupby("arm"), "Surv(days, died) ~ arm"
+    horizon = min(own.days.nlargest(-(-len(own) // 10)).min() for _, own in arms)
+    found = run(formula, data, control="none", horizon=None)
+    for arm, own in arms:
+        line = f"{arm}: {((own.days <= horizon) & own.died).sum()} of {len(own)}"
+        assert flat(found).count(line) == 1
+        if arm != "none":
+            alone = run(formula, data, treated=arm, control="none", horizon=horizon)
+            assert found[arm].ate == alone.ate
+
+
+def test_the_horizon_that_a_refusal_offers_is_accepted(data):
+    years = data.assign(days=data.days / 365.25)
+    with pytest.raises(hte.DataError, match="at most") as refusal:
+        run(PLAIN, years, horizon=1_825)
+    offered = float(str(refusal.value).split("at most ")[1].split(",")[0])
+    assert run(PLAIN, years, horizon=offered).ate.estimate > 0
+
+
 def test_units_and_the_order_of_rows_do_not_matter(data, result, same):
     weeks = data.assign(days=data.days / 8).sample(frac=1, random_state=0)
     same(result, run(FORMULA, weeks, "all", horizon=75, better="higher"))
@@ -172,6 +194,20 @@ def test_censoring_that_follows_a_covariate_is_allowed_for():
     assert abs(found.ate.estimate - whole.estimate) < 1.5 * found.ate.std_error
     assert naive.ate.estimate - whole.estimate > 3 * found.ate.std_error
     assert "censoring follows x" in flat(found) and "censoring follows" not in flat(naive)
+
+
+def test_with_an_instrument_censoring_may_follow_the_treatment_taken():
+    """The frail refuse treatment, and those who refuse are soon lost."""
+    data, rng = trial(8_000, effect=lambda d: 0), np.random.default_rng(1)
+    refuses = (data.w == 1) & (np.log(data.due / 300) + rng.normal(0, 0.7, 8_000) < -0.5)
+    left = np.ceil(rng.exponential(np.where(refuses, 300, 3_000)))
+    data = data.assign(
+        z=data.w, w=data.w * ~refuses, days=np.minimum(data.due, left), died=data.due <= left
+    )
+    found, blind = run(PLAIN, data, instrument="z"), run("Surv(days, died) ~ z", data).ate
+    whole = hte.hte_test("np.minimum(due, 600) ~ w", data, "average", instrument="z").ate
+    assert abs(found.ate.estimate - whole.estimate) < found.ate.std_error
+    assert blind.conf_low > 0 and "censoring follows w" in flat(found)
 
 
 def test_censoring_that_follows_the_strata_is_found_and_a_short_one_warns():
