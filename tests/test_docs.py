@@ -68,6 +68,12 @@ CLAIMS = {
         and s["quarters"].pvalue_average[3] < 0.05
         and "<svg" in Path("savings.html").read_text("utf-8")
     ),
+    "10_three_arm_survival_trial": lambda s: (
+        [s["trial"][arm]["constant"].reject for arm in ("low dose", "high dose")] == [False, True]
+        and s["trial"].effects().conf_low.min() > 0
+        and s["by_marker"].conf_low["negative"] < 0 < s["by_marker"].conf_low["positive"]
+        and "censoring follows age" in Path("trial.html").read_text("utf-8")
+    ),
     "9_blocked_experiment": lambda s: (
         s["plain"].ate.estimate < 0 < s["blocked"].ate.estimate
         and s["result"]["constant"].reject
