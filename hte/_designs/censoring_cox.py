@@ -78,7 +78,7 @@ def select_cox(spells: Spells, x: np.ndarray) -> tuple[list[int], Cox]:
     """
     chosen: list[int] = []
     fit, bar = fit_cox(spells, x[:0]), chdtri(1, tuning.CENSORING_LEVEL / max(len(x), 1))
-    room = np.count_nonzero(spells.ends) // tuning.ROWS_A_TERM
+    room = int(spells.ends.sum()) // tuning.ROWS_A_TERM
     while len(chosen) < min(room, len(x), tuning.MOST_CHOSEN):
         statistics = _score_statistics(spells, x, chosen, fit.expected)
         if statistics.max() <= bar:
