@@ -29,6 +29,8 @@ def forest(result: Result, choice: Choice, axes: NewAxes) -> Any:
     table, average = shown.table, shown.table["estimate"][0]
     dotted = f"Dotted: {'the ratio for everyone' if shown.ratios else 'the average effect'}."
     notes = [dotted * bool(np.isfinite(average)), f"{shown.about_intervals()}."]
+    if result._context["estimator"] != "doubly robust":
+        notes.append("The first row is not adjusted for covariates.")
     lacking = [not_shown, words.left_out(result._left_out(choice.by)), no_ratio(table)]
     key = "\n".join([" ".join(filter(None, notes)), *lacking]) + hollow(result, table)
     marked, xlabel = np.arange(len(table)) > 0, _axis_label(result, shown)
@@ -79,9 +81,10 @@ def _not_shown(rest: pd.DataFrame, result: Result) -> str:
 def _one_page(table: pd.DataFrame, result: Result) -> list[int]:
     """Whole blocks, those with a row that stands out first. Other pairs need a short table."""
     context, rows = result._context, list[int]()
-    if "block" not in table:  # format 1 knows no variables, so each row stands alone
-        table = table.assign(block=table.index, variable=context["exposure"])
-    own = table["variable"].isin([*context["variables"], context["exposure"]])
+    if "block" in table:
+        own = table["variable"].isin([*context["variables"], context["exposure"]])
+    else:  # format 1 knows no variables, so each row stands alone
+        table, own = table.assign(block=table.index), pd.Series(True, table.index)
     notable = set(table["block"][table["pvalue_average"] <= context["alpha"]])
     wanted = notable | set(table["block"][own | (len(table) <= PAGE_ROWS // 2)])
     lines = pd.Series(heights(row_labels(table)), table.index)
