@@ -9,7 +9,7 @@ from hte._result.result import Result
 
 
 def _restore(version: int, results: dict[str, Result], adjust: str | None) -> Comparison:
-    return Comparison(results, adjust)
+    return Comparison(dict(results), adjust)
 
 
 _NAMES: dict[str, dict[str, object]] = {

@@ -211,6 +211,12 @@ def test_a_dask_input_is_inspected_once(school, same):
     same(found["reading: aide"], eager)
 
 
+def test_outcomes_survive_a_shuffled_dask_input(school, same):
+    lazy = dd.from_pandas(school, npartitions=3).shuffle("c", shuffle_method="tasks")
+    found = run("math + reading ~ w | a", lazy, ["average", "constant"])
+    same(found["reading"], run("reading ~ w | a", school, ["average", "constant"]))
+
+
 def test_each_column_is_examined_once(school, monkeypatch):
     from hte._sample import reader
 

@@ -1,8 +1,7 @@
 """``math + reading ~ ...`` stands for one formula for each outcome."""
 
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from hte import _limits
@@ -12,23 +11,18 @@ from hte._formula.roles import Roles
 from hte._formula.split import cut, split
 
 
-def read(
-    formula: str,
-    columns: Sequence[str],
-    scope: Mapping[str, Any],
-    engine: str,
-    by: str | None,
-    extra: Mapping[str, str | tuple[str, ...]],
-    indexed: Sequence[str] = (),
-) -> list[Roles]:
-    """Each outcome's roles: those that it has alone, but that ``.`` stands for no outcome."""
-    formulas, apart = _each(formula, columns), set[str]()
-    for own in formulas if len(formulas) > 1 else ():
-        bare = str(replace(split(own, columns), covariates="1"))
-        apart.update(
-            roles.read(bare, columns, scope, engine, None, extra, indexed).names.columns.values()
-        )
-    return [roles.read(own, columns, scope, engine, by, extra, indexed, apart) for own in formulas]
+def read(formula: str, columns: Sequence[str], *settings: Any) -> list[Roles]:
+    """Each outcome's roles, as `roles.read` gives them, but that ``.`` stands for no outcome."""
+    formulas = _each(formula, columns)
+    alone = [roles.read(own, columns, *settings) for own in formulas]
+    if len(alone) == 1:
+        return alone
+    apart = {
+        each.names.columns[key]
+        for each in alone
+        for key in each.names.used(f"{each.single['outcome']} {each.single.get('event', '')}")
+    }
+    return [roles.read(own, columns, *settings, apart=apart) for own in formulas]
 
 
 def _each(formula: str, columns: Collection[str]) -> list[str]:

@@ -63,6 +63,7 @@ def read(
     by: str | None,
     extra: Mapping[str, str | tuple[str, ...]],
     indexed: Sequence[str] = (),
+    *,
     apart: Collection[str] = (),
 ) -> Roles:
     """Read `formula`; `extra` maps weights, instrument, propensity and strata to their columns.

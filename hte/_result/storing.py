@@ -28,7 +28,9 @@ def state_of(result: Record) -> dict[str, Any]:
 def members_of(state: dict[str, Any]) -> dict[str, Any]:
     state = dict(state)
     check_format(state.pop("format"))
-    unknown = _ADDED_IN_FORMAT_2 | _ADDED_IN_FORMAT_3 | {"warnings": state["notes"], "design": {}}
+    unknown: dict[str, Any] = (
+        _ADDED_IN_FORMAT_2 | _ADDED_IN_FORMAT_3 | {"warnings": state["notes"], "design": {}}
+    )
     state["_context"] = unknown | state["_context"]
     state["ate"] = Estimate(**state["ate"])
     state["_tests"] = tuple(Test(**test) for test in state["_tests"])
