@@ -264,6 +264,15 @@ def test_ratios_survive_negative_pseudo_values():
     )
 
 
+def test_a_subgroups_means_and_ratio_are_near_its_own_curves():
+    data = trial(2_000)
+    table = run("Surv(days, died) ~ w | g", data).subgroups("g", scale="ratio").set_index("level")
+    for level, own in data.groupby("g"):
+        control, treated = (restricted_mean(arm)[0] for _, arm in own.groupby("w"))
+        found = table.loc[level, ["mean_treated", "mean_control", "estimate"]].tolist()
+        assert found == pytest.approx([treated, control, treated / control], rel=0.005)
+
+
 def test_every_estimate_and_plot_works_and_is_stored(result):
     stored = pickle.loads(pickle.dumps(result))
     assert str(stored) == str(result) and len(str(result).splitlines()) <= 45
