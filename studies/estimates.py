@@ -16,6 +16,7 @@ import hte
 
 PAGE = "estimates.md"
 REPS = 400
+TABLE_REPS = 500
 ROWS = 800
 AVERAGE = 0.5  # the effect is AVERAGE + spread · standard(x1), and errors have variance 1
 SPREADS = (0, 0.25, 0.6)
@@ -235,5 +236,74 @@ def subgroups(run: Runner) -> None:
     publish(PAGE, "subgroups", ["design", "joint coverage", "any row unlike the average"], rows)
 
 
+RATIO = 1.25
+
+
+@dataclass(frozen=True)
+class Table:
+    """Treatment multiplies the mean by RATIO. The mean rises with x1, and not with x2 or f.
+
+    So all subgroups share one ratio, and those of x2 and f share one difference too. An error's
+    size follows the mean, so that no outcome is negative.
+    """
+
+    draw: Callable[[Generator, np.ndarray], dict[str, Any]]
+    risk: float | None = None  # the mean without treatment, if the outcome is binary
+
+    def data(self, rng: Generator) -> pd.DataFrame:
+        x1, x2, x3 = rng.random((3, ROWS))
+        drawn = self.draw(rng, x1)
+        f = drawn["x2"] < 0.5 if "cluster" in drawn else x3 < 0.3  # set by cluster, if any
+        data = pd.DataFrame(drawn | {"x1": x1, "x2": x2, "f": f})
+        mean = (self.risk or 1) * (0.7 + 0.6 * x1) * RATIO ** data.treat.astype(int)
+        if self.risk:
+            return data.assign(y=rng.random(ROWS) < mean)
+        size = 1.3 if self.draw is skewed else 0.12  # the skewed errors are above -0.77
+        return data.assign(y=mean * (1 + size * data.error))
+
+
+TABLES = {
+    "plain": Table(plain),
+    "skewed": Table(skewed),
+    "binary": Table(plain, 0.25),
+    "clustered": Table(clustered),
+    "confounded": Table(confounded),
+    "rare events": Table(plain, 0.06),
+}
+ALIKE = {"difference": ["f", "x2", "x2:f"], "ratio": ["f", "x2", "x2:f", "x1"]}
+
+
+def one_table(rng: Generator, design: Table) -> dict[str, float]:
+    data = design.data(rng)
+    formula = "y ~ treat | x1 + x2 + f" + " || cluster" * ("cluster" in data)
+    result = hte.hte_test(formula, data, "average", seed=rng, progress=False)
+    joint = result.subgroups(scale="ratio")
+    ordinary = result.subgroups(joint=False, scale="ratio")
+    found = {"joint": np.nanmin(covers(joint, RATIO)), "none": ordinary.conf_low.isna().mean()}
+    found["ordinary"] = np.nanmean(covers(ordinary, RATIO))
+    for scale, table in {"difference": result.subgroups(), "ratio": joint}.items():
+        pvalues = table.groupby("variable").pvalue_interaction.first()
+        found |= {f"{scale} {name}": pvalues.get(name, np.nan) for name in ALIKE[scale]}
+    return found
+
+
+def level_cell(pvalues: pd.Series) -> str:
+    return flagged(f"{100 * rate(pvalues):.1f}", not 0.03 <= rate(pvalues) <= 0.07)
+
+
+def interactions(run: Runner) -> None:
+    cells = {name: partial(one_table, design=design) for name, design in TABLES.items()}
+    sizes, ratios = [], []
+    for label, table in run(cells, TABLE_REPS).items():
+        for scale, names in ALIKE.items():
+            pvalues = table[[f"{scale} {name}" for name in names]]
+            each = [level_cell(pvalues[name]) for name in pvalues] + [""] * (scale != "ratio")
+            sizes.append([labelled(label, pvalues), scale, *each, level_cell(pvalues.stack())])
+        covered = [coverage_cell(table.joint), coverage_cell(table.ordinary)]
+        ratios.append([label, *covered, f"{100 * table.none.mean():.1f}"])
+    publish(PAGE, "interactions", ["design", "scale", *ALIKE["ratio"], "pooled"], sizes)
+    publish(PAGE, "ratios", ["design", "joint", "ordinary", "no interval"], ratios)
+
+
 if __name__ == "__main__":
-    main(__doc__, {part.__name__: part for part in (coverage, spillovers, subgroups)})
+    main(__doc__, {part.__name__: part for part in (coverage, spillovers, subgroups, interactions)})
