@@ -91,9 +91,13 @@ class Builder:
 
     def _rows(self, terms: list[engines.Factors], gaps: Gaps) -> list[list[int]]:
         self._check_observed(gaps)
-        if all(len(term) == 1 and term[0] in self.recipe.numbers for term in terms):
-            return [[self.recipe.column(code, self._learning)] for (code,) in terms]
-        return self.recipe.matrix(terms, gaps, self._learning)
+        recipe, factors = self.recipe, self.recipe.plain_factors
+        if not all(len(t) == 1 and (t[0] in recipe.numbers or t[0] in factors) for t in terms):
+            return recipe.matrix(terms, gaps, self._learning)
+        return [  # an engine would take longer over these than all the tests
+            recipe.dummies(code) if code in factors else [recipe.column(code, self._learning)]
+            for (code,) in terms
+        ]
 
     def _check_observed(self, gaps: Gaps) -> None:
         if gaps and missing_in(gaps, self._learning).all():

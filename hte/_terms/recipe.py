@@ -42,6 +42,7 @@ class Recipe:
     filled: dict[str, tuple[int, float]] = field(default_factory=dict)  # code -> row, fill
     indicators: dict[Gaps, int] = field(default_factory=dict)
     factors: dict[str, tuple[int, list[Any]]] = field(default_factory=dict)  # code -> row, levels
+    dummy_rows: dict[str, list[int]] = field(default_factory=dict)  # by a plain factor's code
     crossed: dict[tuple[int, Gaps, Gaps], int] = field(default_factory=dict)  # see `in_gaps`
     inputs: dict[str, str] = field(default_factory=dict)  # an engine's alias -> code
     built: list[_Built] = field(default_factory=list)
@@ -91,6 +92,22 @@ class Recipe:
             self.factors[code] = self._reserve([name]), levels
         row, levels = self.factors[code]
         return Variable(name, row, tuple(map(str, levels)))
+
+    @property
+    def plain_factors(self) -> dict[str, tuple[int, list[Any]]]:
+        """The row and levels of each factor, by its codes as a term: bare, and inside C()."""
+        varying = (each for each in self.factors.values() if len(each[1]) > 1)
+        return {
+            form.format(factor_key(each[0])): each for each in varying for form in ("{}", "C({})")
+        }
+
+    def dummies(self, code: str) -> list[int]:
+        """A row for each level but the first, named as the engines name them."""
+        if code not in self.dummy_rows:
+            name, levels = self.evaluate.name(code), pd.Index(self.plain_factors[code][1])
+            names = [f"{name}[T.{each}]" for each in levels]
+            self.dummy_rows[code] = [self._reserve([name]) for name in names[1:]]
+        return self.dummy_rows[code]
 
     def matrix(
         self, terms: list[engines.Factors], gaps: Gaps, learning: Columns
@@ -173,6 +190,9 @@ class Recipe:
         for code, (row, levels) in self.factors.items():
             codes = self._codes(code, levels, part)
             x[row] = np.where(codes < 0, np.nan, codes)
+        factors = self.plain_factors
+        for code, rows in self.dummy_rows.items():
+            x[rows] = x[factors[code][0]] == np.arange(1, 1 + len(rows))[:, None]
         for built in self.built:
             self._build(built, part, x[built.start : built.start + len(built.matrix.names)])
         for (row, own, others), made in self.crossed.items():

@@ -146,3 +146,12 @@ def test_numpy_scalars_are_as_pythons_own(frame):
     scalars = {name: np.array(value)[()] for name, value in options.items()}
     found, expected = (hte_test("y ~ w | a", frame, **each) for each in (scalars, options))
     assert str(found) == str(expected) and b"numpy" not in pickle.dumps(found)
+
+
+@pytest.mark.parametrize("term", ["g", "C(g)", "C(e)", "C(s > 1)", "C(c // 10 / 2)"])
+def test_a_plain_factor_has_the_columns_that_the_engine_gives(frame, read, term):
+    quick, built = (read(f"y ~ w | {term}{more}", frame) for more in ("", " + a:b"))
+    first, second = (each.about.covariates for each in (quick, built))
+    assert first.columns == second.columns[:-1]
+    sums = [s.pilot.x[d.rows] @ s.pilot.y for s, d in ((quick, first), (built, second))]
+    assert sums[0] == pytest.approx(sums[1][:-1])
