@@ -185,3 +185,10 @@ def ratios(rng: Generator, size: int, slope: float = 0) -> pd.DataFrame:
     w, level = w[cluster], rng.normal(size=1_000)[cluster]
     y = np.exp(0.5 * x[0] + 0.3 * level + 0.6 * e) * (1.3 * np.exp(slope * x[1])) ** w
     return frame(y, w, x, " || cluster" * (size > 1), cluster=cluster)
+
+
+def band(rng: Generator) -> pd.DataFrame:
+    """Treatment and outcome are raised in a band of x0 crossed with a step of x1, drawn anew."""
+    x, (low, width, edge) = rng.random((4, 2_500)), rng.uniform([0.1, 0.2, 0.3], [0.5, 0.4, 0.7])
+    s = (x[0] > low) * (x[0] < low + width) * (x[1] > edge)
+    return frame(s + rng.normal(size=2_500), rng.random(2_500) < 0.3 + 0.4 * s, x)

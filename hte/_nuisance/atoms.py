@@ -76,7 +76,7 @@ def is_ordered(ranks: Ranks) -> bool:
     return ranks.variable.levels is None and ranks.observed > 2
 
 
-def between(ranks: Ranks, first: int, end: int) -> np.ndarray:
-    """The table that marks the ranks from `first` up to `end`."""
+def step(ranks: Ranks, edge: int) -> np.ndarray:
+    """The table that is -1 below `edge` and 1 from it on, so that for "missing" it can be zero."""
     codes = np.arange(len(ranks))
-    return 1.0 * ((codes >= first) & (codes < end))
+    return np.where(codes < edge, -1.0, codes < ranks.observed)

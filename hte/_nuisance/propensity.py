@@ -27,6 +27,15 @@ class Propensity:
     def __call__(self, block: Block) -> np.ndarray:
         return block.memo(self.chance)
 
+    @property
+    def by_design(self) -> bool:
+        """Whether it is known or a stratum's share, and not fitted to the covariates."""
+        return not isinstance(self.chance, Logit)
+
+    def without_covariates(self) -> "Propensity":
+        share = self.basis.grams[1, 0, 0] / self.basis.grams[:, 0, 0].sum()
+        return self if self.by_design else Propensity(self.basis, partial(_constant, share))
+
     def residuals(self, block: Block) -> np.ndarray:
         """z - p, or zero for a row that has no match in the other arm."""
         return (block.z - self(block)) * block.memo(self.basis.comparable)
@@ -101,17 +110,23 @@ def _predictors(sample: Sample, basis: Basis[Ladder]) -> tuple[np.ndarray, bool]
     ends = np.flatnonzero(np.diff(np.maximum(rungs, 1), append=np.inf))
     gain = np.cumsum(_chi_squares(sample, basis, columns) - tuning.AKAIKE)
     chosen = basis.shared[basis.terms.rungs[basis.shared] == CHOSEN]
-    columns = np.concatenate([columns[: ends[np.argmax(gain[ends])] + 1], chosen])
+    columns = columns[: ends[np.argmax(gain[ends])] + 1]
     # A level that is seen in one arm only has no place in the logit, but it does predict the arm.
-    tested = np.union1d(columns, basis.shared[basis.terms.rungs[basis.shared] == 1])
-    evidence = _chi_squares(sample, basis, tested).sum()
-    return columns, bool(chdtrc(max(len(tested) - 1, 1), evidence) < tuning.CONFOUNDING_LEVEL)
+    listed = np.union1d(columns, basis.shared[basis.terms.rungs[basis.shared] == 1])
+    evidence = _chi_squares(sample, basis, np.concatenate([listed, chosen]))
+    together = chdtrc(max(len(listed) - 1, 1), evidence[: len(listed)].sum())
+    searched = evidence[len(listed) :].max(initial=0) > tuning.CHOSEN_EVIDENCE
+    return np.concatenate([columns, chosen]), bool(together < tuning.CONFOUNDING_LEVEL or searched)
 
 
 def _chi_squares(sample: Sample, basis: Basis[Ladder], columns: np.ndarray) -> np.ndarray:
     """Each column's score statistic for predicting the arm, given the columns before it."""
     squares = np.linalg.cholesky(basis.regression(basis.both[:1], columns).gram)[-1] ** 2
     squares[0] = 0  # the constant's
+    return effective_assignments(sample) * squares[:-1] / squares.sum()
+
+
+def effective_assignments(sample: Sample) -> float:
+    """The separate assignments, less one a stratum, and less what unequal weights cost (Kish)."""
     weights, assignments = sample.pilot.weights, sample.assigned_units - len(sample.strata or ())
-    kish = weights.mean() ** 2 / np.mean(weights**2)
-    return kish * assignments * squares[:-1] / squares.sum()
+    return float(assignments * weights.mean() ** 2 / np.mean(weights**2))

@@ -7,13 +7,16 @@ missed must be weak in both.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import chdtrc
 
 from hte._engine.blocks import Block, Columns
 from hte._engine.groups import sum_by
 from hte._nuisance import atoms
 from hte._nuisance.atoms import OfRank, Product
+from hte._nuisance.boxes import Boxes
 from hte._nuisance.ladder import Ladder
 from hte._nuisance.ladder_length import distinct_rows
+from hte._nuisance.propensity import effective_assignments
 from hte._numerics import tuning
 from hte._numerics.regression import independent, whitener
 from hte._sample.ranks import Ranks
@@ -38,16 +41,29 @@ def select_terms(sample: Sample, ladder: Ladder, y: np.ndarray, arm_too: bool) -
         return Selection(ladder)
     fit, candidates = _Fit(pilot, pilot.memo(ladder), y), _Candidates(pilot, simple, rows.sum())
     chosen: list[Columns] = []
-    path = [fit.effect()]
+    if arm_too and fit.predicts_the_arm(sample):  # then a term too many costs less than one too few
+        candidates.add_boxes(sample.covariate_ranks, fit)
+        chosen += _squares(pilot, simple, fit, room // 2)
+    path, start = [fit.effect()], len(chosen)
     for residuals in (fit.outcome_residuals, fit.arm_residuals)[: 1 + arm_too]:
-        while len(chosen) < room and (pair := candidates.best(fit, residuals())):
+        while len(chosen) < start + room and (pair := candidates.best(fit, residuals())):
             term = pair[0] if len(pair) == 1 else Product(pair[0], pair[1], pilot)
             # A product comes with its factors, so that no result depends on where they are centred.
-            chosen += [each for each in dict.fromkeys([*pair, term]) if fit.add(each(pilot))]
+            chosen += [each for each in dict.fromkeys([*pair, term]) if fit.add(1.0 * each(pilot))]
             if len(pair) == 2:
                 candidates.add_parent(term)
             path.append(fit.effect())
-    return Selection(ladder.extended(chosen), len(chosen) / room, np.ptp(path) / fit.std_error())
+    used = (len(chosen) - start) / room
+    return Selection(ladder.extended(chosen), used, np.ptp(path) / fit.std_error())
+
+
+def _squares(pilot: Block, simple: list[Columns], fit: "_Fit", room: int) -> list[Columns]:
+    """The values' squares that Akaike's criterion keeps. The ladder's, of ranks, miss tails."""
+    squares = [Product(each, each, pilot) for each in simple if isinstance(each, atoms.Value)]
+    columns = np.array([each(pilot) for each in squares]).reshape(-1, len(pilot))
+    t_squared, _ = fit.judge(columns, fit.outcome_residuals())
+    best = np.argsort(-t_squared, kind="stable")[:room]
+    return [squares[k] for k in best if t_squared[k] > tuning.AKAIKE and fit.add(columns[k])]
 
 
 def _atoms(sample: Sample) -> list[Columns]:
@@ -64,11 +80,7 @@ def _tables(ranks: Ranks, parts: int) -> list[np.ndarray]:
     tables = list(atoms.dummies(ranks).values())
     if atoms.is_ordered(ranks):
         edges = sorted(set(ranks.edges(parts)) - {0, ranks.observed})
-        # A step is -1, then 1, so that where the value is missing it can be zero.
-        steps = (
-            atoms.between(ranks, e, ranks.observed) - atoms.between(ranks, 0, e) for e in edges
-        )
-        tables += [ranks.centred, *steps]
+        tables += [ranks.centred, *(atoms.step(ranks, edge) for edge in edges)]
     return tables
 
 
@@ -87,8 +99,15 @@ class _Fit:
         p = p[np.einsum("ij,ij->i", p, p) > 1e-12]
         gram = p @ p.T
         kept = independent(gram)
-        self._axes = whitener(gram[np.ix_(kept, kept)]) @ p[kept]
-        self._y, self._z = self.net(self._prepared(np.array([y, pilot.z])))
+        self.axes = whitener(gram[np.ix_(kept, kept)]) @ p[kept]
+        both = self._prepared(np.array([y, pilot.z - np.average(pilot.z, weights=pilot.weights)]))
+        self._y, self._z = self.net(both)
+        self._arm_squares = both[1] @ both[1]
+
+    def predicts_the_arm(self, sample: Sample) -> bool:
+        explained = 1 - self._z @ self._z / (self._arm_squares + 1e-12)
+        statistic = explained * effective_assignments(sample) * len(self.root) / sample.n
+        return bool(chdtrc(len(self.axes), max(statistic, 0)) < tuning.CONFOUNDING_LEVEL)
 
     def _prepared(self, columns: np.ndarray) -> np.ndarray:
         """Net of their strata's means, and times the root weights."""
@@ -98,7 +117,7 @@ class _Fit:
         return columns * self.root
 
     def net(self, columns: np.ndarray) -> np.ndarray:
-        fitted = columns @ self._axes.T @ self._axes
+        fitted = columns @ self.axes.T @ self.axes
         return np.subtract(columns, fitted, out=fitted)
 
     def add(self, column: np.ndarray) -> bool:
@@ -107,7 +126,7 @@ class _Fit:
         if axis @ axis < 1e-6 * len(axis):
             return False
         axis /= np.linalg.norm(axis)
-        self._axes = np.vstack([self._axes, axis])
+        self.axes = np.vstack([self.axes, axis])
         self._y, self._z = (v - (v @ axis) * axis for v in (self._y, self._z))
         return True
 
@@ -141,6 +160,7 @@ class _Candidates:
 
     def __init__(self, pilot: Block, simple: list[Columns], rows: int) -> None:
         self._pilot, self._terms, self._rows = pilot, list(simple), rows
+        self._boxes: Boxes | None = None
         # Single precision does for the screen; the shortlist is judged in double.
         self._parents = np.ones((1 + len(simple), len(pilot)), dtype=np.float32)
         for row, atom in zip(self._parents[1:], simple, strict=True):
@@ -149,6 +169,11 @@ class _Candidates:
         squares = self._parents**2
         self._sizes = (squares @ squares.T)[:, 1:] + 1e-9
         self._sizes[1:][np.triu_indices(len(simple), 1)] = np.inf  # b·a repeats a·b
+
+    def add_boxes(self, variables: list[Ranks], fit: _Fit) -> None:
+        numbers = [each for each in variables if each.variable.levels is None or len(each) == 2]
+        if 2 <= len(numbers) <= tuning.BEST_MANY:
+            self._boxes = Boxes(self._pilot, numbers, fit.root)
 
     def add_parent(self, term: Columns) -> None:
         values = term(self._pilot).astype(np.float32)
@@ -166,10 +191,16 @@ class _Candidates:
             [self._terms[k] for k in (parent - 1, atom) if k >= 0]
             for parent, atom in zip(*np.divmod(shortlist, len(self._atoms)), strict=True)
         ]
-        exact = {term: term(self._pilot) for term in {term for pair in pairs for term in pair}}
+        bars = [tuning.SELECTION_BAR * np.log(max(count, self._rows))] * len(pairs)
+        if self._boxes:
+            pairs.append([self._boxes.best(residuals, fit.axes)])
+            bars.append(tuning.BOX_BAR * np.log(len(self._boxes)))
+        exact = {
+            term: 1.0 * term(self._pilot) for term in {term for pair in pairs for term in pair}
+        }
         columns = np.array(
             [exact[p[0]] if len(p) == 1 else exact[p[0]] * exact[p[1]] for p in pairs]
         )
         t_squared, gain = fit.judge(columns, residuals)
-        gain *= t_squared > tuning.SELECTION_BAR * np.log(max(count, self._rows))
+        gain *= t_squared > np.array(bars)
         return pairs[int(np.argmax(gain > gain.max() * (1 - 1e-9)))] if gain.any() else []

@@ -24,14 +24,22 @@ AKAIKE = 2
 # The covariates clearly predict treatment on evidence this strong. Within strata they move the
 # propensity only then: in an experiment the stratum's share is exact, and a logit would be noise.
 CONFOUNDING_LEVEL = 0.001
+# A chosen term is the best of up to 100,000, so that level asks this chi-squared value of it.
+CHOSEN_EVIDENCE = 33
 # The share of a column's stratum mean that is left in it, so that a column which the strata fix is
 # harmless and not singular. Its square is far above rounding error and far below any real variance.
 TRACE = 1e-3
+# One of K variables is taken to move treatment if its t² exceeds 2 ln K by this. Noise does so in
+# about one experiment in twenty-five.
+PREDICTS_THE_ARM = 4
 
 # Terms chosen from the data
 
 # A term is taken if its robust t² exceeds this times ln(candidates). Noise alone reaches about 2.
 SELECTION_BAR = 1.5
+# A box's edges are fitted, among those of this many equal parts, so its noise reaches further.
+BOX_BAR = 3
+EDGE_PARTS = 100
 # Each term costs a degree of freedom and a round of the search.
 MOST_CHOSEN = 30
 # Steps are tried at the edges of this many equal parts of a covariate.
@@ -115,8 +123,28 @@ DOMINANT_SHARE = 0.2
 
 # The series test
 
-# All the slopes together, the classical test, count this many times as much as another pattern.
-SLOPES_WEIGHT = 2
+# Each family's prior: one slope is the commonest pattern. The curves keep the test consistent.
+SLOPE_PRIOR = 3
+STEP_PRIOR = 1.5
+BEND_PRIOR = 1
+CORNER_PRIOR = 1.5
+BASELINE_PRIOR = 1.5
+SLOPES_PRIOR = 2
+CURVES_PRIOR = 0.5
+# A pattern of k terms is expected to raise its statistic by the first plus the second times √k:
+# about what it takes to be found.
+SIGNAL = 6
+SIGNAL_A_ROOT_TERM = 3
+# This share of a family's prior is spread evenly over the variables, whether or not they predict.
+EVEN_SHARE = 0.4
+# Steps are at the edges of this many equal parts, and corners are the ends of that many.
+STEP_PATTERN_PARTS = 4
+CORNER_PARTS = 3
+# Every pair of up to this many variables has its corners. Past that, a pair must hold one of the
+# best few predictors, and its other variable be among the best many.
+ALL_CORNERS = 12
+BEST_FEW = 3
+BEST_MANY = 40
 # The robust variance gets half the weight when there are this many effective groups a term.
 GROUPS_A_TERM = 10
 
@@ -149,3 +177,4 @@ PAIRED_SUBGROUPS = 6
 PAGE_ROWS = 48
 # The effect curve is a cubic from this many rows an arm, and a quadratic below.
 CUBIC_ROWS = 100
+SLOPES_WEIGHT = 2
