@@ -76,14 +76,15 @@ def pair_sums_by(
 ) -> np.ndarray:
     """Σ values over the rows that have both of a pair's `marks`: pairs by labels by values.
 
-    `by_rows` is the marks' transpose, as floats. A row has few marks, so the work is sparse.
+    A pair's first is among `marks`, and its second among the columns of `by_rows`. A row has few
+    marks, so the work is sparse.
     """
     counts, (width, rows) = marks.sum(axis=0, dtype=np.int32), marks.shape
     # A mark's place is row * width + mark; its label is group * width + mark.
     shifts = (labels - np.arange(rows)) * width
     places = (np.flatnonzero(marks.T) + shifts.repeat(counts)).astype(np.int32)
     pointers = np.append(0, np.cumsum(counts)).astype(np.int32)
-    shape, wanted = (count * width, rows), pairs[0] * width + pairs[1]
+    shape, wanted = (count * width, rows), pairs[0] * by_rows.shape[1] + pairs[1]
     out = np.empty((len(values), count, len(wanted)))
     for own, each in zip(out, values, strict=True):
         sums = sparse.csc_array((each.repeat(counts), places, pointers), shape) @ by_rows

@@ -10,12 +10,14 @@ from hte._engine.blocks import Block
 from hte._errors import Unsupported
 from hte._inference.cells import CellCounts, Cells
 from hte._inference.study import Study
-from hte._methods.null_models import fit_nulls
-from hte._methods.patterns import Search, combined, rank_pvalues
+from hte._methods.null_models import NullFamily, fit_nulls
+from hte._methods.search import Search, nested_forms
+from hte._methods.singles import Singles
 from hte._nuisance.ladder import TOP
-from hte._numerics.regression import independent, standardiser
-from hte._numerics.resampling import pvalue, step_down
+from hte._numerics.regression import independent, standardiser, weighted_gram
+from hte._numerics.resampling import step_down
 from hte._sample import cells
+from hte._terms.layout import Variable
 
 
 class Drivers:
@@ -26,26 +28,16 @@ class Drivers:
         if not terms:
             raise Unsupported("there are no covariates to compare over; add some after the bar")
         Thinness.of(study.sample).refuse()
-        models, _ = fit_nulls(study, "drivers", None)
-        columns = [models.ladder.columns[j] for j in models.columns]
-        rung = models.ladder.rungs[models.columns]
-        # The ladder's powers and products of a variable go with its simplest term.
-        places = sorted(range(len(terms)), key=lambda place: len(terms[place].variables))
-        owner = {
-            variable: place for place in reversed(places) for variable in terms[place].variables
-        }
+        family = fit_nulls(study, "drivers", None)
+        rung = family.ladder.rungs[family.columns]
         self._names, self._searches = [term.name for term in terms], dict[int, Search]()
         self._reason = "no covariate has two groups with enough rows and clusters in both arms"
-        for place in _testable(study):
-            own = np.array(
-                [
-                    c.term == place if c.rung == 1 else place in map(owner.get, c.variables)
-                    for c in columns
-                ]
-            )
-            rungs = [models.columns[own & (rung <= r)] for r in range(1, TOP + 1)]
+        for place, (own, variables) in _tested_terms(study, family).items():
+            nested = [family.columns[own & (rung <= r)] for r in range(1, TOP + 1)]
             try:
-                self._searches[place] = Search(study, models, models.columns[~own], rungs)
+                forms = nested_forms(study, nested, np.arange(TOP) == 0)
+                free, singles = family.columns[~own], Singles(study, None, variables)
+                self._searches[place] = Search(study, family.weightings, free, forms, singles)
             except Unsupported as why:
                 self._reason = str(why)
 
@@ -53,40 +45,67 @@ class Drivers:
         return [search.sums(block) for search in self._searches.values()]
 
     def conclude(self, totals: list[Any]) -> dict[str, Any]:
-        table, tested, pvalues = np.full((3, len(self._names)), np.nan), [], []
+        table, found = np.full((3, len(self._names)), np.nan), {}
         for (place, search), sums in zip(self._searches.items(), totals, strict=True):
             try:
-                patterns = search.conclude(sums)
+                if evidence := search.conclude(sums):
+                    found[place] = evidence.log_means
+                    table[:2, place] = evidence.strongest.statistic, evidence.pvalue
             except Unsupported as why:
-                self._reason, patterns = str(why), []
-            if patterns:
-                evidence, best = combined(patterns)
-                tested.append(place)
-                pvalues.append(rank_pvalues(evidence))
-                table[:2, place] = best.statistics[0], pvalue(evidence[0], evidence[1:])
-        if not tested:
+                self._reason = str(why)
+        if not found:
             raise Unsupported(self._reason)
-        table[2, tested] = np.maximum(step_down(np.array(pvalues)), table[1, tested])
+        adjusted = step_down(np.array(list(found.values())))
+        table[2, list(found)] = np.maximum(adjusted, table[1, list(found)])
         names = ("statistic", "pvalue", "pvalue_adjusted")
         return {"term": self._names, **dict(zip(names, table.tolist(), strict=True))}
 
 
-def _testable(study: Study) -> list[int]:
-    """The terms that the others do not determine, with two usable cells for each variable."""
-    sample, design = study.sample, study.about.compared
-    halves = Cells(cells.families(sample.compared_ranks, [2], []))
+def _tested_terms(study: Study, family: NullFamily) -> dict[int, tuple[np.ndarray, set[Variable]]]:
+    """For each term that can be tested: which columns are its own, and whose simplest term it is.
+
+    A column of the formula is its term's, unless the other terms determine it, as they do a gap
+    that two variables share. A product of ranks goes with the term of just those variables.
+    Failing one, it goes with each variable's simplest term, as powers do.
+    """
+    design, columns = study.about.compared, [family.ladder.columns[j] for j in family.columns]
+    places = sorted(range(len(design.terms)), key=lambda k: len(design.terms[k].variables))[::-1]
+    simplest = {variable: k for k in places for variable in design.terms[k].variables}
+    exact = {frozenset(design.terms[k].variables): k for k in places}
+    owners = [
+        {exact[key]} if (key := frozenset(c.variables)) in exact else {simplest[v] for v in key}
+        for c in columns
+    ]
+    thin, found = _thin(study), {}
+    for place, names in enumerate(_undetermined(study)):
+        if names and thin.isdisjoint(design.terms[place].variables):
+            own = [
+                c.term == place and c.name in names if c.rung == 1 else place in owner
+                for c, owner in zip(columns, owners, strict=True)
+            ]
+            found[place] = np.array(own), {v for v, k in simplest.items() if k == place}
+    return found
+
+
+def _thin(study: Study) -> set[Variable]:
+    """The variables without two halves, or levels, that would each count as a cell."""
+    variables = study.sample.compared_ranks
+    halves = Cells(cells.families(variables, [2], []))
     usable = study.rows.run(CellCounts(halves, study.basis, study.groups())).usable
     count = Counter(cut.ranks.variable for k in usable for cut in halves.cells[k][0].cuts)
-    thin = {ranks.variable for ranks in sample.compared_ranks if count[ranks.variable] < 2}
-    x = sample.pilot.x[design.rows]
+    return {ranks.variable for ranks in variables if count[ranks.variable] < 2}
+
+
+def _undetermined(study: Study) -> list[set[str]]:
+    """Each term's columns that are not combinations of the other terms'."""
+    design = study.about.compared
+    x = study.sample.pilot.x[design.rows]
     centre, scale = standardiser(x)
-    x = (x - centre) * scale
-    gram = x @ x.T
+    gram = weighted_gram((x - centre) * scale, None)
     owners = np.repeat(np.arange(len(design.terms)), [len(term.rows) for term in design.terms])
-    rank = len(independent(gram))
-    return [
-        place
-        for place, term in enumerate(design.terms)
-        if thin.isdisjoint(term.variables)
-        and (rank == len(gram) or len(independent(gram, np.flatnonzero(owners != place))) < rank)
-    ]
+    kept, found = independent(gram), []
+    for place in range(len(design.terms)):
+        if len(kept) < len(gram):
+            kept = independent(gram, np.argsort(owners == place, kind="stable"))
+        found.append({design.columns[j] for j in kept if owners[j] == place})
+    return found

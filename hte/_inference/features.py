@@ -66,13 +66,14 @@ class Products:
             return Dense(self.columns).total(block, values, scale)
         marks, f = block.memo(self.marks), block.memo(self._by_rows).T
         values = values if scale is None else values * scale
-        sums = [products.moments(f, marks * each)[self.first, self.second] for each in values]
+        leading = marks[: self.first.max() + 1]
+        sums = [products.moments(f, leading * each)[self.second, self.first] for each in values]
         return np.reshape(sums, (len(values), len(self.first))).T
 
     def by_group(self, block: Block, groups: Groups, values: np.ndarray) -> Any:
         marks, f = block.memo(self.marks), block.memo(self._by_rows)
         labels, pairs = block.memo(groups), (self.first, self.second)
-        return pair_sums_by(labels, groups.count, marks, f, pairs, values)
+        return pair_sums_by(labels, groups.count, marks[: self.first.max() + 1], f, pairs, values)
 
     def finish(self, sums: Any) -> np.ndarray:
         return sums

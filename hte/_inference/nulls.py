@@ -26,14 +26,11 @@ from hte._numerics.regression import independent, partial_out, take, weighted_gr
 
 
 class Interactions:
-    """Nulls as interactions in the outcome's regression. Any of the columns `free` may be freed."""
+    """Nulls as interactions in the outcome's regression."""
 
-    def __init__(
-        self, rows: Rows, basis: Basis, propensity: Propensity, free: np.ndarray, d: Columns
-    ) -> None:
-        self.basis, self.ladder, self.columns = basis, basis.terms, basis.both
-        self._propensity = propensity
-        self._models = NullModels(rows, basis, free, d, propensity.loading)
+    def __init__(self, basis: Basis, models: NullModels, propensity: Propensity) -> None:
+        self.basis, self._models, self._propensity = basis, models, propensity
+        self.ladder, self.columns = self.basis.terms, self.basis.both
 
     def restrict(self, rows: Rows, free: np.ndarray) -> "WithinRegression":
         return WithinRegression(Score(rows, self._models.fit(free), self._propensity, "overlap"))

@@ -19,6 +19,7 @@ from hte._nuisance.ladder_length import build_ladder
 from hte._nuisance.models import least_squares, taken
 from hte._nuisance.precision import Prediction, fit_precision
 from hte._nuisance.propensity import Propensity, fit_propensity
+from hte._nuisance.relevance import main_effects
 from hte._nuisance.responses import Outcome
 from hte._nuisance.selection import Selection, select_terms
 from hte._numerics import tuning
@@ -73,12 +74,32 @@ class Study:
 
     @cached_property
     def precise(self) -> tuple[Basis[Ladder], Prediction | None]:
-        """The basis weighted by precision, and the outcome expected without treatment."""
+        """The basis weighted by precision, and the outcome predicted from the covariates."""
         sample, basis = self.sample, self.basis
         precision, baseline = fit_precision(
             sample.pilot, basis.terms, sample.covariate_ranks, self.untreated
         )
         return basis if precision is None else basis.reweighted(sample, precision), baseline
+
+    @property
+    def weighted_bases(self) -> list[Basis[Ladder]]:
+        """Weighted by precision, if that varies, and unweighted. Either can be the better."""
+        return list(dict.fromkeys([self.precise[0], self.basis]))
+
+    @cached_property
+    def experimental(self) -> bool:
+        """Whether the covariates show no sign of moving treatment, together or any one alone."""
+        pilot, variables = self.sample.pilot, self.sample.covariate_ranks
+        if self.propensity.confounded or self.basis.has_unmatched or not variables:
+            return False
+        left = self.propensity.residuals(pilot) if self.propensity.by_design else 1.0 * pilot.z
+        bar = 2 * np.log(len(variables)) + tuning.PREDICTS_THE_ARM
+        return bool(main_effects(pilot, variables, left).max() < bar)
+
+    @cached_property
+    def main_effects(self) -> np.ndarray:
+        """How clearly each compared variable predicts the outcome, as a squared t ratio."""
+        return main_effects(self.sample.pilot, self.sample.compared_ranks, self.untreated)
 
     @property
     def basis(self) -> Basis[Ladder]:

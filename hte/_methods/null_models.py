@@ -12,13 +12,23 @@ from hte._inference.study import Study
 from hte._nuisance.basis import Basis
 from hte._nuisance.ladder import Ladder
 from hte._nuisance.ladder_length import build_ladder
-from hte._nuisance.models import assigned, taken
+from hte._nuisance.lean import pruned
+from hte._nuisance.models import NullModels, assigned, taken
 from hte._nuisance.precision import Prediction, fit_precision
 
 
 class NullFamily(NamedTuple):
-    models: Interactions | Projections
-    baseline: Prediction | None  # the outcome expected without treatment
+    weightings: list[Interactions] | list[Projections]  # by precision, if that varies; unweighted
+    baseline: Prediction | None  # the outcome predicted from the covariates
+
+    @property
+    def ladder(self) -> Ladder:
+        return self.weightings[0].ladder
+
+    @property
+    def columns(self) -> np.ndarray:
+        """Those of the ladder whose interactions with the arm can be estimated."""
+        return self.weightings[0].columns
 
 
 def free_columns(ladder: Ladder, columns: np.ndarray, null: str, degree: int | None) -> np.ndarray:
@@ -34,18 +44,26 @@ def free_columns(ladder: Ladder, columns: np.ndarray, null: str, degree: int | N
 
 
 def fit_nulls(study: Study, null: str, degree: int | None) -> NullFamily:
-    """By default weighted by precision."""
+    """A fixed degree is unweighted."""
     regressor = _regressor(study, null)
     # Averaging over other covariates would confound them with the exposure.
     if study.about.by is not None and null != "exposure":
         return _projections(study, null, degree, regressor)
     if degree is None:
-        propensity, (basis, baseline) = study.propensity, study.precise
+        propensity, bases, baseline = study.propensity, study.weighted_bases, study.precise[1]
     else:
         propensity, baseline = study.fit(study.ladder(degree), fixed=True), None
-        basis = propensity.basis
-    free = free_columns(basis.terms, basis.both, null, degree)
-    return NullFamily(Interactions(study.rows, basis, propensity, free, regressor), baseline)
+        bases = [propensity.basis]
+    free = free_columns(bases[0].terms, bases[0].both, null, degree)
+    adjusted = bases
+    small = degree is None and study.basis.leverage_matters
+    if small and null not in ("drivers", "exposure") and study.experimental:
+        adjusted = [pruned(basis, study.sample.pilot) for basis in bases]
+        propensity = propensity.without_covariates()
+    models = [NullModels(basis, free, regressor, propensity.loading) for basis in adjusted]
+    totals = study.rows.totals([each.sums for each in models])
+    fits = zip(bases, map(NullModels.conclude, models, totals), strict=True)
+    return NullFamily([Interactions(basis, each, propensity) for basis, each in fits], baseline)
 
 
 def _regressor(study: Study, null: str) -> Columns:
@@ -82,4 +100,6 @@ def _projections(study: Study, null: str, degree: int | None, regressor: Columns
         errors = score.factors(pilot).typical / pilot.weights * pilot.memo(score.errors)[0]
         ranks = sample.compared_ranks
         precision, baseline = fit_precision(pilot, ladder, ranks, study.untreated, errors)
-    return NullFamily(Projections(study.rows, score, ladder, usable, precision), baseline)
+    omegas = [None] if precision is None else [precision, None]
+    weightings = [Projections(study.rows, score, ladder, usable, each) for each in omegas]
+    return NullFamily(weightings, baseline)

@@ -1,12 +1,12 @@
 """The default test of zero, constant and exposure-free effects: Crump et al.'s, sharpened.
 
-1. Each null leaves the effect free in some columns of the ladder. Fit it, weighting by precision.
-2. Score several patterns of departure from it (patterns.py). Draws flip the groups' signs.
-3. Rank each pattern among its draws, and rank the harmonic mean of those p-values in turn.
-4. For `zero`, combine that with the test of the average effect.
+1. Each null leaves the effect free in some columns of the ladder. Fit it (null_models.py).
+2. List the patterns: nested sets of the other columns, and single columns (singles.py).
+3. Score them all, with and without precision weights. Draws flip the groups' signs (search.py).
+4. Average their likelihood ratios (evidence.py), and rank that average among its draws.
+5. For `zero`, the average effect is one more thing that may differ from the null (level.py).
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -14,31 +14,30 @@ import numpy as np
 
 from hte._diagnostics.checks import clusters_by_exposure
 from hte._engine.blocks import Block
-from hte._engine.groups import sum_by
 from hte._errors import Unsupported, check_count
-from hte._inference.effects import effects, everyone
 from hte._inference.estimates import Average
-from hte._inference.nulls import Interactions, Projections
+from hte._inference.nulls import Interactions
 from hte._inference.study import Study
 from hte._inference.wald import Sandwich
-from hte._methods.average import AverageEffect
 from hte._methods.base import EVERYTHING, Finding, Findings, Method
-from hte._methods.null_models import fit_nulls, free_columns
-from hte._methods.patterns import Pattern, Search, combined, rank_pvalues
-from hte._methods.places import Region
+from hte._methods.evidence import Evidence, Pattern, log_ratio
+from hte._methods.level import Level
+from hte._methods.null_models import NullFamily, fit_nulls, free_columns
+from hte._methods.places import Place, halves_of, sides_of
+from hte._methods.search import Form, Search, nested_forms
 from hte._methods.singles import Singles
 from hte._methods.spillover import SpilloverSearch
 from hte._nuisance.ladder import PAIRS, TOP
-from hte._numerics.resampling import pvalue, tail_shares
+from hte._sample.regions import Region
 
 
 @dataclass(frozen=True)
 class Series(Method):
     """Test whether interactions of the treatment with a basis of the covariates vanish.
 
-    By default several patterns of variation are tested on the same draws of a wild bootstrap, and
-    the p-value allows for reporting the best. With a fixed degree the statistic is the robust Wald
-    statistic of Crump, Hotz, Imbens and Mitnik (2008), and the bootstrap is of its score form.
+    By default the likelihood ratio is averaged over many patterns of variation, and ranked among
+    the draws of a wild bootstrap. With a fixed degree the statistic is the robust Wald statistic
+    of Crump, Hotz, Imbens and Mitnik (2008), and the bootstrap is of its score form.
 
     Parameters
     ----------
@@ -62,38 +61,138 @@ class Series(Method):
         shared = [null for null in nulls if alike and null in ("zero", "constant")]
         return [shared] * bool(shared) + [[null] for null in nulls if null not in shared]
 
-    def _fit(self, nulls: list[str], study: Study) -> "SeriesTest":
-        return SeriesTest(study, nulls, None if isinstance(self.degree, str) else int(self.degree))
+    def _fit(self, nulls: list[str], study: Study) -> "SeriesTest | FixedDegree":
+        if nulls[0] in ("exposure", "spillover"):
+            _check_levels(study)
+        degree = None if isinstance(self.degree, str) else int(self.degree)
+        if degree is None or nulls == ["spillover"]:
+            return SeriesTest(study, nulls, degree)
+        return FixedDegree(study, nulls[0], degree)
 
 
 class _Sums(NamedTuple):
     patterns: Any
     level: Any
-    wald: Any
+    wald: Any = None
 
 
 class SeriesTest:
     def __init__(self, study: Study, nulls: list[str], degree: int | None) -> None:
-        self._nulls, self._degree, null = nulls, degree, nulls[0]
-        self._level = Level(study) if "zero" in nulls else None
-        self._wald: Sandwich | None = None
+        self._study, self._nulls, null = study, nulls, nulls[0]
         self._search: Search | SpilloverSearch
-        if null in ("exposure", "spillover"):
-            _check_levels(study)
         if null == "spillover":
             self._search = SpilloverSearch(study, degree)
-            return
-        models, baseline = fit_nulls(study, null, degree)
-        free = free_columns(models.ladder, models.columns, null, degree)
-        if degree is None:
-            singles = None if null == "exposure" else Singles(study.sample, baseline)
-            self._search = Search(study, models, free, _nested(study, null, models, free), singles)
-            return
-        tested, self._alone = np.setdiff1d(models.columns, free), len(models.columns) == 1
-        self._search = Search(study, models, free, [tested])
-        through_instrument = study.instrumented and len(free) > 0
-        plain = null != "proportional" and len(tested) and not through_instrument
-        if plain and isinstance(models, Interactions):
+        else:
+            family = fit_nulls(study, null, None)
+            free = free_columns(family.ladder, family.columns, null, None)
+            forms = _forms(study, null, family, free)
+            singles = None if null == "exposure" else Singles(study, family.baseline)
+            self._search = Search(study, family.weightings, free, forms, singles)
+        self._level = Level(study) if "zero" in nulls else None
+
+    def sums(self, block: Block) -> _Sums:
+        return _Sums(self._search.sums(block), self._level and self._level.sums(block))
+
+    def conclude(self, sums: _Sums) -> Findings:
+        found = self._search.conclude(sums.patterns)
+        findings = {
+            null: _finding(self._study, null, found) for null in self._nulls if null != "zero"
+        }
+        if self._level and found:
+            found = _with_level(
+                found, self._level.conclude(sums.level), self._level.statistics(sums.level)
+            )
+            findings["zero"] = _finding(self._study, "zero", found)
+        elif self._level:
+            findings["zero"] = _of_the_average(self._level.conclude(sums.level))
+        return findings
+
+
+def _forms(study: Study, null: str, family: NullFamily, free: np.ndarray) -> list[Form]:
+    """Nested sets of columns, from those where power is cheapest."""
+    rung, exposure = family.ladder.rungs[family.columns], family.ladder.exposures[family.columns]
+    lowest = 0 if null == "exposure" else 1  # the rung of the classical test
+    steps = [rung <= r for r in range(lowest, TOP + 1)]
+    if null != "exposure":  # the same slopes at every exposure
+        steps.insert(0, (rung == 0) | ((rung == 1) & (exposure == 0)))
+    if null in ("zero", "exposure") and study.about.exposure:
+        steps.insert(0, (rung == 0) & ((exposure <= 1) | bool(study.about.exposure.levels)))
+    nested = [np.setdiff1d(family.columns[step], free) for step in steps]
+    return nested_forms(study, nested, [rung[step].max(initial=0) <= lowest for step in steps])
+
+
+def _with_level(varying: Evidence, average: Average, statistics: np.ndarray) -> Evidence:
+    """The level alone, the variation alone and both at once are equally likely."""
+    level, patterns = log_ratio(statistics, 1), varying.log_means
+    log_sums = np.logaddexp.reduce([level, patterns, level + patterns])
+    pattern = _level_pattern(average) if level[0] > patterns[0] else varying.strongest
+    return replace(varying, log_sums=log_sums, prior=3, strongest=pattern)
+
+
+def _level_pattern(average: Average) -> Pattern:
+    return Pattern("the average effect", average.statistic**2, [0])
+
+
+def _of_the_average(average: Average) -> Finding:
+    """With no subgroups, `zero` is the average's test."""
+    details = _details(_level_pattern(average), {})
+    return Finding(average.statistic**2, average.pvalue, 1, details, reference="chi2")
+
+
+def _finding(study: Study, null: str, found: Evidence | None) -> Finding:
+    if found is None:
+        of_exposure = null in ("exposure", "spillover")
+        compared = "the exposure does not vary" if of_exposure else "no covariate varies"
+        return Finding.refused(f"{compared} within both arms, so there is nothing to compare")
+    best = found.strongest
+    return Finding(
+        float(best.statistic),
+        found.pvalue,
+        len(best.rungs),
+        _details(best, found.pvalue_by_df),
+        draws=found.log_means[1:],
+        observed=float(found.log_means[0]),
+        axis="evidence: ln of the likelihood ratio, averaged over the patterns",
+        places=_sides(study, best),
+    )
+
+
+def _details(best: Pattern, pvalue_by_df: dict[int, float]) -> dict[str, Any]:
+    top = max(best.rungs)
+    return {
+        "form": "score",
+        "score_statistic": float(best.statistic),
+        "degree": 3 if top == PAIRS else top - (top > PAIRS),
+        "pairs": PAIRS in best.rungs,
+        "pvalue_by_df": pvalue_by_df,
+        "pattern": best.words,
+    }
+
+
+def _sides(study: Study, pattern: Pattern) -> tuple[Place, ...]:
+    if pattern.spans:
+        return sides_of(*pattern.spans)
+    if pattern.index is None:
+        return (Region(),)
+    labels = f"lower {pattern.indexed}", f"higher {pattern.indexed}"
+    return halves_of(pattern.index, study.sample.pilot, labels)
+
+
+class FixedDegree:
+    """One unweighted quadratic form in all the columns that the null does not free."""
+
+    def __init__(self, study: Study, null: str, degree: int) -> None:
+        self._study, self._null, family = study, null, fit_nulls(study, null, degree)
+        free = free_columns(family.ladder, family.columns, null, degree)
+        tested, (models,) = np.setdiff1d(family.columns, free), family.weightings
+        self._search = Search(study, [models], free, nested_forms(study, [tested], [True]))
+        self._level, self._alone = (
+            Level(study) if null == "zero" else None,
+            len(family.columns) == 1,
+        )
+        self._wald = None
+        has_wald = null != "proportional" and len(tested) and not (study.instrumented and len(free))
+        if has_wald and isinstance(models, Interactions):
             fit = models.basis.regression(np.concatenate([free, tested]))
             self._wald = Sandwich(study.sample, models.basis, fit, len(tested))
 
@@ -102,109 +201,14 @@ class SeriesTest:
         return _Sums(self._search.sums(block), level, wald)
 
     def conclude(self, sums: _Sums) -> Findings:
-        null, search = self._nulls[0], self._search
-        average, draws = self._level.conclude(sums.level) if self._level else (None, None)
-        if self._degree and isinstance(search, Search):
-            patterns = search.conclude(sums.patterns, average.skew if average else None)
-            found = _varying(null, patterns)
-            if self._wald and (wald := self._wald.conclude(sums.wald).wald()) is not None:
-                found = replace(found, statistic=wald, details=found.details | {"form": "Wald"})
-            if patterns and average and self._alone:  # the average's test allows for skewness
-                found = Finding(found.statistic, average.pvalue, 1, found.details, reference="chi2")
-            return {null: found}
-        patterns = search.conclude(sums.patterns)
-        if null == "exposure":  # the classical test is of its own columns: they weigh as slopes
-            patterns = [
-                replace(p, kind="slopes" if p.kind == "level" else "curves") for p in patterns
-            ]
-        return {
-            null: _zero(patterns, draws, average) if null == "zero" else _varying(null, patterns)
-            for null in self._nulls
-        }
-
-
-def _nested(
-    study: Study, null: str, models: Interactions | Projections, free: np.ndarray
-) -> list[np.ndarray]:
-    """Nested sets of columns, from those where power is cheapest."""
-    rung, exposure = models.ladder.rungs[models.columns], models.ladder.exposures[models.columns]
-    steps = [rung <= r for r in range(0 if null == "exposure" else 1, TOP + 1)]
-    if null != "exposure":  # the same slopes at every exposure
-        steps.insert(0, (rung == 0) | ((rung == 1) & (exposure == 0)))
-    if null in ("zero", "exposure") and study.about.exposure:
-        steps.insert(0, (rung == 0) & ((exposure <= 1) | bool(study.about.exposure.levels)))
-    return [np.setdiff1d(models.columns[step], free) for step in steps]
-
-
-class Level:
-    """The average effect and its draws; with an instrument, the instrument's own."""
-
-    def __init__(self, study: Study) -> None:
-        self._study, self._score, self._groups = study, study.reduced_score, study.groups()
-        self._average, self._own = AverageEffect(study), None
-        if study.instrumented:
-            self._own = Average.of(effects(study.rows, self._score, everyone))
-
-    def sums(self, block: Block) -> list[Any]:
-        groups, scores = self._groups, self._score(block)[:1].T
-        return [self._average.sums(block), sum_by(block.memo(groups), groups.count, scores)]
-
-    def conclude(self, sums: list[Any]) -> tuple[Average, np.ndarray]:
-        flips = self._study.signs(self._groups.count).flip(sums[1])
-        draws = np.concatenate([each[:, 0] for _, each in flips])
-        return self._own or self._average.conclude(sums[0]), draws
-
-
-def _varying(null: str, patterns: Sequence[Pattern]) -> Finding:
-    if not patterns:
-        of_exposure = null in ("exposure", "spillover")
-        compared = "the exposure does not vary" if of_exposure else "no covariate varies"
-        return Finding.refused(f"{compared} within both arms, so there is nothing to compare")
-    return _finding(*combined(patterns), patterns)
-
-
-def _zero(patterns: Sequence[Pattern], draws: Any, average: Any) -> Finding:
-    """Fisher's product of the average's p-value, which allows for skewness, and the patterns'.
-
-    The average's draws serve only to carry the dependence between the two.
-    """
-    level = Pattern("level", "the average effect", np.array([average.statistic**2]))
-    level = replace(level, sides=(Region(),))
-    if not patterns:
-        details = _details(level, [])
-        return Finding(average.statistic**2, average.pvalue, 1, details, reference="chi2")
-    evidence, best = combined(patterns)
-    first, second = (
-        np.append(max(average.pvalue, 1e-100), tail_shares(np.abs(draws))),
-        rank_pvalues(evidence),
-    )
-    return _finding(-2 * np.log(first * second), level if first[0] < second[0] else best, patterns)
-
-
-def _finding(evidence: np.ndarray, best: Pattern, patterns: Sequence[Pattern]) -> Finding:
-    return Finding(
-        float(best.statistics[0]),
-        pvalue(evidence[0], evidence[1:]),
-        best.df,
-        _details(best, patterns),
-        draws=evidence[1:],
-        observed=float(evidence[0]),
-        axis="evidence: -2 ln of the patterns' combined p-value",
-        places=best.sides,
-    )
-
-
-def _details(best: Pattern, patterns: Sequence[Pattern]) -> dict[str, Any]:
-    rungs = [{"level": 0, "shape": 2}.get(best.kind, 1)] if best.rungs is None else best.rungs
-    top, forms = int(max(rungs)), (p for p in patterns if p.rungs is not None)
-    return {
-        "form": "score",
-        "score_statistic": float(best.statistics[0]),
-        "degree": 3 if top == PAIRS else top - (top > PAIRS),
-        "pairs": bool(PAIRS in rungs),
-        "pvalue_by_df": {p.df: pvalue(p.statistics[0], p.statistics[1:]) for p in forms},
-        "pattern": best.words,
-    }
+        average = self._level.conclude(sums.level) if self._level else None
+        evidence = self._search.conclude(sums.patterns, average.skew if average else None)
+        found = _finding(self._study, self._null, evidence)
+        if self._wald and (wald := self._wald.conclude(sums.wald).wald()) is not None:
+            found = replace(found, statistic=wald, details=found.details | {"form": "Wald"})
+        if average and self._alone:  # the average's test, which allows for skewness
+            found = Finding(found.statistic, average.pvalue, 1, found.details, reference="chi2")
+        return {self._null: found}
 
 
 def _check_levels(study: Study) -> None:

@@ -1,81 +1,123 @@
-"""The columns that the series test tries one at a time, their names and their two sides."""
+"""The patterns of one column each: slopes, steps, bends, corners and the baseline."""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from hte._engine.blocks import Block, Columns
 from hte._inference.features import Dense, Products
-from hte._methods.places import Place, Span, halves_of, sides_of, upper_half
+from hte._inference.study import Study
+from hte._methods.places import upper_half
 from hte._nuisance import atoms
 from hte._nuisance.atoms import OfRank
+from hte._nuisance.relevance import prior_shares
 from hte._numerics import tuning
 from hte._sample.ranks import Ranks
-from hte._sample.sample import Sample
+from hte._sample.regions import Region, Span
+from hte._terms.layout import Variable
+
+
+@dataclass(frozen=True, eq=False)
+class Single:
+    """A column and its prior. `spans` mark one side of it; `words` may end by asking for them."""
+
+    words: str
+    prior: float
+    column: Columns
+    spans: tuple[Span, ...] = ()
+    degree: int = 1
+
+    @property
+    def described(self) -> str:
+        return self.words + Region(self.spans).label * self.words.endswith(" at ")
 
 
 class Singles:
-    """Columns that are tested one at a time: slopes, shapes, corners and the baseline."""
+    """Each family's prior is shared among the variables, and a variable's among its columns.
 
-    def __init__(self, sample: Sample, baseline: Columns | None) -> None:
-        self._pilot, self._baseline = sample.pilot, baseline
-        known = {ranks.variable: ranks for ranks in sample.compared_ranks}
-        listed: list[tuple[str, str, Columns, tuple[Span, ...]]] = []
-        for value in atoms.values(sample.about.compared.variables, sample.pilot):
-            half = upper_half(known.get(value.variable) or Ranks(value.variable, sample.pilot))
-            listed.append(("slope", f"a slope in {value.variable.name}", value, (half,)))
-        self._sides: list[Span] = []
-        for ranks in sample.compared_ranks:
-            for code, table in atoms.dummies(ranks).items():
-                span = Span(ranks, code, code + 1)
-                listed.append(("slope", "a difference at {}", OfRank(ranks, table), (span,)))
-            if atoms.is_ordered(ranks):
-                low, high = _ends(ranks, 4)
-                middle = Span(ranks, low.end, high.first) if low.end < high.first else low
-                bend = OfRank(ranks, ranks.centred**2)
-                listed.append(("shape", f"a bend in {ranks.variable.name}", bend, (middle,)))
-                listed += [("shape", "a step at {}", each, (each,)) for each in (low, high)]
-            if len(sample.compared_ranks) <= tuning.MOST_PAIRED and (
-                ranks.variable.levels is None or len(ranks) == 2
-            ):
-                self._sides += _ends(ranks, 3)
-        if baseline is not None:
-            words = "a slope in the outcome expected without treatment"
-            listed.append(("baseline", words, baseline, ()))
-        self._columns = [column for _, _, column, _ in listed]
-        owners = np.arange(len(self._sides)) // 2
-        first, second = np.nonzero(owners[:, None] < owners)
-        self.kinds = np.array([kind for kind, *_ in listed] + ["shape"] * len(first))
-        self._named = [(words, spans) for _, words, _, spans in listed]
-        self._named += [
-            ("a corner at {}", (self._sides[a], self._sides[b]))
-            for a, b in zip(first, second, strict=True)
+    `only` keeps some variables' own columns, and leaves out the corners.
+    """
+
+    def __init__(
+        self, study: Study, baseline: Columns | None, only: Collection[Variable] | None = None
+    ) -> None:
+        pilot, variables = study.sample.pilot, study.sample.compared_ranks
+        shares = prior_shares(study.main_effects) if only is None else np.ones(len(variables))
+        self._listed = [
+            single
+            for ranks, share in zip(variables, shares, strict=True)
+            if only is None or ranks.variable in only
+            for single in _of_variable(ranks, share, pilot)
         ]
-        self.features: list[Dense | Products] = [Dense(self._listed)] * bool(listed)
-        self.features += [Products(self._at_sides, first, second)] * bool(len(first))
+        self.baseline = None if baseline is None else len(self._listed)  # its place
+        if baseline is not None:
+            words = "a slope in the predicted outcome"
+            self._listed.append(Single(words, tuning.BASELINE_PRIOR, baseline))
+        self.features: list[Dense | Products] = [Dense(self._dense)] * bool(self._listed)
+        self.prior = np.array([single.prior for single in self._listed])
+        if only is None:
+            self._add_corners(variables, shares, study.main_effects)
 
-    def words(self, place: int) -> str:
-        words, spans = self._named[place]
-        if not words.endswith("{}"):
-            return words
-        return words[:-2] + " and ".join(span.label for span in spans)
+    def _add_corners(
+        self, variables: Sequence[Ranks], shares: np.ndarray, t_squared: np.ndarray
+    ) -> None:
+        """The four corners of a pair have the product of its two shares between them."""
+        ended = [k for k, r in enumerate(variables) if r.variable.levels is None or len(r) == 2]
+        best = sorted(ended, key=lambda k: -round(t_squared[k], 6))[: tuning.BEST_MANY]
+        leading = len(best) if len(best) <= tuning.ALL_CORNERS else tuning.BEST_FEW
+        self._ends = [end for k in best for end in _ends(variables[k], tuning.CORNER_PARTS)]
+        self._owners = np.repeat(best, 2).astype(np.intp)
+        pair = np.arange(len(self._ends)) // 2
+        self._first, self._second = np.nonzero(pair[: 2 * leading, None] < pair)
+        if len(self._first):
+            both = shares[self._owners[self._first]] * shares[self._owners[self._second]]
+            self.prior = np.append(self.prior, tuning.CORNER_PRIOR * both / both.sum())
+            self.features.append(Products(self._at_ends, self._first, self._second))
 
-    def sides(self, place: int) -> tuple[Place, Place]:
-        if spans := self._named[place][1]:
-            return sides_of(*spans)
-        assert self._baseline is not None
-        labels = "lower expected outcome", "higher expected outcome"
-        return halves_of(self._baseline, self._pilot, labels)
+    def __getitem__(self, place: int) -> Single:
+        """In the order of `prior`, and of the columns of `features`."""
+        if place < len(self._listed):
+            return self._listed[place]
+        ends = (each[place - len(self._listed)] for each in (self._first, self._second))
+        spans = tuple(self._ends[k] for k in sorted(ends, key=self._owners.__getitem__))
+        return Single("a corner at ", self.prior[place], Region(spans), spans, 2)
 
-    def _listed(self, block: Block) -> np.ndarray:
-        out = np.empty((len(self._columns), len(block)))
-        for row, column in zip(out, self._columns, strict=True):
-            row[:] = column(block)
+    def _dense(self, block: Block) -> np.ndarray:
+        out = np.empty((len(self._listed), len(block)))
+        for row, single in zip(out, self._listed, strict=True):
+            row[:] = single.column(block)
         return out
 
-    def _at_sides(self, block: Block) -> np.ndarray:
-        return np.array([column(block) for column in self._sides])
+    def _at_ends(self, block: Block) -> np.ndarray:
+        return np.array([end(block) for end in self._ends])
+
+
+def _of_variable(ranks: Ranks, share: float, pilot: Block) -> Iterator[Single]:
+    name, ordered = ranks.variable.name, atoms.is_ordered(ranks)
+    codes = atoms.dummies(ranks) if ordered or len(ranks) == 2 else range(len(ranks))
+    levels = [Span(ranks, code, code + 1) for code in codes]
+    slope = tuning.SLOPE_PRIOR * share / (len(levels) + ordered)
+    yield from (Single("a difference at ", slope, level, (level,)) for level in levels)
+    if not ordered:
+        return
+    halves, value = (upper_half(ranks),), atoms.Value(ranks.variable, pilot)
+    yield Single(f"a slope in {name}", slope, value, halves)
+    low, high = _ends(ranks, tuning.STEP_PATTERN_PARTS)
+    inner = sorted({e for e in ranks.edges(tuning.STEP_PATTERN_PARTS) if low.end < e < high.first})
+    prior = tuning.STEP_PRIOR * share / (3 + len(inner))
+    yield Single(f"a slope in {name}", prior, OfRank(ranks, ranks.centred), halves)
+    yield from (Single("a step at ", prior, end, (end,), 2) for end in (low, high))
+    for edge in inner:
+        step, above = OfRank(ranks, atoms.step(ranks, edge)), Span(ranks, edge, ranks.observed)
+        yield Single("a step at ", prior, step, (above,), 2)
+    middle = Span(ranks, low.end, high.first) if low.end < high.first else low
+    for bend in (OfRank(ranks, ranks.centred**2), middle):
+        yield Single(f"a bend in {name}", tuning.BEND_PRIOR * share / 2, bend, (middle,), 2)
 
 
 def _ends(ranks: Ranks, parts: int) -> tuple[Span, Span]:
     """The lowest and the highest of some equal parts, ties and all."""
     _, low, *_, high, end = ranks.edges(parts)
-    return Span(ranks, 0, max(low, 1)), Span(ranks, min(high, end - 1), end)
+    low, high = np.clip([low, high], 1, max(end - 1, 1)).tolist()
+    return Span(ranks, 0, low), Span(ranks, high, end if end > 1 else len(ranks))

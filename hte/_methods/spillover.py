@@ -13,7 +13,9 @@ from hte._engine.blocks import Block
 from hte._inference.features import Dense
 from hte._inference.scores import GroupInfluence, Score
 from hte._inference.study import Study
-from hte._methods.patterns import Departure, Pattern, quadratic_form, testable
+from hte._methods import evidence
+from hte._methods.evidence import Evidence, Pattern, Scores
+from hte._methods.search import nested_forms
 from hte._nuisance.models import least_squares
 from hte._numerics.regression import independent, weighted_gram
 
@@ -60,18 +62,21 @@ class SpilloverSearch:
         working = weighted_gram(block.memo(self._features), block.weight)
         return _Sums(self._influence.sums(block), working)
 
-    def conclude(self, sums: _Sums) -> list[Pattern]:
+    def conclude(self, sums: _Sums) -> Evidence | None:
         study, working, steps = self._study, sums.working, self._steps
         # An exposure that the covariates or strata determine leaves only rounding error.
         left = np.diag(working) > 1e-8 * np.diag(self._basis.grams.sum(axis=0))[self._tested]
         usable = independent(working, np.flatnonzero(left))
         nested = [usable[steps[usable] <= step] for step in np.unique(steps)]
-        scores = Departure.joined([self._influence.conclude(sums.influence)])
+        scores = Scores.joined([self._influence.conclude(sums.influence)])
         signs, found = study.signs(len(scores.by_group)), []
-        for at in testable(study, nested[-1:] if self._degree else nested):
-            rungs, in_arms = self._basis.terms.rungs[self._tested[at]], self._by_arm[at].any()
-            words = f"a change with {self._name}"
-            words += ", by subgroup" if rungs.max() else ", in each arm" if in_arms else ""
-            statistics = quadratic_form(scores, at, working, signs)
-            found.append(Pattern("curves" if rungs.max() else "slopes", words, statistics, rungs))
-        return found
+        rungs = self._basis.terms.rungs[self._tested]
+        nested = nested[-1:] if self._degree else nested
+        for form in nested_forms(study, nested, [not rungs[at].any() for at in nested]):
+            at, words = form.columns, f"a change with {self._name}"
+            in_arms = ", in each arm" if self._by_arm[at].any() else ""
+            words += ", by subgroup" if rungs[at].any() else in_arms
+            statistics = evidence.quadratic_form(scores, at, working, signs)
+            pattern = Pattern(words, statistics[0], rungs[at].tolist())
+            found.append(evidence.of_form(pattern, statistics, form.prior))
+        return evidence.pooled(found)

@@ -21,6 +21,13 @@ def legendre(u: np.ndarray, degree: int) -> np.ndarray:
     return np.polynomial.legendre.legvander(u, degree).T
 
 
+def linear_table(ranks: Ranks) -> np.ndarray:
+    """A variable's centred rank or its centred dummies, by rank: its factors in products."""
+    if ranks.variable.levels is None:
+        return ranks.centred[None]
+    return (np.eye(len(ranks)) - ranks.shares[:, None])[1:]
+
+
 @dataclass(frozen=True)
 class Column:
     rung: int
@@ -55,7 +62,7 @@ class Ladder:
         self._chosen: Sequence[Columns] = ()
         self._powers: list[tuple[int, int, list[int]]] = []  # first row, power, variables
         self._pairs: int | None = None  # their first row
-        self._factors = [self._linear(rank) for rank in ranks]
+        self._factors = [linear_table(rank) for rank in ranks]
         self._ends = np.cumsum([0, *map(len, self._factors)]).tolist()
         for rung in range(2, TOP + 1):
             if not self._add(rung, columns, fits) and rung != PAIRS:
@@ -68,13 +75,6 @@ class Ladder:
 
     def __len__(self) -> int:
         return len(self.columns)
-
-    @staticmethod
-    def _linear(rank: Ranks) -> np.ndarray:
-        """A variable's factors in products, by rank: its centred rank or its centred dummies."""
-        if rank.variable.levels is None:
-            return rank.centred[None]
-        return (np.eye(len(rank)) - rank.shares[:, None])[1:]
 
     def _add(
         self, rung: int, columns: list[Column], fits: Callable[[list[Column], int], bool]

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from hte._engine.blocks import Block, Columns
-from hte._engine.rows import Rows
 from hte._errors import Unsupported
 from hte._nuisance.basis import Basis, Moments, MomentSums
 from hte._numerics import products
@@ -145,16 +144,19 @@ class NullModels:
     is enough.
     """
 
-    def __init__(self, rows: Rows, basis: Basis, columns: np.ndarray, d: Columns, h: Columns):
-        def sums(block: Block) -> _NullSums:
-            p = take(basis(block), columns)
-            x, z = d(block) * p, block.memo(h) * p
-            weighted, y = z * basis.weights(block), basis.outcome(block)
-            of_x, of_z = basis.moment_sums(block, x), basis.moment_sums(block, z)
-            return _NullSums(of_x, of_z, products.moments(weighted, x), weighted @ y.T)
-
-        total, between = rows.total(sums), basis.fixed_effects.between
+    def __init__(self, basis: Basis, columns: np.ndarray, d: Columns, h: Columns) -> None:
         self.basis, self._columns, self._d, self._h = basis, columns, d, h
+
+    def sums(self, block: Block) -> _NullSums:
+        basis, p = self.basis, take(self.basis(block), self._columns)
+        x, z = self._d(block) * p, block.memo(self._h) * p
+        weighted, y = z * basis.weights(block), basis.outcome(block)
+        of_x, of_z = basis.moment_sums(block, x), basis.moment_sums(block, z)
+        return _NullSums(of_x, of_z, products.moments(weighted, x), weighted @ y.T)
+
+    def conclude(self, total: _NullSums) -> "NullModels":
+        """Keep the cross-products, net of the strata, of P, the regressors x and instruments z."""
+        basis, between = self.basis, self.basis.fixed_effects.between
         x, z, y = Moments.of(total.regressors), Moments.of(total.instruments), basis.outcome_moments
         self._p_x, self._p_z, self._p_y = (
             basis.within_strata(each).sum(axis=0)[basis.shared] for each in (x, z, y)
@@ -162,6 +164,7 @@ class NullModels:
         self._z_x = total.cross - between(z.by_stratum, x.by_stratum)
         self._z_y = total.outcome - between(z.by_stratum, y.by_stratum)
         self._x_sums, self._z_sums = x.by_stratum, z.by_stratum
+        return self
 
     def fit(self, free: np.ndarray) -> Model:
         basis, fit, at = (

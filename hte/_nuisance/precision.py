@@ -1,4 +1,4 @@
-"""Precision weights ω(x) = 1 / Var(Y | x), and the outcome predicted without treatment.
+"""Precision weights ω(x) = 1 / Var(Y | x), and the outcome predicted from the covariates.
 
 Any weights that depend on x alone keep a score centred under the null; these give it the most
 power. They are fitted on the pilot rows, and serve the tests only.

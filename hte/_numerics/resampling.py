@@ -89,11 +89,11 @@ def tail_shares(values: np.ndarray, tie: float = TIE) -> np.ndarray:
     return (len(values) - np.searchsorted(np.sort(values), _floor(values, tie))) / len(values)
 
 
-def step_down(pvalues: np.ndarray) -> np.ndarray:
-    """Westfall and Young's adjustment, from hypotheses by (observed, draws) p-values."""
-    order = np.argsort(pvalues[:, 0], kind="stable")
-    remaining = np.minimum.accumulate(pvalues[order[::-1]], axis=0)[::-1]
-    adjusted = np.mean(remaining <= pvalues[order, :1], axis=1)
+def step_down(statistics: np.ndarray) -> np.ndarray:
+    """Westfall and Young's adjusted p-values, from hypotheses by (observed, draws) statistics."""
+    order = np.argsort(-statistics[:, 0], kind="stable")
+    remaining = np.maximum.accumulate(statistics[order[::-1]], axis=0)[::-1]
+    adjusted = np.mean(remaining >= _floor(statistics[order, :1]), axis=1)
     return np.maximum.accumulate(adjusted)[np.argsort(order)]
 
 

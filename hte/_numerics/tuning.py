@@ -177,4 +177,3 @@ PAIRED_SUBGROUPS = 6
 PAGE_ROWS = 48
 # The effect curve is a cubic from this many rows an arm, and a quadratic below.
 CUBIC_ROWS = 100
-SLOPES_WEIGHT = 2
