@@ -27,7 +27,6 @@ class Moments:
     pooled: np.ndarray
     variance: np.ndarray  # the same, with a small cell's drawn towards everyone's
     third: np.ndarray
-    plain: np.ndarray | None = None  # the doubly robust totals, beside those weighted by precision
 
 
 class _Sums(NamedTuple):
@@ -38,7 +37,6 @@ class _Sums(NamedTuple):
     signal: np.ndarray  # w ω v
     squares: np.ndarray  # w ω² v u²
     cubes: np.ndarray
-    plain: np.ndarray | None
     twice_weighted: np.ndarray | None  # w² ω² v
     once_weighted: np.ndarray | None  # w ω² v
 
@@ -55,7 +53,6 @@ class CellMoments:
         self._cells = Cells(families, np.float32 if single else np.float64)
         self._counts = CellCounts(self._cells, score.basis, study.groups(int(most)))
         self._influence = GroupInfluence(score, self._cells, self._counts.groups)
-        self._plain = None if score.basis.precision is None else study.effect_score
 
     def sums(self, block: Block) -> _Sums:
         score, total, p = self._score, self._cells.total, self._score.propensity(block)
@@ -70,7 +67,6 @@ class CellMoments:
             total(block, square / score.basis.weights(block)),
             total(block, pooled * pooled, 1 / block.weights),
             total(block, cubes, (1 - 2 * p) / np.sqrt(p * (1 - p))),
-            total(block, self._plain(block)[:1]) if self._plain else None,
             total(block, square) if weighted else None,
             total(block, square / block.weights) if weighted else None,
         )
@@ -88,19 +84,26 @@ class CellMoments:
             # y. So each row is weighted once, and the cell's sum by the cell's own Kish factor.
             twice = finish(sums.twice_weighted)
             squares *= twice / np.maximum(finish(sums.once_weighted), 1e-300)
-            noise = signal if self._plain else twice
+            noise = signal if self._score.basis.precision else twice
         information = signal**2 / np.maximum(noise, 1e-300)
         expected = noise[keep] / noise[everyone].sum() * squares[everyone].sum(axis=0)
         return Moments(
             [self._cells.cells[k] for k in keep],
-            np.minimum(information[keep, 0] / information[everyone].sum(), 1),
+            np.minimum(information[keep] / information[everyone].sum(), 1),
             influence.total[keep],
             influence.by_group if len(keep) == len(signal) else influence.by_group[:, keep],
             squares[keep],
             corrections.pulled_variance(squares[keep], expected, counts.rows[keep].min(axis=1)),
             finish(sums.cubes)[keep] if self._score.refits_baseline else 0 * expected,
-            None if sums.plain is None else finish(sums.plain)[keep],
         )
+
+
+def side_by_side(parts: list[Moments]) -> Moments:
+    """The same cells under several weightings, each as a response of its own."""
+    if len(parts) == 1:
+        return parts[0]
+    arrays = zip(*(list(vars(each).values())[1:] for each in parts), strict=True)
+    return Moments(parts[0].cells, *(np.concatenate(each, axis=-1) for each in arrays))
 
 
 def net_of_level(m: Moments, levels: Family) -> Moments:

@@ -5,6 +5,7 @@ The file follows docs/methods.md: cells, responses, moments, scale, statistic, d
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,18 +16,18 @@ from hte._engine.groups import sum_by
 from hte._errors import Unsupported, check_count
 from hte._hypotheses import SIDE, response_order
 from hte._inference import corrections
-from hte._inference.moments import CellMoments, Moments, net_of_level
+from hte._inference.moments import CellMoments, Moments, net_of_level, side_by_side
 from hte._inference.population import target_ranks
 from hte._inference.scores import Target, fitted_score
 from hte._inference.study import Study
 from hte._methods.base import EVERYTHING, Finding, Findings, Method, same_responses
-from hte._methods.places import Region
 from hte._nuisance import responses
 from hte._numerics import tuning
 from hte._numerics.resampling import pvalue
 from hte._sample import cells
 from hte._sample.cells import Cuts, Family
 from hte._sample.ranks import Ranks
+from hte._sample.regions import Region
 
 
 @dataclass(frozen=True)
@@ -98,34 +99,27 @@ class SignScan:
 
     def __init__(self, study: Study, scan: Scan, nulls: list[str]) -> None:
         self._study, self._nulls, self._levels = study, nulls, list[float]()
-        sample, rows, propensity, target = (
-            study.sample,
-            study.rows,
-            study.propensity,
-            _target(study),
-        )
+        sample, target = study.sample, _target(study)
         self._order = order = response_order(nulls[0], study.options.order)
+        fit = partial(fitted_score, study.rows, study.propensity)
         if order:
             upper = study.options.upper_tail(order)
             at = responses.thresholds_of(sample, scan.n_thresholds, order, upper)
             self._levels = at.tolist() + [np.inf] * (order == 3)
             gaps = responses.shortfalls_of(sample, at, order, study.outcome.scale, upper)
-            shortfalls = responses.Shortfalls(study.outcome, gaps, order, upper)
-            score = fitted_score(rows, propensity, shortfalls, target)
+            scores = [fit(responses.Shortfalls(study.outcome, gaps, order, upper), target)]
         else:
             # Positive weights keep a sign, but would change an average over other covariates.
-            basis = study.precise[0] if target == "overlap" else study.basis
-            score = fitted_score(
-                rows, propensity, study.outcome, target, basis.outcome_moments, basis
-            )
-        families = cell_families(study, scan, sample.subgroup_ranks, score.width)
-        self._moments = CellMoments(study, score, families)
+            bases = study.weighted_bases if target == "overlap" else [study.basis]
+            scores = [fit(study.outcome, target, each.outcome_moments, each) for each in bases]
+        families = cell_families(study, scan, sample.subgroup_ranks, scores[0].width)
+        self._moments = [CellMoments(study, score, families) for score in scores]
 
-    def sums(self, block: Block) -> Any:
-        return self._moments.sums(block)
+    def sums(self, block: Block) -> list[Any]:
+        return [each.sums(block) for each in self._moments]
 
-    def conclude(self, totals: Any) -> Findings:
-        moments = self._moments.conclude(totals)
+    def conclude(self, totals: list[Any]) -> Findings:
+        moments = side_by_side(list(map(CellMoments.conclude, self._moments, totals)))
         return _peaks(self._study, moments, self._nulls, self._levels, self._order)
 
 
@@ -180,9 +174,9 @@ def _peaks(
     if not m.cells:
         raise Unsupported("no subgroup has 10 rows (and 5 clusters) in each arm to compare")
     clustered = study.sample.n_clusters is not None
-    few = max(0, 1 - np.log(m.total.size) / np.log(tuning.MANY_MOMENTS))
+    few = max(0, 1 - np.log(len(m.cells) * max(len(levels), 1)) / np.log(tuning.MANY_MOMENTS))
     t, unit = _standardised(m, clustered, few)
-    weight = m.share[:, None] ** tuning.SIZE_POWER
+    weight = m.share**tuning.SIZE_POWER
     # The outer thresholds count rare events, whose skewness fair signs would erase. An unbounded
     # response, or a few clusters, would estimate the skewness too poorly to pass it on.
     signs = study.signs(len(m.by_group), order == 1 and len(levels) > 1 and not (few or clustered))
@@ -194,7 +188,7 @@ def _peaks(
     for null in nulls:
         side, draws = SIDE[null], drawn[SIDE[null]]
         values = weight * (side * t if side else np.abs(t))
-        statistic, (where, response) = float(values.max()), _place(m, values, side)
+        statistic, (where, response) = float(values.max()), _place(m, values, side * (not order))
         family, cell = m.cells[where]
         details: dict[str, Any] = {"subgroup": family.label(cell), "n_cells": len(m.cells)}
         details |= {"threshold": levels[response]} if levels else {}
@@ -204,8 +198,8 @@ def _peaks(
 
 
 def _place(m: Moments, values: np.ndarray, side: int) -> tuple[int, int]:
-    """The cell and response to name. Weights can give a cell a sign that its plain effect lacks."""
-    if side and m.plain is not None:
-        agrees = (side * m.plain > 0) & (values > 0)
+    """The cell and response to name. Weights can give a cell a sign that it lacks without them."""
+    if side:
+        agrees = (side * m.total[:, -1:] > 0) & (values > 0)
         values = np.where(agrees, values, values - np.ptp(values) - 1)
     return divmod(int(np.argmax(values > values.max() - 1e-9)), m.total.shape[1])

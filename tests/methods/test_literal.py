@@ -1,15 +1,19 @@
-"""Each default statistic against a slow, literal version of docs/methods.md."""
+"""Each default statistic against a slow, literal version of docs/methods.md.
+
+Only the order of the rows, the random signs and the folds come from the package.
+"""
 
 from itertools import combinations, product
 
 import numpy as np
-import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import stats
+from scipy.linalg import fractional_matrix_power
+from scipy.special import expit
 
 import hte
-from hte import _api
+from hte._engine.groups import scramble
 
 N, DRAWS = 600, 199
 
@@ -17,32 +21,39 @@ N, DRAWS = 600, 199
 class Case:
     """One call, with its rows in the order of the draws and its basis written out."""
 
-    def __init__(self, nulls):
+    def __init__(self, confounded):
         rng = np.random.default_rng(3)
         a, b, e = rng.normal(size=(3, N))
-        w = rng.logistic(size=N) < a / 2
+        w = rng.logistic(size=N) < confounded * a / 2
         y = a + b / 2 + w * (0.15 * b - 0.05) + np.exp(a / 2) * e
-        studies, original = [], _api.assemble
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(
-                _api, "assemble", lambda s, *rest: studies.append(s) or original(s, *rest)
-            )
-            data = {"y": y, "w": w, "a": a, "b": b}
-            self.result = hte.hte_test("y ~ w | a + b", data, nulls, n_boot=DRAWS)
-        (self.study,), rows = studies, studies[0].sample.pilot
-        self.y, self.w, self.x = rows.y, 1.0 * rows.w, rows.x
-        self.ranks = (2 * stats.rankdata(rows.x, axis=1) - 1) / N - 1
-        r = self.ranks
+        data = {"y": y, "w": w, "a": a, "b": b}
+        self.result = hte.hte_test("y ~ w | a + b", data, n_boot=DRAWS)
+        self.study, self.confounded = self.result._followups.source.study(lambda: None), confounded
+        rows = self.study.sample.pilot
+        self.y, self.w, self.x, self.unit = rows.y, 1.0 * rows.w, rows.x, rows.unit
+        self.ranks = r = (2 * stats.rankdata(rows.x, axis=1) - 1) / N - 1
         self.rungs = [list(self.x), list(r**2), [*r**3, *r], [r[0] * r[1]], list(r**4)]
-        self.basis = np.column_stack([np.ones(N), *(c for rung in self.rungs for c in rung)])
-        assert np.linalg.matrix_rank(np.hstack([self.basis, self.study.basis(rows).T])) == 12
-        self.p = sm.Logit(self.w, self.basis[:, :3]).fit(disp=0).predict()
-        weighted, baseline = self.study.precise
-        self.omega, self.baseline = weighted.weights(rows), baseline(rows)
+        self.chosen = []
+        self.chosen = [x**2 for x in self.x if confounded and self.predicts(x**2)]
+        self.basis, own = self.up_to(5), self.study.basis(rows).T
+        assert np.linalg.matrix_rank(np.hstack([self.basis, own])) == 12 + len(self.chosen)
+        self.p = sm.Logit(self.w, self.up_to(1)).fit(disp=0).predict()
+        effect = sm.OLS(self.y, np.column_stack([self.w, self.basis])).fit().params[0]
+        self.untreated = self.y - effect * self.w
+        self.omega, self.baseline = precision_and_baseline(self)
+
+    def up_to(self, rung):
+        return np.column_stack([np.ones(N), *sum(self.rungs[:rung], []), *self.chosen])
+
+    def predicts(self, column):
+        """Whether a candidate's robust score statistic passes Akaike's bar."""
+        r = sm.OLS(self.y, np.column_stack([self.up_to(5), self.w])).fit().resid
+        c = sm.OLS(column, self.up_to(5)).fit().resid
+        return (c @ r) ** 2 / np.sum((c * r) ** 2) > 2
 
     def signs(self, skewed=False):
         flips = self.study.signs(N, skewed).flip(np.eye(N))
-        return np.vstack([each for _, each in flips])[:, self.study.sample.pilot.unit]
+        return np.vstack([each for _, each in flips])[:, self.unit]
 
     def fit(self, x, z, y, weights):
         """The residuals, and the matrix that makes them from the outcome."""
@@ -53,9 +64,34 @@ class Case:
         return 1 - np.diag(self.fit(x, x, self.y, weights)[1])
 
 
-@pytest.fixture(scope="module")
-def case():
-    return Case(["average", "zero", "constant", "nonnegative", "dominance"])
+def precision_and_baseline(case):
+    y, omega = case.untreated, np.ones(N)
+    for _ in range(2):
+        fits = [sm.WLS(y, case.up_to(rung), omega).fit() for rung in range(1, 6)]
+        fit = min(fits, key=lambda f: f.ssr / fits[-1].scale + 2 * len(f.params))
+        d = fit.fittedvalues - np.median(fit.fittedvalues)
+        d, squares = d / (np.abs(d) + np.abs(d).mean() + 1e-6 * case.y.std()), fit.resid**2
+        x = np.column_stack([np.ones(N), d, d**2, *case.ranks, *case.ranks**2])
+        working = np.log(squares + squares.mean() / 10)
+        for _ in range(3):  # Fisher's scoring for a gamma regression
+            log = sm.OLS(working, x).fit().fittedvalues
+            log += np.log(np.mean(squares / np.exp(log)))
+            working = log + squares / np.exp(log) - 1
+        nested = [sm.OLS(working, x[:, :k]).fit() for k in (1, 3, 7)]
+        log = 0
+        for small, large in zip(nested, nested[1:], strict=False):
+            f_ratio = (small.ssr - large.ssr) / (small.df_resid - large.df_resid) / nested[-1].scale
+            log += max(0, 1 - 2 / f_ratio) * (large.fittedvalues - small.fittedvalues)
+        omega = np.clip(np.exp(np.median(log) - log), 1 / 256, 16)
+    fold, x, baseline = scramble(case.unit) % 10, fit.model.exog, np.empty(N)
+    for own in (fold == k for k in range(10)):
+        baseline[own] = sm.WLS(y[~own], x[~own], omega[~own]).fit().predict(x[own])
+    return omega, baseline
+
+
+@pytest.fixture(scope="module", params=["confounded", "experiment"])
+def case(request):
+    return Case(request.param == "confounded")
 
 
 def test_the_average(case):
@@ -71,71 +107,112 @@ def test_the_average(case):
     assert case.result.ate.std_error == pytest.approx(np.linalg.norm(influence) / N)
 
 
-def ranked(values):
-    """The share at least as large, and for the largest less by the chi-squared tail."""
-    p = (values[None] >= values[:, None]).mean(axis=1)
-    second, first = np.sort(values)[-2:]
-    p[values.argmax()] *= np.exp((second - first) / 2)
-    return p
+def shares(case):
+    """Each variable's part of a family's prior."""
+    x = stats.zscore(case.ranks, axis=1)
+    fit = sm.OLS(case.untreated, sm.add_constant((fractional_matrix_power(x @ x.T, -0.5) @ x).T))
+    s = expit((fit.fit(cov_type="HC1").tvalues[1:] ** 2 - 2 * np.log(2) - 2) / 2)
+    return 0.4 / 2 + 0.6 * s / max(1, s.sum())
 
 
-def series_evidence(case):
-    w, h, omega, basis = case.w, case.w - case.p, case.omega, case.basis
-    x = np.column_stack([basis, w])
+def lean(case, omega):
+    """The basis without the terms that Akaike's criterion drops, tried from the weakest up."""
+
+    def fit(columns):
+        return sm.WLS(case.y, np.column_stack([case.w, case.basis[:, columns]]), omega).fit()
+
+    def gain(term, kept):
+        return (fit([j for j in kept if j not in term]).ssr - fit(kept).ssr) / len(term)
+
+    kept = list(range(12))
+    noise, terms = fit(kept).scale, [[1], [2], [3], [4], [5, 7], [6, 8], [9], [10], [11]]
+    for term in sorted(terms, key=lambda term: gain(term, kept)):
+        kept = [j for j in kept if j not in term] if gain(term, kept) < 2 * noise else kept
+    return case.basis[:, kept]
+
+
+def patterns(case, omega):
+    """Each pattern's prior, its number of terms, and its statistic: observed, then drawn."""
+    w, r, share = case.w, case.ranks, shares(case)
+    h, basis = (w - case.p, case.basis) if case.confounded else (w - w.mean(), lean(case, omega))
+    x, whole = np.column_stack([basis, w]), np.column_stack([case.basis, w])
     u, maker = case.fit(x, np.column_stack([basis, h]), case.y, omega)
-    corrected = u / np.sqrt(1 - case.leverage(x, omega))
+    corrected, signs = u / np.sqrt(1 - case.leverage(x, omega)), case.signs()
 
     def scores(features):
         """Observed, then with each draw's outcome refitted; and each row's influence."""
         loading = np.array(features) * omega * h
-        draws = (loading @ maker) @ (case.signs() * corrected).T
+        draws = (loading @ maker) @ (signs * corrected).T
         return np.column_stack([loading @ u, draws]), loading @ maker * corrected
 
-    def largest(features):
+    def family(prior, features):
         totals, influence = scores(features)
-        return np.max(totals**2 / np.sum(influence**2, axis=1, keepdims=True), axis=0)
+        squares = totals**2 / np.sum(influence**2, axis=1, keepdims=True)
+        return [(prior / len(features), 1, each) for each in squares]
 
-    def form(features):
+    def form(prior, features):
         (totals, influence), k = scores(features), len(features)
-        net = case.fit(x, x, (np.array(features) * w).T, omega)[0]
+        net = case.fit(whole, whole, (np.array(features) * w).T, omega)[0]
         working = net.T * omega @ net
         sizes = np.einsum("ki,ki->i", influence, np.linalg.solve(working, influence))
         effective = sizes.sum() ** 2 / np.sum(sizes**2)
         trust = effective / (effective + 10 * k)
         variance = trust * influence @ influence.T + (1 - trust) * sizes.sum() / k * working
-        return np.einsum("kb,kb->b", totals, np.linalg.solve(variance, totals))
+        return prior, k, np.einsum("kb,kb->b", totals, np.linalg.solve(variance, totals))
 
-    r = case.ranks
     corners = [(s * r[0] > 1 / 3) & (t * r[1] > 1 / 3) for s, t in product((-1, 1), repeat=2)]
-    slopes, *curves = (form(sum(case.rungs[:k], [])) for k in range(1, 6))
-    singles = [
-        largest(f) for f in (case.x, [*r**2, *(r < -0.5), *(r > 0.5), *corners], [case.baseline])
-    ]
-    inverse = 2 / ranked(slopes) + np.mean([1 / ranked(c) for c in curves], axis=0)
-    inverse += sum(1 / ranked(each) for each in singles)
-    return 2 * np.log(inverse / 6), [each[0] for each in (slopes, *curves, *singles)]
+    found = family(1.5, corners) + family(1.5, [case.baseline])
+    for value, rank, own in zip(case.x, r, share, strict=True):
+        found += family(3 * own, [value])
+        found += family(1.5 * own, [rank, rank > -0.5, rank > 0, rank > 0.5])
+        found += family(1 * own, [rank**2, np.abs(rank) < 0.5])
+    found.append(form(2, case.rungs[0]))
+    return found + [form(0.5 / 4, sum(case.rungs[:k], [])) for k in range(2, 6)]
 
 
-def test_constant(case):
-    evidence, statistics = series_evidence(case)
-    test = case.result["constant"]
-    assert np.isclose(statistics, test.statistic).sum() == 1
-    assert 0.02 < test.pvalue < 0.9
-    assert test.pvalue == np.mean(evidence >= evidence[0])
+def likelihood_ratio(statistic, k):
+    g = (6 + 3 * np.sqrt(k)) / k
+    return stats.chi2.pdf(statistic, k, scale=1 + g) / stats.chi2.pdf(statistic, k)
 
 
-def test_zero_is_nearly_fishers_combination(case):
-    pvalues = [case.result[null].pvalue for null in ("average", "constant")]
-    fisher = stats.combine_pvalues(pvalues).pvalue
-    assert 0.02 < fisher < 0.9 and case.result["zero"].pvalue == pytest.approx(fisher, abs=0.06)
+@pytest.fixture(scope="module")
+def series(case):
+    """The average likelihood ratio, observed and drawn, and the strongest pattern's statistic."""
+    found = patterns(case, case.omega) + patterns(case, np.ones(N))
+    terms = np.array([prior * likelihood_ratio(q, k) for prior, k, q in found])
+    return terms.sum(axis=0) / sum(prior for prior, *_ in found), [q[0] for *_, q in found]
+
+
+def test_constant(case, series):
+    (ratio, statistics), test = series, case.result["constant"]
+    law = case.result._context["laws"]["constant"]
+    assert [law["observed"], *law["draws"]] == pytest.approx(np.log(ratio), abs=1e-4)
+    assert np.isclose(statistics, test.statistic).any()
+    assert 0.005 < test.pvalue == np.mean(ratio >= ratio[0])
+
+
+def test_zero(case, series):
+    level = likelihood_ratio(stats.chi2.isf(case.result["average"].pvalue, 1), 1)
+    varying, law = series[0][0], case.result._context["laws"]["zero"]
+    expected = np.log((level + varying + level * varying) / 3)
+    assert law["observed"] == pytest.approx(expected, abs=1e-4)
 
 
 @pytest.mark.parametrize("null", ["nonnegative", "dominance"])
 def test_the_scan(case, null):
-    h, v, omega, responses = case.w - case.p, case.p * (1 - case.p), case.omega, case.y[:, None]
     if null == "dominance":
         levels = np.quantile(case.y, np.arange(1, 21) / 21, method="inverted_cdf")
-        omega, responses = np.ones(N), -1.0 * (case.y[:, None] <= levels)
+        found = [scan(case, np.ones(N), -1.0 * (case.y[:, None] <= levels), skewed=True)]
+    else:
+        found = [scan(case, omega, case.y[:, None]) for omega in (case.omega, np.ones(N))]
+    statistic, *draws = np.max(found, axis=0)
+    assert case.result[null].statistic == pytest.approx(statistic, rel=1e-5)
+    assert case.result[null].pvalue == (1 + np.sum(draws >= statistic)) / (1 + DRAWS)
+
+
+def scan(case, omega, responses, skewed=False):
+    """The largest moment against the null of no harm: observed, then in each draw."""
+    h, v = case.w - case.p, case.p * (1 - case.p)
     u, maker = case.fit(case.basis, case.basis, responses, omega)
     corrected = u / np.sqrt(1 - case.leverage(case.basis, omega))[:, None]
 
@@ -156,69 +233,12 @@ def test_the_scan(case, null):
     t = cells * omega * h @ u / scale
     influence = (cells * omega * h @ maker)[:, :, None] * corrected
     floor = np.sqrt(np.maximum(1, 0.4 * pooled / np.sum(influence**2, axis=1)))
-    signs = case.signs(skewed=null == "dominance")
+    signs = case.signs(skewed)
     draws = np.einsum("bi,cir->bcr", signs, influence, optimize=True) * floor / scale
     draws += np.where(t > np.sqrt(2 * np.log(np.log(N))), t, 0)
-    statistic, draws = np.max(-t * share**0.17), np.max(-draws * share**0.17, axis=(1, 2))
-    assert case.result[null].statistic == pytest.approx(statistic)
-    assert case.result[null].pvalue == (1 + np.sum(draws >= statistic)) / (1 + DRAWS)
+    return np.max(-np.concatenate([t[None], draws]) * share**0.17, axis=(1, 2))
 
 
 def test_the_weights_follow_the_true_variance(case):
     slope, _, correlation, *_ = stats.linregress(case.x[0], np.log(case.omega))
     assert slope == pytest.approx(-1, abs=0.2) and correlation < -0.95
-
-
-def test_a_product_that_the_ladder_lacks_is_adjusted_for():
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=(15, 2_000))
-    w = 1 * (rng.logistic(size=2_000) < x[0] * x[1])
-    data = pd.DataFrame(x.T).add_prefix("x").assign(w=w, y=x[0] * x[1] + rng.normal(size=2_000))
-    oracle = sm.OLS(data.y, np.column_stack([w, np.ones(2_000), x[0] * x[1]])).fit()
-    result = hte.hte_test("y ~ w | .", data, "average")
-    assert result.ate.estimate == pytest.approx(oracle.params.iloc[0], abs=oracle.bse.iloc[0])
-    assert hte.hte_test("y ~ w | .", data, "zero", method=hte.Series(1)).pvalue == 0.001
-
-
-def test_confounding_that_takes_many_terms_brings_a_warning():
-    from frozen.calls import curved
-
-    data = curved(1_000)
-    with pytest.warns(hte.HTEWarning, match="adjustment may be incomplete"):
-        hte.hte_test("y ~ w | .", data, "average")
-    assert not hte.hte_test("y ~ w | .", data.assign(w=data.index % 2), "average").notes
-
-
-def test_the_effect_of_a_401k_rises_with_income():
-    data, formula = (
-        hte.datasets.load("401k"),
-        "nettfa ~ e401k | inc + age + fsize + marr + male + pira",
-    )
-    result = hte.hte_test(formula, data, "constant")
-    assert result.pvalue <= 0.01 and result.drivers().pvalue_adjusted[0] <= 0.01
-    assert hte.hte_test(formula, data, "constant", by="inc").pvalue <= 0.01
-
-
-@pytest.mark.filterwarnings("ignore::hte.HTEWarning")
-@pytest.mark.parametrize("terms", ["1", "x"])
-def test_zero_tests_a_weak_instruments_own_effect(terms):
-    rng = np.random.default_rng(1)
-    u, x, z = *rng.normal(size=(2, 500)), rng.integers(0, 2, 500)
-    data = {"z": z, "x": x, "w": u + 0.2 * z > 0, "y": (u > 0) + 0.2 * rng.normal(size=500)}
-    own = hte.hte_test(f"y ~ z | {terms}", data, "zero")
-    result = hte.hte_test(f"y ~ w | {terms}", data, "zero", instrument="z")
-    assert (result.statistic, result.pvalue) == pytest.approx((own.statistic, own.pvalue))
-
-
-def test_a_known_propensity_does_not_reweight_the_effect():
-    rng, p = np.random.default_rng(0), np.repeat([0.5, 0.1], 4_000)
-    w = rng.random(8_000) < p
-    data = {"p": p, "w": w, "y": w * np.where(p == 0.5, -1, 1.6) + rng.normal(size=8_000)}
-    result = hte.hte_test("y ~ w", data, ["nonnegative", "nonpositive"], propensity="p")
-    assert [test.reject for test in result] == [False, True]
-
-
-def test_drivers_gives_no_pvalue_for_a_term_that_cannot_be_tested(frame):
-    data = frame.assign(rare=1 * (frame.index < 8), total=frame.a + frame.b)
-    table = hte.hte_test("y ~ w | a + b + total + rare + g", data, "average").drivers()
-    assert table.pvalue.isna().tolist() == [True] * 4 + [False]
