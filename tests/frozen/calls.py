@@ -249,8 +249,6 @@ def compute(label):
         tables = {"slopes": result.slopes(), "slopes alone": result.slopes(alone=True)}
         tables["own subgroups"] = result.subgroups(result.subgroups()["variable"][0])
         tables["ordinary subgroups"] = result.subgroups(joint=False).head(3)
-        for name in ("own subgroups", "ordinary subgroups"):
-            tables[name] = tables[name].loc[:, :"n_control"]
         tables |= {"spillovers": result.spillovers()} if "exposure" in result else {}
         lines |= {name: table.to_dict("list") for name, table in tables.items()}
         lines["scores"] = [] if data[0] is partitioned else result.scores().head(3).tolist()
