@@ -16,7 +16,7 @@ import hte
 from hte.datasets import simulate
 
 PAGE = "calibration.md"
-REPS = 1_000
+REPS, SIZE_REPS = 1_000, 300
 DRAWS = 199  # for sizes: 5% and 1% are exact multiples of 1 / (DRAWS + 1)
 
 MEANS = ("average", "zero", "constant", "nonnegative", "nonpositive")
@@ -167,15 +167,22 @@ def size_table(
             "" if np.isnan(case.average) else flagged(f"{100 * covered:.1f}", covered < 0.93)
         )
         rows.append([*row, f"{100 * run['warned'].dropna().mean():.1f}"])
+    if len(runs) > 3:  # one row's rate is noisy, and all of them together are not
+        tight = [t.drop(columns=list(cases[label].slack)) for label, t in runs.items()]
+        pooled = pd.concat(tight)
+        rates = [f"{100 * rate(pooled[n]):.1f} / {100 * rate(pooled[n], 0.01):.1f}" for n in nulls]
+        shares = (pooled[k].dropna().mean() for k in ("covered", "warned"))
+        covered = all(np.isfinite(case.average) for case in cases.values())
+        rows.append(["all", *rates, *(f"{100 * s:.1f}" * covered for s in shares)])
     publish(PAGE, name, ["design", *map(HEADINGS.get, nulls), "coverage", "warned"], rows)
 
 
 def size(run: Runner) -> None:
-    size_table("size", GRID, run(GRID, REPS))
+    size_table("size", GRID, run(GRID, SIZE_REPS))
 
 
 def large(run: Runner) -> None:
-    size_table("large", LARGE, run(LARGE, 2_000))
+    size_table("large", LARGE, run(LARGE, 150))
 
 
 def named(draws: list[Any], **case: Any) -> dict[str, Case]:
@@ -183,8 +190,15 @@ def named(draws: list[Any], **case: Any) -> dict[str, Case]:
 
 
 def confounding(run: Runner) -> None:
-    cases = named([designs.product, designs.step, designs.nie_wager, designs.kang_schafer])
-    size_table("confounding", cases, run(cases, 300), most=0.1)
+    cases = named(
+        [designs.product, designs.step, designs.nie_wager, designs.kang_schafer], nulls=MEANS
+    )
+    size_table("confounding", cases, run(cases, 200), most=0.1)
+
+
+def mended(run: Runner) -> None:
+    cases = named([designs.band, designs.radial_confounding, designs.counts], nulls=MEANS)
+    size_table("mended", cases, run(cases, 500), most=0.08)
 
 
 def power_table(name: str, runs: dict[str, pd.DataFrame], null: str | None = None) -> None:
@@ -201,7 +215,7 @@ def blocks(run: Runner) -> None:
     cases = named(stratified, nulls=(*MEANS, "dominance")) | named(
         [designs.small_blocks, designs.sites], nulls=MEANS
     )
-    size_table("blocks", cases, run(cases, REPS))
+    size_table("blocks", cases, run(cases, SIZE_REPS))
     cases, planted = {}, {}
     for tail, size in ((", no clusters", 1), (", clusters", 16)):
         for null, draw, effect in (
@@ -211,19 +225,19 @@ def blocks(run: Runner) -> None:
             settings = {"size": size if null == "spillover" else min(size, 10)}
             cases[null + tail] = Case(draw, (null,), average=np.nan, settings=settings)
             planted[f"{null}{tail}, planted"] = Case(draw, (null,), settings=settings | effect)
-    size_table("by-name", cases, run(cases, REPS))
+    size_table("by-name", cases, run(cases, SIZE_REPS))
     power_table("by-name-power", run(planted, 200))
 
 
 def unseen(run: Runner) -> None:
     cases = named(untuned.NULLS, nulls=(*MEANS, "dominance"))
-    size_table("untuned", cases, run(cases, 500))
+    size_table("untuned", cases, run(cases, 400))
     cells = {
         d.__name__.replace("_", " "): partial(against_wald, draw=d) for d in untuned.ALTERNATIVES
     }
     rows = [
         [labelled(label, t), *(f"{100 * rate(t[k]):.1f}" for k in t)]
-        for label, t in run(cells, 300).items()
+        for label, t in run(cells, 200).items()
     ]
     publish(PAGE, "untuned-power", ["design", "constant", "robust Wald"], rows)
 
@@ -237,14 +251,13 @@ def against_wald(rng: Generator, draw: Callable[[Generator], pd.DataFrame]) -> d
 
 def variation(run: Runner) -> None:
     """The power of `constant`, and its size when the effect is made constant."""
-    cells = {
-        draw.__name__ + ", constant" * (not varies): partial(
-            against_wald, draw=partial(draw, varies=varies)
-        )
-        for draw in designs.VARYING
-        for varies in (True, False)
-    }
-    runs, rows, rates = run(cells, REPS), [], []
+    runs, rows, rates = {}, [], []
+    for varies, tail, reps in ((True, "", 500), (False, ", constant", SIZE_REPS)):
+        cells = {
+            draw.__name__ + tail: partial(against_wald, draw=partial(draw, varies=varies))
+            for draw in designs.VARYING
+        }
+        runs |= run(cells, reps)
     for label in (label for label in runs if "," not in label):
         rates.append(
             [
@@ -343,7 +356,7 @@ def power(run: Runner) -> None:
 def degrees(run: Runner) -> None:
     shapes = {"line": line, "U shape": u_shape}
     cases = {name: Case("confounded", settings={"effect": shape}) for name, shape in shapes.items()}
-    runs = run({name: partial(by_degree, case=case) for name, case in cases.items()}, 300)
+    runs = run({name: partial(by_degree, case=case) for name, case in cases.items()}, 150)
     rows = []
     for name, table in runs.items():
         rates = [rate(table[degree]) for degree in table]
@@ -364,7 +377,7 @@ def planted_driver(rng: Generator, correlation: float) -> dict[str, float]:
 
 
 def followups(run: Runner) -> None:
-    runs = run({f"{r}": partial(planted_driver, correlation=r) for r in (0.0, 0.5)}, 500)
+    runs = run({f"{r}": partial(planted_driver, correlation=r) for r in (0.0, 0.5)}, 300)
     rows = [
         [
             label,
@@ -381,6 +394,7 @@ if __name__ == "__main__":
         size,
         variation,
         confounding,
+        mended,
         power,
         blocks,
         unseen,

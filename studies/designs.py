@@ -192,3 +192,17 @@ def band(rng: Generator) -> pd.DataFrame:
     x, (low, width, edge) = rng.random((4, 2_500)), rng.uniform([0.1, 0.2, 0.3], [0.5, 0.4, 0.7])
     s = (x[0] > low) * (x[0] < low + width) * (x[1] > edge)
     return frame(s + rng.normal(size=2_500), rng.random(2_500) < 0.3 + 0.4 * s, x)
+
+
+def counts(rng: Generator) -> pd.DataFrame:
+    """Overdispersed counts, a quarter treated."""
+    x, _, _ = experiment(rng, 900, 3)
+    mean = np.exp(0.7 * x[0] - 0.4 * np.abs(x[1])) * rng.gamma(2, 0.5, 900)
+    return frame(rng.poisson(mean), rng.random(900) < 0.25, x)
+
+
+def radial_confounding(rng: Generator) -> pd.DataFrame:
+    """Treatment and outcome both follow the distance from the centre of three covariates."""
+    x, _, e = experiment(rng, 1_200, 5)
+    distance = np.linalg.norm(x[:3], axis=0) - 1.6
+    return frame(distance + e, rng.random(1_200) < expit(distance), x)

@@ -32,7 +32,7 @@ FEATURES = (
     "exposure",
 )
 NULLS = ["average", "zero", "constant", "nonnegative", "nonpositive"]
-ROWS, SITES, CLUSTERS, CHANCE = 1_200, 6, 120, 0.45
+ROWS, SITES, CLUSTERS, CHANCE = 960, 6, 120, 0.45
 PAIR_REPS, RERUN_REPS, MOST = 300, 1_000, 0.08
 
 
@@ -99,8 +99,8 @@ def _sizes(run: pd.DataFrame) -> dict[str, float]:
 
 def mixes(run: Runner) -> None:
     cells = {"mixes": partial(replicate, on=None)}
-    (table,) = run(cells, 3_000).values()
-    (planted,) = run({"mixes, planted": partial(replicate, on=None, slope=0.4)}, 1_000).values()
+    (table,) = run(cells, 2_000).values()
+    (planted,) = run({"mixes, planted": partial(replicate, on=None, slope=0.4)}, 500).values()
     rows = []
     for feature in ("all", *FEATURES):
         own, power = (
@@ -162,7 +162,7 @@ def oversampled_harm(rng: Generator, harm: float) -> dict[str, float]:
 
 
 def oversampled(run: Runner) -> None:
-    runs = run({f"{harm}": partial(oversampled_harm, harm=harm) for harm in (0.0, 0.25)}, 500)
+    runs = run({f"{harm}": partial(oversampled_harm, harm=harm) for harm in (0.0, 0.25)}, 200)
     header = sorted(next(iter(runs.values())))
     rows = [[harm, *(f"{100 * rate(t[k]):.1f}" for k in header)] for harm, t in runs.items()]
     publish(PAGE, "oversampled", ["harm in the group", *header], rows)

@@ -29,7 +29,9 @@ def files() -> tuple[pd.DataFrame, pd.DataFrame]:
     scenarios = pd.read_csv(
         folder / "benchtm_scenarios.csv", index_col=["type", "scenario", "b1_rel"]
     )
-    return pd.read_csv(folder / "benchtm_covariates.csv.gz"), scenarios
+    covariates = pd.read_csv(folder / "benchtm_covariates.csv.gz")
+    labels = covariates.select_dtypes(exclude="number")
+    return covariates.astype(dict.fromkeys(labels, "category")), scenarios
 
 
 def prognosis_and_modifier(x: pd.DataFrame, scenario: int) -> tuple[Any, Any]:
@@ -83,14 +85,15 @@ def against_rival(rng: Generator, kind: str, scenario: int, size: float) -> dict
 
 
 def constant(run: Runner) -> None:
-    cells = {
-        f"{kind} {scenario}{', no variation' * (not size)}": partial(
-            against_rival, kind=kind, scenario=scenario, size=size
-        )
-        for kind, size in (("continuous", 2.0), ("binary", 2.0), ("continuous", 0.0))
-        for scenario in SCENARIOS
-    }
-    runs, rows = run(cells, REPS), []
+    runs, rows = {}, []
+    for kind, size, reps in (("continuous", 2, REPS), ("binary", 2, REPS), ("continuous", 0, 300)):
+        cells = {
+            f"{kind} {scenario}{', no variation' * (not size)}": partial(
+                against_rival, kind=kind, scenario=scenario, size=size
+            )
+            for scenario in SCENARIOS
+        }
+        runs |= run(cells, reps)
     for kind in ("continuous", "binary"):
         labels = [label for label in runs if label.startswith(kind) and "," not in label]
         rates = 100 * np.array(
@@ -132,7 +135,7 @@ def one_weighting(rng: Generator, scenario: int) -> dict[str, float]:
 
 
 def harm(run: Runner) -> None:
-    runs = run({f"binary {k}": partial(one_weighting, scenario=k) for k in SCENARIOS}, REPS)
+    runs = run({f"binary {k}": partial(one_weighting, scenario=k) for k in SCENARIOS}, 200)
     rows = []
     for label, table in runs.items():
         own, *forms = (100 * rate(table[k]) for k in table)

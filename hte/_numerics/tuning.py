@@ -129,14 +129,14 @@ STEP_PRIOR = 1.5
 BEND_PRIOR = 1
 CORNER_PRIOR = 1.5
 BASELINE_PRIOR = 1.5
-SLOPES_PRIOR = 2
+SLOPES_PRIOR = 1.5
 CURVES_PRIOR = 0.5
 # A pattern of k terms is expected to raise its statistic by the first plus the second times √k:
 # about what it takes to be found.
 SIGNAL = 6
 SIGNAL_A_ROOT_TERM = 3
 # This share of a family's prior is spread evenly over the variables, whether or not they predict.
-EVEN_SHARE = 0.4
+EVEN_SHARE = 0.3
 # Steps are at the edges of this many equal parts, and corners are the ends of that many.
 STEP_PATTERN_PARTS = 4
 CORNER_PARTS = 3

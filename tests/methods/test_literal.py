@@ -112,7 +112,7 @@ def shares(case):
     x = stats.zscore(case.ranks, axis=1)
     fit = sm.OLS(case.untreated, sm.add_constant((fractional_matrix_power(x @ x.T, -0.5) @ x).T))
     s = expit((fit.fit(cov_type="HC1").tvalues[1:] ** 2 - 2 * np.log(2) - 2) / 2)
-    return 0.4 / 2 + 0.6 * s / max(1, s.sum())
+    return 0.3 / 2 + 0.7 * s / max(1, s.sum())
 
 
 def lean(case, omega):
@@ -166,7 +166,7 @@ def patterns(case, omega):
         found += family(3 * own, [value])
         found += family(1.5 * own, [rank, rank > -0.5, rank > 0, rank > 0.5])
         found += family(1 * own, [rank**2, np.abs(rank) < 0.5])
-    found.append(form(2, case.rungs[0]))
+    found.append(form(1.5, case.rungs[0]))
     return found + [form(0.5 / 4, sum(case.rungs[:k], [])) for k in range(2, 6)]
 
 
