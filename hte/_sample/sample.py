@@ -115,7 +115,10 @@ class Sample:
         return self.covariate_ranks if by is None else self._ranks(by)
 
     def _ranks(self, design: Design) -> list[Ranks]:
-        return list(rank_all(design, self.pilot, fast=self.large or self.pilot.wide))
+        found = list(rank_all(design, self.pilot, fast=self.large or self.pilot.wide))
+        for ranks in found if self.large else ():  # so that labels are true of all the rows
+            ranks.reach(*self.x_range[ranks.variable.row])
+        return found
 
     @cached_property
     def subgroup_ranks(self) -> list[Ranks]:
