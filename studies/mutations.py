@@ -29,7 +29,9 @@ def noticed(change: Any) -> str | None:
         return next(moved, None)
 
 
-def changed_values(value: float) -> list[float]:
+def changed_values(value: Any) -> list[Any]:
+    if isinstance(value, tuple):
+        return [value[:1], ()]
     return (
         [2 * value, value // 2]
         if isinstance(value, int)

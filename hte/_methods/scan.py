@@ -73,7 +73,7 @@ def cell_families(study: Study, scan: Scan, ranks: list[Ranks], width: int) -> l
     if isinstance(scan.resolution, str):
         by_rows = np.sqrt(min(study.sample.arm_rows) / (2 * tuning.CELL_ROWS))
         by_sums = tuning.SCAN_SUMS / (tuning.FEWEST_GROUPS * width * max(len(ranks), 1))
-        finer = (r for r in tuning.RESOLUTION * np.array([2, 4]) if r <= min(by_rows, by_sums))
+        finer = (r for r in tuning.FINER_RESOLUTIONS if r <= min(by_rows, by_sums))
         single = [*range(2, tuning.RESOLUTION + 1), *finer]
     else:
         single = list(range(2, scan.resolution + 1))

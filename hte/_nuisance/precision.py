@@ -58,16 +58,16 @@ def fit_precision(
     y: np.ndarray,
     errors: np.ndarray | None = None,
 ) -> tuple[Precision | None, Prediction | None]:
-    """The weights, if the spread varies; and the prediction, if it predicts.
+    """The weights, if the variance varies; and the prediction, if it predicts.
 
-    The spread is that of `errors`, by default the prediction's own. Weights make the prediction
-    better where the spread is small, so both are fitted twice.
+    The variance is that of `errors`, by default the prediction's own. Weights make the prediction
+    better where the variance is small, so both are fitted again.
     """
     precision, weights = None, pilot.weights
-    for _ in range(2):
+    for _ in range(tuning.PRECISION_ROUNDS):
         prediction, residuals = _predict(pilot, ladder, y, weights)
-        spread = np.sqrt(pilot.weights) * (residuals if errors is None else errors)
-        precision = _fit_spread(pilot, ranks, prediction, spread)
+        weighted = np.sqrt(pilot.weights) * (residuals if errors is None else errors)
+        precision = _fit_variance(pilot, ranks, prediction, weighted)
         if precision is None:
             break
         weights = pilot.weights * precision(pilot)
@@ -92,19 +92,19 @@ def _predict(
 
 
 def _squashed(prediction: Prediction, pilot: Block) -> Columns:
-    """A smooth stand-in for the prediction's rank: d / (|d| + spread), d from the median."""
+    """A smooth stand-in for the prediction's rank: d / (|d| + scale), d from the median."""
     fitted = prediction(pilot)
     median = np.median(fitted)
-    spread = np.mean(np.abs(fitted - median)) + 1e-6
+    scale = np.mean(np.abs(fitted - median)) + 1e-6
 
     def squashed(block: Block) -> np.ndarray:
         d = prediction(block) - median
-        return d / (np.abs(d) + spread)
+        return d / (np.abs(d) + scale)
 
     return squashed
 
 
-def _fit_spread(
+def _fit_variance(
     pilot: Block, ranks: Sequence[Ranks], prediction: Prediction, errors: np.ndarray
 ) -> Precision | None:
     squashed = _squashed(prediction, pilot)
@@ -138,8 +138,8 @@ def _gamma_regression(
 
     A few steps of Fisher's scoring, from a regression on logarithms that outliers cannot sway.
     """
-    working = np.log(squares + squares.mean() / 10)
-    for _ in range(3):
+    working = np.log(squares + tuning.GAMMA_START * squares.mean())
+    for _ in range(tuning.GAMMA_STEPS):
         fitted = root @ (x @ working) @ root @ x
         fitted += np.log(np.mean(squares * np.exp(-fitted)))
         working = fitted + squares * np.exp(-fitted) - 1

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hte._numerics import tuning
+
 # Draws are made and used this many at a time, which bounds their memory.
 BATCH = 1_000
 # A draw within this relative distance of the statistic ties with it; draws are single precision.
@@ -29,9 +31,9 @@ class Signs:
             return rng.integers(0, 256, (draws, (groups + 7) // 8), dtype=np.uint8)
 
         self.draws, self._groups = draws, groups
-        self._bits, self._chance = bits(), 7 / 16 if skewed else 1 / 2
+        self._bits, self._chance = bits(), 1 / 2 - skewed / 2**tuning.SKEW_BITS
         if skewed:
-            self._bits &= bits() | bits() | bits()
+            self._bits &= np.bitwise_or.reduce([bits() for _ in range(tuning.SKEW_BITS - 1)])
         self._first = self._unpack(slice(0, BATCH))
 
     def _unpack(self, batch: slice) -> np.ndarray:

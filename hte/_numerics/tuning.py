@@ -53,6 +53,12 @@ SHORTLIST = 60
 
 # No row counts for more than this many median rows, nor for less than one over its square.
 MOST_WEIGHT = 16
+# The weights sharpen the prediction, and that the weights. A further round changes little.
+PRECISION_ROUNDS = 2
+# The gamma regression starts from ln(u² + this share of its mean), which no zero can sway, and
+# takes this many steps: enough to settle, and too few to chase one outlier.
+GAMMA_START = 0.1
+GAMMA_STEPS = 3
 # The predicted outcome is tested as a pattern only if it predicts with this t ratio.
 BASELINE_T = 4
 # That prediction leaves out a row's fold; with this many it loses little accuracy.
@@ -154,8 +160,10 @@ GROUPS_A_TERM = 10
 # the second is resampled whole.
 CELL_ROWS = 10
 CELL_CLUSTERS = 5
-# Hsu's own resolution. Large samples add twice and four times as many parts.
+# Hsu's own resolution.
 RESOLUTION = 8
+# Large samples add these parts, so that a small harmed group is not averaged away.
+FINER_RESOLUTIONS = (16, 32)
 # Pairs of variables are cut in halves up to this many variables, and also in thirds up to that.
 MOST_PAIRED = 20
 PAIRED_IN_THIRDS = 4
@@ -168,6 +176,9 @@ PRIOR_ROWS = 40
 LEAST_PULL = 0.1
 # A moment's draws have at least this share of the variance that both arms' residuals imply.
 DRAW_FLOOR = 0.4
+# Skewed signs are positive once in two, less one in two to this power: 7 times in 16. Their third
+# moment is then 0.25. Mammen's, at 1, overcorrect.
+SKEW_BITS = 4
 # The number of moments from which their maximum needs no correction for skewness.
 MANY_MOMENTS = 36
 # Subgroups are quarters, and pairs of halves up to this many variables: a table one can read.
