@@ -15,7 +15,7 @@ from harness import Runner, flagged, labelled, main, publish, rate
 
 import hte
 
-REPS, DRAWS = 500, 199
+REPS, POWER_REPS, DRAWS = 500, 100, 199
 KEYS, FORMULA = ("unit", "period"), "y ~ treat | x1 + x2"
 NULLS = ("average", "zero", "constant", "nonnegative")
 
@@ -76,8 +76,8 @@ def replicate(design: Design, rng: np.random.Generator) -> dict[str, float]:
     }
 
 
-def run(runner: Runner, designs: dict[str, Design]) -> dict[str, pd.DataFrame]:
-    return runner({label: partial(replicate, each) for label, each in designs.items()}, REPS)
+def run(runner: Runner, designs: dict[str, Design], reps: int) -> dict[str, pd.DataFrame]:
+    return runner({label: partial(replicate, each) for label, each in designs.items()}, reps)
 
 
 def _size(share: float) -> str:
@@ -94,7 +94,7 @@ def size(runner: Runner) -> None:
         "200 units in 40 clusters": Design(200, follows=False, states=40),
     }
     rows = []
-    for label, found in run(runner, designs).items():
+    for label, found in run(runner, designs, REPS).items():
         cells = [_size(rate(found[null])) if null in found else "" for null in NULLS]
         cells.append(_size(found["placebo"].astype(float).mean()))
         covered = found["covers"].astype(float).mean()
@@ -108,7 +108,7 @@ def power(runner: Runner) -> None:
     designs = {"400 units, effect 0.2 + 0.35 x1": Design(400, effect=0.2, slope=0.35)}
     rows = [
         [labelled(label, found), *(f"{100 * rate(found[null]):.0f}" for null in NULLS)]
-        for label, found in run(runner, designs).items()
+        for label, found in run(runner, designs, POWER_REPS).items()
     ]
     publish("panels.md", "power", ["panel", *NULLS], rows)
 
@@ -131,7 +131,6 @@ def _cost(data: pd.DataFrame, **options) -> np.ndarray:
 def cost(_: Runner) -> None:
     designs = {
         "100,000 units, 10 periods, 8 cohorts": Design(100_000, 10, tuple(range(2, 10))),
-        "500,000 units, 2 periods": Design(500_000, 2, (1,)),
     }
     rows = []
     for label, design in designs.items():
