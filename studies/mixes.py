@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from harness import Runner, flagged, main, publish, rate, refusals
+from harness import Runner, flagged, labelled, main, publish, rate, refusals
 from numpy.random import Generator
 from scipy.special import expit
 
@@ -55,7 +55,7 @@ def draw(rng: Generator, on: Collection[str], slope: float = 0.0) -> pd.DataFram
     high = 1 * (share > 0)
     y = sites[site, 0] + x0 + x1 / 2 + 0.4 * level + high / 2 * ("exposure" in on) + error
     data = pd.DataFrame(
-        {"y": y + w * effect, "w": 1 * w, "z": 1 * z, "x0": x0, "x1": x1}
+        {"y": y + w * effect, "effect": w * effect, "w": 1 * w, "z": 1 * z, "x0": x0, "x1": x1}
         | {"site": site, "cluster": cluster, "high": high}
     )
     if "gaps" in on:
@@ -79,13 +79,57 @@ def call(on: Collection[str]) -> tuple[str, dict[str, Any]]:
     return formula + " + high" * ("exposure" in on), dict(options[f] for f in options if f in on)
 
 
-def replicate(rng: Generator, on: Collection[str] | None, slope: float = 0.0) -> dict[str, float]:
+Front = tuple[str, pd.DataFrame, dict[str, Any]]
+
+
+def three_arms(rng: Generator, formula: str, data: pd.DataFrame) -> Front:
+    """A third of the treated get another treatment, which adds x0 more."""
+    other = (data["w"] == 1) & (rng.random(len(data)) < 1 / 3)
+    return (
+        formula,
+        data.assign(w=data["w"] + other, y=data["y"] + other * data["x0"]),
+        {"control": 0},
+    )
+
+
+def censored(rng: Generator, formula: str, data: pd.DataFrame) -> Front:
+    """Four in five have the event, always before the horizon, so the effect's mean is kept."""
+    time = 8 + np.clip(data["y"] - data["effect"], -4, 4) + data["effect"]
+    time = time.where(rng.random(len(data)) < 0.8, np.inf)
+    end = rng.exponential(30 * np.exp(0.3 * data["x0"] * data["w"]))
+    data = data.assign(time=np.clip(time, 0, end), event=time <= end)
+    return formula.replace("y", "Surv(time, event)", 1), data, {"horizon": 15}
+
+
+def panel(rng: Generator, formula: str, data: pd.DataFrame) -> Front:
+    """The outcome becomes the change between two years."""
+    before = data.assign(unit=data.index, year=0, w=0, y=2 * data["w"] + rng.normal(size=len(data)))
+    after = before.assign(year=1, w=data["w"], y=before["y"] + data["y"])
+    return formula, pd.concat([before, after]), {"panel": ("unit", "year")}
+
+
+FRONTS = {
+    "three arms": (three_arms, {"instrument"}),
+    "censored": (censored, set()),
+    "panel": (panel, {"instrument", "exposure"}),
+}
+
+
+def replicate(
+    rng: Generator, on: Collection[str] | None, slope: float = 0.0, front: str = ""
+) -> dict[str, float]:
     """With no features named, each is drawn with the chance CHANCE."""
     on = [f for f in FEATURES if rng.random() < CHANCE] if on is None else on
+    if front:  # less the features that it refuses; a panel's effect is on the treated
+        on = {*on, *["treated"] * (front == "panel")} - FRONTS[front][1]
     formula, options = call(on)
     nulls = ["constant", "nonnegative"] if slope else NULLS + ["exposure"] * ("exposure" in on)
     data = draw(rng, on, slope)
+    if front:
+        formula, data, more = FRONTS[front][0](rng, formula, data)
+        options |= more
     result = hte.hte_test(formula, data, nulls, n_boot=199, seed=rng, progress=False, **options)
+    result = result["1"] if front == "three arms" else result
     found = {test.null: test.pvalue for test in result}
     found |= {"covered": result.ate.conf_low <= 0 <= result.ate.conf_high}
     found |= {"warned": len(result._context["warnings"]) > 0}
@@ -117,6 +161,18 @@ def mixes(run: Runner) -> None:
     header = ["feature", "runs", "average", "zero", "const.", "nonneg.", "nonpos.", "exposure"]
     header += ["coverage", "warned", "power, const.", "power, nonneg."]
     publish(PAGE, "mixes", header, rows)
+
+
+def fronts(run: Runner) -> None:
+    """The mixes, behind each design that becomes a two-arm sample."""
+    cells = {name: partial(replicate, on=None, front=name) for name in FRONTS}
+    rows = []
+    for label, table in run(cells, 300).items():
+        sizes, covered = [rate(table[null]) for null in NULLS], table["covered"].dropna().mean()
+        row = [flagged(f"{100 * r:.1f}", not 0.03 <= r <= 0.07) for r in sizes]
+        rows.append([labelled(label, table), *row, flagged(f"{100 * covered:.1f}", covered < 0.93)])
+    header = ["design", "average", "zero", "const.", "nonneg.", "nonpos.", "coverage"]
+    publish(PAGE, "fronts", header, rows)
 
 
 def pairs(run: Runner) -> None:
@@ -169,4 +225,4 @@ def oversampled(run: Runner) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, {part.__name__: part for part in (mixes, pairs, oversampled)})
+    main(__doc__, {part.__name__: part for part in (mixes, fronts, pairs, oversampled)})
