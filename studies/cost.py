@@ -1,9 +1,10 @@
-"""Time and memory against version 0.1, with strata, and on wide data; for docs/performance.md.
+"""Time and memory against the last release, with strata, and on wide data; for docs/performance.md.
 
-Version 0.1 comes from this repository's history, and runs in a process of its own.
+The last release comes from this repository's history, and runs in a process of its own.
 """
 
 import multiprocessing
+import pickle
 import subprocess
 import sys
 import tempfile
@@ -16,17 +17,18 @@ import pandas as pd
 import psutil
 from harness import ROOT, Runner, flagged, main, publish
 from speed import FORMULA, MILLION, PAGE, experiment, ours, seconds, shown, watched
+from tabulate import tabulate
 
 import hte
 
-RELEASE = "c70ee59"
+RELEASE = "ac0f811"
 SPAWN = multiprocessing.get_context("spawn")
 # Each work's formula, rows, options, rounds, and the largest ratio that meets its target.
 WORKS: dict[str, tuple[str, int, dict[str, str], int, float]] = {
-    "crump, 1M rows": (FORMULA, MILLION, {"method": "crump"}, 9, 1.25),
-    "constant, 1M rows": (FORMULA, MILLION, {"null": "constant"}, 9, 1.5),
-    "five tests, 1M rows": (FORMULA, MILLION, {}, 9, 1.5),
-    "five tests, NSW": ("earnings ~ treat | age + educ", 0, {}, 15, 2),
+    "crump, 1M rows": (FORMULA, MILLION, {"method": "crump"}, 5, 1.15),
+    "constant, 1M rows": (FORMULA, MILLION, {"null": "constant"}, 5, 1.25),
+    "five tests, 1M rows": (FORMULA, MILLION, {}, 5, 1.25),
+    "five tests, NSW": ("earnings ~ treat | age + educ", 0, {}, 15, 1.15),
 }
 
 
@@ -37,7 +39,7 @@ def rows(n: int) -> pd.DataFrame:
 
 def timed(label: str) -> tuple[float, str]:
     formula, n, options, *_ = WORKS[label]
-    return seconds(partial(ours, formula, rows(n), **options)), hte.__version__
+    return seconds(partial(ours, formula, rows(n), **options)), hte.__file__
 
 
 def release(_: Runner) -> None:
@@ -52,11 +54,11 @@ def release(_: Runner) -> None:
                 turns = [
                     [pool.apply(timed, (label,)) for pool in (new, old)] for _ in range(rounds)
                 ]
-                assert [version for _, version in turns[0]] == [hte.__version__, "0.1.0"]
+                assert [folder in path for _, path in turns[0]] == [False, True]
                 now, before = np.median([[time for time, _ in turn] for turn in turns], axis=0)
                 ratio = flagged(f"{now / before:.2f}", now > most * before)
                 table.append([label, shown(now), shown(before), ratio, f"{most:g}"])
-    publish(PAGE, "release", ["work", "now", "version 0.1", "ratio", "target"], table)
+    print(tabulate(table, ["work", "now", "last release", "ratio", "at most"], "github"))
 
 
 def measured(n: int, columns: int, **options: Any) -> tuple[float, int]:
@@ -81,11 +83,19 @@ def memory(_: Runner) -> None:
     publish(PAGE, "memory", ["five tests on", "time", "peak memory"], table)
 
 
+def storing(_: Runner) -> None:
+    results: list[hte.Result] = []
+    times = {"the five tests": seconds(lambda: results.append(ours(FORMULA, rows(MILLION))))}
+    times["then printing the summary"] = seconds(partial(str, results[0]))
+    times["then pickling the result"] = seconds(partial(pickle.dumps, results[0]))
+    publish(PAGE, "storing", ["a million rows", "time"], [[k, shown(t)] for k, t in times.items()])
+
+
 def readings(_: Runner) -> None:
     import dask.dataframe as dd
 
     data, table = experiment(60_000, confounded=True), []
-    for work, options, most in (("crump", {"method": "crump"}, 4), ("five tests", {}, 9)):
+    for work, options in (("crump", {"method": "crump"}), ("five tests", {})):
         count: list[int] = []
 
         def read(_: int, count: list[int] = count) -> pd.DataFrame:
@@ -93,9 +103,9 @@ def readings(_: Runner) -> None:
             return data
 
         ours(FORMULA, dd.from_map(read, [0], meta=data.iloc[:0]), **options)
-        table.append([work, flagged(str(len(count)), len(count) > most), str(most)])
-    publish(PAGE, "readings", ["work", "readings", "target"], table)
+        table.append([work, str(len(count))])
+    publish(PAGE, "readings", ["work", "readings"], table)
 
 
 if __name__ == "__main__":
-    main(__doc__, {part.__name__: part for part in (release, memory, readings)})
+    main(__doc__, {part.__name__: part for part in (release, memory, storing, readings)})
