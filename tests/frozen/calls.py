@@ -83,6 +83,31 @@ def holdout(n):
     return pd.DataFrame({"y": y, "w": 1 * (rng.random(n) < 0.9), "x": rng.normal(size=n)})
 
 
+def followed(n):
+    """Times to an event, censored sooner where b is high."""
+    data, rng = survey(n), np.random.default_rng(0)
+    event, end = rng.exponential(data.y - data.y.min()), rng.exponential(8 * np.exp(-data.b))
+    return data.assign(time=np.minimum(event, end), event=event <= end)
+
+
+def staggered(units):
+    data = survey(units).merge(pd.DataFrame({"year": range(5)}), how="cross")
+    w, noise = (
+        1 * (data.z * data.year > 1 + data.e),
+        np.random.default_rng(0).normal(size=len(data)),
+    )
+    return data.assign(unit=data.index // 5, w=w, y=data.y + data.year * data.b / 4 + w + noise)
+
+
+def banded(n):
+    """Treatment and outcome are both raised in a band of a, above a step of b."""
+    rng = np.random.default_rng(n)
+    a, b, c = rng.random((3, n))
+    inside = (np.abs(a - 0.42) < 0.15) * (b > 0.45)
+    y, w = inside + rng.normal(size=n), rng.random(n) < 0.3 + 0.45 * inside
+    return pd.DataFrame({"y": y, "w": w, "a": a, "b": b, "c": c})
+
+
 def partitioned(n):
     import dask.dataframe as dd
 
@@ -170,6 +195,9 @@ CALLS = {
     "proportional": call(EARNINGS, NSW, "proportional"),
     "proportional, by": call(EARNINGS, NSW, "proportional", by="age"),
     "curved confounding": call("y ~ w | .", (curved, 1_000), MEANS),
+    "a band": call("y ~ w | .", (banded, 2_000), "average"),
+    "censored": call("Surv(time, event) ~ w | a + b", (followed, 600), "all", "subgroups"),
+    "panel": call(PLAIN, (staggered, 300), MEANS, "subgroups", panel=("unit", "year")),
     "60 covariates": call("y ~ w | .", (wide, 1_000, 60), "constant"),
     "series 1": call(MIXED, SMALL, method=hte.Series(1)),
     "series 2, clusters": call(PLAIN + " || c + e", SMALL, method=hte.Series(2), weights="s"),
