@@ -18,7 +18,7 @@ from hte._result.comparison import Comparison, compare
 from hte._result.record import Estimate, Test
 from hte._result.result import Result
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Comparison",
