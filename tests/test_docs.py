@@ -1,14 +1,19 @@
-"""The examples in the README, the docs and the vignettes run, and print what they show."""
+"""The pages' examples run and print what they show, and their links lead somewhere.
+
+The site's build runs the vignettes, whose last cells check what their text says.
+"""
 
 import re
-import runpy
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
 
+import hte
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+VIGNETTES = sorted((ROOT / "vignettes").glob("*.py"))
 # A Python block, and the text block right after it if there is one.
 EXAMPLE = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
 
@@ -27,62 +32,40 @@ def test_pages(page, capsys):
         exec(code, scope)
         printed = capsys.readouterr().out
         assert not shown or printed == shown
-    links = re.findall(r"\]\((?!http)([^)#]+)", text)
-    assert [link for link in links if not (page.parent / link).exists()] == []
 
 
-def pvalue(scope, name, null):
-    return scope["results"][name][null].pvalue
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-# What each vignette's prose says of its own results.
-CLAIMS = {
-    "11_staggered_panel": lambda s: (
-        "The placebo fails" in s["naive"].notes[0]
-        and s["naive"].ate.conf_low > s["truth"]
-        and not s["result"].notes
-        and s["result"].ate.conf_low < s["truth"] < s["result"].ate.conf_high
-        and s["result"]["constant"].reject
-        and s["groups"].estimate.is_monotonic_increasing
-    ),
-    "1_first_analysis": lambda s: (
-        [t.reject for t in s["result"]] == [True, True] + [False] * 3
-        and s["result"].spread.conf_high > s["result"].ate.estimate
-    ),
-    "2_which_test": lambda s: (
-        [t.reject for t in s["harmful"]] == [False] + [True] * 5
-        and [t.reject for t in s["results"]["adds only risk"]] == [False] * 4 + [True] * 2
-    ),
-    "3_observational_study": lambda s: "Poor overlap" in s["everyone"].notes[0],
-    "4_noncompliance": lambda s: s["solvent"]["zero"].reject,
-    "5_clusters_and_spillovers": lambda s: (
-        s["result"].source == "exposure" and s["spillover"].pvalue < 0.01
-    ),
-    "6_teaching_lab": lambda s: float(s["rejection_rate"]("confounded", "zero", "crump")[:4]) > 0.5,
-    "7_report_across_sites": lambda s: (
-        pvalue(s, "South", "constant") < 0.01 < pvalue(s, "South", "average")
-    ),
-    "8_from_data_to_page": lambda s: (
-        0.25 < s["slopes"].estimate["income"] < 0.35
-        and s["quarters"].estimate[3] > 3 * s["quarters"].estimate[0]
-        and s["quarters"].pvalue_average[3] < 0.05
-        and "<svg" in Path("savings.html").read_text("utf-8")
-    ),
-    "10_three_arm_survival_trial": lambda s: (
-        [s["trial"][arm]["constant"].reject for arm in ("low dose", "high dose")] == [False, True]
-        and s["trial"].effects().conf_low.min() > 0
-        and s["by_marker"].conf_low["negative"] < 0 < s["by_marker"].conf_low["positive"]
-        and "censoring follows age" in Path("trial.html").read_text("utf-8")
-    ),
-    "9_blocked_experiment": lambda s: (
-        s["plain"].ate.estimate < 0 < s["blocked"].ate.estimate
-        and s["result"]["constant"].reject
-        and s["dropped"].nobs < s["result"].nobs == 480
-    ),
-}
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists()
+        assert not anchor or anchor in anchors(target)
 
 
-@pytest.mark.filterwarnings("ignore::hte.HTEWarning")
-@pytest.mark.parametrize("path", sorted(ROOT.glob("vignettes/*.py")), ids=lambda path: path.stem)
-def test_vignettes(path):
-    assert CLAIMS[path.stem](runpy.run_path(str(path)))
+def test_the_index_lists_every_page():
+    index = (ROOT / "docs" / "index.md").read_text("utf-8")
+    listed = {Path(path).name for path in re.findall(r"^\| \[.+?\]\((.+?)\)", index, re.MULTILINE)}
+    assert {page.name for page in PAGES + VIGNETTES} - listed == {"README.md", "index.md"}
+
+
+def test_the_api_page_lists_every_public_name():
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    listed = set(re.findall(r"auto\w+:: (?:hte.datasets.)?(\w+)", page))
+    assert {*hte.__all__, *hte.datasets.__all__} - listed == {"datasets"}
+
+
+def test_what_the_guide_says_of_its_example():
+    result = hte.hte_test("earnings ~ treat | age + educ", hte.datasets.load("nsw"))
+    assert [result[null].reject for null in ("average", "zero", "constant")] == [True, True, False]
+    assert result.spread.conf_high > result.ate.estimate
+
+
+@pytest.mark.parametrize("path", VIGNETTES, ids=lambda path: path.stem)
+def test_a_vignette_ends_by_checking_its_text(path):
+    last = path.read_text("utf-8").split("# %%")[-1]
+    assert last.startswith(' tags=["remove-cell"]') and "\nassert " in last

@@ -37,7 +37,14 @@ solvent.subgroups().round(3)
 
 # %%
 print(solvent.mean_treated, solvent.mean_control, solvent.ratio, sep="\n")
-solvent.slopes()
+solvent.slopes().round(4)
+
+# %% [markdown]
+# The whole distribution of the compliers' assets, with and without the plan:
 
 # %%
 ax = result.plot("distribution")
+
+# %% tags=["remove-cell"]
+# What the text says of these results.
+assert solvent["zero"].reject

@@ -1,5 +1,5 @@
 # %% [markdown]
-# # From a DataFrame to a finished page
+# # A first analysis, from a DataFrame to a page
 #
 # Does being eligible for a 401(k) plan raise a household's savings, and more so for richer
 # households? Employers decide who is eligible. We assume that this is as good as random, given
@@ -17,12 +17,18 @@ data = hte.datasets.load("401k").rename(
 
 # %% [markdown]
 # ## The test
+#
+# The formula reads: *assets, explained by eligibility, in subgroups of income, age and family*.
+# `better="higher"` says that more assets are good, so the summary can speak of benefit and harm.
 
 # %%
 result = hte.hte_test("assets ~ eligible | income + age + married + fsize", data, better="higher")
 result
 
 # %% [markdown]
+# Each row states a null hypothesis, and a small p-value is evidence against it. The last paragraph
+# says what the rows add up to.
+#
 # ## The slope in income
 #
 # A slope is the change in the *effect* for one unit of a covariate, the others held fixed. Another
@@ -43,20 +49,29 @@ slopes.round(3)
 
 # %%
 quarters = result.subgroups(by="income")
-quarters[["level", "n_treated", "n_control", "estimate", "conf_low", "conf_high", "pvalue_average"]]
+quarters[["level", "nobs", "estimate", "conf_low", "conf_high", "pvalue_average"]].round(3)
 
 # %% [markdown]
-# ## The plot
+# ## The plots
+#
+# The forest plot's intervals hold *jointly*: there is a 95% chance that all of them cover their
+# true effects. They are wider than ordinary ones, and in return you may pick the most striking row.
 
 # %%
 ax = result.plot("subgroups", x="income + age")
+
+# %% [markdown]
+# The effect along income, with a band that covers the whole curve:
+
+# %%
+curve = result.plot("effect", "income")
 
 # %% [markdown]
 # ## The page
 #
 # Each table carries its own caption and key. This writes one HTML file that any browser opens.
 
-# %%
+# %% tags=["remove-output"]
 figure = io.StringIO()
 ax.figure.savefig(figure, format="svg")
 svg = figure.getvalue()
@@ -74,3 +89,10 @@ Path("savings.html").write_text("\n".join(parts), "utf-8")
 # %%
 Path("slopes.tex").write_text(result.summary("latex", table="slopes"), "utf-8")
 ax.figure.savefig("subgroups.pdf")
+
+# %% tags=["remove-cell"]
+# What the text says of these results.
+assert 0.25 < slopes.estimate["income"] < 0.35
+assert quarters.estimate[3] > 3 * quarters.estimate[0]
+assert quarters.pvalue_average[3] < 0.05
+assert "<svg" in Path("savings.html").read_text("utf-8")

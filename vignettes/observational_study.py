@@ -25,6 +25,7 @@ background = "age + educ + black + hispanic + married + nodegree"
 # %%
 formula = f"earnings ~ treat | {background} + re74 + re75"
 everyone = hte.hte_test(formula, data, "average")
+print(everyone.notes[0])
 ax = everyone.plot("overlap")
 
 # %% [markdown]
@@ -56,7 +57,8 @@ ax = trainees.plot("subgroups", x="age + educ")
 # covariates do not explain who was treated (Crump et al. 2008, section II.C).
 
 # %%
-hte.hte_test(f"re75 ~ treat | {background}", data, ["average", "zero"], target="treated")
+placebo = hte.hte_test(f"re75 ~ treat | {background}", data, ["average", "zero"], target="treated")
+placebo
 
 # %% [markdown]
 # The placebo fails: trainees were earning far less than survey men of the same background. So
@@ -64,4 +66,10 @@ hte.hte_test(f"re75 ~ treat | {background}", data, ["average", "zero"], target="
 # experiment itself the same test finds nothing:
 
 # %%
-hte.hte_test(f"re75 ~ treat | {background}", hte.datasets.load("nsw"), "zero").pvalue
+randomised = hte.hte_test(f"re75 ~ treat | {background}", hte.datasets.load("nsw"), "zero")
+randomised.pvalue
+
+# %% tags=["remove-cell"]
+# What the text says of these results.
+assert "Poor overlap" in everyone.notes[0]
+assert placebo["zero"].reject and not randomised["zero"].reject

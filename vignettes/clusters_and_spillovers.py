@@ -52,3 +52,7 @@ print(result.summary(table="spillovers"))
 
 # %%
 hte.hte_test("y ~ treat | x1 || cluster + share", data, method="owusu").tidy()
+
+# %% tags=["remove-cell"]
+# What the text says of these results.
+assert result.source == "exposure" and spillover.pvalue < 0.01

@@ -1,14 +1,57 @@
 # %% [markdown]
-# # Lab: size and power
+# # A lab: what the tests can see
 #
-# A test's *size* is how often it rejects a true null; at the 5% level that should be 5%. Its
-# *power* is how often it rejects a false one. Both can be measured by simulation.
+# In simulated data we know the truth, so we can watch each test succeed and fail.
+#
+# ## Four treatments
+#
+# Each treatment is planted in 2,000 rows. The table holds the p-values of six nulls.
 
 # %%
 import numpy as np
 
 import hte
 
+noise = np.random.default_rng(0).normal
+effects = {
+    "helps all alike": 0.5,
+    "helps some more": lambda d: 1.5 * d.x1,
+    "helps and harms": lambda d: 2 * (d.x1 - 0.5),
+    "adds only risk": lambda d: 1.5 * noise(size=len(d)),
+}
+nulls = ["average", "zero", "constant", "nonnegative", "dominance", "equal"]
+results = {
+    name: hte.hte_test(
+        "y ~ treat | x1", hte.datasets.simulate("hsu-7.1", 2000, effect=effect), nulls
+    )
+    for name, effect in effects.items()
+}
+table = hte.compare(results, adjust=None).tidy()
+table.pivot(index="label", columns="null", values="pvalue").loc[list(effects), nulls].round(3)
+
+# %% [markdown]
+# - *Helps and harms* has no average effect, and every other test sees it.
+# - *Adds only risk* changes no mean, so only the tests of distributions see it.
+#
+# A subgroup's effect is its average. No test here can tell whether individuals within a
+# subgroup differ, because nobody is seen both treated and untreated.
+#
+# After a rejection, ask where it comes from:
+
+# %%
+harmful = results["helps and harms"]
+harmful.where("nonnegative").round(2)
+
+# %%
+ax = harmful.plot("effect")
+
+# %% [markdown]
+# ## Size
+#
+# A test's *size* is how often it rejects a true null; at the 5% level that should be 5%. Its
+# *power* is how often it rejects a false one. Both can be measured by simulation.
+
+# %%
 REPLICATIONS = 60  # raise this for steadier answers
 
 
@@ -25,14 +68,12 @@ def rejection_rate(design, null, method="auto", n=800, effect=0.0):
 
 
 # %% [markdown]
-# ## Size
-#
 # In the design `confounded` the treatment does nothing, but it is more common where `x1` is
 # high, and the outcome curves in `x1`. A linear model mistakes the curve for an effect.
 
 # %%
-for method in ["crump", "series"]:
-    print(method, rejection_rate("confounded", "zero", method))
+sizes = {method: rejection_rate("confounded", "zero", method) for method in ["crump", "series"]}
+sizes
 
 # %% [markdown]
 # **Exercise 1.** Try `hte.Crump(degree=2)` and `degree=3`. Why does the size improve? Then try
@@ -41,6 +82,8 @@ for method in ["crump", "series"]:
 # **Exercise 2.** How many replications would tell a size of 5% from one of 7%?
 #
 # ## Power
+#
+# Now the effect is a line in `x1`, so `constant` is false.
 
 # %%
 for slope in [0.3, 0.6, 1.2]:
@@ -63,3 +106,9 @@ for slope in [0.3, 0.6, 1.2]:
 # 3. Power depends on `slope * sqrt(n)`.
 # 4. A straight line through a symmetric U is flat.
 # 5. Give the upper end of `result.spread`, or a slope's interval.
+
+# %% tags=["remove-cell"]
+# What the text says of these results.
+assert [test.reject for test in harmful] == [False] + [True] * 5
+assert [test.reject for test in results["adds only risk"]] == [False] * 4 + [True] * 2
+assert float(sizes["crump"][:4]) > 0.5

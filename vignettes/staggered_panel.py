@@ -64,7 +64,7 @@ result
 
 # %%
 groups = result.subgroups()
-groups[["level", "n_treated", "estimate", "conf_low", "conf_high"]]
+groups[["level", "n_treated", "estimate", "conf_low", "conf_high"]].round(3)
 
 # %%
 ax = result.plot("effect", "unemployment")
@@ -74,7 +74,7 @@ ax = result.plot("effect", "unemployment")
 #
 # The summary names the cohorts, the placebo and the assumption, so it can stand by itself.
 
-# %%
+# %% tags=["remove-output"]
 figure = io.StringIO()
 ax.figure.savefig(figure, format="svg")
 svg = figure.getvalue()
@@ -85,3 +85,9 @@ parts = [
     svg[svg.index("<svg") :],
 ]
 Path("subsidy.html").write_text("\n".join(parts), "utf-8")
+
+# %% tags=["remove-cell"]
+# What the text says of these results.
+assert "The placebo fails" in naive.notes[0] and naive.ate.conf_low > truth
+assert not result.notes and result.ate.conf_low < truth < result.ate.conf_high
+assert result["constant"].reject and groups.estimate.is_monotonic_increasing

@@ -60,11 +60,22 @@ results = {site: hte.hte_test(formula, data) for site, data in sites.items()}
 report = hte.compare(results)
 report
 
+# %% [markdown]
+# `drivers()` tests each covariate, given the others. In South it finds the one that was planted.
+
 # %%
 results["South"].drivers().round(3)
 
 # %%
 ax = results["South"].plot("slopes")
 
+# %% [markdown]
+# The comparison, as a table for a paper:
+
 # %%
 print(report.summary("latex"))
+
+# %% tags=["remove-cell"]
+# What the text says of these results.
+assert results["South"]["constant"].pvalue < 0.01 < results["South"]["average"].pvalue
+assert results["South"].drivers().set_index("term").pvalue_adjusted["age"] < 0.05

@@ -51,3 +51,9 @@ result
 # %%
 print(result.summary(table="subgroups"))
 ax = result.plot("effect")
+
+# %% tags=["remove-cell"]
+# What the text says of these results.
+assert plain.ate.estimate < 0 < blocked.ate.estimate
+assert result["constant"].reject
+assert dropped.nobs < result.nobs == 480

@@ -88,7 +88,7 @@ forest = high_dose.plot("subgroups", x="marker + stage + age")
 # This writes one HTML file that any browser opens. For a paper, ask for `"latex"`.
 
 
-# %%
+# %% tags=["remove-output"]
 def svg(ax):
     file = io.StringIO()
     ax.figure.savefig(file, format="svg")
@@ -104,3 +104,10 @@ parts = [
     svg(forest),
 ]
 Path("trial.html").write_text("\n".join(parts), "utf-8")
+
+# %% tags=["remove-cell"]
+# What the text says of these results.
+assert high_dose["constant"].reject and not trial["low dose"]["constant"].reject
+assert trial.effects().conf_low.min() > 0
+assert by_marker.conf_low["negative"] < 0 < by_marker.conf_low["positive"]
+assert "censoring follows age" in Path("trial.html").read_text("utf-8")

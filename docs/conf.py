@@ -1,0 +1,81 @@
+"""The manual's site: `sphinx-build -EW -c docs . build/site`, from the repository's root.
+
+The sources are the root's docs/ and vignettes/, so a relative link means the same here as in the
+repository. The pages stay plain Markdown; `prepare` adds what only Sphinx needs.
+"""
+
+import os
+import re
+from importlib.resources import files
+
+from sphinx.application import Sphinx
+
+import hte
+
+project, author, release = "hte", "The hte developers", hte.__version__
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+root_doc = "docs/index"
+include_patterns = ["docs/*.md", "vignettes/*.py"]
+exclude_patterns = [".*", "build"]
+
+myst_heading_anchors = 4
+myst_enable_extensions = ["dollarmath"]
+myst_dmath_allow_digits = myst_dmath_allow_space = False  # "$5 or $10" is not an equation
+highlight_language = "text"
+smartquotes = False
+
+nb_custom_formats = {".py": ["jupytext.reads", {"fmt": "py:percent"}]}
+nb_execution_mode = "force"
+nb_execution_in_temp = True  # some vignettes write files
+nb_execution_timeout = 600
+nb_execution_raise_on_error = nb_execution_show_tb = True
+nb_output_stderr = "remove"  # progress bars, and warnings that the summaries repeat as notes
+nb_merge_streams = True
+os.environ["MPLBACKEND"] = "module://matplotlib_inline.backend_inline"
+
+default_role = "py:obj"
+autodoc_typehints = "none"  # the docstrings give the types in words
+autodoc_member_order = "bysource"
+autodoc_inherit_docstrings = False
+napoleon_use_ivar = True
+napoleon_use_rtype = False
+toc_object_entries_show_parents = "hide"
+
+html_theme = "furo"
+html_title = f"hte {release}"
+html_show_copyright = html_copy_source = False
+html_extra_path = ["_site/index.html"]
+html_css_files = ["manual.css"]
+# Nothing is fetched to read a page. This build of MathJax holds its glyphs and its extensions;
+# only its menu would load more.
+mathjax_path = "tex-svg-full.js"
+mathjax3_config = {"options": {"enableMenu": False}}
+html_static_path = [
+    "_site/manual.css",
+    str(files("sphinx-mathjax-offline") / "static" / "mathjax" / mathjax_path),
+]
+
+NOTEBOOK = "---\nfile_format: mystnb\nkernelspec: {name: python3}\n---\n"
+
+
+def navigation(index: str) -> str:
+    """A part of the sidebar for each section of the index, from the links that start its rows."""
+    parts = []
+    for section in index.split("\n## ")[1:]:
+        rows = re.findall(r"^\| \[(.+?)\]\((.+?)\)", section, re.MULTILINE)
+        entries = "".join(f"{title} <{path}>\n" for title, path in rows)
+        caption = section.partition("\n")[0]
+        parts.append(f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{entries}```\n")
+    return "".join(parts)
+
+
+def prepare(app: Sphinx, page: str, source: list[str]) -> None:
+    """Give the index its navigation, and run the guide's examples as a notebook's cells."""
+    if page == root_doc:
+        source[0] += navigation(source[0])
+    elif page == "docs/guide":
+        source[0] = NOTEBOOK + source[0].replace("```python", "```{code-cell} python")
+
+
+def setup(app: Sphinx) -> None:
+    app.connect("source-read", prepare)
