@@ -154,6 +154,51 @@ BEST_MANY = 40
 # The robust variance gets half the weight when there are this many effective groups a term.
 GROUPS_A_TERM = 10
 
+# Predicted effects
+
+# An effect's variance, in squared standard errors: from barely visible to unmistakable.
+EFFECT_SIZES = (3, 9, 30, 100, 1_000)
+# The sum has this many single effects, each less likely than the last. Spare ones fit nothing.
+SINGLE_EFFECTS = 8
+# The prior odds against each ridge fit: all the slopes, or one variable's curve.
+ODDS_ON_NO_RIDGE = 1
+# The parts are refitted at most this often, or until none moves by this many standard errors.
+SWEEPS = 20
+SETTLED = 0.02
+# The precision weights are used unless the unweighted scores show this many times the evidence.
+ODDS_ON_PRECISION = 3
+# A shape's noise is at least this share of the median shape's.
+NOISE_FLOOR = 1
+# Each round fits this many of the best new shapes, and the last round's of more than this chance.
+SHAPES_FITTED = 50
+KEPT_CHANCE = 0.01
+# A shape that moves the fit by under this many standard errors is not worth computing.
+NEGLIGIBLE = 0.003
+# An effect this likely to be there brings in the shapes near it, with this share of the prior.
+FOUND_CHANCE = 0.8
+GROWN_SHARE = 0.5
+# The list grows at most twice, which can reach a product of three variables.
+GROWTH_ROUNDS = 3
+MOST_FACTORS = 3
+# So many variables that were found get steps and bands at these equal parts, and a curve.
+MOST_REFINED = 5
+FINE_PARTS = 20
+BAND_PARTS = 10
+# A curve is this many cosines of the rank. The test's bends miss the third to the sixth, so each
+# of those is also a shape, with a share of this prior.
+COSINES = 10
+WAVES = slice(2, 6)
+WAVE_PRIOR = 1
+
+# Targeting
+
+# Each fold but the first is judged, so more folds waste fewer rows; each costs a fit.
+TARGETING_FOLDS = 5
+# A Dask input is judged on a sample of about this many rows, which must fit in memory.
+TARGETING_ROWS = 200_000
+# That sample holds whole units, if it can then hold this many.
+SAMPLED_UNITS = 1_000
+
 # Cells, for the scan and the subgroups
 
 # A cell needs this many rows and clusters in each arm. A stratum with fewer units in an arm than

@@ -4,8 +4,8 @@ Computing them all would slow every call, so a fresh result keeps its own copy o
 numbers and computes each when asked. Pickling computes the rest and leaves the rows behind.
 """
 
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from traceback import walk_tb
@@ -26,6 +26,7 @@ from hte._inference.study import Study
 from hte._methods.base import Analysis
 from hte._nuisance.propensity import Propensity
 from hte._options import Options
+from hte._prediction.model import EffectModel
 from hte._progress import Progress
 from hte._result import logarithms
 from hte._sample.sample import Sample
@@ -104,6 +105,7 @@ class FollowUps:
     ) -> None:
         self._known, self.source, self._recipes = known, source, recipes or {}
         self.unread: str | None = None  # why the last reading of a Dask input failed
+        self.effect_model: EffectModel | None = None  # once predict() has fitted it
 
     def __contains__(self, key: str) -> bool:
         return key in self._known or key in self._recipes
@@ -136,8 +138,20 @@ class FollowUps:
         keys = [key for key in keys if key in self._recipes and key not in self._known]
         if not keys or self.source is None:
             return
+        with self.reading("estimating") as study:
+            fits = {key: partial(self._recipes[key], study) for key in keys}
+            for key, found in study.rows.run_all(fits, DataError).items():
+                self._known[key] = _reason(key, found) if isinstance(found, DataError) else found
+
+    @contextmanager
+    def reading(self, step: str) -> Iterator[Study]:
+        """A study of the rows, with a progress bar, and a plain error if they cannot be read."""
+        assert self.source is not None
+        shown = "auto" if self.source.options.progress else False
         try:
-            self._estimate(self.source, keys)
+            with serial_blas(), Progress(shown, 1) as bar:
+                bar.step(step)
+                yield self.source.study(bar.tick)
         except Exception as error:  # a lost file, client or worker: each library has its own types
             if not _came_through_dask(error):
                 raise
@@ -148,15 +162,6 @@ class FollowUps:
             )
             raise SourceGone(self.unread) from error
         self.unread = None
-
-    def _estimate(self, source: Source, keys: list[str]) -> None:
-        shown = "auto" if source.options.progress else False
-        with serial_blas(), Progress(shown, 1) as bar:
-            bar.step("estimating")
-            study = source.study(bar.tick)
-            fits = {key: partial(self._recipes[key], study) for key in keys}
-            for key, found in study.rows.run_all(fits, DataError).items():
-                self._known[key] = _reason(key, found) if isinstance(found, DataError) else found
 
 
 def _came_through_dask(error: Exception) -> bool:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from hte._errors import check_choice, warn
 from hte._plots.draw import draw
-from hte._result import storing, subgroup_table, tables
+from hte._result import predictions, storing, subgroup_table, tables
 from hte._result.record import Estimate, Record, SeveralTests, Test
 from hte._text import summary, words
 from hte._text.formats import Displayed, Document, write
@@ -200,6 +200,25 @@ class Result(Record, Displayed):
             On the data's index; NaN for a row that was dropped or has no match in the other arm.
         """
         return tables.scores(self)
+
+    def predict(self, data: Any = None) -> pd.Series:
+        """Each row's predicted effect, from the compared covariates.
+
+        It is a shrunken fit of the patterns that ``constant`` tests, and averages to `ate`.
+        Outside the sample's range of a covariate it stays level.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            Any table that `hte_test` takes. By default the rows used, with NaN for the others.
+
+        Returns
+        -------
+        Series
+            On the table's index, and lazy for Dask. NaN where a covariate is missing, unless the
+            sample kept gaps in it. A level that the sample did not have is an error.
+        """
+        return predictions.predict(self, data)
 
     def drivers(self) -> pd.DataFrame:
         """For each covariate term, a test that the effect varies with it, given the others.

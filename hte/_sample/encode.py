@@ -22,6 +22,7 @@ from hte._sample.reader import SOURCE, TREATED
 from hte._sample.sample import About, Sample, census, count_rows
 from hte._terms import conversions, rowwise
 from hte._terms.builder import Builder
+from hte._terms.coding import Coding
 from hte._terms.evaluate import Evaluator, check_finite
 from hte._terms.factors import Levels
 from hte._terms.recipe import Recipe
@@ -36,6 +37,7 @@ class Table:
     """
 
     def __init__(self, data: Any, outcomes: Sequence[Roles], missing: str) -> None:
+        self._lazy = data.copy() if tables.is_dask(data) else None
         self._inspect = partial(usable.inspect, data, outcomes, missing)
         try:
             self.frames = self._inspect()
@@ -45,9 +47,9 @@ class Table:
     def sample(self, outcome: int, treated: Any, control: Any) -> Sample:
         roles = self.frames[outcome].roles
         with suppress(Reordered):
-            return encode(usable.select(self.frames[outcome], treated, control), roles)
+            return encode(usable.select(self.frames[outcome], treated, control), roles, self._lazy)
         self.frames = self._inspect(sort=True)
-        return encode(usable.select(self.frames[outcome], treated, control), roles)
+        return encode(usable.select(self.frames[outcome], treated, control), roles, self._lazy)
 
 
 def prepare(data: Any, roles: Roles, treated: Any, control: Any, missing: str) -> Sample:
@@ -55,7 +57,7 @@ def prepare(data: Any, roles: Roles, treated: Any, control: Any, missing: str) -
     return Table(data, [roles], missing).sample(0, treated, control)
 
 
-def encode(kept: usable.Usable, roles: Roles) -> Sample:
+def encode(kept: usable.Usable, roles: Roles, lazy_data: Any = None) -> Sample:
     """Learn the terms from the usable rows, turn those into numbers, and count them."""
     notes, rows, lazy = list(kept.notes), sum(kept.sizes), kept.parts.lazy
     codebook = read_codebook(kept, roles)
@@ -97,6 +99,7 @@ def encode(kept: usable.Usable, roles: Roles) -> Sample:
         warnings,
         kept.index,
         ordinal,
+        coding=Coding.of(recipe, codebook.learning, lazy_data),
     )
     return census(blocks, about, counts, to_block(pilot) if lazy else None)
 

@@ -16,6 +16,7 @@ from hte._sample.latent import Latent
 from hte._sample.order import in_canonical_order
 from hte._sample.ranks import Ranks, rank_all
 from hte._sample.strata import Strata, stratified
+from hte._terms.coding import Coding
 from hte._terms.layout import Design, Variable
 
 
@@ -36,6 +37,7 @@ class About:
     design: dict[str, Any] = field(default_factory=dict)  # for the summary; built-in values only
     latent: Latent | None = None  # the outcome, if y only stands in for it
     arbitrary_zero: bool = False  # whether the outcome is a change, of which a ratio says nothing
+    coding: Coding | None = field(default=None, repr=False, compare=False)
 
     @property
     def assignment(self) -> str:

@@ -27,7 +27,7 @@ def check(evaluate: Evaluator, learning: Columns, roles: Roles) -> None:
         if code in learning or not (keys := roles.names.used(code)):
             continue
         rows, _ = evaluate.observed(code, {key: learning[key] for key in keys})
-        if length(rows) and not _row_wise(evaluate, code, rows):
+        if length(rows) and not is_row_wise(evaluate, code, rows):
             raise FormulaError(
                 f"{evaluate.name(code)} depends on other rows, so it would differ between Dask "
                 "partitions. Compute it as a column or a constant first. Among the covariates, "
@@ -35,7 +35,7 @@ def check(evaluate: Evaluator, learning: Columns, roles: Roles) -> None:
             )
 
 
-def _row_wise(evaluate: Evaluator, code: str, rows: Columns) -> bool:
+def is_row_wise(evaluate: Evaluator, code: str, rows: Columns) -> bool:
     def table(part: Columns) -> pd.DataFrame:
         value = engines.bare(evaluate(code, part))
         return pd.DataFrame(value if np.iterable(value) else []).astype(object)

@@ -1,0 +1,1 @@
+"""Predicted effects, and the worth of acting on them. docs/targeting.md gives the method."""

@@ -1,0 +1,169 @@
+"""The shapes that a predicted effect is a sum of: the series test's, and more as some are found."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from hte._engine.blocks import Block, Columns
+from hte._inference.study import Study
+from hte._methods.singles import Single, Singles
+from hte._nuisance import atoms
+from hte._nuisance.atoms import OfRank, Value
+from hte._nuisance.precision import Prediction
+from hte._nuisance.relevance import prior_shares
+from hte._numerics import tuning
+from hte._sample.ranks import Ranks
+from hte._sample.regions import Span
+from hte._terms.layout import Variable
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A function of one variable or, without `ranks`, of several."""
+
+    column: Columns
+    ranks: Ranks | None = None
+
+
+# A product of factors, each of a different variable.
+Shape = tuple[Factor, ...]
+
+
+def evaluate(shapes: Sequence[Shape], block: Block, dtype: type = float) -> np.ndarray:
+    """Shapes by rows."""
+    out: np.ndarray = np.empty((len(shapes), len(block)), dtype)
+    for row, (first, *others) in zip(out, shapes, strict=True):
+        value = block.memo(first.column) if others else first.column(block)
+        for other in others:
+            value = value * block.memo(other.column)
+        row[:] = value
+    return out
+
+
+class _Variable:
+    """One variable's factors."""
+
+    def __init__(self, ranks: Ranks, share: float, pilot: Block) -> None:
+        self.ranks, self.share, self.ordered = ranks, share, atoms.is_ordered(ranks)
+        self._spans: dict[tuple[int, int], Factor] = {}
+        self.line = [Factor(Value(ranks.variable, pilot), ranks)] if self.ordered else []
+        codes = atoms.dummies(ranks) if self.ordered else range(len(ranks))
+        self.levels = [self.span(code, code + 1) for code in codes]
+
+    def span(self, first: int, end: int) -> Factor:
+        """The same object for the same span, so that no shape is listed twice."""
+        made = Factor(Span(self.ranks, first, end), self.ranks)
+        return self._spans.setdefault((first, end), made)
+
+    def edges(self, parts: int) -> list[int]:
+        inner = set(self.ranks.edges(parts)) - {0, self.ranks.observed}
+        return sorted(inner) if self.ordered else []
+
+    def factors(self, parts: int) -> list[Factor]:
+        """Its slope, its levels, and both sides of each edge between some equal parts."""
+        ends = [end for e in self.edges(parts) for end in ((0, e), (e, self.ranks.observed))]
+        return [*self.line, *self.levels, *(self.span(*end) for end in ends)]
+
+    def bands(self, parts: int) -> list[Factor]:
+        edges = self.edges(parts)
+        return [self.span(low, high) for low in edges for high in edges if low < high]
+
+    @cached_property
+    def cosines(self) -> list[Factor]:
+        """cos(k π rank) for k = 1, 2, ...; zero where the number is missing."""
+        ranks, count = self.ranks, min(tuning.COSINES, self.ranks.observed - 1) * self.ordered
+        tables = np.cos(np.pi * np.outer(np.arange(1, count + 1), ranks.middles))
+        tables = np.pad(tables, [(0, 0), (0, len(ranks) - ranks.observed)])
+        return [Factor(OfRank(ranks, table), ranks) for table in tables]
+
+
+class Catalogue:
+    """The shapes with their priors, and the sets of them that are fitted by ridge regression."""
+
+    def __init__(self, study: Study, baseline: Prediction | None) -> None:
+        pilot, shares = study.sample.pilot, prior_shares(study.main_effects)
+        pairs = zip(study.sample.compared_ranks, shares, strict=True)
+        self._variables = {ranks: _Variable(ranks, share, pilot) for ranks, share in pairs}
+        if baseline is not None:  # a new row is in no fold, so it gets the folds' mean
+            baseline = replace(baseline, coefficients=baseline.coefficients.mean(axis=0)[None])
+        singles = Singles(study, baseline)
+        self._first = {self._shape(singles[k]): prior for k, prior in enumerate(singles.prior)}
+        written = list(_written(study))
+        for shape in written:
+            self._first[shape] = tuning.SLOPE_PRIOR / (len(written) + len(shares))
+        for each in self._variables.values():
+            for wave in each.cosines[tuning.WAVES]:
+                self._first[wave,] = tuning.WAVE_PRIOR * each.share / len(each.cosines)
+        self.slopes = [(f,) for v in self._variables.values() for f in v.line + v.levels] + written
+
+    def _shape(self, single: Single) -> Shape:
+        if not single.spans:
+            return (Factor(single.column),)
+        own = self._variables[single.spans[0].ranks]
+        if isinstance(single.column, Value):
+            return (own.line[0],)
+        if isinstance(single.column, OfRank):
+            return (Factor(single.column, own.ranks),)
+        return tuple(self._variables[s.ranks].span(s.first, s.end) for s in single.spans)
+
+    def curves(self, found: Sequence[Shape]) -> list[list[Shape]]:
+        """The cosines of each ordered variable that was found."""
+        return [[(f,) for f in each.cosines] for each in self._in(found) if each.cosines]
+
+    def priors(self, found: Sequence[Shape]) -> dict[Shape, float]:
+        """They sum to 1. Once some shapes are `found`, those near them share a part of that."""
+        families = [_normalised(each) for each in self._near(found) if each]
+        priors = dict.fromkeys(self._first, 0.0)
+        for shape, prior in _normalised(self._first).items():
+            priors[shape] += prior * (1 - tuning.GROWN_SHARE * bool(families))
+        for family in families:
+            for shape, prior in family.items():
+                priors[shape] = priors.get(shape, 0) + prior * tuning.GROWN_SHARE / len(families)
+        return priors
+
+    def _in(self, found: Sequence[Shape]) -> list[_Variable]:
+        ranks = dict.fromkeys(f.ranks for shape in found for f in shape if f.ranks is not None)
+        return [self._variables[each] for each in ranks][: tuning.MOST_REFINED]
+
+    def _near(self, found: Sequence[Shape]) -> Iterator[dict[Shape, float]]:
+        """Finer steps and bands; products among the variables found; products with the others."""
+        known = self._in(found)
+        fine = {each: each.factors(tuning.FINE_PARTS) for each in known}
+        yield {(f,): 1 / len(fine[each]) for each in known for f in fine[each]}
+        yield {(band,): 1.0 for each in known for band in each.bands(tuning.BAND_PARTS)}
+        parents = [*found, *((f,) for each in known for f in each.line)]
+        parents += [tuple(f for f in s if f is not out) for s in found if len(s) > 1 for out in s]
+        yield _products(parents, fine)
+        others = sorted((v for v in self._variables.values() if v not in known), key=_by_share)
+        yield _products(found, {v: v.factors(2) for v in others[: tuning.BEST_MANY]})
+
+
+def _by_share(variable: _Variable) -> float:
+    return -round(variable.share, 9)
+
+
+def _products(parents: Sequence[Shape], of: dict[_Variable, list[Factor]]) -> dict[Shape, float]:
+    return {
+        (*parent, factor): variable.share / len(factors)
+        for parent in parents
+        for variable, factors in of.items()
+        if len(parent) < tuning.MOST_FACTORS and all(f.ranks is not variable.ranks for f in parent)
+        for factor in factors
+    }
+
+
+def _written(study: Study) -> Iterator[Shape]:
+    """The columns of the formula's own products and splines."""
+    for term in study.about.compared.terms:
+        plain = len(term.variables) == 1 and (
+            term.variables[0].levels is not None or len(term.rows) <= 1 + term.variables[0].gaps
+        )
+        for row in () if plain else term.rows:
+            yield (Factor(Value(Variable(term.name, row), study.sample.pilot)),)
+
+
+def _normalised(priors: dict[Shape, float]) -> dict[Shape, float]:
+    total = sum(priors.values())
+    return {shape: prior / total for shape, prior in priors.items()}
