@@ -22,7 +22,7 @@ myst_heading_anchors = 4
 myst_enable_extensions = ["dollarmath"]
 myst_dmath_allow_digits = myst_dmath_allow_space = False  # "$5 or $10" is not an equation
 highlight_language = "text"
-smartquotes = False
+smartquotes_action = "D"  # dashes only: quotes in the docstrings' types stay straight
 
 nb_custom_formats = {".py": ["jupytext.reads", {"fmt": "py:percent"}]}
 nb_execution_mode = "force"
@@ -35,7 +35,6 @@ os.environ["MPLBACKEND"] = "module://matplotlib_inline.backend_inline"
 
 default_role = "py:obj"
 autodoc_typehints = "none"  # the docstrings give the types in words
-autodoc_member_order = "bysource"
 autodoc_inherit_docstrings = False
 napoleon_use_ivar = True
 napoleon_use_rtype = False
