@@ -56,8 +56,8 @@ def hte_test(
     ----------
     formula : str
         ``outcome ~ treatment | covariates || cluster + exposure``; all after the treatment is
-        optional. ``math + reading ~ ...`` tests each outcome. A formula runs Python, so never
-        pass an untrusted one.
+        optional. ``math + reading ~ ...`` tests each outcome, and ``Surv(time, event) ~ ...`` a
+        censored time. A formula runs Python, so never pass an untrusted one.
     data : DataFrame
         pandas, polars or Dask, a pyarrow Table, or a dict of columns. It is never modified.
     null : str or list of str
@@ -107,7 +107,9 @@ def hte_test(
     n_boot : int
         The number of resampling draws.
     seed : int, Generator or None
+        Of the draws. With None, each call makes new ones.
     engine : {"formulaic", "patsy"}
+        The library that expands the covariates' terms.
     progress : {"auto", True, False}
         ``"auto"`` shows a bar once the call has run for two seconds.
 

@@ -92,7 +92,7 @@ class Comparison(Displayed):
 
     @property
     def pvalues(self) -> pd.Series:
-        """For each null, the p-value of "it holds in every result": the smallest adjusted one.
+        """For each null, the smallest adjusted p-value, which tests that it holds in every result.
 
         Holm's rule and Bonferroni's agree on it, and it is adjusted even with ``adjust=None``.
         """
@@ -120,6 +120,7 @@ class Comparison(Displayed):
         x : str, optional
             A covariate: draw each result's effect along it instead.
         ax : matplotlib Axes, optional
+            Where to draw; by default a new figure.
 
         Returns
         -------
@@ -145,7 +146,7 @@ def compare(
 
     Parameters
     ----------
-    results : mapping, Series or Comparison
+    results : mapping, pandas.Series or Comparison
         From a label to a `Result`, such as ``groupby().apply()`` returns. A `Comparison` is
         adjusted anew.
     adjust : {"holm", "bonferroni", None}

@@ -40,9 +40,14 @@ class Test:
 
     Attributes
     ----------
-    null, method : str
-    statistic, pvalue : float
-        Both NaN if the data could not support the test; ``details["reason"]`` then says why.
+    null : str
+        The null's name, such as ``"constant"``.
+    method : str
+        The method that tested it.
+    statistic : float
+        NaN if the p-value is.
+    pvalue : float
+        NaN if the data could not support the test; ``details["reason"]`` then says why.
     df : number or None
         Degrees of freedom, for a statistic that has them.
     reject : bool
@@ -74,7 +79,10 @@ class Test:
 
 @dataclass(frozen=True)
 class Estimate:
-    """An effect, with its interval at the level ``1 - alpha``."""
+    """An effect, with its interval at the level ``1 - alpha``.
+
+    Its members are the floats ``estimate``, ``std_error``, ``conf_low`` and ``conf_high``.
+    """
 
     __module__ = "hte"
 

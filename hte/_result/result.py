@@ -23,8 +23,16 @@ class Result(Record, Displayed):
 
     Attributes
     ----------
-    nobs, n_treated, n_control, n_dropped : int
+    nobs : int
+        The rows used.
+    n_treated : int
+        Those of them that were treated.
+    n_control : int
+        Those that were not.
     n_clusters : int or None
+        None without clusters.
+    n_dropped : int
+        The rows that were not used; the summary says why.
     notes : tuple of str
         What was done to the sample, and every warning.
     ate : Estimate
@@ -72,7 +80,7 @@ class Result(Record, Displayed):
 
     @property
     def mean_control(self) -> Estimate:
-        """Their mean outcome without treatment: `mean_treated` less `ate`."""
+        """The mean outcome without treatment, which is `mean_treated` less `ate`."""
         return Estimate(*self._followups.get("means")["control"])
 
     @property
@@ -253,6 +261,7 @@ class Result(Record, Displayed):
             The covariate for ``"effect"`` or the test for ``"null"``, by default the first. For
             ``"subgroups"``, the variables, as in ``"age + sex"``; by default a page of them.
         ax : matplotlib Axes, optional
+            Where to draw; by default a new figure.
         joint, scale
             For ``"subgroups"``, as in `subgroups`. Joint intervals cover the rows drawn.
 
@@ -277,6 +286,7 @@ class Result(Record, Displayed):
         Parameters
         ----------
         format : {"text", "markdown", "latex", "html"}
+            The LaTeX needs no package, and the HTML no style sheet.
         table : {"tests", "slopes", "subgroups", "spillovers"}
             ``"tests"`` is the whole summary.
         by, joint, scale
