@@ -20,7 +20,7 @@ result
 # Richer households comply more often, so the effect of *eligibility* could vary with income even
 # if the effect of *joining* did not. `constant` with an instrument allows for that.
 #
-# Assets have a very long tail, which leaves tests of means with little power. Whether a household
+# Assets have a very long tail, which makes the subgroups' intervals wide. Whether a household
 # has any net assets is a steadier outcome, and `by=` compares it over income alone:
 
 # %%
@@ -30,13 +30,14 @@ solvent = hte.hte_test(
 solvent
 
 # %%
-solvent.subgroups().round(3)
+columns = ["subgroup", "mean_treated", "mean_control", "estimate", "conf_low", "conf_high"]
+solvent.subgroups()[columns].round(3)
 
 # %% [markdown]
-# The share of compliers with net assets, with and without the plan, and the slope in income:
+# The means are the shares of compliers with net assets, with and without the plan. On this outcome
+# the effect falls with income: most richer households would have had some assets anyway.
 
 # %%
-print(solvent.mean_treated, solvent.mean_control, solvent.ratio, sep="\n")
 solvent.slopes().round(4)
 
 # %% [markdown]
@@ -47,4 +48,4 @@ ax = result.plot("distribution")
 
 # %% tags=["remove-cell"]
 # What the text says of these results.
-assert solvent["zero"].reject
+assert solvent["zero"].reject and solvent.slopes().conf_high[0] < 0

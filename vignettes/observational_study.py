@@ -35,7 +35,7 @@ ax = everyone.plot("overlap")
 
 # %%
 trainees = hte.hte_test(formula, data, "average", target="treated")
-hte.compare(
+answers = hte.compare(
     {
         "everyone": everyone,
         "the treated": trainees,
@@ -43,8 +43,12 @@ hte.compare(
     },
     adjust=None,
 )
+answers
 
 # %% [markdown]
+# Both come close to the experiment's answer, with wide intervals. Read the notes: with groups this
+# unlike, much rests on the adjustment.
+#
 # For the effect on the trainees, subgroups are cut at the trainees' own quartiles.
 
 # %%
@@ -72,4 +76,5 @@ randomised.pvalue
 # %% tags=["remove-cell"]
 # What the text says of these results.
 assert "Poor overlap" in everyone.notes[0]
+assert (abs(answers.effects().estimate[1:] - 1794) < 500).all()
 assert placebo["zero"].reject and not randomised["zero"].reject
