@@ -147,9 +147,11 @@ def test_printing_is_what_reads_the_rows_again(frame, monkeypatch):
 
     monkeypatch.setattr("hte._result.followups.Source.study", refuse)
     result = hte_test("y ~ w | a", frame)
-    assert "Effect" in str(hte.compare({"only": result}))
-    with pytest.raises(AssertionError, match="too early"):
-        str(result)
+    comparison = hte.compare({"only": result})
+    assert comparison.effects()["estimate"].tolist() == [result.ate.estimate]
+    for printed in (result, comparison):  # both show the arms' means
+        with pytest.raises(AssertionError, match="too early"):
+            str(printed)
 
 
 def with_tests(result, **changes):
