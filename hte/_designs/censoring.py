@@ -84,7 +84,7 @@ def uncensored(sample: Sample, horizon: float, chosen: bool) -> Sample:
     }
     about = replace(
         about,
-        names=about.names | {"outcome": f"event-free time up to {horizon:,.6g}"},
+        names=about.names | {"outcome": f"event-free time (horizon {horizon:,.6g})"},
         warnings=[*about.warnings, *_warnings(about, fits)],
         design=about.design | {"censoring": described},
         latent=latent,

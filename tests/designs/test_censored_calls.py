@@ -276,7 +276,7 @@ def test_a_subgroups_means_and_ratio_are_near_its_own_curves():
 def test_every_estimate_and_plot_works_and_is_stored(result):
     stored = pickle.loads(pickle.dumps(result))
     assert str(stored) == str(result) and len(str(result).splitlines()) <= 45
-    assert "a benefit: the treatment raises event-free time up to 600" in flat(result)
+    assert "a benefit: the treatment raises event-free time (horizon 600)" in flat(result)
     assert "restricted mean survival time" in " ".join(stored.summary(table="subgroups").split())
     assert list(stored.drivers().term) == ["x", "g"] and len(stored.slopes()) == 2
     for kind in ("effect", "subgroups", "slopes", "distribution", "overlap", "null"):

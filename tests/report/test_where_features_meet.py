@@ -1,0 +1,34 @@
+"""Sentences, counts and advice, where one feature meets another."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import hte
+
+pytestmark = pytest.mark.filterwarnings("ignore::hte.HTEWarning")
+
+
+@pytest.fixture(scope="module")
+def data():
+    rng, n = np.random.default_rng(0), 1_200
+    data = pd.DataFrame({"age": rng.integers(20, 70, n), "sex": rng.choice(["female", "male"], n)})
+    data = data.assign(village=np.arange(n) // 20, treat=rng.integers(0, 2, n))
+    data = data.assign(high=data.village % 2, arm=np.resize(["a", "b", "c"], n))
+    effect = 0.3 + (data.age - 45) / 20 + 0.6 * data.high
+    return data.assign(y=10 + data.treat * effect + rng.normal(size=n), seen=rng.random(n) < 0.8)
+
+
+def run(*given, **options):
+    return hte.hte_test(*given, n_boot=99, **options)
+
+
+def flat(text):
+    return " ".join(str(text).split())
+
+
+def test_the_horizon_does_not_read_as_the_size_of_the_effect(data):
+    text = flat(run("Surv(y, seen) ~ treat", data, "average", horizon=11))
+    assert "raises event-free time (horizon 11) on average" in text
