@@ -65,7 +65,9 @@ def by_column(gaps: Mapping[str, int]) -> str:
 
 def by_arm(counts: Counter[Any], treated: Iterable[Any], control: Iterable[Any]) -> str:
     first, second = among(counts, treated), among(counts, control)
-    return f": {first:,} treated, {second:,} control" if first or second else ""
+    rest = counts.total() - first - second  # in another arm, or in none that is known
+    neither = f", {rest:,} in neither" if rest else ""
+    return f": {first:,} treated, {second:,} control{neither}" if first or second else ""
 
 
 def attrition_warnings(

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 ADJUSTED = {"holm": "by Holm's rule", "bonferroni": "by Bonferroni's rule"}
 MOST_KINDS = 4  # of differing facts that are spelt out
-_BY_ARM = re.compile(r": [\d,]+ treated, [\d,]+ control$")
+_BY_ARM = re.compile(r": [\d,]+ treated, [\d,]+ control(, [\d,]+ in neither)?$")
 
 
 def document(comparison: Comparison) -> Document:

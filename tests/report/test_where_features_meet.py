@@ -32,3 +32,10 @@ def flat(text):
 def test_the_horizon_does_not_read_as_the_size_of_the_effect(data):
     text = flat(run("Surv(y, seen) ~ treat", data, "average", horizon=11))
     assert "raises event-free time (horizon 11) on average" in text
+
+
+def test_the_dropped_rows_add_up_with_a_third_arm(data):
+    gappy = data.assign(age=data.age.mask(data.index < 10))  # of a, b and c: 4, 3 and 3
+    arms = run("y ~ arm | age", gappy, "average", control="a")
+    assert "(age 10): 3 treated, 4 control, 3 in neither; 397 in other arms" in flat(arms["b"])
+    assert "Rows dropped 10 with missing values (age 10) Null" in flat(arms)
