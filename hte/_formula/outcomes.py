@@ -14,7 +14,8 @@ from hte._formula.split import cut, split
 def read(formula: str, columns: Sequence[str], *settings: Any) -> list[Roles]:
     """Each outcome's roles, as `roles.read` gives them, but that ``.`` stands for no outcome."""
     formulas = _each(formula, columns)
-    alone = [roles.read(own, columns, *settings) for own in formulas]
+    every = cut(formula, {"~"})[0] if len(formulas) > 1 else None
+    alone = [roles.read(own, columns, *settings, outcomes=every) for own in formulas]
     if len(alone) == 1:
         return alone
     apart = {

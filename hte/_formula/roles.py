@@ -65,10 +65,12 @@ def read(
     indexed: Sequence[str] = (),
     *,
     apart: Collection[str] = (),
+    outcomes: str | None = None,
 ) -> Roles:
     """Read `formula`; `extra` maps weights, instrument, propensity and strata to their columns.
 
     ``.`` leaves out the columns `apart`, which are those of the call's other outcomes.
+    `outcomes` is the text of them all, which a suggested formula keeps.
     """
     parts = split(formula, columns)
     names = Names(columns, scope, engines.transforms(engine), indexed)
@@ -92,7 +94,7 @@ def read(
     covariates = _terms(parts.covariates, names, engine, others)
     written = names.used(names.translate(parts.covariates, []))
     in_covariates = names.used(" ".join(f for term in covariates for f in term))
-    _check_overlap(parts, names, single, covariates)
+    _check_overlap(replace(parts, outcome=outcomes or parts.outcome), names, single, covariates)
     _check_strata(names, single, strata)
     compared = None
     if by is not None:

@@ -39,3 +39,8 @@ def test_the_dropped_rows_add_up_with_a_third_arm(data):
     arms = run("y ~ arm | age", gappy, "average", control="a")
     assert "(age 10): 3 treated, 4 control, 3 in neither; 397 in other arms" in flat(arms["b"])
     assert "Rows dropped 10 with missing values (age 10) Null" in flat(arms)
+
+
+def test_a_suggested_formula_keeps_every_outcome(data):
+    with pytest.raises(hte.FormulaError, match=re.escape("mean 'y + age ~ treat | sex'?")):
+        run("y + age ~ treat | age + sex", data)
