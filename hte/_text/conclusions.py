@@ -49,12 +49,13 @@ def paragraphs(result: Result) -> list[str]:
     ]
     first = [_average(result, tests["average"])] if "average" in tests else []
     last = [*_kept(result, [null for null in tests if null not in rejected])]
-    last += _spillover_hint(result)
+    last += [] if "exposure" in rejected else _spillover_hint(result)  # that finding says more
     if panel.of(result._context):
         last.append(panel.assumption(result))
     elif rejected:
         last += _confounding(result._context)
-    long = len(varies) > 2 or (rest and varies)
+    # An exposure's lines leave no room on the page for a second paragraph.
+    long = (len(varies) > 2 or (rest and varies)) and "exposure" not in tests
     groups = [first + varies, rest + last] if long else [first + varies + rest + last]
     return [" ".join(group) for group in groups if group]
 

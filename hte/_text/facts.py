@@ -145,7 +145,7 @@ def _spillovers(table: pd.DataFrame, alpha: float) -> str:
     parts, named = [], None
     for row in last.itertuples():
         contrast = "" if row.contrast == named else f"mean outcome, {row.contrast}: "
-        parts.append(f"{contrast}{words.with_interval(row, alpha)} in the {row.arm} arm")
+        parts.append(f"{contrast}{row.arm} {words.with_interval(row, alpha)}")
         named = row.contrast
     rest = [f"spillovers() has all {len(table)} contrasts"] * (len(table) > len(last))
     return "; ".join(parts + rest)

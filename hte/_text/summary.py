@@ -65,9 +65,10 @@ def _key(result: Result) -> Iterator[str]:
     if 0 < len(shared) <= 3 and tests.keys() - {"average"}:
         yield f"Subgroups are defined by {words.joined(shared)}."
     pairs = [pair for pair in conclusions.SIGN_OF.items() if tests.keys() >= set(pair)]
+    pairs = [(a, b) for a, b in pairs if tests[a].reject != tests[b].reject]
     if pairs and context["two_values"]:
         same = ", and ".join(f"{first} is the same null as {second}" for first, second in pairs)
-        yield f"With a binary outcome, {same}; their tests can still differ."
+        yield f"With a binary outcome, {same}; their tests differ here."
     drawn = [test for test in tests.values() if context["laws"][test.null]["draws"]]
     if drawn:
         methods = words.joined(list(dict.fromkeys(test.method for test in drawn)))

@@ -70,11 +70,27 @@ def place(result: Result, test: Test) -> Iterator[str]:
     rows, alpha = list(table.itertuples()), result._context["alpha"]
     what = _measured(result, test, rows[0].threshold)
     sizes = [f"{words.with_interval(row, alpha)} {_among(row)}" for row in rows]
-    if len(rows) == 1:
+    if len(rows) == 1 and _is_a_side_of_the_pattern(result, rows[0]):
+        yield f'It is clearest in "{rows[0].subgroup}".'
+    elif len(rows) == 1:
         yield f"Where it is clearest, {what} {sizes[0]}; the search flatters that figure."
+    elif _are_the_exposures_two_levels(result, table):  # which no search chose
+        yield f"It is {sizes[0]} and {sizes[1]}."
     else:
         yield f"The strongest pattern is {pattern}: {what} {sizes[0]} and {sizes[1]}."
         yield "The search flatters that gap."
+
+
+def _is_a_side_of_the_pattern(result: Result, row: Any) -> bool:
+    """Whether the sentence on `constant` has already given this subgroup's effect."""
+    told = "constant" in result and result["constant"].reject and math.isnan(row.threshold)
+    sides = _located(result, "constant") if told else None
+    return sides is not None and len(sides) == 2 and row.subgroup in set(sides["subgroup"])
+
+
+def _are_the_exposures_two_levels(result: Result, table: pd.DataFrame) -> bool:
+    name, levels = result._context["exposure"], result._context["exposure_levels"] or ()
+    return len(levels) == 2 and set(table["subgroup"]) == {f"{name} = {each}" for each in levels}
 
 
 def _among(row: Any) -> str:

@@ -153,8 +153,7 @@ def test_every_claim_and_sign_follows_the_tests(case):
 
 def test_an_ordinary_study_fits_in_45_lines(case):
     result = case[0]
-    roles = result._context["names"].keys() - {"outcome", "treatment"}
-    assert roles or result.notes or len(str(result).splitlines()) <= 45
+    assert result.notes or len(str(result).splitlines()) <= 45
 
 
 @pytest.fixture(scope="module")

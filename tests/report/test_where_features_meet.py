@@ -17,7 +17,7 @@ def data():
     data = pd.DataFrame({"age": rng.integers(20, 70, n), "sex": rng.choice(["female", "male"], n)})
     data = data.assign(village=np.arange(n) // 20, treat=rng.integers(0, 2, n))
     data = data.assign(high=data.village % 2, arm=np.resize(["a", "b", "c"], n))
-    effect = 0.3 + (data.age - 45) / 20 + 0.6 * data.high
+    effect = 0.3 + (data.age - 45) / 8 + 1.5 * data.high
     return data.assign(y=10 + data.treat * effect + rng.normal(size=n), seen=rng.random(n) < 0.8)
 
 
@@ -44,3 +44,15 @@ def test_the_dropped_rows_add_up_with_a_third_arm(data):
 def test_a_suggested_formula_keeps_every_outcome(data):
     with pytest.raises(hte.FormulaError, match=re.escape("mean 'y + age ~ treat | sex'?")):
         run("y + age ~ treat | age + sex", data)
+
+
+def test_an_exposures_two_levels_are_not_called_a_search(data):
+    text = flat(run("y ~ treat | age || village + high", data, "exposure"))
+    assert re.search(r'depends on high\. It is .* for "high = 0" and .* for "high = 1"\.$', text)
+
+
+def test_a_subgroups_effect_is_given_once(data):
+    split = data.assign(y=data.y - 2 * data.treat * (data.sex == "male"))
+    text = flat(run("y ~ treat | sex", split))
+    assert text.count('for "sex = male"') == 1
+    assert 'lowers mean y in some subgroup. It is clearest in "sex = male".' in text
