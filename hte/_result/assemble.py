@@ -11,6 +11,7 @@ from hte._inference.estimates import SMALLEST
 from hte._inference.study import Study
 from hte._methods.base import Analysis, Finding, Method
 from hte._methods.run import source
+from hte._result import logarithms
 from hte._result.followups import FollowUps, Source, recipes
 from hte._result.record import Estimate, Test
 from hte._result.result import Result
@@ -39,6 +40,8 @@ def assemble(study: Study, methods: Mapping[str, Method], analysis: Analysis) ->
         )
     notes = [*analysis.warnings, *analysis.notes, *about.notes]
     notes += [note for found in findings.values() for note in found.notes]
+    context = _context(study, analysis)
+    notes += [logarithms.caveat(about.names["outcome"])] * context["looks_logged"]
     resampled = any(found.draws is not None for found in findings.values())
     if resampled and options.alpha * (options.n_boot + 1) < 1:
         notes.append(
@@ -56,7 +59,7 @@ def assemble(study: Study, methods: Mapping[str, Method], analysis: Analysis) ->
         Estimate(average.estimate, average.std_error, *average.interval(options.alpha)),
         source(findings, study),
         tuple(tests.values()),
-        _context(study, analysis),
+        context,
         FollowUps(known, Source.of(study), recipes(study, analysis)),
     )
 
@@ -97,9 +100,17 @@ def _context(study: Study, analysis: Analysis) -> dict[str, Any]:
         "better": options.better,
         "two_values": list(ends) if np.isin(study.sample.pilot.y, ends).all() else None,
         "never_negative": study.sample.has_ratios,
+        "looks_logged": _looks_logged(study),
         "warnings": list(dict.fromkeys(analysis.warnings)),
         "laws": {null: _law(found) for null, found in findings.items() if found.pvalue >= 0},
     }
+
+
+def _looks_logged(study: Study) -> bool:
+    """Only where there would be a ratio to mislead. Whole numbers, such as logins, are no logs."""
+    sample = study.sample
+    named = logarithms.by_name(study.about.names["outcome"])
+    return bool(named and sample.has_ratios and np.any(sample.pilot.y % 1))
 
 
 def _law(found: Finding) -> dict[str, Any]:

@@ -99,9 +99,10 @@ def _without_ratios(result: Record) -> str:
             'outcome as a plain log(y) or as y, or use scale="difference".'
         )
     if panel.of(context):
+        logs = " For an effect in percent, write the outcome as log(y), y in its original units."
         return (
             f"a panel compares changes in {outcome!r}, and a ratio of changes says nothing. Use "
-            'scale="difference", or write the outcome as log(y) for an effect in percent.'
+            f'scale="difference".{"" if context["design"]["panel"]["binary"] else logs}'
         )
     if not context["never_negative"]:
         return (

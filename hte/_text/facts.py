@@ -129,7 +129,7 @@ def size(result: Result) -> Iterator[Fact]:
     yield effect, f"{estimate}{on} ({interval}{more})"
     if log := result._logarithm():
         yield "Ratio", f"of geometric means of {log.of}: {words.with_interval(result.ratio, alpha)}"
-    elif means and result.ratio:
+    elif means and result.ratio and not context.get("looks_logged"):
         label = "Risk ratio" if context["two_values"] == [0, 1] else "Ratio of means"
         yield label, words.with_interval(result.ratio, alpha)
     yield from survival.at_horizon(result)

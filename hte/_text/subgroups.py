@@ -139,7 +139,8 @@ class Shown:
             what = f"geometric means of {self._log.of}"
         elif survival.censoring(self._context):
             what = survival.restricted_mean(self._context)
-        return f"Effects are ratios of {what}, treated over control."
+        doubt = " If that is a logarithm, they say nothing." * self._context.get("looks_logged", 0)
+        return f"Effects are ratios of {what}, treated over control.{doubt}"
 
     def about_arms(self) -> str:
         if not self.tested:

@@ -48,7 +48,8 @@ def _may_be_proportional(result: Result) -> bool:
     """Effects of opposite signs are not the same in percent."""
     sides = _located(result, "constant")
     opposed = sides is not None and sides["estimate"].min() < 0 < sides["estimate"].max()
-    return result._context["never_negative"] and not result._is_logged() and not opposed
+    logged = result._is_logged() or result._context.get("looks_logged")
+    return result._context["never_negative"] and not logged and not opposed
 
 
 def _located(result: Result, null: str) -> pd.DataFrame | None:

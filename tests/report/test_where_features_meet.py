@@ -56,3 +56,17 @@ def test_a_subgroups_effect_is_given_once(data):
     text = flat(run("y ~ treat | sex", split))
     assert text.count('for "sex = male"') == 1
     assert 'lowers mean y in some subgroup. It is clearest in "sex = male".' in text
+
+
+@pytest.mark.parametrize("name", ["lwage", "log_pay", "lnpay", "LogPay", "pay (log)", "payLog"])
+def test_a_column_logged_beforehand_gets_a_note_and_no_ratio_of_logs(data, name):
+    result = run(f"`{name}` ~ treat | age", data.rename(columns={"y": name}), "average")
+    assert "Ratio" not in str(result) and f"If {name!r} is a logarithm" in result.notes[0]
+    assert "is a logarithm" in flat(result.summary(table="subgroups", scale="ratio"))
+
+
+@pytest.mark.parametrize("name", ["logins", "length", "backlog", "learning"])
+def test_other_names_keep_their_ratio(data, name):
+    outcome = data.y.round() if name == "logins" else data.y
+    result = run(f"{name} ~ treat", data.assign(**{name: outcome}), "average")
+    assert "Ratio of means" in str(result) and not result.notes
