@@ -22,7 +22,7 @@ _FOUND = {
     "reverse-dominance": "the treatment shifts part of the distribution of {outcome} upwards{some}",
     "equal": "the treatment changes the distribution of {outcome}{some}",
     "exposure": "the effect depends on {exposure}",
-    "proportional": "the effect in percent differs between subgroups",
+    "proportional": "the effect, in percent of mean {outcome}, differs between subgroups",
     "spillover": "there are spillovers: within an arm, mean {outcome} changes with {exposure}",
 }
 _SOURCES = {
@@ -138,7 +138,8 @@ def _kept(result: Result, nulls: list[str]) -> Iterator[str]:
     sides = SIDE | {"average": 1 if result.ate.estimate > 0 else -1}
     harmed = any(test.reject and _harms(context, sides.get(test.null, 0)) for test in result)
     if "proportional" in nulls:
-        yield "The data do not show that the effect in percent differs between subgroups."
+        claim = _FOUND["proportional"].format(outcome=context["names"]["outcome"])
+        yield f"The data do not show that {claim}."
     harms = [null for null in nulls if _harms(context, SIDE.get(null, 0)) and not harmed]
     others = [null for null in nulls if null not in ("average", "constant", "proportional", *harms)]
     if harms:

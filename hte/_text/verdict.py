@@ -27,7 +27,7 @@ _FOUND = {
     "reverse-dominance": "part of the outcome's distribution shifts upwards{some}",
     "equal": "the outcome's distribution changes{some}",
     "exposure": "the effect depends on the exposure",
-    "proportional": "the effect in percent differs between subgroups",
+    "proportional": "the effect, in percent of the mean outcome, differs between subgroups",
     "spillover": "there are spillovers",
 }
 _OF_SURVIVAL = {

@@ -70,3 +70,8 @@ def test_other_names_keep_their_ratio(data, name):
     outcome = data.y.round() if name == "logins" else data.y
     result = run(f"{name} ~ treat", data.assign(**{name: outcome}), "average")
     assert "Ratio of means" in str(result) and not result.notes
+
+
+def test_proportional_says_of_what_it_is_a_percentage(data):
+    text = flat(run("log(y) ~ treat | age", data, "proportional"))
+    assert "the effect, in percent of mean log(y), differs" in text
