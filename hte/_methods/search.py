@@ -117,7 +117,8 @@ def _in_words(study: Study, ladder: Ladder, tested: np.ndarray) -> str:
     names = list(dict.fromkeys(v.name for j in tested for v in ladder.columns[j].variables))
     if exposure and top == 0:
         return f"a change with {exposure.name}"
-    subject = " and ".join(names) if len(names) <= 3 else "the covariates together"
+    listed = " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+    subject = listed if len(names) <= 3 else "the covariates together"
     words = f"{'slopes' if top == 1 else 'curves'} in {subject}"
     if top == 1 and len(names) == 1:
         words = f"a slope in {subject}" if len(tested) == 1 else f"differences by {subject}"
