@@ -65,7 +65,7 @@ def by_column(gaps: Mapping[str, int]) -> str:
 
 def by_arm(counts: Counter[Any], treated: Iterable[Any], control: Iterable[Any]) -> str:
     first, second = among(counts, treated), among(counts, control)
-    rest = counts.total() - first - second  # in another arm, or in none that is known
+    rest = counts.total() - first - second  # in the arms that are not compared
     neither = f", {rest:,} in neither" if rest else ""
     return f": {first:,} treated, {second:,} control{neither}" if first or second else ""
 
