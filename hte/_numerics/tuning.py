@@ -157,14 +157,15 @@ GROUPS_A_TERM = 10
 # Predicted effects
 
 # An effect's variance, in squared standard errors: from barely visible to unmistakable.
-EFFECT_SIZES = (3, 9, 30, 100, 1_000)
+EFFECT_SIZES = (4, 9, 16, 40, 150, 1_000)
 # The sum has this many single effects, each less likely than the last. Spare ones fit nothing.
-SINGLE_EFFECTS = 8
-# The prior odds against each ridge fit: all the slopes, or one variable's curve.
+SINGLE_EFFECTS = 6
+# The prior odds against the first of them; and against each ridge fit, of the slopes or a curve.
+ODDS_ON_NO_EFFECT = 0.5
 ODDS_ON_NO_RIDGE = 1
 # The parts are refitted at most this often, or until none moves by this many standard errors.
-SWEEPS = 20
-SETTLED = 0.02
+SWEEPS = 12
+SETTLED = 0.03
 # The precision weights are used unless the unweighted scores show this many times the evidence.
 ODDS_ON_PRECISION = 3
 # A shape's noise is at least this share of the median shape's.
@@ -180,14 +181,15 @@ GROWN_SHARE = 0.5
 # The list grows at most twice, which can reach a product of three variables.
 GROWTH_ROUNDS = 3
 MOST_FACTORS = 3
-# So many variables that were found get steps and bands at these equal parts, and a curve.
+# So many variables that were found get steps, ramps and bands at these equal parts, and a curve.
 MOST_REFINED = 5
-FINE_PARTS = 20
-BAND_PARTS = 10
+FINE_PARTS = 10
+# An edge that was found may move by this many of EDGE_PARTS: half the way to the next quartile.
+EDGE_MOVES = 12
 # A curve is this many cosines of the rank. The test's bends miss the third to the sixth, so each
 # of those is also a shape, with a share of this prior.
 COSINES = 10
-WAVES = slice(2, 6)
+WAVES = (3, 4, 5, 6)
 WAVE_PRIOR = 1
 
 # Targeting

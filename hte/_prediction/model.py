@@ -128,7 +128,7 @@ def _grown(
 
 
 def _variables(shapes: Sequence[Shape]) -> set[object]:
-    return {factor.ranks for shape in shapes for factor in shape} - {None}
+    return {factor.ranks for shape in shapes for factor in shape if factor.ranks is not None}
 
 
 def _evidence(

@@ -70,13 +70,34 @@ class _Variable:
         edges = self.edges(parts)
         return [self.span(low, high) for low in edges for high in edges if low < high]
 
+    def moved(self, factor: Factor) -> Iterator[Factor]:
+        """A span with one of its edges moved a little."""
+        span, edges = factor.column, self.edges(tuning.EDGE_PARTS)
+        if not isinstance(span, Span) or span.end > self.ranks.observed:
+            return
+        for edge in {span.first, span.end} - {0, self.ranks.observed}:
+            at = int(np.searchsorted(edges, edge))
+            for new in edges[max(at - tuning.EDGE_MOVES, 0) : at + tuning.EDGE_MOVES + 1]:
+                first, end = (new, span.end) if edge == span.first else (span.first, new)
+                yield from [self.span(first, end)] if first < end else []
+
+    @cached_property
+    def ramps(self) -> list[Factor]:
+        """Steps up and down that take two of some equal parts to climb; zero where missing."""
+        parts = tuning.FINE_PARTS
+        starts = np.arange(parts - 1 if self.ranks.observed > parts and self.ordered else 0)
+        up = np.clip((parts * self.ranks.middles - starts[:, None]) / 2, 0, 1)
+        return self._of_tables(np.vstack([up, 1 - up]))
+
+    def _of_tables(self, tables: np.ndarray) -> list[Factor]:
+        tables = np.pad(tables, [(0, 0), (0, len(self.ranks) - self.ranks.observed)])
+        return [Factor(OfRank(self.ranks, table), self.ranks) for table in tables]
+
     @cached_property
     def cosines(self) -> list[Factor]:
         """cos(k π rank) for k = 1, 2, ...; zero where the number is missing."""
-        ranks, count = self.ranks, min(tuning.COSINES, self.ranks.observed - 1) * self.ordered
-        tables = np.cos(np.pi * np.outer(np.arange(1, count + 1), ranks.middles))
-        tables = np.pad(tables, [(0, 0), (0, len(ranks) - ranks.observed)])
-        return [Factor(OfRank(ranks, table), ranks) for table in tables]
+        k = np.arange(1, 1 + min(tuning.COSINES, self.ranks.observed - 1) * self.ordered)
+        return self._of_tables(np.cos(np.pi * np.outer(k, self.ranks.middles)))
 
 
 class Catalogue:
@@ -94,7 +115,7 @@ class Catalogue:
         for shape in written:
             self._first[shape] = tuning.SLOPE_PRIOR / (len(written) + len(shares))
         for each in self._variables.values():
-            for wave in each.cosines[tuning.WAVES]:
+            for wave in (f for k, f in enumerate(each.cosines, 1) if k in tuning.WAVES):
                 self._first[wave,] = tuning.WAVE_PRIOR * each.share / len(each.cosines)
         self.slopes = [(f,) for v in self._variables.values() for f in v.line + v.levels] + written
 
@@ -128,11 +149,18 @@ class Catalogue:
         return [self._variables[each] for each in ranks][: tuning.MOST_REFINED]
 
     def _near(self, found: Sequence[Shape]) -> Iterator[dict[Shape, float]]:
-        """Finer steps and bands; products among the variables found; products with the others."""
+        """Moved edges; finer steps, ramps; bands; products with found variables, and others."""
         known = self._in(found)
-        fine = {each: each.factors(tuning.FINE_PARTS) for each in known}
+        yield {
+            (*shape[:k], moved, *shape[k + 1 :]): 1.0
+            for shape in found
+            for k, factor in enumerate(shape)
+            if factor.ranks is not None
+            for moved in self._variables[factor.ranks].moved(factor)
+        }
+        fine = {each: each.factors(tuning.FINE_PARTS) + each.ramps for each in known}
         yield {(f,): 1 / len(fine[each]) for each in known for f in fine[each]}
-        yield {(band,): 1.0 for each in known for band in each.bands(tuning.BAND_PARTS)}
+        yield {(band,): 1.0 for each in known for band in each.bands(tuning.FINE_PARTS)}
         parents = [*found, *((f,) for each in known for f in each.line)]
         parents += [tuple(f for f in s if f is not out) for s in found if len(s) > 1 for out in s]
         yield _products(parents, fine)

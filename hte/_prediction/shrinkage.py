@@ -6,13 +6,17 @@ normal with variance g, its mean given z would be z g / (1 + g), and the likelih
 
     ln ratio = (z² g / (1 + g) - ln(1 + g)) / 2.
 
-Each part of the sum is refitted in turn to the scores that the other parts leave.
+Each part of the sum is refitted in turn to the scores that the other parts leave. Whichever goes
+first can keep a signal that another would fit better. So the sum is fitted with the single effects
+first, and with the ridges first, and the two fits are averaged by their Bayes factors.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from hte._numerics import tuning
 
@@ -27,25 +31,34 @@ def log_evidence(z: np.ndarray, prior: np.ndarray) -> np.ndarray:
     return np.log(prior / len(sizes)) + _log_ratio(z * z, sizes)
 
 
-def _chances(logs: np.ndarray, log_of_none: float) -> np.ndarray:
-    """In proportion to exp(logs), with the rest going to no effect."""
-    top = max(logs.max(), log_of_none)
+class _Part(NamedTuple):
+    """One part of the sum, given the scores that the others leave."""
+
+    gamma: np.ndarray  # its posterior mean
+    log_factor: float  # ln of its Bayes factor against no effect
+    chances: np.ndarray  # of each column, for a single effect
+
+
+def _chances(logs: np.ndarray, odds_on_none: float) -> tuple[np.ndarray, float]:
+    """In proportion to exp(logs), with the rest going to no effect; and ln of the Bayes factor."""
+    top = max(logs.max(), 0)
     odds = np.exp(logs - top)
-    return odds / (odds.sum() + np.exp(log_of_none - top))
+    total = odds.sum() + odds_on_none * np.exp(-top)
+    return odds / total, top + float(np.log(total / (1 + odds_on_none)))
 
 
 class _SingleEffect:
-    """At most one column has an effect. The k-th such part has prior odds of k to 1 on none."""
+    """At most one column has an effect. The prior odds on none grow with its place k."""
 
     def __init__(self, prior: np.ndarray, k: int) -> None:
-        self._prior, self._log_of_none = prior, float(np.log(k))
-        self.chances = np.zeros(len(prior))
-
-    def __call__(self, z: np.ndarray) -> np.ndarray:
         sizes = np.array(tuning.EFFECT_SIZES)
-        chances = _chances(log_evidence(z, self._prior), self._log_of_none)
-        self.chances = chances.sum(axis=0)
-        return z * (sizes / (1 + sizes) @ chances)
+        self._at_zero, self._kept = log_evidence(0 * prior, prior), sizes / (1 + sizes)
+        self._odds = k * tuning.ODDS_ON_NO_EFFECT
+
+    def __call__(self, z: np.ndarray) -> _Part:
+        logs = self._at_zero + self._kept[:, None] * (z * z / 2)
+        chances, log_factor = _chances(logs, self._odds)
+        return _Part(z * (self._kept @ chances), log_factor, chances.sum(axis=0))
 
 
 @dataclass(frozen=True)
@@ -70,18 +83,18 @@ class _RidgeEffect:
         self._g = sizes * signal**2
         self._gain = sizes * signal / (1 + self._g)
 
-    def __call__(self, z: np.ndarray) -> np.ndarray:
+    def __call__(self, z: np.ndarray) -> _Part:
         turned, gamma = self._turn @ z[self._at], np.zeros(len(z))
         logs = _log_ratio(turned**2, self._g).sum(axis=1) - np.log(len(self._g))
-        chances = _chances(logs, np.log(tuning.ODDS_ON_NO_RIDGE))
+        chances, log_factor = _chances(logs, tuning.ODDS_ON_NO_RIDGE)
         gamma[self._at] = self._back @ (chances @ self._gain * turned)
-        return gamma
+        return _Part(gamma, log_factor, np.zeros(len(z)))
 
 
 @dataclass(frozen=True)
 class Posterior:
     coefficients: np.ndarray  # the mean of β
-    chances: np.ndarray  # single effects by columns: that this effect is that column
+    chances: np.ndarray  # both fits' parts by columns: that the part is that column's single effect
 
 
 def posterior(
@@ -97,14 +110,31 @@ def posterior(
     singles = [_SingleEffect(prior, k + 1) for k in range(tuning.SINGLE_EFFECTS)]
     correlations = gram / np.outer(lengths, lengths)
     ridged = [_RidgeEffect(each, means, correlations) for each in ridges if len(each.at)]
-    parts = [singles[0], *ridged, *singles[1:]]
-    gammas, left = np.zeros((len(parts), len(scores))), scores / errors
+    orders = [*singles, *ridged], [*ridged, *singles]
+    fits = [_backfitted(order, scores / errors, means) for order in orders]
+    weights = softmax([_lower_bound(parts, means) for parts in fits])
+    gamma = weights @ [sum(part.gamma for part in parts) for parts in fits]
+    return Posterior(unit * gamma, np.array([part.chances for parts in fits for part in parts]))
+
+
+def _backfitted(
+    effects: Sequence[_SingleEffect | _RidgeEffect], z: np.ndarray, means: np.ndarray
+) -> list[_Part]:
+    parts, explained = [], np.zeros((len(effects), len(z)))
     for _ in range(tuning.SWEEPS):
-        before = gammas.copy()
-        for part, gamma in zip(parts, gammas, strict=True):
-            left += means @ gamma
-            gamma[:] = part(left)
-            left -= means @ gamma
-        if np.abs(gammas - before).max() < tuning.SETTLED:
+        before, parts, left = explained.copy(), [], z - explained.sum(axis=0)
+        for effect, own in zip(effects, explained, strict=True):
+            left += own
+            parts.append(effect(left))
+            own[:] = means @ parts[-1].gamma
+            left -= own
+        if np.abs(explained - before).max() < tuning.SETTLED:
             break
-    return Posterior(unit * gammas.sum(axis=0), np.array([each.chances for each in singles]))
+    return parts
+
+
+def _lower_bound(parts: Sequence[_Part], means: np.ndarray) -> float:
+    """On ln of the whole sum's Bayes factor: the parts' own, plus γ' M γ for each pair of them."""
+    gammas = np.array([part.gamma for part in parts])
+    overlaps = gammas @ means @ gammas.T
+    return float(sum(part.log_factor for part in parts) + (overlaps.sum() - overlaps.trace()) / 2)
