@@ -17,6 +17,7 @@ from hte._methods.series import Series
 from hte._result.comparison import Comparison, compare
 from hte._result.record import Estimate, Test
 from hte._result.result import Result
+from hte._result.targeting import Targeting
 
 __version__ = "0.3.0"
 
@@ -35,6 +36,7 @@ __all__ = [
     "Result",
     "Scan",
     "Series",
+    "Targeting",
     "Test",
     "compare",
     "datasets",

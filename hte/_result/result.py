@@ -11,6 +11,7 @@ from hte._errors import check_choice, warn
 from hte._plots.draw import draw
 from hte._result import predictions, storing, subgroup_table, tables
 from hte._result.record import Estimate, Record, SeveralTests, Test
+from hte._result.targeting import Targeting, targeting
 from hte._text import summary, words
 from hte._text.formats import Displayed, Document, write
 from hte._text.subgroups import Choice, no_ratio
@@ -227,6 +228,26 @@ class Result(Record, Displayed):
             sample kept gaps in it. A level that the sample did not have is an error.
         """
         return predictions.predict(self, data)
+
+    def targeting(self, groups: int = 4, cost: float = 0, learner: Any = None) -> Targeting:
+        """Rank the rows by predicted effect, and judge that ranking on rows that it never saw.
+
+        Parameters
+        ----------
+        groups : int
+            The number of equal groups, from 2 to 20.
+        cost : float
+            Of treating one person, in the outcome's units. The rule treats those predicted to
+            gain more: a rise in the outcome, or with ``better="lower"`` a fall.
+        learner : optional
+            A regressor with scikit-learn's ``fit(X, y, sample_weight)`` and ``predict(X)``, to
+            use in place of `predict`. Copies of it are fitted.
+
+        Returns
+        -------
+        Targeting
+        """
+        return targeting(self, groups, cost, learner)
 
     def drivers(self) -> pd.DataFrame:
         """For each covariate term, a test that the effect varies with it, given the others.

@@ -198,7 +198,7 @@ def test_a_term_that_reads_other_rows_is_refused_for_new_ones():
         result.predict(trial()[:5])
 
 
-@pytest.mark.parametrize("call", ["predict"])
+@pytest.mark.parametrize("call", ["predict", "targeting"])
 def test_refusals(result, call):
     refused = {
         "stored result keeps no rows": pickle.loads(pickle.dumps(fitted("y ~ w | x"))),

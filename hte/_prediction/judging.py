@@ -1,0 +1,168 @@
+"""What a ranking and a rule are worth, from the doubly robust scores of rows that they never saw.
+
+With ψ and χ the scores of the outcome and of the treatment, v a fold's weight, s = ±1 the sign of
+a benefit, c the cost, and π = 1 where the rule treats:
+
+    a group's effect            Σ v ψ / Σ v χ, over the group
+    the gain over nobody        Σ v π (s ψ - c χ) / Σ v χ
+    the gain over everyone      -Σ v (1 - π) (s ψ - c χ) / Σ v χ
+
+The gain over the better of the two is the smaller. Its interval runs from the smaller lower end
+to the smaller upper end. That keeps its level even where the two are tied.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtr, stdtrit
+
+from hte._engine.blocks import Block
+from hte._errors import DataError
+from hte._inference.estimates import SMALLEST
+from hte._inference.features import Dense
+from hte._inference.study import Study
+from hte._inference.variances import ResidualSums, Shape, StandardErrors
+from hte._numerics import tuning
+from hte._prediction.folds import assign_folds, forecast, in_memory
+from hte._prediction.members import members
+
+SHARES = np.arange(1, 11) / 10  # treated, along the plot of the gain
+
+
+@dataclass(frozen=True, eq=False)
+class _Marks:
+    """Sets of rows, each row counting as its fold's weight. Both are by position."""
+
+    sets: np.ndarray
+    weight: np.ndarray
+
+    def __call__(self, block: Block) -> np.ndarray:
+        return self.sets[:, block.position] * self.weight[block.position]
+
+
+class _Quotients:
+    """Contrasts among ratios of the sets' totals of the scores.
+
+    Ratio k is the total of ``above[k]`` · (ψ, χ) over set k, over that of χ over set ``below[k]``.
+    """
+
+    def __init__(
+        self, study: Study, marks: _Marks, above: np.ndarray, below: np.ndarray, mix: np.ndarray
+    ) -> None:
+        score, features = study.effect_score, Dense(marks)
+        totals, derivative, residuals = study.rows.totals(
+            [
+                lambda block: features.total(block, score(block)),
+                lambda block: score.derivative(block, features),
+                lambda block: ResidualSums.of(block, block.memo(score.residuals)[:1]),
+            ]
+        )
+        divisors = totals[below, 1]
+        ratios, k = np.sum(above * totals, axis=1) / divisors, np.arange(len(totals))
+        gradient = np.zeros((len(k), *totals.shape))  # of each ratio, in each total
+        gradient[k, k] = above / divisors[:, None]
+        gradient[k, below, 1] -= ratios / divisors
+        self.estimate, self._gradient = mix @ ratios, np.tensordot(mix, gradient, 1)
+        self.shape, self._s = Shape.of(residuals), score.sensitivity(features, derivative)
+        self._score, self._marks = score, marks
+
+    def influence(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        own, loadings = self._score.by_row(block, block.memo(self._marks), self._s)
+        expected = self._gradient[:, :, 0] @ loadings * self.shape.by_row(block)
+        return np.tensordot(self._gradient, own, 2), expected
+
+
+def judge(given: Study, groups: int, cost: float, learner: Any) -> dict[str, Any]:
+    """All that a `Targeting` holds, in the user's units and as built-in values."""
+    _check_size(given, groups)
+    study = in_memory(given)
+    block, rng = study.sample.whole, study.options.rng(8)
+    found = forecast(study, block, assign_folds(block, rng), learner)
+    usable, chance = _by_row(study, block)
+    weight, on_treated = found.weight * usable, study.target == "treated"
+    # A row's own arm must not move its rank, so the treated are stood for by their chances.
+    rank = found.ranks(usable * block.weights * (chance if on_treated else 1), rng)
+    group = np.where(weight > 0, np.minimum(rank * groups, groups - 1).astype(np.intp), -1)
+    in_group = group == np.arange(groups)[:, None]
+    _check_groups(in_group, block)
+
+    sign = -1 if study.options.better == "lower" else 1
+    treats, from_best = sign * found.predicted > cost, (1 - rank if sign > 0 else rank)
+    sets = np.vstack([in_group, treats, ~treats, from_best <= SHARES[:, None]])
+    people = weight * block.weights * (block.z if on_treated else 1)
+    order = np.argsort(np.asarray(block.position))
+    table = _estimates(study, _Marks(sets[:, order], weight[order]), groups, sign, cost)
+    return table | {
+        "nobs": in_group.sum(axis=1).tolist(),
+        "members": members(study.about.compared, block, in_group * people),
+        "share_treated": float(np.sum(people * treats) / people.sum()),
+        "folds": [len(np.unique(found.fold[weight > 0])), tuning.TARGETING_FOLDS],
+        "rows": [study.sample.n, given.sample.n],
+        "distinct": len(np.unique(found.predicted[found.fold == found.fold.max()])),
+    }
+
+
+def _by_row(study: Study, block: Block) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each row of `block`, the whole sample, has a match; and its propensity."""
+    basis, propensity = study.basis, study.propensity
+    pieces = study.rows.collect(
+        lambda b: np.array([b.position, basis.comparable(b), propensity(b)])
+    )
+    table = np.hstack(pieces)
+    _, usable, chance = table[:, np.argsort(table[0])][:, block.position]
+    return usable, chance
+
+
+def _estimates(study: Study, marks: _Marks, groups: int, sign: int, cost: float) -> dict[str, Any]:
+    """The sets are the groups, those treated and not, and the best `SHARES`; the last is all."""
+    count, scale = len(marks.sets), study.outcome.scale
+    k, identity = np.arange(count), np.eye(count)
+    above = np.where(k[:, None] < groups, [scale, 0], [sign * scale, -cost])
+    above[groups + 1] *= -1
+    mix = np.vstack([identity, identity[groups - 1] - identity[0]])
+    # In the outcome's standard units, where no power of an influence can overflow.
+    quotients = _Quotients(study, marks, above / scale, np.where(k < groups, k, count - 1), mix)
+    found = study.rows.run(StandardErrors(quotients, study.basis.strata))
+    margins, gains = found.margins(study.options.alpha), slice(groups, groups + 2)
+    # A rule that treats a handful of rows gains next to nothing, however wide that interval is.
+    margins[gains] = -stdtrit(found.df[gains], study.options.alpha / 2) * found.std_error[gains]
+    ends = [found.estimate - margins, found.estimate + margins]
+    table = scale * np.column_stack([found.estimate, found.std_error, *ends]) + 0.0
+    smaller = table[gains][np.argmin(table[gains, 0])]
+    if not found.std_error[-1] > 1e-9:
+        raise study.exact_fit()
+    pvalue = stdtr(found.df[-1], -found.estimate[-1] / found.std_error[-1])
+    return {
+        "groups": table[:groups].tolist(),
+        "difference": table[-1].tolist(),
+        "pvalue": float(max(pvalue, SMALLEST)),
+        "gains": table[gains].tolist(),
+        "gain": [*smaller[:2].tolist(), *table[gains, 2:].min(axis=0).tolist()],
+        "curve": np.column_stack([SHARES, table[groups + 2 : -1]]).tolist(),
+    }
+
+
+def _check_size(study: Study, groups: int) -> None:
+    sample, folds = study.sample, tuning.TARGETING_FOLDS
+    if sample.n_clusters and min(sample.arm_units) < 2 * folds:
+        raise DataError(
+            f"There are too few units for targeting(): its {folds} folds each need two whole "
+            f"groups of {study.about.grouping!r} in each arm, and one arm has "
+            f"{min(sample.arm_units)}. predict() and subgroups() need no folds."
+        )
+    if min(sample.arm_rows) < (need := tuning.CELL_ROWS * groups):
+        fewer = "Ask for fewer groups. " * (min(sample.arm_rows) >= 2 * tuning.CELL_ROWS)
+        raise DataError(
+            f"There are too few rows for targeting(): {groups} groups in {folds} folds need "
+            f"{need} in each arm, and one arm has {min(sample.arm_rows)}. {fewer}predict() and "
+            "subgroups() need no folds."
+        )
+
+
+def _check_groups(in_group: np.ndarray, block: Block) -> None:
+    if min(in_group[:, arm].sum(axis=1).min() for arm in block.arms) < 2:
+        raise DataError(
+            "A group of targeting() has too few rows in one arm to give an effect. Ask for fewer "
+            "groups or, if the covariates nearly decide the treatment, rerun hte_test with trim=."
+        )

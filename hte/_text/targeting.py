@@ -1,0 +1,143 @@
+"""A ranking's groups as a table, and a verdict that is made from its numbers."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from hte._text import facts, panel, words
+from hte._text.document import Document
+
+if TYPE_CHECKING:
+    from hte._result.targeting import Targeting
+
+MOST_MEANS = 8  # rows of the table
+
+
+def document(targeting: Targeting) -> Document:
+    found, context = targeting._found, targeting._context
+    groups = list(targeting.groups.iloc[:, :6].itertuples())
+    error, level = min(row.std_error for row in groups), words.percent(1 - context["alpha"])
+
+    def cells(name: str) -> list[str]:
+        values = (getattr(row, name) for row in groups)
+        return ["n/a" if math.isnan(each) else words.like(each, error, 2) for each in values]
+
+    members = sorted(found["members"], key=lambda each: -round(abs(each["gap"]), 9))
+    shown = members[:MOST_MEANS]
+    rows = [
+        ["Rows", *(f"{row.nobs:,}" for row in groups)],
+        ["Effect", *cells("estimate")],
+        ["Standard error", *cells("std_error")],
+        [f"{level} interval, from", *cells("conf_low")],
+        [f"{level} interval, to", *cells("conf_high")],
+        *([f"Mean of {each['name']}", *_means(each)] for each in shown),
+    ]
+    header = ["Group", *group_labels(len(groups))]
+    title = f"Targeting by the predicted {facts.effect_name(context)}"
+    paragraphs = [_ranking(targeting), _rule(targeting)]
+    notes = list(_notes(targeting, [each["name"] for each in members[MOST_MEANS:]]))
+    return Document(title, list(_facts(targeting)), header, rows, len(groups), paragraphs, notes)
+
+
+def group_labels(count: int) -> list[str]:
+    return ["1 (lowest)", *map(str, range(2, count)), f"{count} (highest)"]
+
+
+def _means(member: Mapping[str, Any]) -> Iterator[str]:
+    for mean in member["means"]:
+        if math.isnan(mean):
+            yield "n/a"
+        elif member["date"]:
+            yield str(pd.Timestamp(round(mean), unit="D").date())
+        else:
+            yield words.like(mean, member["sd"], 2)
+
+
+def _facts(targeting: Targeting) -> Iterator[facts.Fact]:
+    found, context = targeting._found, targeting._context
+    names, (judged, folds), (sampled, rows) = context["names"], found["folds"], found["rows"]
+    yield (
+        "Treatment",
+        "{} (treated: {}, control: {})".format(names["treatment"], *context["labels"]),
+    )
+    learner = f", by {context['learner']}" if context["learner"] else ""
+    yield "Predicted from", words.few(context["compared"]) + learner
+    for role, label in {"strata": "Strata", "cluster": "Clusters", "weights": "Weights"}.items():
+        yield from [(label, names[role])] if role in names else []
+    if sampled < rows:
+        yield "Sample", f"{sampled:,} drawn at random from the Dask input's {rows:,} rows"
+    noun = "changes" if panel.of(context) else "rows"
+    counts = f"{sum(found['nobs']):,} of {sampled:,} {noun}"
+    how = f"{judged} of {folds} folds, each predicted from the folds before it"
+    yield "Judged on", f"{counts}: {how} (seed {context['seed']})"
+
+
+def _ranking(targeting: Targeting) -> str:
+    alpha, top = targeting._context["alpha"], len(targeting._found["nobs"])
+    pvalue = words.pvalue(targeting.pvalue, alpha)
+    numbers = (
+        f"Group {top}'s effect less group 1's is {words.with_interval(targeting.difference, alpha)}"
+        f", with a one-sided p-value of {pvalue.replace('<', 'under ')}."
+    )
+    if targeting.pvalue <= alpha:
+        return f"The ranking is better than chance. {numbers}"
+    return (
+        f"There is no evidence that the ranking is better than chance. {numbers} So the groups' "
+        "means may describe only noise. That does not show that the effect is constant."
+    )
+
+
+def _rule(targeting: Targeting) -> str:
+    context, gain, share = targeting._context, targeting.gain, targeting.share_treated
+    cost, alpha = context["cost"], context["alpha"]
+    move = "fall" if context["better"] == "lower" else "rise"
+    amount = f" of more than {words.level(cost)}" if cost else ""
+    treats = {0.0: "nobody", 1.0: "everyone"}.get(share)
+    part = treats or (
+        "over 99%" if share > 0.99 else "under 1%" if share < 0.01 else f"{share:.0%}"
+    )
+    among = " of the treated" * bool(facts.whom(context) and not treats)
+    rule = f"The rule is to treat those with a predicted {move}{amount}: {part}{among}."
+    rival, other = targeting.gains.sort_values("estimate", kind="stable")["over"]
+    if treats == rival:
+        return f"{rule} So it gains nothing over treating {rival}."
+    size = (
+        f"Treating {rival} looks better than treating {other}. Against the better of the two, the "
+        f"rule gains {words.with_interval(gain, alpha)} a person{', net of the cost' * bool(cost)}."
+    )
+    if gain.conf_low > 0:
+        return f"{rule} {size} So it beats both."
+    if gain.conf_high < 0:
+        return f"{rule} {size} So it does worse than one of them."
+    return f"{rule} {size} So it is not shown to beat both."
+
+
+def _notes(targeting: Targeting, hidden: list[str]) -> Iterator[str]:
+    found, context = targeting._found, targeting._context
+    yield (
+        f"{facts.differences(context)} They are doubly robust. The gain's interval is about the "
+        "rules that were judged, not the best possible rule."
+    )
+    if context["better"] is None:
+        yield 'A higher outcome was taken to be better. If it is not, rerun with better="lower".'
+    if hidden:
+        yield (
+            f"The means shown differ most between the outer groups; .groups also has "
+            f"{words.few(hidden)}."
+        )
+    if found["distinct"] < len(found["nobs"]):
+        yield "The predictions take fewer values than there are groups. Ties were split at random."
+    if panel.of(context):
+        yield panel.caution(context).strip()
+    elif context["observational"]:
+        yield "Treatment follows the covariates, so confounding could produce the same ranking."
+    if context["exposure"]:
+        yield (
+            f"Effects are at the {context['exposure']} that each row had. A rule would change who "
+            "is exposed, and the gain leaves those spillovers out."
+        )
+    yield from context["warnings"]

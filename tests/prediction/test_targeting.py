@@ -1,0 +1,211 @@
+"""result.targeting: honest folds, the estimates by their formulas, and what is said of them."""
+
+import pickle
+import pickletools
+from unittest import mock
+
+import dask.dataframe as dd
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+
+import hte
+from hte import _limits
+from hte._inference.study import Study
+from hte._numerics import tuning
+from hte._prediction import folds, judging
+
+pytestmark = pytest.mark.filterwarnings("ignore::hte.HTEWarning")
+
+
+def trial(n=1_000, noise=0.3):
+    """The effect is 1 + x, so the groups' are near 0.25, 0.75, 1.25 and 1.75."""
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"x": rng.uniform(-1, 1, n), "sex": rng.choice(["f", "m"], n)})
+    data = data.assign(w=rng.integers(0, 2, n), c=np.arange(n) // 10, k=rng.uniform(1, 3, n))
+    return data.assign(y=data.x + data.w * (1 + data.x) + noise * rng.normal(size=n))
+
+
+def fitted(formula="y ~ w | x + sex", data=None, **options):
+    data = trial() if data is None else data
+    return hte.hte_test(formula, data, "average", progress=False, **options)
+
+
+class Line:
+    def fit(self, x, y, sample_weight):
+        self.coefficients = np.polyfit(x[:, 0], y, 1, w=sample_weight**0.5)
+
+    def predict(self, x):
+        return np.polyval(self.coefficients, x[:, 0])
+
+
+@pytest.fixture(scope="module")
+def found():
+    return fitted(better="higher").targeting(cost=1)
+
+
+def assert_finds_the_line(found):
+    """Treating those with x > 0 at a cost of 1 gains 1/4 over treating everyone or nobody."""
+    np.testing.assert_allclose(found.groups["estimate"], [0.25, 0.75, 1.25, 1.75], atol=0.25)
+    assert found.gain.estimate == pytest.approx(0.25, abs=0.07)
+    assert found.pvalue < 1e-4
+
+
+def test_the_table(found):
+    assert_finds_the_line(found)
+    assert list(found.groups) == [
+        *["group", "nobs", "estimate", "std_error", "conf_low", "conf_high", "x"],
+        "sex = f",
+        "sex = m",
+    ]
+    assert found.groups["nobs"].tolist() == [200] * 4
+    np.testing.assert_allclose(found.groups["x"], [-0.75, -0.25, 0.25, 0.75], atol=0.08)
+
+
+def test_estimates_are_weighted_means_of_the_scores():
+    result = fitted(data=trial(noise=1))
+    with mock.patch.object(judging, "_estimates", wraps=judging._estimates) as spy:
+        found = result.targeting(cost=0.8)
+    study, marks, *_ = spy.call_args.args
+    block = study.sample.whole
+    sets, scores = marks(block), result.scores().to_numpy()[block.source]
+
+    def mean(values, weights):
+        centre = np.average(values, weights=weights)
+        return centre, np.linalg.norm(weights * (values - centre)) / weights.sum()
+
+    treats, net = sets[4] > 0, scores - 0.8
+    literal = [mean(scores, each) for each in sets[:4]]
+    literal += [mean(net * treats, sets[-1]), mean(-net * ~treats, sets[-1])]
+    table = pd.concat([found.groups, found.gains])
+    np.testing.assert_allclose(table["estimate"], np.array(literal)[:, 0])
+    np.testing.assert_allclose(table["std_error"], np.array(literal)[:, 1], rtol=0.05)
+    assert found.difference.estimate == pytest.approx(literal[3][0] - literal[0][0])
+    assert found.gain.conf_low == found.gains["conf_low"].min()
+    assert set(np.round(sets[-1] ** 2, 9)) == {0, 1, 2, 3, 4}
+
+
+@pytest.mark.parametrize("learner", [None, Line()])
+def test_a_fold_is_predicted_without_its_own_or_later_outcomes(learner):
+    source = fitted("y ~ w | x + sex || c")._followups.source
+    study = Study(source.sample, source.options)
+    block = study.sample.whole
+    fold = folds.assign_folds(block, np.random.default_rng(0))
+    assert pd.Series(fold).groupby(block.cluster).nunique().max() == 1
+    before = folds.forecast(study, block, fold, learner).predicted
+    block.y = np.where(fold >= 2, -5 * block.y, block.y)
+    after = folds.forecast(study, block, fold, learner).predicted
+    np.testing.assert_array_equal(before[fold <= 2], after[fold <= 2])
+    assert np.all(before[fold > 2] != after[fold > 2])
+
+
+def test_lower_mirrors_higher(found):
+    lower = fitted(data=trial().eval("y = -y"), better="lower").targeting(cost=1)
+    np.testing.assert_allclose(lower.groups["estimate"], -found.groups["estimate"][::-1], atol=0.2)
+    assert lower.gain.estimate == pytest.approx(found.gain.estimate, abs=0.05)
+    assert lower.curve["estimate"].max() == pytest.approx(0.25, abs=0.06)
+    assert "predicted fall of more than 1" in str(lower)
+
+
+@pytest.mark.parametrize(
+    "tail, options",
+    [
+        (" || c", {"weights": "k"}),
+        ("", {"strata": "c", "by": "x", "target": "treated"}),
+        (" || c + I(c % 2)", {}),
+    ],
+)
+def test_options(tail, options):
+    assert_finds_the_line(fitted("y ~ w | x + sex" + tail, **options).targeting(cost=1))
+
+
+def test_kept_gaps_and_a_censored_time():
+    data = trial().assign(t=lambda d: d.y - d.x + 3, stop=np.linspace(0.1, 30, 1_000))
+    data = data.assign(t=np.minimum(data.t, data.stop), died=data.t < data.stop)
+    data["k"] = data.k.where(data.k < 2.5)
+    found = fitted("Surv(t, died) ~ w | x + k", data, missing="keep", horizon=5.2).targeting(cost=1)
+    assert_finds_the_line(found)
+    np.testing.assert_allclose(found.groups["k missing"], 0.25, atol=0.12)
+
+
+def test_a_panel():
+    rng = np.random.default_rng(3)
+    units = trial(600)[["x"]].assign(start=rng.choice([2, 3, 9], 600)).reset_index(names="id")
+    data = units.merge(pd.DataFrame({"t": range(4)}), "cross").eval("w = 1 * (t >= start)")
+    data["y"] = data.id % 7 + data.t + data.w * (1 + data.x) + 0.2 * rng.normal(size=2_400)
+    found = fitted("y ~ w | x", data, panel=("id", "t")).targeting(cost=1)
+    assert_finds_the_line(found)
+    assert "parallel trends" in str(found)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_large_sample(monkeypatch, lazy):
+    monkeypatch.setattr(_limits, "PILOT_ROWS", 500)
+    monkeypatch.setattr(tuning, "TARGETING_ROWS", 1_500)
+    data = dd.from_pandas(trial(3_000), 2) if lazy else trial(3_000)
+    found = fitted(data=data).targeting(cost=1, learner=Line())
+    assert_finds_the_line(found)
+    assert found.groups["nobs"].sum() == pytest.approx(1_200 if lazy else 2_400, rel=0.1)
+    assert ("drawn at random from the Dask input's 3,000" in str(found)) == lazy
+
+
+def test_the_learner_is_copied():
+    learner = Line()
+    found = fitted().targeting(cost=1, learner=learner)
+    assert_finds_the_line(found)
+    assert not vars(learner) and "by Line" in str(found)
+
+
+def test_the_verdict_follows_the_numbers(found):
+    def said(each):
+        return " ".join(str(each).split())
+
+    assert "The ranking is better than chance" in said(found) and "it beats both" in said(found)
+    flat = fitted("y ~ w | sex").targeting()
+    assert flat.pvalue > 0.05 and "no evidence that the ranking" in said(flat)
+    assert flat.share_treated == 1 and flat.gain == hte.Estimate(0, 0, 0, 0)
+    assert "gains nothing over treating everyone" in said(flat)
+    assert "Ties were split" in said(flat) and "higher outcome was taken" in said(flat)
+
+
+def test_it_pickles_as_built_in_values_and_prints_in_every_format(found):
+    stored = pickle.dumps(found)
+    names = {arg for _, arg, _ in pickletools.genops(stored) if isinstance(arg, str)}
+    assert not [name for name in names if name.startswith(("hte.", "numpy", "pandas"))]
+    for format in ("text", "markdown", "latex", "html"):
+        assert pickle.loads(stored).summary(format) == found.summary(format)
+        assert f"{found.groups['estimate'][3]:.3f}" in found.summary(format)
+
+
+def test_the_plot_draws_the_tables(found):
+    groups, gain = found.plot().figure.axes
+    np.testing.assert_allclose(
+        groups.containers[0][0].get_ydata().astype(float), found.groups["estimate"]
+    )
+    np.testing.assert_allclose(gain.lines[1].get_ydata()[1:], found.curve["estimate"])
+    assert found.plot("gain", groups) is groups
+    plt.close("all")
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"groups": 1}, "groups must be"),
+        ({"cost": "price"}, "cost must be one number"),
+        ({"cost": np.nan}, "cost must be one number"),
+        ({"learner": Line}, r"Write Line\(\)"),
+        ({"learner": "forest"}, "got a str"),
+        ({"learner": type("Bare", (Line,), {"fit": lambda s, x, y: s})()}, "no sample_weight"),
+        ({"learner": type("Odd", (Line,), {"predict": lambda s, x: x})()}, "one finite number"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises(hte.HTEError, match=message):
+        fitted().targeting(**options)
+
+
+@pytest.mark.parametrize("formula, rows", [("y ~ w | x", 60), ("y ~ w | x || c", 90)])
+def test_too_few_units(formula, rows):
+    with pytest.raises(hte.DataError, match="too few .* for targeting"):
+        fitted(formula, trial(rows)).targeting()
