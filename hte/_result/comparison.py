@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -63,6 +63,15 @@ class Comparison(Displayed):
         if isinstance(found, str):
             raise DataError(f"{text!r} was not tested. {found}")
         return found
+
+    if not TYPE_CHECKING:  # a type checker would take every name for a member
+
+        def __getattr__(self, name: str) -> Any:
+            message = f"A Comparison has no {name!r}."
+            if name[:1] != "_" and name in {*dir(Result), *Result.__dataclass_fields__}:
+                first = next(iter(self))
+                message += f" Each of its results does, as in comparison[{first!r}].{name}."
+            raise AttributeError(message)
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -75,3 +75,11 @@ def test_other_names_keep_their_ratio(data, name):
 def test_proportional_says_of_what_it_is_a_percentage(data):
     text = flat(run("log(y) ~ treat | age", data, "proportional"))
     assert "the effect, in percent of mean log(y), differs" in text
+
+
+@pytest.mark.parametrize("member", ["ate", "subgroups"])
+def test_a_comparison_points_to_its_results_members(data, member):
+    arms = run("y ~ arm | age", data, "average", control="a")
+    with pytest.raises(AttributeError, match=re.escape(f"comparison['b'].{member}.")):
+        getattr(arms, member)
+    assert not hasattr(arms, "nonsense")
