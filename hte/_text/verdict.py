@@ -137,3 +137,4 @@ def _patterns(comparison: Comparison, table: pd.DataFrame) -> Iterator[str]:
             yield f'For "{label}", {text[0].lower()}{text[1:]}'
     if varying[MOST_LOCATED:]:
         yield "The others' own summaries give their patterns."
+    yield from {text for label in varying for text in panel.timing(comparison[label]._context)}

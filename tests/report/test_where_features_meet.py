@@ -83,3 +83,11 @@ def test_a_comparison_points_to_its_results_members(data, member):
     with pytest.raises(AttributeError, match=re.escape(f"comparison['b'].{member}.")):
         getattr(arms, member)
     assert not hasattr(arms, "nonsense")
+
+
+def test_a_comparison_of_staggered_panels_warns_of_timing(data):
+    panel = data.assign(unit=data.index // 4, year=data.index % 4)
+    panel = panel.assign(on=panel.year >= 2 + panel.unit % 3, big=panel.unit % 2)
+    panel = panel.assign(y=panel.y + 5 * panel.on * panel.big)
+    both = run("y + age ~ on | big", panel, "constant", panel=("unit", "year"))
+    assert flat(both).count("Subgroups that adopted at different times could differ") == 1
