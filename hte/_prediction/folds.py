@@ -110,7 +110,13 @@ class _Learner:
         table = table[:, table[1] > 0]
         score, mass, x = table[0], table[1], table[2:]
         effects = average_effect(study) + study.outcome.scale * score / mass
-        self._learner.fit(x.T.copy(), effects, sample_weight=mass / mass.mean())
+        try:
+            self._learner.fit(x.T.copy(), effects, sample_weight=mass / mass.mean())
+        except (TypeError, ValueError) as error:
+            raise HTEError(
+                f"{type(learner).__name__}.fit(X, y, sample_weight=) failed: {error} The learner "
+                "must be a regressor that takes those weights; y is each row's noisy effect."
+            ) from error
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         predicted = np.asarray(self._learner.predict(x[self._rows].T.copy()), dtype=float)

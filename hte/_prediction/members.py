@@ -14,24 +14,25 @@ _TAKEN = {"group", "nobs", "estimate", "std_error", "conf_low", "conf_high"}
 def members(design: Design, block: Block, weights: np.ndarray) -> list[dict[str, Any]]:
     """`weights` are groups by rows. `gap` is the last group's mean less the first's, in sds."""
     found = []
-    for name, values, date in _columns(design, block):
+    for name, values, kind in _columns(design, block):
         known = ~np.isnan(values)
         values, own = values[known], weights[:, known]
         with np.errstate(divide="ignore", invalid="ignore"):
             means, sd = own @ values / own.sum(axis=1), float(values.std())
             gap = float(np.nan_to_num((means[-1] - means[0]) / sd)) if sd else 0.0
         name += " (mean)" * (name in _TAKEN)
-        found.append({"name": name, "means": means.tolist(), "sd": sd, "gap": gap, "date": date})
+        found.append({"name": name, "means": means.tolist(), "sd": sd, "gap": gap, "kind": kind})
     return found
 
 
-def _columns(design: Design, block: Block) -> Iterator[tuple[str, np.ndarray, bool]]:
+def _columns(design: Design, block: Block) -> Iterator[tuple[str, np.ndarray, str]]:
     """A number itself; and the share at each level of a factor, or with a number missing."""
     for variable in design.variables:
         x, name = block.x[variable.row], variable.name
         for code, level in enumerate(variable.levels or ()):
-            yield f"{name} = {level}", 1.0 * (x == code), False
+            if code or len(variable.levels or ()) != 2:  # of two levels, one says it all
+                yield f"{name} = {level}", 1.0 * (x == code), "share"
         if variable.levels is None:
-            yield name, x, variable.date
+            yield name, x, "date" if variable.date else "number"
         if variable.gaps:
-            yield f"{name} missing", 1.0 * np.isnan(x), False
+            yield f"{name} missing", 1.0 * np.isnan(x), "share"

@@ -209,7 +209,8 @@ def _fitted(
 
     place = {shape: k for k, shape in enumerate(shapes)}
     ridges = [_ridge(place, catalogue.slopes, 0), *(_ridge(place, c, 1) for c in curves)]
-    prior = np.array([priors.get(shape, min(priors.values())) for shape in shapes])
+    least = min(priors.values())  # for a column that is listed only as part of a ridge
+    prior = np.array([priors.get(shape, least) for shape in shapes])
     found = posterior(gram, sums.scores @ net, variances, prior, ridges)
     beta, present = found.coefficients, found.chances.sum(axis=1) > tuning.FOUND_CHANCE
     used = np.flatnonzero(np.abs(beta) * np.diag(gram) > tuning.NEGLIGIBLE * np.sqrt(variances))

@@ -115,14 +115,17 @@ class Encoder:
         x[np.setdiff1d(np.arange(len(x)), self._rows)] = 0
         gaps = {row: self._evaluate.gaps_in(code) for code, row in self._recipe.numbers.items()}
         for row in self._rows:
-            sound = np.isfinite(x[row]) | missing_in(gaps.get(row, ()), part)
-            check_finite(self._recipe.names[row], int(np.count_nonzero(~sound)))
+            if (bad := ~np.isfinite(x[row])).any():
+                bad &= ~missing_in(gaps.get(row, ()), part)
+                check_finite(self._recipe.names[row], int(np.count_nonzero(bad)))
         return known, x
 
     def _as_learned(self, key: str, column: pd.Series) -> pd.Series:
         """The column, once it is known to hold what the sample's did."""
         reading, name, dtype = self._evaluate.readings[key], self.columns[key], column.dtype
-        if reading.alone in ("number", "date", "duration") and key not in self._recipe.factors:
+        measured = reading.alone in ("number", "date", "duration")
+        plain = reading.alone == "number" and _holds_numbers(column)
+        if measured and not plain and key not in self._recipe.factors:
             unread = np.isnan(cast(column, reading.alone).to_numpy(float))
             unread |= reading.alone != "number" and dtype.kind in "fiub"
             if (unread := unread & ~is_missing(column)).any():

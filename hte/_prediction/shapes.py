@@ -19,7 +19,7 @@ from hte._sample.regions import Span
 from hte._terms.layout import Variable
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Factor:
     """A function of one variable or, without `ranks`, of several."""
 
@@ -31,9 +31,9 @@ class Factor:
 Shape = tuple[Factor, ...]
 
 
-def evaluate(shapes: Sequence[Shape], block: Block, dtype: type = float) -> np.ndarray:
+def evaluate(shapes: Sequence[Shape], block: Block) -> np.ndarray:
     """Shapes by rows."""
-    out: np.ndarray = np.empty((len(shapes), len(block)), dtype)
+    out = np.empty((len(shapes), len(block)))
     for row, (first, *others) in zip(out, shapes, strict=True):
         value = block.memo(first.column) if others else first.column(block)
         for other in others:
@@ -54,8 +54,9 @@ class _Variable:
 
     def span(self, first: int, end: int) -> Factor:
         """The same object for the same span, so that no shape is listed twice."""
-        made = Factor(Span(self.ranks, first, end), self.ranks)
-        return self._spans.setdefault((first, end), made)
+        if (first, end) not in self._spans:
+            self._spans[first, end] = Factor(Span(self.ranks, first, end), self.ranks)
+        return self._spans[first, end]
 
     def edges(self, parts: int) -> list[int]:
         inner = set(self.ranks.edges(parts)) - {0, self.ranks.observed}
@@ -105,18 +106,21 @@ class Catalogue:
 
     def __init__(self, study: Study, baseline: Prediction | None) -> None:
         pilot, shares = study.sample.pilot, prior_shares(study.main_effects)
-        pairs = zip(study.sample.compared_ranks, shares, strict=True)
+        pairs = zip(study.sample.compared_ranks, shares.tolist(), strict=True)
         self._variables = {ranks: _Variable(ranks, share, pilot) for ranks, share in pairs}
         if baseline is not None:  # a new row is in no fold, so it gets the folds' mean
             baseline = replace(baseline, coefficients=baseline.coefficients.mean(axis=0)[None])
         singles = Singles(study, baseline)
-        self._first = {self._shape(singles[k]): prior for k, prior in enumerate(singles.prior)}
+        self._first = {
+            self._shape(singles[k]): prior for k, prior in enumerate(singles.prior.tolist())
+        }
         written = list(_written(study))
         for shape in written:
             self._first[shape] = tuning.SLOPE_PRIOR / (len(written) + len(shares))
         for each in self._variables.values():
             for wave in (f for k, f in enumerate(each.cosines, 1) if k in tuning.WAVES):
                 self._first[wave,] = tuning.WAVE_PRIOR * each.share / len(each.cosines)
+        self._first = _normalised(self._first)
         self.slopes = [(f,) for v in self._variables.values() for f in v.line + v.levels] + written
 
     def _shape(self, single: Single) -> Shape:
@@ -136,9 +140,9 @@ class Catalogue:
     def priors(self, found: Sequence[Shape]) -> dict[Shape, float]:
         """They sum to 1. Once some shapes are `found`, those near them share a part of that."""
         families = [_normalised(each) for each in self._near(found) if each]
-        priors = dict.fromkeys(self._first, 0.0)
-        for shape, prior in _normalised(self._first).items():
-            priors[shape] += prior * (1 - tuning.GROWN_SHARE * bool(families))
+        if not families:
+            return self._first
+        priors = {shape: prior * (1 - tuning.GROWN_SHARE) for shape, prior in self._first.items()}
         for family in families:
             for shape, prior in family.items():
                 priors[shape] = priors.get(shape, 0) + prior * tuning.GROWN_SHARE / len(families)

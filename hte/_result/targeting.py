@@ -39,14 +39,13 @@ class Targeting(Displayed):
         """A row a group, from the lowest predicted effect to the highest.
 
         ``group, nobs, estimate, std_error, conf_low, conf_high``, then each compared covariate's
-        mean. A factor has each level's share, as in ``sex = female``.
+        mean. A factor has its levels' shares, as in ``sex = male``; of two levels, the second's.
         """
         nobs, members = self._found["nobs"], self._found["members"]
         counts = pd.DataFrame({"group": range(1, len(nobs) + 1), "nobs": nobs})
-        means = {
-            each["name"]: pd.to_datetime(each["means"], unit="D") if each["date"] else each["means"]
-            for each in members
-        }
+        means = {each["name"]: each["means"] for each in members}
+        dates = (each["name"] for each in members if each["kind"] == "date")
+        means |= {name: pd.to_datetime(means[name], unit="D") for name in dates}
         effects = pd.DataFrame(self._found["groups"], columns=_ESTIMATE)
         return pd.concat([counts, effects, pd.DataFrame(means)], axis=1)
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from hte._result.targeting import Targeting
 
 MOST_MEANS = 8  # rows of the table
+_MEAN_OF = {"number": "Mean of ", "date": "Mean of ", "share": "Share with "}
 
 
 def document(targeting: Targeting) -> Document:
@@ -34,7 +35,7 @@ def document(targeting: Targeting) -> Document:
         ["Standard error", *cells("std_error")],
         [f"{level} interval, from", *cells("conf_low")],
         [f"{level} interval, to", *cells("conf_high")],
-        *([f"Mean of {each['name']}", *_means(each)] for each in shown),
+        *([_MEAN_OF[each["kind"]] + each["name"], *_means(each)] for each in shown),
     ]
     header = ["Group", *group_labels(len(groups))]
     title = f"Targeting by the predicted {facts.effect_name(context)}"
@@ -51,7 +52,7 @@ def _means(member: Mapping[str, Any]) -> Iterator[str]:
     for mean in member["means"]:
         if math.isnan(mean):
             yield "n/a"
-        elif member["date"]:
+        elif member["kind"] == "date":
             yield str(pd.Timestamp(round(mean), unit="D").date())
         else:
             yield words.like(mean, member["sd"], 2)

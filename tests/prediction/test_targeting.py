@@ -56,7 +56,6 @@ def test_the_table(found):
     assert_finds_the_line(found)
     assert list(found.groups) == [
         *["group", "nobs", "estimate", "std_error", "conf_low", "conf_high", "x"],
-        "sex = f",
         "sex = m",
     ]
     assert found.groups["nobs"].tolist() == [200] * 4
@@ -195,6 +194,7 @@ def test_the_plot_draws_the_tables(found):
         ({"cost": "price"}, "cost must be one number"),
         ({"cost": np.nan}, "cost must be one number"),
         ({"learner": Line}, r"Write Line\(\)"),
+        ({"learner": type("Sick", (Line,), {"fit": lambda *a, **k: int("")})()}, "fit.* failed"),
         ({"learner": "forest"}, "got a str"),
         ({"learner": type("Bare", (Line,), {"fit": lambda s, x, y: s})()}, "no sample_weight"),
         ({"learner": type("Odd", (Line,), {"predict": lambda s, x: x})()}, "one finite number"),
