@@ -86,6 +86,7 @@ def _text_tables(document: Document) -> list[str]:
         rows = [
             [_fill(row[0], room, "", "  ") or "\xa0", *(row[j] for j in panel)]
             for row in document.rows
+            if any(row[j] for j in panel)
         ]
         alignment = [document.alignment[j] for j in [0, *panel]]
         table = _tabulate(rows, headers=[header[j] for j in [0, *panel]], colalign=alignment)

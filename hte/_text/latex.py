@@ -96,6 +96,8 @@ def _tables(document: Document) -> Iterator[_Piece]:
             ]
         )
         for start, end in zip(starts, [*starts[1:], len(rows)], strict=False):
+            if not any(row[j] for row in rows[start:end] for j in panel):
+                continue
             lines = [_line([escape(row[j]) for j in [0, *panel]]) for row in rows[start:end]]
             text = "\n".join(r"\raggedright " * wraps + line for line in lines)
             height = math.fsum(_height(row[0], room) for row in rows[start:end])

@@ -85,20 +85,29 @@ class Shown:
             return ""
         return "events/n" if self._events else "change (n)" if self._panel else "mean (n)"
 
-    def arms(self) -> dict[str, list[str]]:
-        """A column for each arm."""
+    def counts(self) -> dict[str, list[str]]:
+        """Each arm's rows, under its events if it has any to count."""
         table = self.table
         if "n_treated" not in table:  # format 1
             return {"Rows": [f"{n:,}" for n in table["nobs"]]}
         columns = {}
         for place, arm in enumerate(("treated", "control")):
-            cells = counts = [f"{n:,}" for n in table[f"n_{arm}"]]
+            cells = [f"{n:,}" for n in table[f"n_{arm}"]]
             if self.tested and self._events:
-                cells = [f"{e[place]:,}/{n}" for e, n in zip(table["events"], counts, strict=True)]
-            elif self.tested:
-                means = map(self._mean, table[f"mean_{arm}"])
-                cells = [f"{mean} ({n})" for mean, n in zip(means, counts, strict=True)]
+                cells = [f"{e[place]:,}/{n}" for e, n in zip(table["events"], cells, strict=True)]
             columns[arm.capitalize()] = cells
+        return columns
+
+    def means(self) -> dict[str, list[str]]:
+        """Each arm's means, where `counts` gives no events."""
+        arms = ("treated", "control") if self.tested and not self._events else ()
+        return {f"Mean {arm}": [*map(self._mean, self.table[f"mean_{arm}"])] for arm in arms}
+
+    def arms(self) -> dict[str, list[str]]:
+        """Both in one column for each arm."""
+        columns = self.counts()
+        for arm, means in zip(columns, self.means().values(), strict=False):
+            columns[arm] = [f"{mean} ({n})" for mean, n in zip(means, columns[arm], strict=True)]
         return columns
 
     def _mean(self, mean: float) -> str:
@@ -156,11 +165,11 @@ class Shown:
         if self._panel:
             change = "growth factor" if self._log else "mean change"
             return (
-                f"The arms show the treated units' {change}, and what it would have been without "
-                "treatment (units in brackets)."
+                f"The arms show their units, the treated units' {change}, and what it would have "
+                "been without treatment."
             )
         among = facts.whom(self._context) and f" among {facts.whom(self._context)}"
-        return f"Each arm shows its adjusted {self._mean_name}{among} (rows in brackets)."
+        return f"Each arm shows its rows, and its adjusted {self._mean_name}{among}."
 
     def about_intervals(self) -> str:
         if self._joint:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from hte._text import facts, panel, words
@@ -44,15 +45,15 @@ def slopes(result: Result) -> Document:
 
 def subgroups(result: Result, choice: Choice) -> Document:
     context, shown = result._context, Shown(result, result._subgroups(*choice), choice)
-    alpha, table, arms = context["alpha"], shown.table, shown.arms()
+    alpha, table, arms, means = context["alpha"], shown.table, shown.counts(), shown.means()
     interactions, rows = shown.interactions(), []
     lines = zip(words.distinct(table["printed"]), shown.estimates(), *arms.values(), strict=True)
     for row, (label, estimate, *counts) in enumerate(lines):
         if row in interactions:
             name, pvalue = table["variable"][row], pvalue_cell(interactions[row], alpha)
-            rows.append([f"{name} (interaction)", "", "", "", "", pvalue])
+            rows.append([f"{name} (interaction)", "", "", "", "", pvalue, *[""] * len(means)])
         pvalue = pvalue_cell(table["pvalue_average"][row], alpha) if row else ""
-        rows.append([label, *counts, *estimate, pvalue])
+        rows.append([label, *counts, *estimate, pvalue, *(each[row] for each in means.values())])
     first = "has an ordinary interval"
     first += "" if context["estimator"] == "doubly robust" else " and is not adjusted"
     joint = f", as do their p-values{_seed(result)}" if choice.joint else ", nor are their p-values"
@@ -69,8 +70,9 @@ def subgroups(result: Result, choice: Choice) -> Document:
     ]
     title = f"The {facts.effect_name(context)}, by subgroup"
     title += f": the {shown.measure}" * shown.ratios
-    header = ["Subgroup", *arms, shown.heading, _interval(result), "p"]
-    return _document(result, title, header, rows, " ".join(filter(None, key)))
+    header = ["Subgroup", *arms, shown.heading, _interval(result), "p", *means]
+    document = _document(result, title, header, rows, " ".join(filter(None, key)))
+    return replace(document, seam=len(header) - len(means))
 
 
 def spillovers(result: Result) -> Document:

@@ -51,7 +51,7 @@ def test_everyones_counts_are_the_rows_behind_the_effect(frame):
     frame.loc[frame.g == "west", "w"] = 0
     result, used = hte_test("y ~ w | g", frame, "average"), frame.w[frame.g != "west"]
     text = flat(result.summary(table="subgroups"))
-    assert re.search(rf"everyone \S+ \({used.sum()}\) \S+ \({len(used) - used.sum()}\) ", text)
+    assert re.search(rf"everyone {used.sum()} {len(used) - used.sum()} ", text)
     assert f"Of these, {len(frame) - len(used)} are of a kind seen in one arm" in text
     ax = result.plot("subgroups")
     assert ax.texts[1].get_text().endswith(f" ({used.sum()})")
