@@ -99,6 +99,7 @@ def judge(given: Study, groups: int, cost: float, learner: Any) -> dict[str, Any
         "share_treated": float(np.sum(people * treats) / people.sum()),
         "folds": [len(np.unique(found.fold[weight > 0])), tuning.TARGETING_FOLDS],
         "rows": [study.sample.n, given.sample.n],
+        "unmatched": int(np.count_nonzero(usable == 0)),
         "distinct": len(np.unique(found.predicted[found.fold == found.fold.max()])),
     }
 

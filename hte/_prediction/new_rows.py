@@ -59,7 +59,7 @@ def _restricted(recipe: Recipe, rows: set[int], x_range: np.ndarray) -> _Bounded
 
 
 class Encoder:
-    """It holds none of the sample's rows, so it can travel to Dask's workers."""
+    """It keeps no reference to the sample, so it can travel to Dask's workers."""
 
     def __init__(self, sample: Sample) -> None:
         coding, design = sample.about.coding, sample.about.compared

@@ -110,7 +110,7 @@ def posterior(
     singles = [_SingleEffect(prior, k + 1) for k in range(tuning.SINGLE_EFFECTS)]
     correlations = gram / np.outer(lengths, lengths)
     ridged = [_RidgeEffect(each, means, correlations) for each in ridges if len(each.at)]
-    orders = [*singles, *ridged], [*ridged, *singles]
+    orders: list[list[_SingleEffect | _RidgeEffect]] = [[*singles, *ridged], [*ridged, *singles]]
     fits = [_backfitted(order, scores / errors, means) for order in orders]
     weights = softmax([_lower_bound(parts, means) for parts in fits])
     gamma = weights @ [sum(part.gamma for part in parts) for parts in fits]
@@ -120,7 +120,7 @@ def posterior(
 def _backfitted(
     effects: Sequence[_SingleEffect | _RidgeEffect], z: np.ndarray, means: np.ndarray
 ) -> list[_Part]:
-    parts, explained = [], np.zeros((len(effects), len(z)))
+    parts, explained = list[_Part](), np.zeros((len(effects), len(z)))
     for _ in range(tuning.SWEEPS):
         before, parts, left = explained.copy(), [], z - explained.sum(axis=0)
         for effect, own in zip(effects, explained, strict=True):

@@ -75,6 +75,9 @@ def _facts(targeting: Targeting) -> Iterator[facts.Fact]:
     counts = f"{sum(found['nobs']):,} of {sampled:,} {noun}"
     how = f"{judged} of {folds} folds, each predicted from the folds before it"
     yield "Judged on", f"{counts}: {how} (seed {context['seed']})"
+    lone = [(found["unmatched"], "of a kind seen in one arm only")] * bool(found["unmatched"])
+    if dropped := [*context["dropped"], *lone]:
+        yield "Left out", facts.dropped({"dropped": dropped})
 
 
 def _ranking(targeting: Targeting) -> str:
