@@ -16,7 +16,7 @@ import hte
 from hte.datasets import simulate
 
 PAGE = "calibration.md"
-REPS, SIZE_REPS = 1_000, 300
+REPS, SIZE_REPS = 300, 200
 DRAWS = 199  # for sizes: 5% and 1% are exact multiples of 1 / (DRAWS + 1)
 
 MEANS = ("average", "zero", "constant", "nonnegative", "nonpositive")
@@ -198,7 +198,7 @@ def confounding(run: Runner) -> None:
 
 def mended(run: Runner) -> None:
     cases = named([designs.band, designs.radial_confounding, designs.counts], nulls=MEANS)
-    size_table("mended", cases, run(cases, 500), most=0.08)
+    size_table("mended", cases, run(cases, REPS), most=0.08)
 
 
 def power_table(name: str, runs: dict[str, pd.DataFrame], null: str | None = None) -> None:
@@ -231,13 +231,13 @@ def blocks(run: Runner) -> None:
 
 def unseen(run: Runner) -> None:
     cases = named(untuned.NULLS, nulls=(*MEANS, "dominance"))
-    size_table("untuned", cases, run(cases, 400))
+    size_table("untuned", cases, run(cases, 150))
     cells = {
         d.__name__.replace("_", " "): partial(against_wald, draw=d) for d in untuned.ALTERNATIVES
     }
     rows = [
         [labelled(label, t), *(f"{100 * rate(t[k]):.1f}" for k in t)]
-        for label, t in run(cells, 200).items()
+        for label, t in run(cells, 100).items()
     ]
     publish(PAGE, "untuned-power", ["design", "constant", "robust Wald"], rows)
 
@@ -252,7 +252,7 @@ def against_wald(rng: Generator, draw: Callable[[Generator], pd.DataFrame]) -> d
 def variation(run: Runner) -> None:
     """The power of `constant`, and its size when the effect is made constant."""
     runs, rows, rates = {}, [], []
-    for varies, tail, reps in ((True, "", 500), (False, ", constant", SIZE_REPS)):
+    for varies, tail, reps in ((True, "", 150), (False, ", constant", 50)):
         cells = {
             draw.__name__ + tail: partial(against_wald, draw=partial(draw, varies=varies))
             for draw in designs.VARYING

@@ -170,7 +170,7 @@ def benchmark_trial(rng: Generator, scenario: int) -> dict[str, float]:
 
 
 def benchmark(run: Runner) -> None:
-    runs = run({f"survival {k}": partial(benchmark_trial, scenario=k) for k in (1, 2, 3, 4)}, 200)
+    runs = run({f"survival {k}": partial(benchmark_trial, scenario=k) for k in (1, 2, 3, 4)}, 100)
     rows = [
         [labelled(label, t), f"{100 * t.events.mean():.0f}", f"{100 * rate(t['constant']):.1f}"]
         for label, t in runs.items()

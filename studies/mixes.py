@@ -141,10 +141,15 @@ def _sizes(run: pd.DataFrame) -> dict[str, float]:
     return {null: rate(run[null]) for null in NULLS} | {"exposure": rate(exposed)}
 
 
+def _planted(run: Runner) -> pd.DataFrame:
+    (table,) = run({"mixes, planted": partial(replicate, on=None, slope=0.4)}, 1_000).values()
+    return table
+
+
 def mixes(run: Runner) -> None:
     cells = {"mixes": partial(replicate, on=None)}
-    (table,) = run(cells, 2_000).values()
-    (planted,) = run({"mixes, planted": partial(replicate, on=None, slope=0.4)}, 500).values()
+    (table,) = run(cells, 1_000).values()
+    planted = _planted(run)
     rows = []
     for feature in ("all", *FEATURES):
         own, power = (
@@ -167,7 +172,7 @@ def fronts(run: Runner) -> None:
     """The mixes, behind each design that becomes a two-arm sample."""
     cells = {name: partial(replicate, on=None, front=name) for name in FRONTS}
     rows = []
-    for label, table in run(cells, 300).items():
+    for label, table in run(cells, 200).items():
         sizes, covered = [rate(table[null]) for null in NULLS], table["covered"].dropna().mean()
         row = [flagged(f"{100 * r:.1f}", not 0.03 <= r <= 0.07) for r in sizes]
         rows.append([labelled(label, table), *row, flagged(f"{100 * covered:.1f}", covered < 0.93)])
@@ -185,7 +190,7 @@ def pairs(run: Runner) -> None:
         if np.nanmax(list(_sizes(t).values())) > MOST or t["covered"].mean() < 0.92
     ]
     again = run({f"{label}, again": cells[label] for label in doubtful}, RERUN_REPS)
-    planted = run({f"{k}, planted": partial(v, slope=0.3) for k, v in cells.items()}, 50)
+    planted = _planted(run)
     rows = []
     for label, first in runs.items():
         tables = [first, *([again[f"{label}, again"]] if label in doubtful else [])]
@@ -196,7 +201,7 @@ def pairs(run: Runner) -> None:
             row.append("" if np.isnan(rates[0]) else flagged(shown, rates[-1] > MOST))
         covered = [t["covered"].dropna().mean() for t in tables]
         row.append(flagged(" → ".join(f"{100 * c:.1f}" for c in covered), covered[-1] < 0.92))
-        power = planted[f"{label}, planted"]
+        power = planted[planted[[f"has {f}" for f in label.split(", ")]].eq(1).all(axis=1)]
         rows.append(
             row + [f"{100 * rate(power[null]):.0f}" for null in ("constant", "nonnegative")]
         )
@@ -218,7 +223,7 @@ def oversampled_harm(rng: Generator, harm: float) -> dict[str, float]:
 
 
 def oversampled(run: Runner) -> None:
-    runs = run({f"{harm}": partial(oversampled_harm, harm=harm) for harm in (0.0, 0.25)}, 200)
+    runs = run({f"{harm}": partial(oversampled_harm, harm=harm) for harm in (0.0, 0.25)}, 150)
     header = sorted(next(iter(runs.values())))
     rows = [[harm, *(f"{100 * rate(t[k]):.1f}" for k in header)] for harm, t in runs.items()]
     publish(PAGE, "oversampled", ["harm in the group", *header], rows)

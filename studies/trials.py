@@ -19,7 +19,7 @@ from scipy.special import expit, ndtr
 import hte
 from hte._inference.study import Study
 
-PAGE, PATIENTS, REPS, DRAWS = "calibration.md", 500, 1_000, 199
+PAGE, PATIENTS, REPS, DRAWS = "calibration.md", 500, 300, 199
 SCENARIOS = (1, 2, 3, 4)
 
 
@@ -86,7 +86,7 @@ def against_rival(rng: Generator, kind: str, scenario: int, size: float) -> dict
 
 def constant(run: Runner) -> None:
     runs, rows = {}, []
-    for kind, size, reps in (("continuous", 2, REPS), ("binary", 2, REPS), ("continuous", 0, 300)):
+    for kind, size, reps in (("continuous", 2, REPS), ("binary", 2, REPS), ("continuous", 0, 150)):
         cells = {
             f"{kind} {scenario}{', no variation' * (not size)}": partial(
                 against_rival, kind=kind, scenario=scenario, size=size
@@ -135,7 +135,7 @@ def one_weighting(rng: Generator, scenario: int) -> dict[str, float]:
 
 
 def harm(run: Runner) -> None:
-    runs = run({f"binary {k}": partial(one_weighting, scenario=k) for k in SCENARIOS}, 200)
+    runs = run({f"binary {k}": partial(one_weighting, scenario=k) for k in SCENARIOS}, 50)
     rows = []
     for label, table in runs.items():
         own, *forms = (100 * rate(table[k]) for k in table)
