@@ -63,6 +63,7 @@ def test_what_the_guide_says_of_its_example():
     result = hte.hte_test("earnings ~ treat | age + educ", hte.datasets.load("nsw"))
     assert [result[null].reject for null in ("average", "zero", "constant")] == [True, True, False]
     assert result.spread.conf_high > result.ate.estimate
+    assert result.targeting(cost=1000).pvalue > 0.05
 
 
 @pytest.mark.parametrize("path", VIGNETTES, ids=lambda path: path.stem)
