@@ -133,3 +133,22 @@ def test_the_other_objects_of_format_2(second):
     test_the_other_objects(second)
     kinds = [hte.HTEError, hte.FormulaError, hte.DataError, hte.HTEWarning]
     assert [type(error) for error in second["errors"][:4]] == kinds
+
+
+@pytest.mark.filterwarnings("ignore::hte.HTEWarning")
+def test_format_3_opens_whole():
+    stored = pickle.loads(gzip.decompress(FIXTURE.with_name("format-3.pickle.gz").read_bytes()))
+    for name, result in stored["results"].items():
+        for member, options, table in stored["tables"][name]:
+            found = getattr(result, member)(**options)[list(table)]
+            pd.testing.assert_frame_equal(found, pd.DataFrame(table), check_dtype=False)
+        assert all(test.method in result.summary(each) for test in result for each in FORMATS)
+        assert result.plot().has_data()
+    assert asdict(stored["results"]["panel"].placebo) == stored["placebo"]
+    comparison, targeting = stored["comparison"], stored["targeting"]
+    pd.testing.assert_frame_equal(comparison.effects(), pd.DataFrame(stored["effects"]))
+    assert list(comparison) == ["y: 1", "y: 2", "u: 1", "u: 2"] and "y: 2" in str(comparison)
+    pd.testing.assert_frame_equal(targeting.groups, pd.DataFrame(stored["groups"]))
+    assert asdict(targeting.gain) == stored["gain"] and all(map(targeting.summary, FORMATS))
+    assert stored["methods"][:2] == [hte.Owusu(covariances=False), hte.Hsu(estimator="imputation")]
+    plt.close("all")
