@@ -35,6 +35,9 @@ def test_labels_describe_their_rows(nsw):
         "level",
         "n_treated",
         "n_control",
+        "mean_treated",
+        "mean_control",
+        "pvalue_interaction",
     ]
     for label, nobs, treated in zip(table.subgroup, table.nobs, table.n_treated, strict=True):
         query = re.sub(r"(\w+) (\S+) to (\S+)", r"\2 <= \1 <= \3", label)
