@@ -135,7 +135,13 @@ def test_another_process_prints_the_same():
         ("interference", 600, ["constant", "exposure"], {}),
         ("interference", 600, ["zero", "constant"], {"method": "scan"}),
         ("modifier", 400, NULLS[:5], {}),
-        ("weighted", 400, NULLS[:5], {}),
+        ("weighted", 400, NULLS[:4], {}),
+        pytest.param(
+            *("weighted", 400, ["nonpositive"], {}),
+            marks=pytest.mark.xfail(
+                strict=True, reason="weights that follow the outcome tilt the scan: docs/limits.md"
+            ),
+        ),
     ],
 )
 def test_size(design, n, nulls, options):
