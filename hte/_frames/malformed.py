@@ -46,9 +46,7 @@ def not_numbers(name: str, found: Contents, uses: set[Use]) -> DataError:
     if "event" in uses:
         remedy = f"Say which is the event, as in Surv(time, {typed(name)} == {max(found.words)!r})."
     if "outcome" in uses:
-        remedy = (
-            f"For yes and no, write I({typed(name)} == {next(iter(found.words))!r}) in the formula."
-        )
+        remedy = f"For yes and no, write I({typed(name)} == {max(found.words)!r}) in the formula."
     if "outcome" in uses and len(found.words) > 2:
         remedy += " For a scale, use pd.Categorical(values, [lowest, ..., highest], ordered=True)."
     return DataError(

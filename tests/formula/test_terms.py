@@ -155,3 +155,10 @@ def test_a_plain_factor_has_the_columns_that_the_engine_gives(frame, read, term)
     assert first.columns == second.columns[:-1]
     sums = [s.pilot.x[d.rows] @ s.pilot.y for s, d in ((quick, first), (built, second))]
     assert sums[0] == pytest.approx(sums[1][:-1])
+
+
+@pytest.mark.parametrize("words", [["no", "yes"], ["yes", "no"]])
+def test_the_remedy_for_a_yes_or_no_outcome_counts_yes(words):
+    data = pd.DataFrame({"call": words * 50, "w": [0, 0, 1, 1] * 25, "x": np.arange(100)})
+    with pytest.raises(hte.DataError, match=r"I\(call == 'yes'\)"):
+        hte.hte_test("call ~ w | x", data)
