@@ -110,7 +110,8 @@ def _rule(targeting: Targeting) -> str:
     if treats == rival:
         return f"{rule} So it gains nothing over treating {rival}."
     size = (
-        f"Treating {rival} looks better than treating {other}. Against the better of the two, the "
+        f"In the rows that judged the rule, treating {rival} does better than treating {other}; "
+        "the whole sample can differ. Against the better of the two, the "
         f"rule gains {words.with_interval(gain, alpha)} a person{', net of the cost' * bool(cost)}."
     )
     if gain.conf_low > 0:
