@@ -7,24 +7,19 @@ model, share and prior is fitted anew to the earlier folds alone.
 
 from collections.abc import Callable
 from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from hte._engine.blocks import Block, concatenate
 from hte._engine.groups import scramble
-from hte._engine.parts import Parts
 from hte._errors import DataError, HTEError, counted
 from hte._inference.study import Study
 from hte._numerics import tuning
 from hte._prediction.departures import departures
 from hte._prediction.model import average_effect, fit_effect
-from hte._sample.sample import About, Sample, census
-
-
-def sample_of(block: Block, about: About) -> Sample:
-    return census(Parts([replace(block, position=None)]), about)
+from hte._sample.sample import sample_of
 
 
 def in_memory(study: Study) -> Study:

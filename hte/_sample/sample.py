@@ -258,3 +258,8 @@ def _tidied(part: Block, clusters: np.ndarray | None) -> Block:
     if clusters is not None and cluster is not None and clusters[-1] >= len(clusters):
         cluster = np.searchsorted(clusters, cluster)
     return replace(part, z=part.z.astype(bool, copy=False), cluster=cluster)
+
+
+def sample_of(block: Block, about: About) -> Sample:
+    """Some of a sample's rows, as a sample of their own."""
+    return census(Parts([replace(block, position=None)]), about)
