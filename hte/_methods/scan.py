@@ -4,7 +4,7 @@ The file follows docs/methods.md: cells, responses, moments, scale, statistic, d
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -120,6 +120,8 @@ class SignScan:
 
     def conclude(self, totals: list[Any]) -> Findings:
         moments = side_by_side(list(map(CellMoments.conclude, self._moments, totals)))
+        if not self._order and np.ptp(self._study.sample.pilot.weights) > 0:
+            moments = _unskewed(moments)
         return _peaks(self._study, moments, self._nulls, self._levels, self._order)
 
 
@@ -155,6 +157,24 @@ class ConstantScan:
         return _peaks(self._study, moments, ["constant"])
 
 
+def _few(count: int) -> float:
+    """1 for a single moment, and 0 for so many that their maximum is hardly skewed."""
+    return max(0, 1 - np.log(count) / np.log(tuning.MANY_MOMENTS))
+
+
+def _unskewed(m: Moments) -> Moments:
+    """Sampling weights that follow the outcome skew every cell alike, however many there are.
+
+    Both arms' residuals do not show it, so it is read from the influences on everyone's moment.
+    """
+    if not m.cells:
+        return m
+    everyone = m.by_group[:, :1].astype(float)
+    skew = np.sum(everyone**3, axis=0) / (np.sum(everyone**2, axis=0) + 1e-24) ** 1.5
+    shift = corrections.hall_shift(m.total, m.by_group, skew / np.sqrt(m.share))
+    return replace(m, total=m.total + tuning.WEIGHTED_HALL * (1 - _few(len(m.cells))) * shift)
+
+
 def _standardised(m: Moments, clustered: bool, few: float) -> tuple[np.ndarray, np.ndarray]:
     """The moments in standard errors, and what puts their draws on that scale."""
     own = np.einsum("gcr,gcr->cr", m.by_group, m.by_group, dtype=float) + 1e-24
@@ -174,7 +194,7 @@ def _peaks(
     if not m.cells:
         raise Unsupported("no subgroup has 10 rows (and 5 clusters) in each arm to compare")
     clustered = study.sample.n_clusters is not None
-    few = max(0, 1 - np.log(len(m.cells) * max(len(levels), 1)) / np.log(tuning.MANY_MOMENTS))
+    few = _few(len(m.cells) * max(len(levels), 1))
     t, unit = _standardised(m, clustered, few)
     weight = m.share**tuning.SIZE_POWER
     # The outer thresholds count rare events, whose skewness fair signs would erase. An unbounded

@@ -124,6 +124,9 @@ WEAK_F = 10
 # The expansion is good up to this skewness and this t ratio.
 HALL_SKEW = 0.5
 HALL_T = 4
+# The share of the shift that a scan of means takes under sampling weights. All of it overcorrects
+# the design `weighted`; tuned on that at 400 rows, and on weights with confounding or clusters.
+WEIGHTED_HALL = 0.75
 # A group is dominant if it alone makes up this share of the standard error.
 DOMINANT_SHARE = 0.2
 

@@ -135,13 +135,7 @@ def test_another_process_prints_the_same():
         ("interference", 600, ["constant", "exposure"], {}),
         ("interference", 600, ["zero", "constant"], {"method": "scan"}),
         ("modifier", 400, NULLS[:5], {}),
-        ("weighted", 400, NULLS[:4], {}),
-        pytest.param(
-            *("weighted", 400, ["nonpositive"], {}),
-            marks=pytest.mark.xfail(
-                strict=True, reason="weights that follow the outcome tilt the scan: docs/limits.md"
-            ),
-        ),
+        ("weighted", 400, NULLS[:5], {}),
     ],
 )
 def test_size(design, n, nulls, options):
@@ -273,3 +267,13 @@ def test_the_averages_degrees_of_freedom_allow_for_skewness(spread):
     assert result.pvalue == pytest.approx(
         2 * stats.t.sf(abs(result.statistic), df), rel=1e-6, abs=0
     )
+
+
+def test_equal_weights_leave_the_scan_alone():
+    data = simulate("unbalanced", 400).assign(same=2.0)
+    plain, weighted = (
+        hte_test(data.attrs["formula"], data, "nonpositive", weights=name)
+        for name in (None, "same")
+    )
+    assert weighted.statistic == pytest.approx(plain.statistic)
+    assert weighted.pvalue == plain.pvalue
