@@ -13,13 +13,13 @@ from hte._numerics.resampling import holm
 from hte._plots import comparison as plots
 from hte._result.record import NoSuchTest
 from hte._result.result import Result
-from hte._result.storing import FORMAT, check_format
+from hte._result.storing import Stored
 from hte._text import comparison, comparison_notes
 from hte._text.formats import Displayed, Document
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Comparison(Displayed):
+class Comparison(Displayed, Stored):
     """The results for several arms, outcomes or sites. Print it, or index it by label.
 
     ``len``, ``in`` and iteration go by the labels that have a `Result`. One that the data could
@@ -139,13 +139,6 @@ class Comparison(Displayed):
 
     def _document(self) -> Document:
         return comparison.document(self)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"format": FORMAT, **vars(self)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        check_format(state["format"])
-        vars(self).update({name: value for name, value in state.items() if name != "format"})
 
 
 def compare(

@@ -27,7 +27,7 @@ def state_of(result: Record) -> dict[str, Any]:
 
 def members_of(state: dict[str, Any]) -> dict[str, Any]:
     state = dict(state)
-    check_format(state.pop("format"))
+    _check_format(state.pop("format"))
     unknown: dict[str, Any] = (
         _ADDED_IN_FORMAT_2 | _ADDED_IN_FORMAT_3 | {"warnings": state["notes"], "design": {}}
     )
@@ -38,7 +38,18 @@ def members_of(state: dict[str, Any]) -> dict[str, Any]:
     return state
 
 
-def check_format(version: int) -> None:
+class Stored:
+    """Pickles its members as they are, with the format's number."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format": FORMAT, **vars(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        _check_format(state["format"])
+        vars(self).update({name: value for name, value in state.items() if name != "format"})
+
+
+def _check_format(version: int) -> None:
     if version > FORMAT:
         raise HTEError(
             f"This result was stored in format {version}, and this version of hte reads formats "

@@ -14,7 +14,7 @@ from hte._plots import targeting as plots
 from hte._prediction.judging import judge
 from hte._result.predictions import source_of
 from hte._result.record import Estimate, Record
-from hte._result.storing import FORMAT, check_format
+from hte._result.storing import Stored
 from hte._text import targeting as text
 from hte._text.formats import Displayed, Document
 
@@ -23,7 +23,7 @@ _ESTIMATE = ["estimate", "std_error", "conf_low", "conf_high"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Targeting(Displayed):
+class Targeting(Displayed, Stored):
     """What a ranking by predicted effect is worth, on rows that the prediction never saw.
 
     Print it for the table and the verdict. It holds no rows, and can be pickled.
@@ -102,13 +102,6 @@ class Targeting(Displayed):
 
     def _document(self) -> Document:
         return text.document(self)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"format": FORMAT, **vars(self)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        check_format(state["format"])
-        vars(self).update(_found=state["_found"], _context=state["_context"])
 
 
 def targeting(result: Record, groups: int, cost: float, learner: Any) -> Targeting:
