@@ -8,7 +8,7 @@ import hte
 from hte._formula import roles
 from hte._frames.tables import column_names
 from hte._options import column_options
-from hte._sample.encode import prepare
+from hte._sample.encode import Table
 
 matplotlib.use("agg")
 settings.register_profile(
@@ -66,6 +66,6 @@ def read():
         by, engine = options.pop("by", None), options.pop("engine", "formulaic")
         extra = column_options(**dict.fromkeys(["weights", "instrument", "propensity"]) | options)
         named = roles.read(formula, column_names(data), {}, engine, by, extra)
-        return prepare(data, named, treated, control, missing)
+        return Table(data, [named], missing).sample(0, treated, control)
 
     return prepared

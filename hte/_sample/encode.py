@@ -52,11 +52,6 @@ class Table:
         return encode(usable.select(self.frames[outcome], treated, control), roles, self._lazy)
 
 
-def prepare(data: Any, roles: Roles, treated: Any, control: Any, missing: str) -> Sample:
-    """The one sample that `roles` describe."""
-    return Table(data, [roles], missing).sample(0, treated, control)
-
-
 def encode(kept: usable.Usable, roles: Roles, lazy_data: Any = None) -> Sample:
     """Learn the terms from the usable rows, turn those into numbers, and count them."""
     notes, rows, lazy = list(kept.notes), sum(kept.sizes), kept.parts.lazy
