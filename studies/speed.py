@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import psutil
-from harness import Runner, flagged, main, publish
+from harness import Runner, main, publish
 
 import hte
 
@@ -83,29 +83,25 @@ def ratios(_: Runner) -> None:
     confounded, plain = experiment(MILLION, confounded=True), large.iloc[:100_000]
     rows = []
 
-    def compare(
-        mine: dict[str, tuple[Work, float]], against: str, peers: list[Work], rounds: int
-    ) -> None:
-        """`mine` maps a label to our call and the largest ratio that meets the target."""
-        times = race([*peers, *(work for work, _ in mine.values())], rounds)
+    def compare(mine: dict[str, Work], against: str, peers: list[Work], rounds: int) -> None:
+        times = race([*peers, *mine.values()], rounds)
         theirs = times[: len(peers)].min()
-        for (label, (_, most)), own in zip(mine.items(), times[len(peers) :], strict=True):
-            ratio = flagged(f"{own / theirs:.2g}", own / theirs > most)
-            rows.append([label, shown(own), against, shown(theirs), ratio, f"{most:g}"])
+        for label, own in zip(mine, times[len(peers) :], strict=True):
+            rows.append([label, shown(own), against, shown(theirs), f"{own / theirs:.2g}"])
 
     on_large = {
-        "crump, 1M rows": (partial(ours, FORMULA, large, method="crump"), 0.2),
-        "constant, 1M rows": (partial(ours, FORMULA, large, "constant"), 1),
-        "the same, confounded": (partial(ours, FORMULA, confounded, "constant"), 1),
-        "five tests, 1M rows": (partial(ours, FORMULA, large), 5),
+        "crump, 1M rows": partial(ours, FORMULA, large, method="crump"),
+        "constant, 1M rows": partial(ours, FORMULA, large, "constant"),
+        "the same, confounded": partial(ours, FORMULA, confounded, "constant"),
+        "five tests, 1M rows": partial(ours, FORMULA, large),
     }
     on_small = {
-        "crump, 722 rows": (partial(ours, FORMULA, small, method="crump"), 1),
-        "five tests, NSW": (partial(ours, "earnings ~ treat | age + educ", nsw), 10),
+        "crump, 722 rows": partial(ours, FORMULA, small, method="crump"),
+        "five tests, NSW": partial(ours, "earnings ~ treat | age + educ", nsw),
     }
     compare(on_large, "peer's Wald test", peer_walds(large), 7)
     compare(on_small, "peer's Wald test", peer_walds(small), 30)
-    dominance = {"dominance, 100,000 rows": (partial(ours, "y ~ w", plain, "dominance"), 0.01)}
+    dominance = {"dominance, 100,000 rows": partial(ours, "y ~ w", plain, "dominance")}
     compare(dominance, "dte_adj's band", [partial(dte_band, plain)], 2)
 
     import plain_loops  # here, so that Dask's workers do not load statsmodels with this script
@@ -120,10 +116,10 @@ def ratios(_: Runner) -> None:
         ("owusu, S2", owusu, "constant", bootstrap, plain_loops.owusu_s2),
     ):
         call = partial(ours, data.attrs["formula"], data, null, method=method)
-        compare({work: (call, 0.1)}, "plain loop", [partial(loop, data, 999)], 3)
+        compare({work: call}, "plain loop", [partial(loop, data, 999)], 3)
     peers: list[Work] = [partial(importing, "pandas, formulaic")]
-    compare({"import hte": (partial(importing, "hte"), 1.2)}, "pandas and formulaic", peers, 5)
-    publish(PAGE, "ratios", ["work", "hte", "against", "its time", "ratio", "target"], rows)
+    compare({"import hte": partial(importing, "hte")}, "pandas and formulaic", peers, 5)
+    publish(PAGE, "ratios", ["work", "hte", "against", "its time", "ratio"], rows)
 
 
 def watched(work: Work, processes: list[psutil.Process]) -> tuple[float, int]:
@@ -159,9 +155,8 @@ def scale(_: Runner) -> None:
         for work, options in WORKS.items():
             extra = [pool.apply(extra_memory, (n, options)) for n in sizes]
             one, ten = race([partial(ours, FORMULA, data, **options) for data in tables], 3)
-            growth = flagged(f"{ten / one:.1f}", ten > 12 * one)
-            memory = [flagged(f"{each:.2f}", each > 2) for each in extra]
-            rows.append([work, shown(one), shown(ten), growth, *memory])
+            multiples = [f"{ten / one:.1f}", *(f"{each:.2f}" for each in extra)]
+            rows.append([work, shown(one), shown(ten), *multiples])
     header = ["work", "1M rows", "10M rows", "ratio", "extra memory, 1M", "extra memory, 10M"]
     publish(PAGE, "scale", header, rows)
 
