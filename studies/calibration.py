@@ -16,7 +16,7 @@ import hte
 from hte.datasets import simulate
 
 PAGE = "calibration.md"
-REPS, SIZE_REPS = 300, 200
+REPS, GRID_REPS = 1_000, 500
 DRAWS = 199  # for sizes: 5% and 1% are exact multiples of 1 / (DRAWS + 1)
 
 MEANS = ("average", "zero", "constant", "nonnegative", "nonpositive")
@@ -178,11 +178,11 @@ def size_table(
 
 
 def size(run: Runner) -> None:
-    size_table("size", GRID, run(GRID, SIZE_REPS))
+    size_table("size", GRID, run(GRID, GRID_REPS))
 
 
 def large(run: Runner) -> None:
-    size_table("large", LARGE, run(LARGE, 150))
+    size_table("large", LARGE, run(LARGE, 300))
 
 
 def named(draws: list[Any], **case: Any) -> dict[str, Case]:
@@ -193,7 +193,7 @@ def confounding(run: Runner) -> None:
     cases = named(
         [designs.product, designs.step, designs.nie_wager, designs.kang_schafer], nulls=MEANS
     )
-    size_table("confounding", cases, run(cases, 200), most=0.1)
+    size_table("confounding", cases, run(cases, GRID_REPS), most=0.1)
 
 
 def mended(run: Runner) -> None:
@@ -215,7 +215,7 @@ def blocks(run: Runner) -> None:
     cases = named(stratified, nulls=(*MEANS, "dominance")) | named(
         [designs.small_blocks, designs.sites], nulls=MEANS
     )
-    size_table("blocks", cases, run(cases, SIZE_REPS))
+    size_table("blocks", cases, run(cases, GRID_REPS))
     cases, planted = {}, {}
     for tail, size in ((", no clusters", 1), (", clusters", 16)):
         for null, draw, effect in (
@@ -225,19 +225,19 @@ def blocks(run: Runner) -> None:
             settings = {"size": size if null == "spillover" else min(size, 10)}
             cases[null + tail] = Case(draw, (null,), average=np.nan, settings=settings)
             planted[f"{null}{tail}, planted"] = Case(draw, (null,), settings=settings | effect)
-    size_table("by-name", cases, run(cases, SIZE_REPS))
-    power_table("by-name-power", run(planted, 200))
+    size_table("by-name", cases, run(cases, GRID_REPS))
+    power_table("by-name-power", run(planted, REPS))
 
 
 def unseen(run: Runner) -> None:
     cases = named(untuned.NULLS, nulls=(*MEANS, "dominance"))
-    size_table("untuned", cases, run(cases, 150))
+    size_table("untuned", cases, run(cases, REPS))
     cells = {
         d.__name__.replace("_", " "): partial(against_wald, draw=d) for d in untuned.ALTERNATIVES
     }
     rows = [
         [labelled(label, t), *(f"{100 * rate(t[k]):.1f}" for k in t)]
-        for label, t in run(cells, 100).items()
+        for label, t in run(cells, REPS).items()
     ]
     publish(PAGE, "untuned-power", ["design", "constant", "robust Wald"], rows)
 
@@ -252,7 +252,7 @@ def against_wald(rng: Generator, draw: Callable[[Generator], pd.DataFrame]) -> d
 def variation(run: Runner) -> None:
     """The power of `constant`, and its size when the effect is made constant."""
     runs, rows, rates = {}, [], []
-    for varies, tail, reps in ((True, "", 150), (False, ", constant", 50)):
+    for varies, tail, reps in ((True, "", REPS), (False, ", constant", GRID_REPS)):
         cells = {
             draw.__name__ + tail: partial(against_wald, draw=partial(draw, varies=varies))
             for draw in designs.VARYING
@@ -356,12 +356,12 @@ def power(run: Runner) -> None:
 def degrees(run: Runner) -> None:
     shapes = {"line": line, "U shape": u_shape}
     cases = {name: Case("confounded", settings={"effect": shape}) for name, shape in shapes.items()}
-    runs = run({name: partial(by_degree, case=case) for name, case in cases.items()}, 150)
+    runs = run({name: partial(by_degree, case=case) for name, case in cases.items()}, 300)
     rows = []
     for name, table in runs.items():
         rates = [rate(table[degree]) for degree in table]
         gap = max(rates[1:]) - rates[0]
-        rows.append([name, *(f"{r:.3f}" for r in rates), flagged(f"{gap:.3f}", gap > 0.15)])
+        rows.append([name, *(f"{r:.3f}" for r in rates), f"{gap:.3f}"])
     publish(PAGE, "degrees", ["effect", "auto", "degree 1", "2", "3", "4", "gap to best"], rows)
 
 
@@ -377,7 +377,7 @@ def planted_driver(rng: Generator, correlation: float) -> dict[str, float]:
 
 
 def followups(run: Runner) -> None:
-    runs = run({f"{r}": partial(planted_driver, correlation=r) for r in (0.0, 0.5)}, 300)
+    runs = run({f"{r}": partial(planted_driver, correlation=r) for r in (0.0, 0.5)}, GRID_REPS)
     rows = [
         [
             label,

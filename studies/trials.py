@@ -18,8 +18,9 @@ from scipy.special import expit, ndtr
 
 import hte
 from hte._inference.study import Study
+from hte._methods.run import analyse
 
-PAGE, PATIENTS, REPS, DRAWS = "calibration.md", 500, 300, 199
+PAGE, PATIENTS, REPS, DRAWS = "calibration.md", 500, 1_000, 199
 SCENARIOS = (1, 2, 3, 4)
 
 
@@ -86,14 +87,14 @@ def against_rival(rng: Generator, kind: str, scenario: int, size: float) -> dict
 
 def constant(run: Runner) -> None:
     runs, rows = {}, []
-    for kind, size, reps in (("continuous", 2, REPS), ("binary", 2, REPS), ("continuous", 0, 150)):
+    for kind, size in (("continuous", 2), ("binary", 2), ("continuous", 0)):
         cells = {
             f"{kind} {scenario}{', no variation' * (not size)}": partial(
                 against_rival, kind=kind, scenario=scenario, size=size
             )
             for scenario in SCENARIOS
         }
-        runs |= run(cells, reps)
+        runs |= run(cells, REPS)
     for kind in ("continuous", "binary"):
         labels = [label for label in runs if label.startswith(kind) and "," not in label]
         rates = 100 * np.array(
@@ -126,16 +127,17 @@ def one_weighting(rng: Generator, scenario: int) -> dict[str, float]:
     covariates, scenarios = files()
     row, m = scenarios.loc["binary", scenario, 2.0], prognosis_and_modifier(covariates, scenario)[1]
     data = trial(rng, "binary", scenario, 2.0, row.b0 + row.b1 * np.quantile(1.0 * m, 0.1) - HARM)
-    found = {"default": ours(data, "nonnegative", rng)}
+    with mock.patch("hte._result.answer.analyse", wraps=analyse) as call:  # keeps the fitted models
+        found = {"default": ours(data, "nonnegative", rng)}
     forms = {"weighted": lambda s: [s.precise[0]], "unweighted": lambda s: [s.basis]}
     for name, bases in forms.items():
         with mock.patch.object(Study, "weighted_bases", property(bases)):
-            found[name] = ours(data, "nonnegative", rng)
+            found[name] = analyse(*call.call_args.args, ()).findings["nonnegative"].pvalue
     return found
 
 
 def harm(run: Runner) -> None:
-    runs = run({f"binary {k}": partial(one_weighting, scenario=k) for k in SCENARIOS}, 50)
+    runs = run({f"binary {k}": partial(one_weighting, scenario=k) for k in SCENARIOS}, REPS)
     rows = []
     for label, table in runs.items():
         own, *forms = (100 * rate(table[k]) for k in table)
