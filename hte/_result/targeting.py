@@ -76,7 +76,7 @@ class Targeting(Displayed, Stored):
 
     @property
     def share_treated(self) -> float:
-        """The share that the rule treats."""
+        """The share of the held-out rows that the rule treats; `predict` can pick another."""
         return self._found["share_treated"]
 
     @property

@@ -88,7 +88,7 @@ def _ranking(targeting: Targeting) -> str:
         f", with a one-sided p-value of {pvalue.replace('<', 'under ')}."
     )
     if targeting.pvalue <= alpha:
-        return f"The ranking is better than chance. {numbers}"
+        return f"There is evidence that the ranking is better than chance. {numbers}"
     return (
         f"There is no evidence that the ranking is better than chance. {numbers} So the groups' "
         "means may describe only noise. That does not show that the effect is constant."
@@ -100,17 +100,18 @@ def _rule(targeting: Targeting) -> str:
     cost, alpha = context["cost"], context["alpha"]
     move = "fall" if context["better"] == "lower" else "rise"
     amount = f" of more than {words.level(cost)}" if cost else ""
-    treats = {0.0: "nobody", 1.0: "everyone"}.get(share)
-    part = treats or (
+    part = {0.0: "none", 1.0: "all"}.get(share) or (
         "over 99%" if share > 0.99 else "under 1%" if share < 0.01 else f"{share:.0%}"
     )
-    among = " of the treated" * bool(facts.whom(context) and not treats)
-    rule = f"The rule is to treat those with a predicted {move}{amount}: {part}{among}."
+    rule = (
+        f"The rule is to treat those with a predicted {move}{amount}. "
+        f"It picks {part} of the {'treated ' * bool(facts.whom(context))}held-out rows."
+    )
     rival, other = targeting.gains.sort_values("estimate", kind="stable")["over"]
-    if treats == rival:
+    if gain.estimate == gain.std_error == 0:
         return f"{rule} So it gains nothing over treating {rival}."
     size = (
-        f"In the rows that judged the rule, treating {rival} does better than treating {other}; "
+        f"In those rows, treating {rival} does better than treating {other}; "
         "the whole sample can differ. Against the better of the two, the "
         f"rule gains {words.with_interval(gain, alpha)} a person{', net of the cost' * bool(cost)}."
     )

@@ -160,12 +160,20 @@ def test_the_verdict_follows_the_numbers(found):
     def said(each):
         return " ".join(str(each).split())
 
-    assert "The ranking is better than chance" in said(found) and "it beats both" in said(found)
+    assert "There is evidence that the ranking" in said(found) and "it beats both" in said(found)
+    assert f"picks {found.share_treated:.0%} of the held-out rows" in said(found)
     flat = fitted("y ~ w | sex").targeting()
     assert flat.pvalue > 0.05 and "no evidence that the ranking" in said(flat)
     assert flat.share_treated == 1 and flat.gain == hte.Estimate(0, 0, 0, 0)
     assert "gains nothing over treating everyone" in said(flat)
     assert "Ties were split" in said(flat) and "higher outcome was taken" in said(flat)
+
+
+def test_a_rule_that_picks_only_controls_is_not_said_to_gain_nothing(found):
+    gain = [-0.01, 0.1, -0.2, 0.19]
+    numbers = {"share_treated": 0.0, "gain": gain, "gains": [gain, [1, 0.1, 0.8, 1.2]]}
+    said = " ".join(str(hte.Targeting(found._found | numbers, found._context)).split())
+    assert "picks none" in said and "not shown to beat both" in said and "nothing" not in said
 
 
 def test_it_pickles_as_built_in_values_and_prints_in_every_format(found):
