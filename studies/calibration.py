@@ -16,7 +16,7 @@ import hte
 from hte.datasets import simulate
 
 PAGE = "calibration.md"
-REPS, GRID_REPS = 1_000, 500
+REPS = 1_000
 DRAWS = 199  # for sizes: 5% and 1% are exact multiples of 1 / (DRAWS + 1)
 
 MEANS = ("average", "zero", "constant", "nonnegative", "nonpositive")
@@ -178,11 +178,11 @@ def size_table(
 
 
 def size(run: Runner) -> None:
-    size_table("size", GRID, run(GRID, GRID_REPS))
+    size_table("size", GRID, run(GRID, REPS))
 
 
 def large(run: Runner) -> None:
-    size_table("large", LARGE, run(LARGE, 300))
+    size_table("large", LARGE, run(LARGE, REPS))
 
 
 def named(draws: list[Any], **case: Any) -> dict[str, Case]:
@@ -193,7 +193,7 @@ def confounding(run: Runner) -> None:
     cases = named(
         [designs.product, designs.step, designs.nie_wager, designs.kang_schafer], nulls=MEANS
     )
-    size_table("confounding", cases, run(cases, GRID_REPS), most=0.1)
+    size_table("confounding", cases, run(cases, REPS), most=0.1)
 
 
 def mended(run: Runner) -> None:
@@ -215,7 +215,7 @@ def blocks(run: Runner) -> None:
     cases = named(stratified, nulls=(*MEANS, "dominance")) | named(
         [designs.small_blocks, designs.sites], nulls=MEANS
     )
-    size_table("blocks", cases, run(cases, GRID_REPS))
+    size_table("blocks", cases, run(cases, REPS))
     cases, planted = {}, {}
     for tail, size in ((", no clusters", 1), (", clusters", 16)):
         for null, draw, effect in (
@@ -225,7 +225,7 @@ def blocks(run: Runner) -> None:
             settings = {"size": size if null == "spillover" else min(size, 10)}
             cases[null + tail] = Case(draw, (null,), average=np.nan, settings=settings)
             planted[f"{null}{tail}, planted"] = Case(draw, (null,), settings=settings | effect)
-    size_table("by-name", cases, run(cases, GRID_REPS))
+    size_table("by-name", cases, run(cases, REPS))
     power_table("by-name-power", run(planted, REPS))
 
 
@@ -252,12 +252,12 @@ def against_wald(rng: Generator, draw: Callable[[Generator], pd.DataFrame]) -> d
 def variation(run: Runner) -> None:
     """The power of `constant`, and its size when the effect is made constant."""
     runs, rows, rates = {}, [], []
-    for varies, tail, reps in ((True, "", REPS), (False, ", constant", GRID_REPS)):
+    for varies, tail in ((True, ""), (False, ", constant")):
         cells = {
             draw.__name__ + tail: partial(against_wald, draw=partial(draw, varies=varies))
             for draw in designs.VARYING
         }
-        runs |= run(cells, reps)
+        runs |= run(cells, REPS)
     for label in (label for label in runs if "," not in label):
         rates.append(
             [
@@ -356,7 +356,7 @@ def power(run: Runner) -> None:
 def degrees(run: Runner) -> None:
     shapes = {"line": line, "U shape": u_shape}
     cases = {name: Case("confounded", settings={"effect": shape}) for name, shape in shapes.items()}
-    runs = run({name: partial(by_degree, case=case) for name, case in cases.items()}, 300)
+    runs = run({name: partial(by_degree, case=case) for name, case in cases.items()}, REPS)
     rows = []
     for name, table in runs.items():
         rates = [rate(table[degree]) for degree in table]
@@ -377,7 +377,7 @@ def planted_driver(rng: Generator, correlation: float) -> dict[str, float]:
 
 
 def followups(run: Runner) -> None:
-    runs = run({f"{r}": partial(planted_driver, correlation=r) for r in (0.0, 0.5)}, GRID_REPS)
+    runs = run({f"{r}": partial(planted_driver, correlation=r) for r in (0.0, 0.5)}, REPS)
     rows = [
         [
             label,

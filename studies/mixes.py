@@ -172,7 +172,7 @@ def fronts(run: Runner) -> None:
     """The mixes, behind each design that becomes a two-arm sample."""
     cells = {name: partial(replicate, on=None, front=name) for name in FRONTS}
     rows = []
-    for label, table in run(cells, 200).items():
+    for label, table in run(cells, 500).items():
         sizes, covered = [rate(table[null]) for null in NULLS], table["covered"].dropna().mean()
         row = [flagged(f"{100 * r:.1f}", not 0.03 <= r <= 0.07) for r in sizes]
         rows.append([labelled(label, table), *row, flagged(f"{100 * covered:.1f}", covered < 0.93)])
