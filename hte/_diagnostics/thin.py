@@ -13,6 +13,9 @@ FEW_EXPECTED = 5  # the usual rule for a table of counts
 FEW_EVENTS = 10  # and that for a survival curve
 FEWEST_EFFECTIVE, FEW_EFFECTIVE = 10, 30
 
+# Fisher's test would be wrong with clusters, strata, a panel or confounding.
+_EXACT = "an exact test that fits the design (Fisher's, if rows were randomised one by one)"
+
 
 @dataclass(frozen=True)
 class Thinness:
@@ -62,8 +65,7 @@ class Thinness:
             yield (
                 f"Rare outcome: {self.sample.about.names['outcome']} is {self.usual:g} in all but "
                 f"a few rows, of which the smaller arm would expect {self.expected:.1f}. With "
-                f"under {FEW_EXPECTED}, p-values and intervals are rough; prefer an exact test, "
-                "such as Fisher's."
+                f"under {FEW_EXPECTED}, p-values and intervals are rough; prefer {_EXACT}."
             )
 
     def refuse(self) -> None:
@@ -80,5 +82,5 @@ class Thinness:
             raise Unsupported(
                 f"{self.sample.about.names['outcome']} differs from {self.usual:g} in "
                 f"{counted(self.seen)} of the smaller arm, too few to estimate its variance; use "
-                "an exact test, such as Fisher's"
+                + _EXACT
             )
