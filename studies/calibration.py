@@ -190,9 +190,7 @@ def named(draws: list[Any], **case: Any) -> dict[str, Case]:
 
 
 def confounding(run: Runner) -> None:
-    cases = named(
-        [designs.product, designs.step, designs.nie_wager, designs.kang_schafer], nulls=MEANS
-    )
+    cases = named([designs.product, designs.step, designs.nie_wager, designs.kang_schafer])
     size_table("confounding", cases, run(cases, REPS), most=0.1)
 
 
