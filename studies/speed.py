@@ -1,5 +1,6 @@
 """Time hte and its peers in one run, for docs/performance.md. Needs the extra "studies"."""
 
+import compileall
 import multiprocessing
 import subprocess
 import sys
@@ -117,6 +118,7 @@ def ratios(_: Runner) -> None:
     ):
         call = partial(ours, data.attrs["formula"], data, null, method=method)
         compare({work: call}, "plain loop", [partial(loop, data, 999)], 3)
+    compileall.compile_dir(Path(hte.__file__).parent, quiet=1)  # as pip did for the peers
     peers: list[Work] = [partial(importing, "pandas, formulaic")]
     compare({"import hte": partial(importing, "hte")}, "pandas and formulaic", peers, 5)
     publish(PAGE, "ratios", ["work", "hte", "against", "its time", "ratio"], rows)
@@ -165,7 +167,7 @@ def dask(_: Runner) -> None:
     import dask.dataframe as dd
     from distributed import Client, LocalCluster
 
-    files, rows_a_file, limit, rows = 250, 100_000, 600e6, []
+    files, rows_a_file, limit, rows = 250, 100_000, 800e6, []
     scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with tempfile.TemporaryDirectory() as folder:
         for k in range(files):
@@ -189,6 +191,7 @@ def dask(_: Runner) -> None:
             data, n = dd.read_parquet(folder), files * rows_a_file
             for work, options in WORKS.items():
                 elapsed, peak = watched(partial(ours, FORMULA, data, **options), workers)
+                assert all(each.is_running() for each in workers), "a worker ran out of memory"
                 sizes = [f"{size / 1e6:,.0f} MB" for size in (96 * n, limit, peak)]
                 rows.append([work, f"{n:,}", *sizes, shown(elapsed)])
     publish(PAGE, "dask", ["work", "rows", "data", "limit a worker", "peak a worker", "time"], rows)
