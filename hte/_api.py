@@ -9,7 +9,7 @@ import numpy as np
 from hte import _designs, _methods
 from hte._designs import panel_options
 from hte._designs.call import Call
-from hte._engine.threads import serial_blas
+from hte._engine.parallel import serial_blas
 from hte._errors import check_choice, warn
 from hte._formula import outcomes as formulas
 from hte._formula.roles import Roles

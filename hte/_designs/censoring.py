@@ -13,7 +13,7 @@ from hte._designs import censoring_checks as checks
 from hte._designs import censoring_models as models
 from hte._designs.censoring_models import ArmModel, FollowUp
 from hte._designs.censoring_transform import EVENT, PseudoValues, carried
-from hte._engine.parts import Parts
+from hte._engine.parallel import Parts
 from hte._errors import HTEError, counted
 from hte._formula.roles import Roles
 from hte._frames import tables

@@ -16,7 +16,7 @@ from hte._designs.panel_losses import Losses
 from hte._designs.panel_options import NO_DISTRIBUTION
 from hte._designs.panel_stack import sources, stacked
 from hte._diagnostics.checks import propensity_warnings
-from hte._engine.rows import filtered
+from hte._engine.passes import filtered
 from hte._errors import DataError
 from hte._formula.roles import Roles
 from hte._frames import tables

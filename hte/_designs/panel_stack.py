@@ -8,8 +8,8 @@ import pandas as pd
 from hte._designs.panel_changes import Changes
 from hte._designs.panel_histories import Histories
 from hte._engine.blocks import Block
-from hte._engine.groups import sum_by
-from hte._engine.parts import Parts
+from hte._engine.grouped import sum_by
+from hte._engine.parallel import Parts
 from hte._frames import tables
 from hte._frames.kinds import Reading
 from hte._sample.arms import Arms

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hte._engine.rows import Rows
+from hte._engine.passes import Rows
 from hte._estimates.subgroups import usable
 from hte._inference import corrections
 from hte._inference.cells import Cells

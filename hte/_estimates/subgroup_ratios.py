@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from hte._engine.blocks import Block
-from hte._engine.groups import ClusterSums
+from hte._engine.grouped import ClusterSums
 from hte._estimates.means import ROUNDING
 from hte._estimates.subgroup_tests import SubgroupTests, TestSums
 from hte._estimates.subgroups import Usable, arm_means, table_rows

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hte._engine.blocks import Block
-from hte._engine.groups import ClusterSums, meat, outer_sum
+from hte._engine.grouped import ClusterSums, meat, outer_sum
 from hte._inference.estimates import Effects, Estimates
 from hte._inference.interaction import interaction_pvalue
 from hte._inference.joint import Joint, largest_draws

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hte._engine.blocks import Block
-from hte._engine.rows import Rows
+from hte._engine.passes import Rows
 from hte._estimates.subgroup_tests import SubgroupTests, TestSums
 from hte._inference.cells import CellCounts, Cells
 from hte._inference.effects import Ratios

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hte._engine.blocks import BLOCK_ROWS
-from hte._engine.groups import scramble
+from hte._engine.grouped import scramble
 from hte._errors import DataError
 from hte._frames.casts import as_floats
 from hte._frames.tables import Columns, length, take

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hte._engine.parts import Parts
+from hte._engine.parallel import Parts
 from hte._errors import DataError
 from hte._frames.dtypes import convert
 

@@ -12,7 +12,7 @@ With equal weights the second step includes the first.
 import numpy as np
 
 from hte._engine.blocks import Block
-from hte._engine.groups import ClusterSums, sum_by
+from hte._engine.grouped import ClusterSums, sum_by
 from hte._sample.strata import Strata
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from hte._engine.blocks import Block
-from hte._engine.groups import Groups, sum_by
+from hte._engine.grouped import Groups, sum_by
 from hte._nuisance.basis import Basis
 from hte._numerics import tuning
 from hte._sample.cells import Family, bundled

@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 
 from hte._engine.blocks import Block, Columns
-from hte._engine.groups import Groups, products_by
-from hte._engine.rows import Rows
+from hte._engine.grouped import Groups, products_by
+from hte._engine.passes import Rows
 from hte._nuisance.models import Model
 from hte._numerics import tuning
 from hte._numerics.regression import by_label

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hte._engine.blocks import Block, Columns
-from hte._engine.groups import Groups
-from hte._engine.rows import Rows
+from hte._engine.grouped import Groups
+from hte._engine.passes import Rows
 from hte._inference.estimates import Effects
 from hte._inference.features import Dense
 from hte._inference.scores import Derivative, Score

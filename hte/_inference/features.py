@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from hte._engine.blocks import Block, Columns
-from hte._engine.groups import Groups, pair_sums_by, products_by
+from hte._engine.grouped import Groups, pair_sums_by, products_by
 from hte._numerics import products
 
 

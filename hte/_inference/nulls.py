@@ -12,9 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hte._engine.blocks import Block, Columns
-from hte._engine.groups import Groups
-from hte._engine.rows import Rows
-from hte._engine.sums import Statistic
+from hte._engine.grouped import Groups
+from hte._engine.passes import Rows, Statistic
 from hte._inference.features import Dense, Products
 from hte._inference.projection import NormalEquations
 from hte._inference.scores import GroupInfluence, Influence, InfluenceSums, Score, fitted_score

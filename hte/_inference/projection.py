@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hte._engine.blocks import Block, Columns
-from hte._engine.rows import Rows
+from hte._engine.passes import Rows
 from hte._inference.features import Dense
 from hte._inference.scores import Score
 from hte._inference.variances import ResidualSums, Shape

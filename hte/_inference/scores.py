@@ -24,8 +24,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from hte._engine.blocks import Block, Columns
-from hte._engine.groups import Groups, products_by
-from hte._engine.rows import Rows
+from hte._engine.grouped import Groups, products_by
+from hte._engine.passes import Rows
 from hte._inference import corrections
 from hte._inference.features import Features
 from hte._nuisance.basis import Basis, Moments

@@ -6,8 +6,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from hte._engine.blocks import Block, Columns
-from hte._engine.groups import Groups
-from hte._engine.rows import Rows
+from hte._engine.grouped import Groups
+from hte._engine.passes import Rows
 from hte._errors import DataError
 from hte._inference.effects import Ratios, effects, everyone
 from hte._inference.estimates import Average

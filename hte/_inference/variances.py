@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from hte._engine.blocks import Block
-from hte._engine.groups import ClusterSums, Groups, sum_by
+from hte._engine.grouped import ClusterSums, Groups, sum_by
 from hte._inference import corrections
 from hte._inference.blocked import StratumCentring
 from hte._inference.estimates import Effects

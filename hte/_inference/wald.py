@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hte._engine.blocks import Block
-from hte._engine.groups import ClusterSums, meat, outer_sum
-from hte._engine.rows import Rows
+from hte._engine.grouped import ClusterSums, meat, outer_sum
+from hte._engine.passes import Rows
 from hte._inference import corrections
 from hte._inference.variances import ResidualSums, Shape
 from hte._nuisance.arms import arm_grams

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from hte._engine.blocks import Block
-from hte._engine.sums import Statistic
+from hte._engine.passes import Statistic
 from hte._errors import HTEError, Unsupported
 from hte._hypotheses import response_order
 from hte._inference.estimates import Average

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from hte._engine.blocks import Block
-from hte._engine.groups import sum_by
+from hte._engine.grouped import sum_by
 from hte._inference.effects import effects, everyone
 from hte._inference.estimates import SMALLEST, Average
 from hte._inference.study import Study

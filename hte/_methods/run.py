@@ -8,7 +8,7 @@ import numpy as np
 
 from hte._diagnostics import checks
 from hte._diagnostics.thin import Thinness
-from hte._engine.sums import Statistic
+from hte._engine.passes import Statistic
 from hte._errors import DataError, Unsupported
 from hte._inference.study import Study
 from hte._methods.average import AverageEffect

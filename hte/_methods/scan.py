@@ -12,7 +12,7 @@ import numpy as np
 
 from hte import _limits
 from hte._engine.blocks import Block
-from hte._engine.groups import sum_by
+from hte._engine.grouped import sum_by
 from hte._errors import Unsupported, check_count
 from hte._hypotheses import SIDE, response_order
 from hte._inference import corrections

@@ -7,7 +7,7 @@ import numpy as np
 
 from hte._diagnostics.checks import propensity_warnings, unmatched_names
 from hte._engine.blocks import Block
-from hte._engine.rows import filtered
+from hte._engine.passes import filtered
 from hte._errors import DataError, counted, listed
 from hte._inference.study import Study
 from hte._options import Options

@@ -6,8 +6,8 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from hte._engine.blocks import Block, Columns
-from hte._engine.groups import ClusterSums
-from hte._engine.rows import Rows
+from hte._engine.grouped import ClusterSums
+from hte._engine.passes import Rows
 from hte._errors import DataError, Unsupported, counted, listed
 from hte._nuisance.arms import arm_grams, arm_moments
 from hte._nuisance.fixed_effects import FixedEffects, stratum_sums, table

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hte._engine.blocks import Block
-from hte._engine.groups import sum_by
+from hte._engine.grouped import sum_by
 from hte._numerics import tuning
 from hte._sample.ranks import Ranks
 from hte._sample.regions import Region, Span

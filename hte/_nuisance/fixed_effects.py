@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from hte._engine.blocks import BLOCK_ROWS, Block
-from hte._engine.groups import ClusterSums
+from hte._engine.grouped import ClusterSums
 from hte._numerics import tuning
 from hte._numerics.resampling import batches
 

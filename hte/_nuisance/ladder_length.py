@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hte import _limits
-from hte._engine.groups import scramble
+from hte._engine.grouped import scramble
 from hte._errors import DataError
 from hte._nuisance.ladder import PAIRS, Column, ExposureBasis, Ladder
 from hte._numerics import tuning

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hte._engine.blocks import Block, Columns
-from hte._engine.groups import ClusterSums
-from hte._engine.rows import Rows
+from hte._engine.grouped import ClusterSums
+from hte._engine.passes import Rows
 from hte._numerics.regression import expit, weighted_gram
 from hte._sample.strata import numbers
 

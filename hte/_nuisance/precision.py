@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hte._engine.blocks import Block, Columns
-from hte._engine.groups import scramble
+from hte._engine.grouped import scramble
 from hte._nuisance import atoms
 from hte._nuisance.atoms import OfRank
 from hte._nuisance.ladder import CHOSEN, Ladder

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtrc, logit
 
 from hte._engine.blocks import Block, Columns
-from hte._engine.rows import Rows
+from hte._engine.passes import Rows
 from hte._nuisance.basis import Basis
 from hte._nuisance.ladder import CHOSEN, Ladder
 from hte._nuisance.logit import Logit, fit_logit

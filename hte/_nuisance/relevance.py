@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import expit
 
 from hte._engine.blocks import Block
-from hte._engine.groups import sum_by
+from hte._engine.grouped import sum_by
 from hte._nuisance.ladder import linear_table
 from hte._numerics import tuning
 from hte._numerics.regression import weighted_gram

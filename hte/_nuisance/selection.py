@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from hte._engine.blocks import Block, Columns
-from hte._engine.groups import sum_by
+from hte._engine.grouped import sum_by
 from hte._nuisance import atoms
 from hte._nuisance.atoms import OfRank, Product
 from hte._nuisance.boxes import Boxes

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from hte._engine.blocks import Block, concatenate
-from hte._engine.groups import scramble
+from hte._engine.grouped import scramble
 from hte._errors import DataError, HTEError, counted
 from hte._inference.study import Study
 from hte._numerics import tuning

@@ -17,8 +17,8 @@ import numpy as np
 from scipy.special import logsumexp
 
 from hte._engine.blocks import BLOCK_ROWS, Block
-from hte._engine.groups import Groups, sum_by
-from hte._engine.rows import Rows
+from hte._engine.grouped import Groups, sum_by
+from hte._engine.passes import Rows
 from hte._inference.scores import Score
 from hte._inference.study import Study
 from hte._numerics import products, tuning

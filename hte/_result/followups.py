@@ -11,8 +11,8 @@ from functools import partial
 from traceback import walk_tb
 from typing import Any
 
-from hte._engine.sums import Statistic
-from hte._engine.threads import serial_blas
+from hte._engine.parallel import serial_blas
+from hte._engine.passes import Statistic
 from hte._errors import DataError, HTEError, Unsupported, warn
 from hte._estimates import curves, means, survival
 from hte._estimates.drivers import Drivers

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hte._engine.blocks import BLOCK_ROWS, Block
-from hte._engine.threads import serial_blas
+from hte._engine.parallel import serial_blas
 from hte._errors import DataError, HTEError
 from hte._frames import tables
 from hte._numerics.resampling import batches

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hte._engine.threads import serial_blas
+from hte._engine.parallel import serial_blas
 from hte._errors import DataError, HTEError
 from hte._estimates.row_scores import row_scores
 from hte._hypotheses import SIDE

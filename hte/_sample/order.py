@@ -6,7 +6,7 @@ from itertools import chain
 import numpy as np
 
 from hte._engine.blocks import Block
-from hte._engine.groups import scramble
+from hte._engine.grouped import scramble
 from hte._sample.ranks import Ranks, rank_all
 from hte._terms.layout import Design, Variable
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from hte import _limits
 from hte._engine.blocks import Block, concatenate
-from hte._engine.parts import Parts
-from hte._engine.rows import Rows
+from hte._engine.parallel import Parts
+from hte._engine.passes import Rows
 from hte._errors import TooThin, counted
 from hte._sample.latent import Latent
 from hte._sample.order import in_canonical_order

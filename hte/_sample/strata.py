@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hte._engine.blocks import Block
-from hte._engine.parts import Parts
+from hte._engine.parallel import Parts
 from hte._errors import TooThin
 from hte._numerics import tuning
 

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from hte import _limits
-from hte._engine.parts import Parts
+from hte._engine.parallel import Parts
 from hte._errors import DataError, counted
 from hte._formula.roles import Roles
 from hte._frames import fingerprints, tables

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hte import _limits
-from hte._engine.parts import Parts
+from hte._engine.parallel import Parts
 from hte._errors import DataError
 from hte._formula import engines
 from hte._formula.names import typed

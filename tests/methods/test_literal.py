@@ -13,7 +13,7 @@ from scipy.linalg import fractional_matrix_power
 from scipy.special import expit
 
 import hte
-from hte._engine.groups import scramble
+from hte._engine.grouped import scramble
 
 N, DRAWS = 600, 199
 

@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
-from hte._engine import threads
+from hte._engine import parallel
 from hte._engine.blocks import Block
-from hte._engine.groups import Groups, products_by
-from hte._engine.parts import Parts
-from hte._engine.rows import Rows
+from hte._engine.grouped import Groups, products_by
+from hte._engine.parallel import Parts
+from hte._engine.passes import Rows
 from hte._inference.features import Dense, Products
 from hte._methods.published import kernels
 from hte._nuisance.logit import Logit, fit_logit
@@ -113,9 +113,9 @@ def test_moments_of_the_signs(skewed, third):
 )
 def test_threads_keep_to_a_containers_quota(tmp_path, monkeypatch, text, most):
     (tmp_path / "cpu.max").write_text(text + "\n")
-    monkeypatch.setattr(threads, "CGROUP", tmp_path)
+    monkeypatch.setattr(parallel, "CGROUP", tmp_path)
     monkeypatch.setattr("os.sched_getaffinity", lambda pid: range(64), raising=False)
-    assert threads.thread_count() == most
+    assert parallel.thread_count() == most
 
 
 def test_statistics_share_their_pass_and_keep_their_errors_apart():

@@ -115,7 +115,7 @@ def test_blocks_add_up_to_statsmodels_on_badly_scaled_columns(cluster):
 def test_large_samples_ignore_units_and_the_number_of_threads(monkeypatch, same):
     data = make(120_000)
     expected = hte_test("y ~ w | a + b + g", data, progress=False)
-    monkeypatch.setattr("hte._engine.threads.MOST_THREADS", 1)
+    monkeypatch.setattr("hte._engine.parallel.MOST_THREADS", 1)
     scaled = data.assign(a=5 - 3 * data.a, b=data.b / 7 + 1990, y=100 * data.y - 3)
     same(hte_test("y ~ w | g + b + a", scaled, progress=False), expected)
 

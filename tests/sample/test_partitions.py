@@ -9,7 +9,7 @@ import pytest
 
 import hte
 from hte import DataError, FormulaError, hte_test
-from hte._engine.parts import Parts
+from hte._engine.parallel import Parts
 
 
 def test_categories_that_differ_between_partitions(read, frame):

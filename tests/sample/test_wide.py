@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from hte import hte_test
-from hte._engine import blocks, rows
+from hte._engine import blocks, passes
 
 
 @pytest.fixture
@@ -29,7 +29,7 @@ def test_slices_add_up_to_the_whole(wide, monkeypatch, same, tail, options):
         return result, result.subgroups().std_error
 
     whole, errors = run()
-    monkeypatch.setattr(rows, "WIDE_VALUES", 700)
+    monkeypatch.setattr(passes, "WIDE_VALUES", 700)
     sliced, sliced_errors = run()
     same(sliced, whole)
     np.testing.assert_allclose(sliced_errors, errors)

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtr
 
-from hte._engine.groups import sum_by
+from hte._engine.grouped import sum_by
 from hte._errors import DataError, HTEError, Unsupported, check_choice, counted
 from hte._inference.study import Study
 from hte._methods.base import Finding, Findings, Method, one_by_one

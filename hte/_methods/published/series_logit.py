@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hte._engine.rows import Rows
+from hte._engine.passes import Rows
 from hte._errors import DataError, counted
 from hte._inference.study import Study
 from hte._methods.published.power_series import PowerSeries

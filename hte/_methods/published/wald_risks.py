@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
-from hte._engine.rows import Rows
+from hte._engine.passes import Rows
 from hte._inference.study import Study
 from hte._nuisance.basis import Basis
 from hte._nuisance.logit import Logit, fit_logit
