@@ -11,10 +11,9 @@ from hte._designs import panel_options
 from hte._designs.call import Call
 from hte._engine.parallel import serial_blas
 from hte._errors import check_choice, warn
-from hte._formula import outcomes as formulas
-from hte._formula.roles import Roles
-from hte._formula.scope import visible_from
 from hte._frames import tables
+from hte._input.formula.names import visible_from
+from hte._input.formula.roles import Roles, read_formula
 from hte._methods.average import DoublyRobust
 from hte._methods.base import Method
 from hte._options import Options, by_terms, column_options, root_seed
@@ -139,7 +138,7 @@ def hte_test(
     columns = tables.column_names(data) if isinstance(formula, str) else []
     indexed = tables.index_names(data) if columns else []
     compared = lead._by(by_terms(by))
-    outcomes = formulas.read(formula, columns, scope, engine, compared, extra, indexed)
+    outcomes = read_formula(formula, columns, scope, engine, compared, extra, indexed)
     named = _methods.named_nulls(null)
     methods = _methods.assign(null, chosen, "exposure" in outcomes[0].single, better)
     for roles in outcomes:

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from hte._errors import DataError, check_choice, listed
-from hte._formula.names import Names
 from hte._frames import casts, tables
 from hte._frames.labels import plain
+from hte._input.formula.names import Names
 
 
 def treated_share(data: Any, treatment: str, cluster: str, leave_out: bool = False) -> pd.Series:

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import hte
-from hte._formula import roles
 from hte._frames.tables import column_names
+from hte._input.formula import roles
 from hte._options import column_options
 from hte._sample.encode import Table
 
@@ -65,7 +65,7 @@ def read():
     def prepared(formula, data, treated=None, control=None, missing="drop", **options):
         by, engine = options.pop("by", None), options.pop("engine", "formulaic")
         extra = column_options(**dict.fromkeys(["weights", "instrument", "propensity"]) | options)
-        named = roles.read(formula, column_names(data), {}, engine, by, extra)
+        named = roles.read_roles(formula, column_names(data), {}, engine, by, extra)
         return Table(data, [named], missing).sample(0, treated, control)
 
     return prepared

@@ -9,7 +9,7 @@ from typing import Any
 from hte._designs import arms, censoring, panel, panel_advice
 from hte._designs.call import Call, Case, Family
 from hte._errors import DataError, TooThin
-from hte._formula.roles import Roles
+from hte._input.formula.roles import Roles
 from hte._sample.arms import Arms
 from hte._sample.encode import Table
 from hte._sample.sample import Sample

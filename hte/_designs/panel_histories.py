@@ -10,10 +10,10 @@ from hte._designs import panel_keys
 from hte._designs.call import Call
 from hte._designs.panel_keys import Key
 from hte._errors import DataError, counted, listed
-from hte._formula.names import typed
 from hte._frames import casts, tables
 from hte._frames.labels import plain
 from hte._frames.tables import Columns
+from hte._input.formula.names import typed
 from hte._sample import arms, exclusions, ids
 from hte._sample.codebook import group_labels
 from hte._sample.usable import Frame

@@ -5,8 +5,8 @@ from typing import Any
 
 from hte._designs.call import Call
 from hte._errors import HTEError
-from hte._formula.roles import Roles
 from hte._hypotheses import DISTRIBUTIONAL
+from hte._input.formula.roles import Roles
 from hte._methods.base import Method
 
 NO_DISTRIBUTION = (

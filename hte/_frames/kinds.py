@@ -4,12 +4,12 @@ import re
 from dataclasses import dataclass, field
 
 from hte._errors import DataError, listed
-from hte._formula import engines
-from hte._formula.names import typed
-from hte._formula.roles import Roles
 from hte._frames import casts, malformed
 from hte._frames.casts import Kind
 from hte._frames.contents import FEW_LEVELS, Contents, Use
+from hte._input.formula import engines
+from hte._input.formula.names import typed
+from hte._input.formula.roles import Roles
 
 _NO_ANSWER = re.compile(
     r"\b(refus(ed?|al)|declined? to|(prefer|rather) not|do(n['’]?t| not) (know|wish|want)|dk"

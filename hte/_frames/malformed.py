@@ -3,9 +3,9 @@
 import re
 
 from hte._errors import DataError, listed
-from hte._formula.names import typed
 from hte._frames.contents import FEW_LEVELS, TIME, Contents, Use
 from hte._frames.labels import MISSING_WORDS
+from hte._input.formula.names import typed
 
 _FORMATTED = re.compile(r"[-+−(]?\s*[$€£¥]?\s*[-+−]?\d[\d,.'’\s]*([eE][-+]?\d+)?\s*[-%$€£¥)]?")
 _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"

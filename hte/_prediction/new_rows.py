@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from hte._errors import DataError, FormulaError, counted, listed, nearest
-from hte._formula import engines
-from hte._formula.names import aliases
 from hte._frames.casts import cast, is_missing
 from hte._frames.tables import Columns, length, take
+from hte._input.formula import engines
+from hte._input.formula.names import aliases
 from hte._sample.sample import Sample
 from hte._terms import rowwise
 from hte._terms.evaluate import check_finite, missing_in

@@ -11,8 +11,8 @@ import pandas as pd
 from hte import _limits
 from hte._engine.blocks import Block
 from hte._errors import DataError, FormulaError, counted
-from hte._formula.roles import Roles
 from hte._frames.tables import Columns
+from hte._input.formula.roles import Roles
 from hte._terms.evaluate import Evaluator, check_finite
 from hte._terms.recipe import Recipe
 

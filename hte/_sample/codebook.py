@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from hte import _limits
-from hte._formula import engines
-from hte._formula.roles import Roles
 from hte._frames.casts import cast, is_missing
 from hte._frames.tables import Columns, length, take
+from hte._input.formula import engines
+from hte._input.formula.roles import Roles
 from hte._sample import ids
 from hte._sample.sample import pilot_positions
 from hte._sample.usable import Usable

@@ -11,11 +11,11 @@ import pandas as pd
 
 from hte import _limits
 from hte._engine.blocks import Block
-from hte._formula.roles import Roles
 from hte._frames import tables
 from hte._frames.fingerprints import Reordered
 from hte._frames.labels import note_labels
 from hte._frames.tables import Columns, length
+from hte._input.formula.roles import Roles
 from hte._sample import arms, checks, exclusions, ids, usable
 from hte._sample.codebook import Codebook, group_labels, read_codebook
 from hte._sample.reader import SOURCE, TREATED

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from hte._errors import HTEError
-from hte._formula.roles import Roles
 from hte._frames import casts, fingerprints
 from hte._frames.contents import Contents, Use, describe
 from hte._frames.kinds import Reading, decide, uses_of
 from hte._frames.labels import plain
 from hte._frames.tables import Columns, length, take
+from hte._input.formula.roles import Roles
 from hte._sample import arms
 from hte._sample.exclusions import RowCounts, count_labels
 from hte._terms.evaluate import Evaluator

@@ -12,11 +12,11 @@ import pandas as pd
 from hte import _limits
 from hte._engine.parallel import Parts
 from hte._errors import DataError, counted
-from hte._formula.roles import Roles
 from hte._frames import fingerprints, tables
 from hte._frames.kinds import decide
 from hte._frames.labels import plain
 from hte._frames.tables import Columns
+from hte._input.formula.roles import Roles
 from hte._sample import arms, exclusions
 from hte._sample.exclusions import RowCounts
 from hte._sample.reader import Reader, Seen, Survey, gaps_of

@@ -8,8 +8,9 @@ from itertools import combinations
 from typing import Any
 
 from hte._errors import DataError, FormulaError, listed
-from hte._formula import calls, engines
 from hte._frames.tables import Columns, length, take
+from hte._input.formula import engines
+from hte._input.formula.engines import operands
 from hte._terms.evaluate import is_column, missing_in
 from hte._terms.factors import Levels
 from hte._terms.layout import Design, Term, Variable
@@ -36,7 +37,7 @@ class Builder:
         self.recipe, self._evaluate = levels.recipe, levels.recipe.evaluate
         self._read: dict[str, _Factor] = {}
 
-    def design(self, terms: list[engines.Factors]) -> Design:
+    def design(self, terms: list[engines.TermCodes]) -> Design:
         for code in dict.fromkeys(code for term in terms for code in term):
             if code not in self._read:
                 self._read[code] = self._read_factor(code)
@@ -65,7 +66,7 @@ class Builder:
 
     def _for_gaps(
         self,
-        terms: list[engines.Factors],
+        terms: list[engines.TermCodes],
         groups: dict[Gaps, list[int]],
         rows: dict[int, list[int]],
     ) -> dict[int, list[int]]:
@@ -89,7 +90,7 @@ class Builder:
                         more.setdefault(holders[0], []).extend(crossed)
         return more
 
-    def _rows(self, terms: list[engines.Factors], gaps: Gaps) -> list[list[int]]:
+    def _rows(self, terms: list[engines.TermCodes], gaps: Gaps) -> list[list[int]]:
         self._check_observed(gaps)
         recipe, factors = self.recipe, self.recipe.plain_factors
         if not all(len(t) == 1 and (t[0] in recipe.numbers or t[0] in factors) for t in terms):
@@ -149,7 +150,7 @@ class Builder:
         keys = self._roles.names.used(code)
         numeric = [key for key in keys if self._learning[key].dtype.kind in "fiub"]
         yield from (self.recipe.number(key, self._learning) for key in numeric)
-        for piece in calls.operands(code) if len(numeric) < len(keys) else ():
+        for piece in operands(code) if len(numeric) < len(keys) else ():
             rows, _ = evaluate.observed(piece, self._learning)
             if not set(self._roles.names.used(piece)).difference(numeric):
                 continue

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from hte._formula.names import aliases
 from hte._frames.tables import Columns
+from hte._input.formula.names import aliases
 from hte._terms.recipe import Recipe
 
 

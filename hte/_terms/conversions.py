@@ -6,10 +6,10 @@ from contextlib import suppress
 import numpy as np
 
 from hte._errors import HTEError
-from hte._formula import engines
-from hte._formula.names import typed
 from hte._frames.casts import cast
 from hte._frames.tables import Columns
+from hte._input.formula import engines
+from hte._input.formula.names import typed
 from hte._terms.evaluate import Evaluator
 
 

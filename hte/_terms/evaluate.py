@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from hte._errors import DataError, FormulaError, HTEError, counted
-from hte._formula import calls, engines, habits
-from hte._formula.names import aliases, restore
-from hte._formula.roles import Roles
 from hte._frames import casts
 from hte._frames.casts import as_floats, cast, is_missing
 from hte._frames.kinds import Reading
 from hte._frames.tables import Columns, length, take
+from hte._input.formula import engines
+from hte._input.formula.engines import is_stateful, requested_width, stateless_pieces
+from hte._input.formula.names import aliases, operator_advice, restore
+from hte._input.formula.roles import Roles
 from hte._terms import operators
 
 
@@ -91,13 +92,15 @@ class Evaluator:
     def check_size(self, code: str, columns: Columns) -> None:
         """Refuse a call that asks for too many columns, before it makes them."""
         with self.guard(code):
-            engines.check_width(calls.width(code, self.scope, lambda c: self.run(c, columns)[0]))
+            engines.check_width(
+                requested_width(code, self.scope, lambda c: self.run(c, columns)[0])
+            )
 
     def is_stateful(self, code: str) -> bool:
-        return calls.is_stateful(code, self.scope, self.engine)
+        return is_stateful(code, self.scope, self.engine)
 
     def stateless_pieces(self, code: str) -> list[str]:
-        return calls.stateless_pieces(code, self.scope, self.engine)
+        return stateless_pieces(code, self.scope, self.engine)
 
     def series(self, code: str, columns: Columns) -> pd.Series:
         """One value a row, with dates and durations in days; ``C(x)`` is the labels of x."""
@@ -181,7 +184,7 @@ class Evaluator:
             raise
         except Exception as error:
             reason = self.name(str(error).partition("\n")[0]).rstrip(".")
-            advice = habits.for_failure(self.name(code), reason) or (
+            advice = operator_advice(self.name(code), reason) or (
                 f"{type(error).__name__}: {reason}. Correct the term, or compute it as a column "
                 "first."
             )

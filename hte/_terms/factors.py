@@ -9,11 +9,11 @@ import pandas as pd
 from hte import _limits
 from hte._engine.parallel import Parts
 from hte._errors import DataError
-from hte._formula import engines
-from hte._formula.names import typed
-from hte._formula.roles import Roles
 from hte._frames.labels import note_labels
 from hte._frames.tables import Columns, length, take
+from hte._input.formula import engines
+from hte._input.formula.names import typed
+from hte._input.formula.roles import Roles
 from hte._terms.evaluate import check_finite
 from hte._terms.layout import Variable
 from hte._terms.levels import Labels, labels_in, level, source

@@ -3,9 +3,9 @@
 from typing import Any
 
 from hte import _limits
-from hte._formula import engines
 from hte._frames.labels import plain
 from hte._frames.tables import Columns, length
+from hte._input.formula import engines
 from hte._terms.evaluate import Evaluator
 
 Labels = tuple[list[Any], int]  # more than the limit of distinct values at most; rows without one

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hte._formula import calls, engines
-from hte._formula.names import aliases
 from hte._frames.tables import Columns, length, take
+from hte._input.formula import engines
+from hte._input.formula.engines import with_pieces
+from hte._input.formula.names import aliases
 from hte._terms.evaluate import Evaluator, missing_in
 from hte._terms.layout import Variable
 from hte._terms.levels import level
@@ -110,7 +111,7 @@ class Recipe:
         return self.dummy_rows[code]
 
     def matrix(
-        self, terms: list[engines.Factors], gaps: Gaps, learning: Columns
+        self, terms: list[engines.TermCodes], gaps: Gaps, learning: Columns
     ) -> list[list[int]]:
         """Each term's rows. The engine learns from, and is applied to, no row in the `gaps`."""
         terms = [tuple(map(self._for_engine, term)) for term in terms]
@@ -143,7 +144,7 @@ class Recipe:
 
         if any(factor_key(row) in code for row, _ in self.factors.values()):
             return code
-        return calls.with_pieces(code, evaluate.scope, evaluate.engine, alias)
+        return with_pieces(code, evaluate.scope, evaluate.engine, alias)
 
     def _inputs(self, part: Columns, formula: str) -> engines.Inputs:
         """The values of a formula's aliases. Each factor has the whole sample's levels."""

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from hte._errors import FormulaError
-from hte._formula import engines
-from hte._formula.roles import Roles
 from hte._frames.tables import Columns, length, take
+from hte._input.formula import engines
+from hte._input.formula.roles import Roles
 from hte._terms.evaluate import Evaluator
 
 _LABELS_TRIED = 5

@@ -8,8 +8,8 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import hte
-from hte._formula import roles
-from hte._formula.split import split
+from hte._input.formula import roles
+from hte._input.formula.syntax import split
 
 EXAMPLES = int(os.environ.get("HTE_FUZZ", 150))
 COLUMNS = ["y", "w", "a", "b", "g", "c", "re.78", "my age", "C", "2nd", "a|b", "é"]
@@ -50,7 +50,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::SyntaxWarning", "ignore::Deprec
 def test_any_text_gives_roles_or_a_formula_error(formula, engine, by):
     start = time.process_time()
     try:
-        found = roles.read(formula, COLUMNS, {}, engine, by, {})
+        found = roles.read_roles(formula, COLUMNS, {}, engine, by, {})
     except hte.FormulaError as error:
         assert "_hte" not in str(error) or "_hte" in formula + (by or "")
     else:

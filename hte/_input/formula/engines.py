@@ -3,7 +3,8 @@
 import ast
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sized
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,9 @@ import pandas as pd
 
 from hte import _limits
 from hte._errors import FormulaError
-from hte._formula.split import scan
+from hte._input.formula.syntax import scan
 
-Factors = tuple[str, ...]  # the code of each factor
+TermCodes = tuple[str, ...]  # the code of each factor
 Inputs = tuple[int, dict[str, Any]]  # a number of rows, and the value of each alias
 
 _SUM_OF_COLUMNS = re.compile(r"\(?\s*_hte\d+_(\s*\+\s*_hte\d+_)*\s*\)?")
@@ -52,12 +53,12 @@ def is_categorical(value: Any) -> bool:
     return getattr(kind, "value", "") == "categorical" or type(value).__name__ == "_CategoricalBox"
 
 
-def parse(code: str, engine: str) -> list[Factors]:
+def parse(code: str, engine: str) -> list[TermCodes]:
     """The terms of one part of a formula, without the constant."""
     if code.strip() == "1":
         return []
     if _SUM_OF_COLUMNS.fullmatch(code.strip()):
-        terms: list[Factors] = [(alias,) for alias in dict.fromkeys(re.findall(r"\w+", code))]
+        terms: list[TermCodes] = [(alias,) for alias in dict.fromkeys(re.findall(r"\w+", code))]
         check_width(len(terms))
         return terms
     _check_expansion(code)
@@ -137,7 +138,7 @@ class Matrix:
     """
 
     def __init__(
-        self, terms: list[Factors], engine: str, values: Mapping[str, Any], learning: Inputs
+        self, terms: list[TermCodes], engine: str, values: Mapping[str, Any], learning: Inputs
     ) -> None:
         self._recipe = (terms, engine, values, learning)
         self._engine = engine
@@ -185,3 +186,118 @@ class Matrix:
     def __reduce__(self) -> tuple[Any, ...]:
         # patsy's objects do not pickle, so a Dask worker learns again from the same inputs.
         return Matrix, self._recipe
+
+
+# What the calls in a term's Python will do, learned from the functions before they run.
+
+
+# Transforms whose second argument, or one of the keywords, sets their number of columns.
+_SIZED = {"bs", "BS", "basis_spline", "cr", "CR", "cc", "CC", "cs", "poly"}
+_SIZES = {"df", "degree", "knots", "levels"}
+
+
+def _expression(code: str) -> ast.expr:
+    return ast.parse(code.strip(), mode="eval").body
+
+
+def syntax_fault(code: str) -> str | None:
+    """Why `code` is not a Python expression that can be examined, if it is not."""
+    try:
+        ast.unparse(_expression(code))
+    except (SyntaxError, ValueError) as error:
+        return str(getattr(error, "msg", error))
+    except (RecursionError, MemoryError):
+        return "it is too long"
+    return None
+
+
+def _lookup(node: ast.expr, scope: Mapping[str, Any]) -> Any:
+    if isinstance(node, ast.Attribute):
+        return getattr(_lookup(node.value, scope), node.attr, None)
+    return scope.get(node.id) if isinstance(node, ast.Name) else None
+
+
+def _keeps_state(node: ast.AST, scope: Mapping[str, Any], engine: str) -> bool:
+    """Each engine marks the transforms whose state it keeps; patsy sees only bare names."""
+    if not isinstance(node, ast.Call):
+        return False
+    function = _lookup(node.func, scope)
+    if engine == "patsy":
+        return isinstance(node.func, ast.Name) and hasattr(function, "__patsy_stateful_transform__")
+    return hasattr(function, "__is_stateful_transform__")
+
+
+def is_stateful(code: str, scope: Mapping[str, Any], engine: str) -> bool:
+    """Whether `code` calls a transform that learns from some rows and then applies to any."""
+    return "(" in code and any(_keeps_state(n, scope, engine) for n in ast.walk(_expression(code)))
+
+
+def operands(code: str) -> list[str]:
+    """The expressions that `code` is directly made from; of a method, its object."""
+
+    def inside(node: ast.AST) -> list[str]:
+        found = []
+        for child in ast.iter_child_nodes(node):
+            whole = isinstance(child, ast.expr) and child is not getattr(node, "func", None)
+            found += [ast.unparse(child)] if whole else inside(child)
+        return found
+
+    return inside(_expression(code))
+
+
+def stateless_pieces(code: str, scope: Mapping[str, Any], engine: str) -> list[str]:
+    """The largest pieces of `code` that call no stateful transform."""
+    if not is_stateful(code, scope, engine):
+        return [code]
+    return [piece for each in operands(code) for piece in stateless_pieces(each, scope, engine)]
+
+
+def with_pieces(
+    code: str, scope: Mapping[str, Any], engine: str, rename: Callable[[str], str]
+) -> str:
+    """`code` with ``rename(piece)`` in the place of each of its stateless pieces."""
+    if not is_stateful(code, scope, engine):
+        return rename(code)
+
+    class Pieces(ast.NodeTransformer):
+        def visit(self, node: ast.AST) -> ast.AST:
+            whole = isinstance(node, ast.expr) and not isinstance(node, ast.Starred | ast.Slice)
+            if not whole or any(_keeps_state(n, scope, engine) for n in ast.walk(node)):
+                return self.generic_visit(node)
+            return _expression(rename(ast.unparse(node)))
+
+    return ast.unparse(Pieces().visit(_expression(code)))
+
+
+def adds_conditions(code: str) -> bool:
+    """Whether `code` holds a sum such as ``(a > 0) + (b > 0)``."""
+    sums = [n for n in ast.walk(_expression(code)) if isinstance(getattr(n, "op", None), ast.Add)]
+    return any(
+        all(isinstance(x, ast.Compare) for x in (n.left, n.right))
+        for n in sums
+        if isinstance(n, ast.BinOp)
+    )
+
+
+def requested_width(code: str, scope: Mapping[str, Any], run: Callable[[str], Any]) -> int:
+    """The most columns that a call in `code` asks for; `run` evaluates an argument."""
+
+    def size(argument: ast.expr) -> int:
+        value = run(ast.unparse(argument))
+        if isinstance(value, Real):
+            return int(min(float(value), 1e15))
+        return len(value) if isinstance(value, Sized) else 1
+
+    def asked(node: ast.Call) -> int:
+        called = getattr(_lookup(node.func, scope), "__name__", "")
+        names = {called, getattr(node.func, "attr", None) or getattr(node.func, "id", "")}
+        if names & {"te", "TE"}:
+            return math.prod(map(widest, node.args))
+        sizes = [keyword.value for keyword in node.keywords if keyword.arg in _SIZES]
+        sizes += node.args[1:4] if names & _SIZED else []
+        return max(map(size, sizes), default=1) if names & {*_SIZED, "C"} else 1
+
+    def widest(tree: ast.AST) -> int:
+        return max((asked(n) for n in ast.walk(tree) if isinstance(n, ast.Call)), default=1)
+
+    return widest(_expression(code))

@@ -1,14 +1,17 @@
 """Give every column its role, and check that none has two."""
 
+import re
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from hte import _limits
 from hte._errors import FormulaError, HTEError
-from hte._formula import calls, engines, surv
-from hte._formula.engines import Factors
-from hte._formula.names import Names
-from hte._formula.split import FormulaParts, cut, split
+from hte._input.formula import engines
+from hte._input.formula.engines import TermCodes, adds_conditions, syntax_fault
+from hte._input.formula.names import Names
+from hte._input.formula.syntax import FormulaParts, cut, scan, split
 
 
 @dataclass(frozen=True)
@@ -25,8 +28,8 @@ class Roles:
     names: Names
     engine: str
     single: dict[str, str]
-    covariates: list[Factors]
-    by: list[Factors] | None
+    covariates: list[TermCodes]
+    by: list[TermCodes] | None
     dotted: frozenset[str]
     strata: tuple[str, ...] = ()
     panel: tuple[str, ...] = ()  # the unit's column and the period's
@@ -55,7 +58,7 @@ class Roles:
         return self.names.restore(self.single[role])
 
 
-def read(
+def read_roles(
     formula: str,
     columns: Sequence[str],
     scope: Mapping[str, Any],
@@ -75,7 +78,7 @@ def read(
     parts = split(formula, columns)
     names = Names(columns, scope, engines.transforms(engine), indexed)
     texts = {role: getattr(parts, role) for role in ("outcome", "treatment", "cluster", "exposure")}
-    single = surv.read(parts.outcome, names)
+    single = _read_surv(parts.outcome, names)
     single |= {k: names.translate(v) for k, v in texts.items() if v is not None and k not in single}
     single |= {
         role: names.column(column) for role, column in extra.items() if isinstance(column, str)
@@ -111,7 +114,7 @@ def read(
     return Roles(parts, names, engine, single, covariates, compared, dotted, strata, panel)
 
 
-def _terms(text: str, names: Names, engine: str, others: Sequence[str]) -> list[Factors]:
+def _terms(text: str, names: Names, engine: str, others: Sequence[str]) -> list[TermCodes]:
     if len(cut(text, {"~", "|", "||"})) > 1:
         raise FormulaError(f"by= takes terms such as 'age + educ', without ~ or |; got {text!r}.")
     code = names.translate(cut(text, ())[0], others)
@@ -133,12 +136,12 @@ def _terms(text: str, names: Names, engine: str, others: Sequence[str]) -> list[
 
 
 def _check_python(code: str, names: Names) -> None:
-    if code not in names.columns and (reason := calls.fault(code)):
+    if code not in names.columns and (reason := syntax_fault(code)):
         raise FormulaError(
             f"Cannot read {names.restore(code)[:200]!r} as Python: {names.restore(reason)}. "
             "Correct the term, or compute it as a column first."
         )
-    if "+" in code and calls.adds_conditions(code):
+    if "+" in code and adds_conditions(code):
         names.notes.append(
             f'In {names.restore(code)}, + between two conditions means "or", as in pandas. '
             "To count them, multiply the first by 1."
@@ -156,7 +159,7 @@ def _check_strata(names: Names, single: Mapping[str, str], strata: tuple[str, ..
 
 
 def _check_overlap(
-    parts: FormulaParts, names: Names, single: Mapping[str, str], covariates: list[Factors]
+    parts: FormulaParts, names: Names, single: Mapping[str, str], covariates: list[TermCodes]
 ) -> None:
     for first, second in (
         ("outcome", "treatment"),
@@ -187,3 +190,91 @@ def _check_overlap(
                 f"The {role} {names.restore(own.pop())!r} is also among the covariates. "
                 f"Did you mean '{replace(parts, covariates=text)}'?"
             )
+
+
+# ``math + reading ~ ...`` stands for one formula for each outcome.
+
+
+def read_formula(formula: str, columns: Sequence[str], *settings: Any) -> list[Roles]:
+    """Each outcome's roles, as `roles.read` gives them, but that ``.`` stands for no outcome."""
+    formulas = _each(formula, columns)
+    every = cut(formula, {"~"})[0] if len(formulas) > 1 else None
+    alone = [read_roles(own, columns, *settings, outcomes=every) for own in formulas]
+    if len(alone) == 1:
+        return alone
+    apart = {
+        each.names.columns[key]
+        for each in alone
+        for key in each.names.used(f"{each.single['outcome']} {each.single.get('event', '')}")
+    }
+    return [read_roles(own, columns, *settings, apart=apart) for own in formulas]
+
+
+def _each(formula: str, columns: Collection[str]) -> list[str]:
+    """The formulas with one outcome each. One with a mistake in its shape is left to `split`."""
+    sides = cut(formula, {"~"}) if isinstance(formula, str) else []
+    if len(sides) != 2 or sides[0] in columns or len(outcomes := cut(sides[0], {"+"})) == 1:
+        return [formula]
+    if "" in outcomes:
+        raise FormulaError(f"An outcome is missing beside a + in {sides[0]!r}.")
+    if len(outcomes) > _limits.RESULTS:
+        raise FormulaError(
+            f"The formula has {len(outcomes):,} outcomes; the limit is {_limits.RESULTS}. Combine "
+            "related ones into an index, or test them in groups."
+        )
+    if repeated := [outcome for outcome, count in Counter(outcomes).items() if count > 1]:
+        raise FormulaError(f"The outcome {repeated[0]!r} is written twice. Name each once.")
+    if any(len(cut(text, set("-*/:^|"))) > 1 for text in outcomes if text not in columns):
+        split(formula, columns)  # refuses the arithmetic, and quotes all of it
+    return [f"{outcome} ~ {sides[1]}" for outcome in outcomes]
+
+
+# Read an outcome written ``Surv(time, event)``, as in R.
+
+
+_CALL = re.compile(r"Surv\s*\((.*)\)", re.DOTALL)
+_KEYWORD = re.compile(r"(\w+)\s*=(?!=)\s*(.*)", re.DOTALL)
+_ONLY = "Only right-censored times can be analysed, written Surv(time, event)"
+
+
+def _read_surv(outcome: str, names: Names) -> dict[str, str]:
+    """The code of the time, as "outcome", and of the "event"; empty for any other outcome."""
+    call = _CALL.fullmatch(outcome)
+    if not call or names.is_column(outcome) or names.is_function("Surv"):
+        return {}
+    if sum(token == ")" and depth == 0 for token, depth in scan(outcome)) > 1:
+        return {}
+    time, event = _arguments(outcome, cut(call[1], {","}))
+    return {"outcome": _code(time, names), "event": _code(event, names)}
+
+
+def _arguments(outcome: str, written: list[str]) -> tuple[str, str]:
+    named = {found[1]: found[2] for each in written if (found := _KEYWORD.fullmatch(each))}
+    plain = [each for each in written if each and not _KEYWORD.fullmatch(each)]
+    if named.pop("type", "right").strip("'\"") != "right":
+        raise FormulaError(
+            f"{_ONLY}; {outcome} is of another type. If each event is known to within a short "
+            "interval, use the interval's end as its time."
+        )
+    if "time2" in named or len(plain) + len(named.keys() & {"time", "event"}) > 2:
+        raise FormulaError(
+            f"{_ONLY}; {outcome} has a start and a stop. Give each person one row, with the time "
+            "from their start of treatment. Late entry, repeated events and intervals are not "
+            "supported."
+        )
+    if others := sorted(named.keys() - {"time", "event"}):
+        raise FormulaError(f"{_ONLY}; leave {others[0]}= out of {outcome}.")
+    if len(plain) + len(named) < 2:
+        raise FormulaError(
+            f"{outcome} needs a time and an event that is 1 where it was seen and 0 where the time "
+            "is censored: Surv(time, event). If no time is censored, make the time the outcome."
+        )
+    time, event = (named[key] if key in named else plain.pop(0) for key in ("time", "event"))
+    return time, event
+
+
+def _code(argument: str, names: Names) -> str:
+    """An argument is a column, or Python."""
+    if names.is_column(argument) or re.fullmatch(r"`[^`]*`|[\w.]+", argument):
+        return names.translate(argument)
+    return names.translate(f"I({argument})")[2:-1]

@@ -7,15 +7,15 @@ backtick, a dot or a column called ``C``, and the columns in use are known befor
 import builtins
 import keyword
 import re
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections import ChainMap, Counter
+from collections.abc import Collection, Mapping, Sequence
+from types import FrameType
 from typing import Any
 
 import pandas as pd
 
-from hte._errors import DataError, FormulaError, nearest
-from hte._formula import habits, headers
-from hte._formula.split import QUOTED
+from hte._errors import DataError, FormulaError, listed, nearest
+from hte._input.formula.syntax import QUOTED
 
 _WORD = re.compile(
     rf"""\bQ\(\s*(?P<q>"[^"]*"|'[^']*')\s*\)|{QUOTED}|\d[\w.]*|\.\d+"""
@@ -115,7 +115,7 @@ class Names:
                 token = self._resolve(token, rest, in_code, text)
             elif token == "." and not in_code:
                 if before in (")", "]", "`"):
-                    raise FormulaError(f"Cannot read {text[:200]!r}.{habits.WRAP}")
+                    raise FormulaError(f"Cannot read {text[:200]!r}.{_WRAP}")
                 if others is None:
                     raise FormulaError("`.` stands only among the covariates, after the bar.")
                 token = f"({' + '.join(map(self.column, others)) or '1'})"
@@ -164,7 +164,7 @@ class Names:
         if known or re.search(r"\b(lambda|for)\b", text):
             return word
         if called:
-            hint = habits.for_function(word) or (
+            hint = _function_advice(word) or (
                 f"{nearest(word, self._transforms)} Define or import it in the function that "
                 "calls hte_test."
             )
@@ -210,7 +210,137 @@ class Names:
         elif name in self._indexed:
             hint = " It is in the index, which is ignored: pass data.reset_index()."
         else:
-            hint = habits.for_dotted(name, self._counts) or headers.explain(
-                name, list(self._counts)
-            )
+            hint = _dotted_advice(name, self._counts) or _why_absent(name, list(self._counts))
         return FormulaError(f"The data have no column {name!r}.{hint}")
+
+
+# The variables that a formula can see: those that code at the place of the call could.
+
+
+def visible_from(frame: FrameType) -> Mapping[str, Any]:
+    """The locals of `frame` and of the running functions written around it, then its globals.
+
+    Python hands a comprehension or a lambda only the outer variables that its own code names, and
+    a name inside a formula is not among them.
+    """
+    while frame.f_back and frame.f_code.co_name == "pipe" and _in_a_frame_library(frame):
+        frame = frame.f_back
+    layers, code, outer = [frame.f_locals], frame.f_code, frame.f_back
+    while outer is not None and "<" in code.co_qualname and code.co_name != "<module>":
+        if any(constant is code for constant in outer.f_code.co_consts):
+            layers.append(outer.f_locals)
+            code = outer.f_code
+        outer = outer.f_back
+    return ChainMap(*layers, frame.f_globals)
+
+
+def _in_a_frame_library(frame: FrameType) -> bool:
+    return frame.f_globals.get("__name__", "").partition(".")[0] in ("pandas", "polars", "dask")
+
+
+# Why a column is not there: a slip of the pen, or a file that was read wrongly.
+
+
+_ENCODINGS = ("utf-8", "cp1252", "latin-1", "mac-roman", "cp850")
+
+
+def _why_absent(name: str, columns: Sequence[str]) -> str:
+    """Sentences, each after a space, on why `columns` lack `name`."""
+    if cause := _wrong_split(name, columns) or _wrong_encoding(name, columns):
+        return f" {cause}"
+    hint = nearest(name, columns)
+    if "\\ufeff" in hint:
+        return hint + ' It starts with a byte-order mark: read with encoding="utf-8-sig".'
+    if hint and len(columns) > 1 and all(column.startswith(" ") for column in columns[1:]):
+        return hint + " A space follows each separator: read_csv(..., skipinitialspace=True)."
+    if re.search(r"mean '(( |\\t|\\xa0).*|.*( |\\t|\\xa0))'", hint):
+        return hint + " It has a stray space: data.columns = data.columns.str.strip()."
+    return hint or f" The columns are {listed(columns, 12) or 'none'}.{_wrong_header(columns)}"
+
+
+def _wrong_split(name: str, columns: Sequence[str]) -> str:
+    if columns and (line := re.fullmatch(r"\W*sep=(.?)", columns[0], re.DOTALL)):
+        return (
+            "The file starts with a sep= line, which was taken for the header: use "
+            f"read_csv(..., skiprows=1, sep={line[1] or ','!r})."
+        )
+    for column in columns:
+        for mark in (";", "\t", "|", ",", " "):
+            fields = [field.strip("\ufeff\"' ") for field in column.split(mark)]
+            # Beside other columns, a name with one such mark in it is only a name.
+            joined = len(columns) == 1 or (len(fields) > 2 and mark != " ")
+            if name in fields and len(fields) > 1 and joined:
+                sep = r'r"\s+"' if mark == " " else repr(mark)
+                comma = ', and decimal="," if commas mark decimals' if mark == ";" else ""
+                return (
+                    f"Several names ran together as {column[:60]!r}, so the file was split at the "
+                    f"wrong mark: use read_csv(..., sep={sep}){comma}."
+                )
+    return ""
+
+
+def _wrong_encoding(name: str, columns: Sequence[str]) -> str:
+    if columns and (columns[0].startswith(("ÿþ", "þÿ")) or "\0" in columns[0]):
+        return 'The file is in UTF-16: use read_csv(..., encoding="utf-16").'
+    if f"ï»¿{name}" in columns:
+        return 'Its name starts with a byte-order mark: use read_csv(..., encoding="utf-8-sig").'
+    for written in _ENCODINGS:
+        for read in _ENCODINGS:
+            garbled = name.encode(written, "replace").decode(read, "replace")
+            if garbled in columns and "?" not in garbled:
+                return f'It was read as {garbled!r}: use read_csv(..., encoding="{written}").'
+    return ""
+
+
+def _wrong_header(columns: Sequence[str]) -> str:
+    if not columns:
+        return ""
+    if list(columns) == [str(place) for place in range(len(columns))]:
+        return " They are only numbered: name them, or use read_csv(..., header=0)."
+    if all(column.startswith("(") and ", " in column for column in columns):
+        return " They have several levels: keep one, with data.droplevel(0, axis=1), or join them."
+    if 2 * sum(bool(re.fullmatch(r"[-+]?\d[\d.]*", c)) for c in columns) > len(columns):
+        return " They look like a row of data: use read_csv(..., header=None, names=[...])."
+    if len(columns) == 1 or 2 * sum(c.startswith("Unnamed: ") for c in columns) >= len(columns):
+        return (
+            " A title or an empty row may stand above the header: use read_csv(..., skiprows=n), "
+            "with n the number of such lines."
+        )
+    return ""
+
+
+# Advice on terms that are written as they would be in R, Stata or pandas.
+
+
+_WRAP = " Attributes and chained methods are Python, so wrap the whole term in I()."
+_FROM_R = {"factor": "C(x)", "as.factor": "C(x)", "ns": "cr(x, df=4)", "s": "bs(x, df=4)"}
+
+
+def _function_advice(name: str) -> str:
+    """A sentence, after a space, on what stands for an R function; empty for any other."""
+    if name == "Surv":
+        return " Surv(time, event) can only be the whole outcome, before the ~."
+    if name in ("cbind", "c"):
+        return " Several outcomes are joined by +, as in 'math + reading ~ treat'."
+    return f" R's {name}() is written {_FROM_R[name]} here." if name in _FROM_R else ""
+
+
+def _dotted_advice(word: str, columns: Collection[str]) -> str:
+    """The same for a dotted word that is no column, but holds one."""
+    head, _, tail = word.partition(".")
+    if head in ("i", "c") and tail in columns:
+        meant = f"C({tail})" if head == "i" else tail
+        return f" Stata's {word} is written {meant} here, and its # is written with a colon."
+    return _WRAP if head in columns and hasattr(pd.Series, tail.partition(".")[0]) else ""
+
+
+def operator_advice(term: str, reason: str) -> str:
+    """What is wrong with the operators of a `term` whose Python failed; empty if not they."""
+    if "^" in term and re.search(r"xor|\^", reason):
+        return f"inside a call, a power is written **. Did you mean {term.replace('^', '**')}?"
+    if re.search(r"[&|~]|\b(and|or)\b", term) and re.search(r"for [&|~]|truth value", reason):
+        return (
+            "conditions are joined by & or |, each in its own brackets: I((a > 0) & (b > 0)). "
+            "They and ~ take only true and false, or 0 and 1; for bits, use np.bitwise_and()."
+        )
+    return ""

@@ -1,0 +1,1 @@
+"""From a formula and the caller's table to a sample of numbers."""
