@@ -11,9 +11,9 @@ from hte._designs import panel_options
 from hte._designs.call import Call
 from hte._engine.parallel import serial_blas
 from hte._errors import check_choice, warn
-from hte._frames import tables
 from hte._input.formula.names import visible_from
 from hte._input.formula.roles import Roles, read_formula
+from hte._input.frames import tables
 from hte._methods.average import DoublyRobust
 from hte._methods.base import Method
 from hte._options import Options, by_terms, column_options, root_seed

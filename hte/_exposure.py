@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from hte._errors import DataError, check_choice, listed
-from hte._frames import casts, tables
-from hte._frames.labels import plain
 from hte._input.formula.names import Names
+from hte._input.frames import tables
+from hte._input.frames.columns import cast, is_missing, plain
 
 
 def treated_share(data: Any, treatment: str, cluster: str, leave_out: bool = False) -> pd.Series:
@@ -46,7 +46,7 @@ def treated_share(data: Any, treatment: str, cluster: str, leave_out: bool = Fal
     names = Names(tables.column_names(data), {}, {}, tables.index_names(data))
     taken, groups = (names.column(str(name)) for name in (treatment, cluster))
     (part,) = tables.select(data, names.columns).items
-    known = ~casts.is_missing(part[taken])
+    known = ~is_missing(part[taken])
     labels = [plain(label) for label in part[taken][known].unique()]
     if not set(labels) <= {0, 1, "0", "1"}:
         raise DataError(
@@ -54,11 +54,11 @@ def treated_share(data: Any, treatment: str, cluster: str, leave_out: bool = Fal
             f"Make such a column first, as in data[{treatment!r}].map({{{labels[0]!r}: 1, ...}})."
         )
     own = np.zeros(len(known))
-    own[known] = casts.cast(part[taken][known], "number")
+    own[known] = cast(part[taken][known], "number")
     ids = part[groups]
     if pd.api.types.infer_dtype(ids).startswith("mixed"):
-        ids = casts.cast(ids, "mixed")
-    codes = np.where(casts.is_missing(ids), -1, pd.factorize(ids)[0]) + 1
+        ids = cast(ids, "mixed")
+    codes = np.where(is_missing(ids), -1, pd.factorize(ids)[0]) + 1
     treated = np.bincount(codes, own)[codes] - leave_out * own
     size = np.bincount(codes, known)[codes] - leave_out * known
     share = treated / np.where((size > 0) & (codes > 0), size, np.nan)

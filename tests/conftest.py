@@ -5,10 +5,10 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import hte
-from hte._frames.tables import column_names
 from hte._input.formula import roles
+from hte._input.frames.tables import column_names
 from hte._options import column_options
-from hte._sample.encode import Table
+from hte._sample.encode import Dataset
 
 matplotlib.use("agg")
 settings.register_profile(
@@ -66,6 +66,6 @@ def read():
         by, engine = options.pop("by", None), options.pop("engine", "formulaic")
         extra = column_options(**dict.fromkeys(["weights", "instrument", "propensity"]) | options)
         named = roles.read_roles(formula, column_names(data), {}, engine, by, extra)
-        return Table(data, [named], missing).sample(0, treated, control)
+        return Dataset(data, [named], missing).sample(0, treated, control)
 
     return prepared

@@ -11,7 +11,7 @@ from hte._designs.call import Call, Case, Family
 from hte._errors import DataError, TooThin
 from hte._input.formula.roles import Roles
 from hte._sample.arms import Arms
-from hte._sample.encode import Table
+from hte._sample.encode import Dataset
 from hte._sample.sample import Sample
 
 Cases = dict[str, Case | str]  # one outcome's, by contrast; or the reason why there is none
@@ -20,7 +20,7 @@ Cases = dict[str, Case | str]  # one outcome's, by contrast; or the reason why t
 def family(data: Any, outcomes: Sequence[Roles], call: Call) -> Family:
     """The study's two-arm samples: one for each outcome and contrast."""
     censoring.check_call(data, outcomes, call.horizon)
-    table = Table(data, outcomes, call.missing)
+    table = Dataset(data, outcomes, call.missing)
     kind = arms.kind(table.frames, call)
     if outcomes[0].panel:
         of_each = [{"": _attempt(panel.case, data, frame, call)} for frame in table.frames]
@@ -40,7 +40,7 @@ def family(data: Any, outcomes: Sequence[Roles], call: Call) -> Family:
 
 
 def _contrasted(
-    data: Any, table: Table, outcome: int, contrasts: dict[str, Arms], call: Call
+    data: Any, table: Dataset, outcome: int, contrasts: dict[str, Arms], call: Call
 ) -> Cases:
     def case(pair: Arms) -> Case:
         pools = arms.present(table.frames[outcome], pair)

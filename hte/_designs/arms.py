@@ -9,7 +9,7 @@ from typing import Any
 from hte import _limits
 from hte._designs.call import Call
 from hte._errors import DataError, HTEError, TooThin, listed
-from hte._frames.labels import MISSING_WORDS
+from hte._input.frames.columns import MISSING_WORDS
 from hte._sample import arms
 from hte._sample.arms import Arms
 from hte._sample.usable import Frame

@@ -15,8 +15,8 @@ from hte._designs.censoring_models import ArmModel, FollowUp
 from hte._designs.censoring_transform import EVENT, PseudoValues, carried
 from hte._engine.parallel import Parts
 from hte._errors import HTEError, counted
-from hte._frames import tables
 from hte._input.formula.roles import Roles
+from hte._input.frames import tables
 from hte._numerics import tuning
 from hte._sample.sample import About, Sample, census
 

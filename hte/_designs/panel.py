@@ -18,9 +18,9 @@ from hte._designs.panel_stack import sources, stacked
 from hte._diagnostics.checks import propensity_warnings
 from hte._engine.passes import filtered
 from hte._errors import DataError
-from hte._frames import tables
 from hte._inference.study import Study
 from hte._input.formula.roles import Roles
+from hte._input.frames import tables
 from hte._methods.average import DoublyRobust
 from hte._methods.run import analyse
 from hte._options import Options

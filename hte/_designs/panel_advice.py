@@ -11,8 +11,8 @@ import pandas as pd
 from hte._designs import panel_keys
 from hte._designs.panel_keys import Key
 from hte._errors import HTEError
-from hte._frames import tables
-from hte._frames.labels import plain
+from hte._input.frames import tables
+from hte._input.frames.columns import plain
 from hte._sample.sample import Sample
 from hte._sample.usable import Frame
 from hte._terms.evaluate import missing_in

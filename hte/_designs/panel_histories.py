@@ -10,10 +10,10 @@ from hte._designs import panel_keys
 from hte._designs.call import Call
 from hte._designs.panel_keys import Key
 from hte._errors import DataError, counted, listed
-from hte._frames import casts, tables
-from hte._frames.labels import plain
-from hte._frames.tables import Columns
 from hte._input.formula.names import typed
+from hte._input.frames import tables
+from hte._input.frames.columns import as_floats, plain
+from hte._input.frames.tables import Table
 from hte._sample import arms, exclusions, ids
 from hte._sample.codebook import group_labels
 from hte._sample.usable import Frame
@@ -36,7 +36,7 @@ class Histories:
     notes: list[str]
 
 
-def read(frame: Frame, keys: Columns, call: Call) -> Histories:
+def read(frame: Frame, keys: Table, call: Call) -> Histories:
     """`keys` holds the unit's column and the period's."""
     roles, notes = frame.roles, list(frame.notes)
     (unit_name, unit_column), (period_name, period_column) = keys.items()
@@ -72,7 +72,7 @@ def read(frame: Frame, keys: Columns, call: Call) -> Histories:
     return Histories(unit, period, rows, y, treated, always, chosen.shown, dropped, notes)
 
 
-def _known(frame: Frame, keys: list[str]) -> tuple[np.ndarray, Columns]:
+def _known(frame: Frame, keys: list[str]) -> tuple[np.ndarray, Table]:
     """Which rows have a value in each of the columns `keys`, and those values."""
     (part,) = frame.parts.items
     known = ~missing_in(frame.gaps.keys() & keys, part)
@@ -84,7 +84,7 @@ def _known(frame: Frame, keys: list[str]) -> tuple[np.ndarray, Columns]:
 
 def _treated(
     frame: Frame,
-    part: Columns,
+    part: Table,
     assigned: np.ndarray,
     unit: Key,
     period: Key,
@@ -159,7 +159,7 @@ def _check_zero_for_never(
     for key in frame.reader.reads["treatment"]:
         if part[key].dtype.kind not in "fiu":
             continue
-        values = casts.as_floats(part[key])[history]
+        values = as_floats(part[key])[history]
         zero = values == 0
         if zero.any() and always[zero].all() and np.isin(values[~always], period.labels).any():
             first = typed(restore(key))

@@ -7,10 +7,8 @@ import numpy as np
 import pandas as pd
 
 from hte._errors import DataError, counted, listed
-from hte._frames import casts
-from hte._frames.contents import describe
-from hte._frames.kinds import decide
-from hte._frames.labels import note_labels, plain
+from hte._input.frames.columns import cast, is_missing, note_labels, plain
+from hte._input.frames.kinds import decide, describe
 
 
 @dataclass(frozen=True)
@@ -33,17 +31,17 @@ class Key:
 def units(name: str, column: pd.Series, notes: list[str]) -> Key:
     """Read as a cluster's ids are."""
     contents = describe(column, column.count(), {"label"})
-    column = casts.cast(column, decide(name, contents, {"label"}, notes).labels)
+    column = cast(column, decide(name, contents, {"label"}, notes).labels)
     codes, labels = pd.factorize(column)
     if labels.dtype.kind == "O":
         note_labels(name, labels, notes)
-    return Key(name, np.where(casts.is_missing(column), -1, codes), labels)
+    return Key(name, np.where(is_missing(column), -1, codes), labels)
 
 
 def periods(name: str, column: pd.Series) -> Key:
     """Numbered from the earliest. Only their order matters, not their spacing."""
     decide(name, describe(column, column.count(), {"label"}), {"label"}, [])  # refuses lists
-    codes, labels = pd.factorize(column.mask(casts.is_missing(column)))
+    codes, labels = pd.factorize(column.mask(is_missing(column)))
     _, first, rank = np.unique(_times(name, labels), return_index=True, return_inverse=True)
     return Key(name, np.append(rank, -1)[codes], labels[first])
 
@@ -57,9 +55,9 @@ def _times(name: str, labels: pd.Index) -> Any:
         return values.to_numpy()
     found = describe(values, len(values), {"term"})
     if found.dates == len(values):
-        return casts.cast(values, "date").to_numpy()
+        return cast(values, "date").to_numpy()
     if found.numbers == len(values):
-        numbers = casts.cast(values, "number").to_numpy()
+        numbers = cast(values, "number").to_numpy()
         if "text" not in found.kinds or (numbers % 1 == 0).all():  # "2003.10" may be October
             return numbers
     raise DataError(

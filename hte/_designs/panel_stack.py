@@ -10,8 +10,8 @@ from hte._designs.panel_histories import Histories
 from hte._engine.blocks import Block
 from hte._engine.grouped import sum_by
 from hte._engine.parallel import Parts
-from hte._frames import tables
-from hte._frames.kinds import Reading
+from hte._input.frames import tables
+from hte._input.frames.kinds import Reading
 from hte._sample.arms import Arms
 from hte._sample.encode import encode
 from hte._sample.reader import SOURCE, TREATED

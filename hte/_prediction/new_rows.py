@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from hte._errors import DataError, FormulaError, counted, listed, nearest
-from hte._frames.casts import cast, is_missing
-from hte._frames.tables import Columns, length, take
 from hte._input.formula import engines
 from hte._input.formula.names import aliases
+from hte._input.frames.columns import cast, is_missing
+from hte._input.frames.tables import Table, length, take
 from hte._sample.sample import Sample
 from hte._terms import rowwise
 from hte._terms.evaluate import check_finite, missing_in
@@ -26,7 +26,7 @@ class _Bounded(Recipe):
 
     ranges: dict[str, Range] = field(default_factory=dict)  # by code
 
-    def _inputs(self, part: Columns, formula: str) -> engines.Inputs:
+    def _inputs(self, part: Table, formula: str) -> engines.Inputs:
         rows, values = super()._inputs(part, formula)
         for key in values:
             if (ends := self.ranges.get(self.inputs.get(key, ""))) and _holds_numbers(values[key]):
@@ -84,7 +84,7 @@ class Encoder:
     def _keys(self, codes: Iterable[str]) -> list[str]:
         return [key for code in codes for key in aliases(code) if key in self._evaluate.readings]
 
-    def _check_row_wise(self, code: str, examples: Columns) -> None:
+    def _check_row_wise(self, code: str, examples: Table) -> None:
         if code not in self.columns and (keys := self._keys([code])):
             rows, _ = self._evaluate.observed(code, {key: examples[key] for key in keys})
             if length(rows) and not rowwise.is_row_wise(self._evaluate, code, rows):
@@ -104,7 +104,7 @@ class Encoder:
         if twice := [name for name in self.columns.values() if names.count(name) > 1]:
             raise DataError(f"The data have two columns called {twice[0]!r}. Drop or rename one.")
 
-    def __call__(self, part: Columns, strict: bool = True) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, part: Table, strict: bool = True) -> tuple[np.ndarray, np.ndarray]:
         """Which rows can be predicted, and their x. Unless `strict`, an unseen level cannot be."""
         known = ~missing_in(self.columns.keys() - self._evaluate.gappy, part)
         part = {key: self._as_learned(key, each) for key, each in take(part, known).items()}
@@ -146,7 +146,7 @@ class Encoder:
             return pd.Series(pd.Categorical.from_codes(codes, dtype=learned))
         return column
 
-    def _unseen(self, code: str, levels: list[object], part: Columns, strict: bool) -> np.ndarray:
+    def _unseen(self, code: str, levels: list[object], part: Table, strict: bool) -> np.ndarray:
         """The rows whose level the sample did not have."""
         (read, known), unseen = self._evaluate.observed(code, part), np.zeros(length(part), bool)
         if length(read):

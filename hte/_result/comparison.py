@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hte._errors import DataError, HTEError, check_choice, listed, nearest
-from hte._frames.labels import plain
+from hte._input.frames.columns import plain
 from hte._numerics.resampling import holm
 from hte._plots import comparison as plots
 from hte._result.record import NoSuchTest

@@ -10,7 +10,7 @@ import pandas as pd
 from hte._engine.blocks import BLOCK_ROWS, Block
 from hte._engine.parallel import serial_blas
 from hte._errors import DataError, HTEError
-from hte._frames import tables
+from hte._input.frames import tables
 from hte._numerics.resampling import batches
 from hte._prediction.model import EffectModel, fit_effect
 from hte._prediction.new_rows import Encoder

@@ -9,8 +9,8 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from hte._errors import DataError, listed
-from hte._frames.labels import ALIKE, folded, lookalikes, plain
 from hte._input.formula.names import typed
+from hte._input.frames.columns import ALIKE, folded, lookalikes, plain
 from hte._terms.layout import Design
 
 MIX_LEVEL = 0.01  # of the test that a pooled arm's mix is the same for all covariates

@@ -11,13 +11,13 @@ import pandas as pd
 from hte import _limits
 from hte._engine.blocks import Block
 from hte._errors import DataError, FormulaError, counted
-from hte._frames.tables import Columns
 from hte._input.formula.roles import Roles
+from hte._input.frames.tables import Table
 from hte._terms.evaluate import Evaluator, check_finite
 from hte._terms.recipe import Recipe
 
 
-def refuse_ids(roles: Roles, evaluate: Evaluator, learning: Columns, rows: int) -> None:
+def refuse_ids(roles: Roles, evaluate: Evaluator, learning: Table, rows: int) -> None:
     """A numeric id that ``.`` brought in would be taken for a covariate."""
     for key in sorted(roles.dotted):
         name, column = evaluate.name(key), evaluate(key, learning)
@@ -36,7 +36,7 @@ def refuse_ids(roles: Roles, evaluate: Evaluator, learning: Columns, rows: int) 
             )
 
 
-def refuse_dates(roles: Roles, evaluate: Evaluator, learning: Columns) -> None:
+def refuse_dates(roles: Roles, evaluate: Evaluator, learning: Table) -> None:
     """A date in Surv() would be taken for the days since 1970."""
     for role in ("outcome", "event") if "event" in roles.single else ():
         if evaluate.is_date(roles.single[role], learning):

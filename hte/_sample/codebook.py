@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from hte import _limits
-from hte._frames.casts import cast, is_missing
-from hte._frames.tables import Columns, length, take
 from hte._input.formula import engines
 from hte._input.formula.roles import Roles
+from hte._input.frames.columns import cast, is_missing
+from hte._input.frames.tables import Table, length, take
 from hte._sample import ids
 from hte._sample.sample import pilot_positions
 from hte._sample.usable import Usable
@@ -24,7 +24,7 @@ Ids = dict[str, pd.Index]  # "cluster" and "strata": the ids in one part
 class Codebook:
     """`learning` is the pilot's rows, then any rows that hold a transform's extreme inputs."""
 
-    learning: Columns
+    learning: Table
     ids: dict[str, list[pd.Index]]  # "cluster" and "strata": the ids in each part
     gaps: Counter[str]  # missing values by column
     labels: dict[str, list[Labels]]  # those of plain factors in each part, fetched ahead on Dask
@@ -32,8 +32,8 @@ class Codebook:
 
 @dataclass(frozen=True)
 class _Answer:
-    pilot: Columns
-    extremes: dict[tuple[str, int], tuple[float, Columns]]
+    pilot: Table
+    extremes: dict[tuple[str, int], tuple[float, Table]]
     ids: Ids
     gaps: Counter[str]
     infinities: Counter[str]
@@ -53,7 +53,7 @@ def read_codebook(kept: Usable, roles: Roles) -> Codebook:
     stateful = [code for code in roles.factors if large and evaluate.is_stateful(code)]
     ranged = [p for c in stateful for p in evaluate.stateless_pieces(c) if roles.names.used(p)]
 
-    def read(part: Columns, rows: np.ndarray) -> _Answer:
+    def read(part: Table, rows: np.ndarray) -> _Answer:
         own = {role: ids.distinct(group_labels(evaluate, of, part)) for role, of in groups.items()}
         return _Answer(
             take(part, rows) if large else part,
@@ -67,7 +67,7 @@ def read_codebook(kept: Usable, roles: Roles) -> Codebook:
     answers = kept.parts.collect(read, pilot_positions(kept.sizes))
     for key, count in sum((answer.infinities for answer in answers), Counter()).items():
         check_finite(evaluate.name(key), count)
-    ends: dict[tuple[str, int], tuple[float, Columns]] = {}
+    ends: dict[tuple[str, int], tuple[float, Table]] = {}
     for answer in answers:
         ends |= {
             k: end for k, end in answer.extremes.items() if k not in ends or end[0] > ends[k][0]
@@ -80,13 +80,13 @@ def read_codebook(kept: Usable, roles: Roles) -> Codebook:
     )
 
 
-def _infinities(evaluate: Evaluator, key: str, part: Columns) -> int:
+def _infinities(evaluate: Evaluator, key: str, part: Table) -> int:
     if evaluate.readings[key].number != "number" and part[key].dtype.kind != "f":
         return 0
     return int(np.isinf(cast(part[key], "number")).sum())
 
 
-def group_labels(evaluate: Evaluator, codes: tuple[str, ...], part: Columns) -> list[pd.Series]:
+def group_labels(evaluate: Evaluator, codes: tuple[str, ...], part: Table) -> list[pd.Series]:
     return [evaluate.labels(code, part) if length(part) else pd.Series() for code in codes]
 
 
@@ -101,7 +101,7 @@ def _plain_factors(roles: Roles, evaluate: Evaluator) -> list[str]:
     return list(dict.fromkeys(found))
 
 
-def _extremes(evaluate: Evaluator, code: str, part: Columns) -> dict[int, tuple[float, Columns]]:
+def _extremes(evaluate: Evaluator, code: str, part: Table) -> dict[int, tuple[float, Table]]:
     """For each sign, the largest value of sign × `code`, and the row that has it."""
     part = take(part, evaluate.observed(code, part)[1])
     value = engines.bare(evaluate.argument(code, part)) if length(part) else None
@@ -112,7 +112,7 @@ def _extremes(evaluate: Evaluator, code: str, part: Columns) -> dict[int, tuple[
     return {sign: (sign * values[row], take(part, np.array([row]))) for sign, row in rows.items()}
 
 
-def _joined(parts: list[Columns]) -> Columns:
+def _joined(parts: list[Table]) -> Table:
     parts = [part for part in parts if length(part)]
     if len(parts) == 1:
         return parts[0]

@@ -11,11 +11,10 @@ import pandas as pd
 
 from hte import _limits
 from hte._engine.blocks import Block
-from hte._frames import tables
-from hte._frames.fingerprints import Reordered
-from hte._frames.labels import note_labels
-from hte._frames.tables import Columns, length
 from hte._input.formula.roles import Roles
+from hte._input.frames import tables
+from hte._input.frames.columns import note_labels
+from hte._input.frames.tables import Reordered, Table, length
 from hte._sample import arms, checks, exclusions, ids, usable
 from hte._sample.codebook import Codebook, group_labels, read_codebook
 from hte._sample.reader import SOURCE, TREATED
@@ -28,7 +27,7 @@ from hte._terms.factors import Levels
 from hte._terms.recipe import Recipe
 
 
-class Table:
+class Dataset:
     """The caller's data, inspected once. Any outcome's sample of any two arms can be taken from it.
 
     A Dask input is read once for what its columns hold, then twice for each sample: for the
@@ -135,7 +134,7 @@ class _Encoder:
     groups: dict[str, tuple[str, ...]]
     ids: dict[str, pd.Index]
 
-    def __call__(self, part: Columns) -> Block:
+    def __call__(self, part: Table) -> Block:
         evaluate = self.recipe.evaluate
 
         def numbers(role: str) -> Any:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hte._frames.labels import plain
+from hte._input.frames.columns import plain
 
 MOST_LOST = 0.1  # of the rows, to missing covariates, before missing="keep" is suggested
 # Missing outcomes differ clearly between the arms when both of these are passed.

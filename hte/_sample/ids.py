@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from hte._frames import fingerprints
+from hte._input.frames.tables import rows_changed
 
 
 def _index(columns: Sequence[pd.Series]) -> pd.Index:
@@ -39,5 +39,5 @@ def numbered(ids: pd.Index, columns: Sequence[pd.Series]) -> np.ndarray:
     else:
         codes = ids.get_indexer(_index(columns))
     if (codes < 0).any():
-        raise fingerprints.changed()
+        raise rows_changed()
     return np.asarray(codes)

@@ -10,12 +10,10 @@ import numpy as np
 import pandas as pd
 
 from hte._errors import HTEError
-from hte._frames import casts, fingerprints
-from hte._frames.contents import Contents, Use, describe
-from hte._frames.kinds import Reading, decide, uses_of
-from hte._frames.labels import plain
-from hte._frames.tables import Columns, length, take
 from hte._input.formula.roles import Roles
+from hte._input.frames.columns import is_missing, plain
+from hte._input.frames.kinds import Contents, Reading, Use, decide, describe, uses_of
+from hte._input.frames.tables import Fingerprint, Table, fingerprint, length, take
 from hte._sample import arms
 from hte._sample.exclusions import RowCounts, count_labels
 from hte._terms.evaluate import Evaluator
@@ -35,11 +33,11 @@ class Seen:
     contents: dict[str, Contents]
     readings: dict[str, Reading]
     counts: RowCounts | None
-    fingerprint: fingerprints.Fingerprint | None
+    fingerprint: Fingerprint | None
 
 
-def gaps_of(part: Columns, keys: Iterable[str]) -> Masks:
-    return {key: mask for key in keys if (mask := casts.is_missing(part[key])).any()}
+def gaps_of(part: Table, keys: Iterable[str]) -> Masks:
+    return {key: mask for key in keys if (mask := is_missing(part[key])).any()}
 
 
 def _present(masks: Masks, keys: Iterable[str], rows: int) -> np.ndarray:
@@ -53,10 +51,10 @@ def _present(masks: Masks, keys: Iterable[str], rows: int) -> np.ndarray:
 class Survey:
     """What the columns of one part hold. Each is examined once, for all the outcomes."""
 
-    def __init__(self, table: Columns, lazy: bool) -> None:
+    def __init__(self, table: Table, lazy: bool) -> None:
         self.table, self.masks = table, gaps_of(table, table)
         self.gaps = Counter({name: int(np.count_nonzero(m)) for name, m in self.masks.items()})
-        self.fingerprint = fingerprints.fingerprint(table) if lazy else None
+        self.fingerprint = fingerprint(table) if lazy else None
         self._contents: dict[tuple[str, frozenset[Use]], Contents] = {}
 
     def contents(self, name: str, uses: set[Use]) -> Contents:
@@ -87,7 +85,7 @@ class Reader:
     def reading(self, readings: Mapping[str, Reading]) -> "Reader":
         return replace(self, evaluate=replace(self.evaluate, readings=readings))
 
-    def own(self, table: Columns) -> Columns:
+    def own(self, table: Table) -> Table:
         """Its columns of a table that has the caller's names, under their aliases."""
         return {key: table[self.evaluate.name(key)] for key in self.uses}
 
@@ -106,7 +104,7 @@ class Reader:
         readings = {key: reading for key, reading in readings.items() if contents[key].kinds}
         return Seen(rows, incomplete, gaps, contents, readings, counts, survey.fingerprint)
 
-    def count(self, part: Columns, masks: Masks) -> RowCounts:
+    def count(self, part: Table, masks: Masks) -> RowCounts:
         rows, evaluate = length(part), self.evaluate
 
         def labels(role: str, among: np.ndarray) -> pd.Series:
@@ -143,7 +141,7 @@ class Reader:
         found.assigned, found.unmeasured = by_label(role, weighted, unmeasured)
         return found
 
-    def clean(self, part: Columns, fatal: list[str], chosen: arms.Arms, sourced: bool) -> Columns:
+    def clean(self, part: Table, fatal: list[str], chosen: arms.Arms, sourced: bool) -> Table:
         """The usable rows of the `chosen` arms; `fatal` names the required columns with gaps."""
         evaluate = self.evaluate
         keep = _present(gaps_of(part, fatal), fatal, length(part))

@@ -12,11 +12,11 @@ import pandas as pd
 from hte import _limits
 from hte._engine.parallel import Parts
 from hte._errors import DataError, counted
-from hte._frames import fingerprints, tables
-from hte._frames.kinds import decide
-from hte._frames.labels import plain
-from hte._frames.tables import Columns
 from hte._input.formula.roles import Roles
+from hte._input.frames import tables
+from hte._input.frames.columns import plain
+from hte._input.frames.kinds import decide
+from hte._input.frames.tables import Table, by_content, unchanged
 from hte._sample import arms, exclusions
 from hte._sample.exclusions import RowCounts
 from hte._sample.reader import Reader, Seen, Survey, gaps_of
@@ -27,7 +27,7 @@ from hte._terms.evaluate import Evaluator, check_finite
 class Frame:
     """The caller's table after one reading. Any two of its arms can be selected without another."""
 
-    parts: Parts[Columns]
+    parts: Parts[Table]
     roles: Roles
     reader: Reader
     counts: list[RowCounts]  # of each part
@@ -53,7 +53,7 @@ class Frame:
 class Usable:
     """The complete rows of two arms, still in the caller's own columns."""
 
-    parts: Parts[Columns]
+    parts: Parts[Table]
     sizes: list[int]
     arms: arms.Arms
     evaluate: Evaluator
@@ -71,25 +71,25 @@ def inspect(data: Any, outcomes: Sequence[Roles], missing: str, sort: bool = Fal
     columns = [roles.names.columns[key] for roles in outcomes for key in roles.used]
     table = tables.select(data, {name: name for name in columns})
     if sort or tables.is_shuffled(table):
-        table = table.apply(fingerprints.by_content)
+        table = table.apply(by_content)
     readers = [Reader.of(roles, missing == "keep") for roles in outcomes]
     seen = table.collect(partial(_inspect_part, readers, lazy=table.lazy))
     if table.lazy:
-        table = table.apply(fingerprints.unchanged, [part[0].fingerprint for part in seen])
+        table = table.apply(unchanged, [part[0].fingerprint for part in seen])
     return [
         _frame(data, table.apply(reader.own), roles, reader, own, missing)
         for roles, reader, own in zip(outcomes, readers, zip(*seen, strict=True), strict=True)
     ]
 
 
-def _inspect_part(readers: list[Reader], part: Columns, lazy: bool) -> list[Seen]:
+def _inspect_part(readers: list[Reader], part: Table, lazy: bool) -> list[Seen]:
     survey = Survey(part, lazy)
     return [reader.inspect(survey) for reader in readers]
 
 
 def _frame(
     data: Any,
-    parts: Parts[Columns],
+    parts: Parts[Table],
     roles: Roles,
     reader: Reader,
     seen: Sequence[Seen],

@@ -8,9 +8,9 @@ from itertools import combinations
 from typing import Any
 
 from hte._errors import DataError, FormulaError, listed
-from hte._frames.tables import Columns, length, take
 from hte._input.formula import engines
 from hte._input.formula.engines import operands
+from hte._input.frames.tables import Table, length, take
 from hte._terms.evaluate import is_column, missing_in
 from hte._terms.factors import Levels
 from hte._terms.layout import Design, Term, Variable
@@ -131,7 +131,7 @@ class Builder:
         width = max(1, len(variable.levels or ()) - 1)
         return _Factor(f"C({key}{call[1]})" if call else key, width, (variable,), labels=True)
 
-    def _value(self, code: str, rows: Columns) -> Any:
+    def _value(self, code: str, rows: Table) -> Any:
         """A term such as ``pd.get_dummies(id)`` grows with its rows, so a few are tried first."""
         for few in (500, 3_000):
             if code not in rows and few < length(rows) and not self._evaluate.is_stateful(code):
@@ -160,7 +160,7 @@ class Builder:
             else:
                 yield from self._underneath(piece)
 
-    def _check_listed(self, code: str, inner: str, rows: Columns) -> None:
+    def _check_listed(self, code: str, inner: str, rows: Table) -> None:
         """An engine would merge a level that ``levels=`` omits with the reference level."""
         if (option := engines.listed_levels(code)) is not None:
             given = self._evaluate(option, rows)

@@ -6,14 +6,14 @@ from contextlib import suppress
 import numpy as np
 
 from hte._errors import HTEError
-from hte._frames.casts import cast
-from hte._frames.tables import Columns
 from hte._input.formula import engines
 from hte._input.formula.names import typed
+from hte._input.frames.columns import cast
+from hte._input.frames.tables import Table
 from hte._terms.evaluate import Evaluator
 
 
-def notes(evaluate: Evaluator, code: str, columns: Columns) -> Iterator[str]:
+def notes(evaluate: Evaluator, code: str, columns: Table) -> Iterator[str]:
     call = engines.unwrap_factor(code)
     if (code := call[0] if call else code) in columns or not evaluate.convertible(code):
         return
@@ -35,7 +35,7 @@ def notes(evaluate: Evaluator, code: str, columns: Columns) -> Iterator[str]:
 
 
 def _differs_as_number(
-    evaluate: Evaluator, code: str, key: str, rows: Columns, value: object
+    evaluate: Evaluator, code: str, key: str, rows: Table, value: object
 ) -> bool:
     """As ``x.rank()`` does, which puts "10" before "9"."""
     if evaluate.readings[key].number != "number" or evaluate.own(key, rows).dtype != object:

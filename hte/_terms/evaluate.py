@@ -10,14 +10,13 @@ import numpy as np
 import pandas as pd
 
 from hte._errors import DataError, FormulaError, HTEError, counted
-from hte._frames import casts
-from hte._frames.casts import as_floats, cast, is_missing
-from hte._frames.kinds import Reading
-from hte._frames.tables import Columns, length, take
 from hte._input.formula import engines
 from hte._input.formula.engines import is_stateful, requested_width, stateless_pieces
 from hte._input.formula.names import aliases, operator_advice, restore
 from hte._input.formula.roles import Roles
+from hte._input.frames.columns import as_floats, cast, is_missing, kind_of, out_of_order, widened
+from hte._input.frames.kinds import Reading
+from hte._input.frames.tables import Table, length, take
 from hte._terms import operators
 
 
@@ -45,18 +44,18 @@ class Evaluator:
     def scope(self) -> dict[str, Any]:
         return {**engines.transforms(self.engine), **self.values}
 
-    def __call__(self, code: str, columns: Columns) -> Any:
+    def __call__(self, code: str, columns: Table) -> Any:
         """Whatever `code` gives: a column, a table or a constant."""
         if code in columns:
             return cast(columns[code], self.readings[code].alone)
         self.check_size(code, columns)
         return self.run(code, columns)[0]
 
-    def own(self, key: str, columns: Columns) -> pd.Series:
+    def own(self, key: str, columns: Table) -> pd.Series:
         """A column as code sees it: a copy, which a function may change in place."""
-        return casts.widened(cast(columns[key], self.readings[key].labels))
+        return widened(cast(columns[key], self.readings[key].labels))
 
-    def run(self, code: str, columns: Columns, labels: bool = False) -> tuple[Any, set[str]]:
+    def run(self, code: str, columns: Table, labels: bool = False) -> tuple[Any, set[str]]:
         """The value, and the columns that had to be read as numbers for it.
 
         Those are none if pandas can compute it. Otherwise, as for the log of numbers stored as
@@ -89,7 +88,7 @@ class Evaluator:
                     value = operators.unwrapped(value, attempt(set(kinds)))
             return value, least
 
-    def check_size(self, code: str, columns: Columns) -> None:
+    def check_size(self, code: str, columns: Table) -> None:
         """Refuse a call that asks for too many columns, before it makes them."""
         with self.guard(code):
             engines.check_width(
@@ -102,14 +101,14 @@ class Evaluator:
     def stateless_pieces(self, code: str) -> list[str]:
         return stateless_pieces(code, self.scope, self.engine)
 
-    def series(self, code: str, columns: Columns) -> pd.Series:
+    def series(self, code: str, columns: Table) -> pd.Series:
         """One value a row, with dates and durations in days; ``C(x)`` is the labels of x."""
         if engines.unwrap_factor(code):
             return self.labels(code, columns)
         values = self._column(code, self(code, columns), columns)
-        return values if code in columns else cast(values, casts.kind_of(values))
+        return values if code in columns else cast(values, kind_of(values))
 
-    def labels(self, code: str, columns: Columns) -> pd.Series:
+    def labels(self, code: str, columns: Table) -> pd.Series:
         """One value a row, of any type, to be compared only with the others."""
         code = (engines.unwrap_factor(code) or (code,))[0]
         if code in columns:
@@ -117,9 +116,9 @@ class Evaluator:
         self.check_size(code, columns)
         return self._column(code, self.run(code, columns, labels=True)[0], columns)
 
-    def numbers(self, code: str, columns: Columns) -> np.ndarray:
+    def numbers(self, code: str, columns: Table) -> np.ndarray:
         values = self.series(code, columns)
-        if casts.out_of_order(values.dtype):
+        if out_of_order(values.dtype):
             raise FormulaError(
                 f"{self.name(code)} gives ordered labels, not numbers. Make it a column of the "
                 "data, or end it with .cat.codes."
@@ -127,7 +126,7 @@ class Evaluator:
         with self.guard(code):
             return as_floats(values)
 
-    def argument(self, code: str, columns: Columns) -> Any:
+    def argument(self, code: str, columns: Table) -> Any:
         """What an engine or a transform is given for `code`: floats, if it gives numbers."""
         if code in columns:
             value = cast(columns[code], self.readings[code].number or self.readings[code].labels)
@@ -136,21 +135,21 @@ class Evaluator:
         if not is_column(value, length(columns)) or engines.is_categorical(value):
             return value
         value = self._column(code, value, columns)
-        value = cast(value, casts.kind_of(value))
+        value = cast(value, kind_of(value))
         return pd.Series(as_floats(value)) if value.dtype.kind in "fiu" else value
 
-    def is_date(self, code: str, columns: Columns) -> bool:
+    def is_date(self, code: str, columns: Table) -> bool:
         if code in columns:
             return self.readings[code].alone == "date"
         if engines.unwrap_factor(code) or not self.convertible(code):
             return False
-        return casts.kind_of(self.labels(code, self.observed(code, columns)[0])) == "date"
+        return kind_of(self.labels(code, self.observed(code, columns)[0])) == "date"
 
     def convertible(self, code: str) -> list[str]:
         """The columns of `code` that are not stored as numbers, but can be read so."""
         return [key for key in aliases(code) if key in self.readings and self.readings[key].note]
 
-    def _column(self, code: str, value: Any, columns: Columns) -> pd.Series:
+    def _column(self, code: str, value: Any, columns: Table) -> pd.Series:
         value = engines.bare(value)
         if not is_column(value, length(columns)):
             raise FormulaError(f"{self.name(code)} must give one value a row, as a column does.")
@@ -166,7 +165,7 @@ class Evaluator:
         """The columns with missing values that `code` reads."""
         return tuple(sorted(self.gappy.intersection(aliases(code))))
 
-    def observed(self, code: str, columns: Columns) -> tuple[Columns, np.ndarray | slice]:
+    def observed(self, code: str, columns: Table) -> tuple[Table, np.ndarray | slice]:
         """What `code` reads, in the rows where all of it is known, and which rows those are."""
         if not (keys := self.gaps_in(code)):
             return columns, slice(None)
@@ -197,7 +196,7 @@ def is_column(value: Any, rows: int) -> bool:
     return getattr(value, "shape", None) == (rows,)
 
 
-def missing_in(keys: Iterable[str], columns: Columns) -> np.ndarray:
+def missing_in(keys: Iterable[str], columns: Table) -> np.ndarray:
     """The rows that lack a value in any of the columns `keys`."""
     absent = np.zeros(length(columns), dtype=bool)
     for key in keys:

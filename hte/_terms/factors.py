@@ -9,11 +9,11 @@ import pandas as pd
 from hte import _limits
 from hte._engine.parallel import Parts
 from hte._errors import DataError
-from hte._frames.labels import note_labels
-from hte._frames.tables import Columns, length, take
 from hte._input.formula import engines
 from hte._input.formula.names import typed
 from hte._input.formula.roles import Roles
+from hte._input.frames.columns import note_labels
+from hte._input.frames.tables import Table, length, take
 from hte._terms.evaluate import check_finite
 from hte._terms.layout import Variable
 from hte._terms.levels import Labels, labels_in, level, source
@@ -29,8 +29,8 @@ class Levels:
 
     roles: Roles
     recipe: Recipe
-    parts: Parts[Columns]
-    learning: Columns
+    parts: Parts[Table]
+    learning: Table
     labels: dict[str, list[Labels]]
     notes: list[str]
 

@@ -3,9 +3,9 @@
 from typing import Any
 
 from hte import _limits
-from hte._frames.labels import plain
-from hte._frames.tables import Columns, length
 from hte._input.formula import engines
+from hte._input.frames.columns import plain
+from hte._input.frames.tables import Table, length
 from hte._terms.evaluate import Evaluator
 
 Labels = tuple[list[Any], int]  # more than the limit of distinct values at most; rows without one
@@ -24,7 +24,7 @@ def level(value: Any) -> Any:
     return value if isinstance(value, int | float | str) else str(value)
 
 
-def labels_in(evaluate: Evaluator, code: str, part: Columns) -> Labels:
+def labels_in(evaluate: Evaluator, code: str, part: Table) -> Labels:
     read, _ = evaluate.observed(code, part)
     if not length(read):
         return [], 0

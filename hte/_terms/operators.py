@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hte._frames.contents import FEW_LEVELS
+from hte._input.frames.kinds import FEW_LEVELS
 
 _LOGIC = {"and_": "&", "or_": "|", "xor": "^", "invert": "~"}
 _ORDER: dict[type, str] = {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge"}

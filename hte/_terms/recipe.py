@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hte._frames.tables import Columns, length, take
 from hte._input.formula import engines
 from hte._input.formula.engines import with_pieces
 from hte._input.formula.names import aliases
+from hte._input.frames.tables import Table, length, take
 from hte._terms.evaluate import Evaluator, missing_in
 from hte._terms.layout import Variable
 from hte._terms.levels import level
@@ -52,7 +52,7 @@ class Recipe:
         self.names += names
         return len(self.names) - len(names)
 
-    def number(self, code: str, learning: Columns) -> Variable:
+    def number(self, code: str, learning: Table) -> Variable:
         name, gaps = self.evaluate.name(code), bool(self.evaluate.gaps_in(code))
         if code not in self.numbers:
             self.numbers[code] = self._reserve([name])
@@ -60,7 +60,7 @@ class Recipe:
             name, self.numbers[code], date=self.evaluate.is_date(code, learning), gaps=gaps
         )
 
-    def column(self, code: str, learning: Columns) -> int:
+    def column(self, code: str, learning: Table) -> int:
         """The row that stands for a number in a term."""
         if not self.evaluate.gaps_in(code):
             return self.numbers[code]
@@ -111,7 +111,7 @@ class Recipe:
         return self.dummy_rows[code]
 
     def matrix(
-        self, terms: list[engines.TermCodes], gaps: Gaps, learning: Columns
+        self, terms: list[engines.TermCodes], gaps: Gaps, learning: Table
     ) -> list[list[int]]:
         """Each term's rows. The engine learns from, and is applied to, no row in the `gaps`."""
         terms = [tuple(map(self._for_engine, term)) for term in terms]
@@ -146,7 +146,7 @@ class Recipe:
             return code
         return with_pieces(code, evaluate.scope, evaluate.engine, alias)
 
-    def _inputs(self, part: Columns, formula: str) -> engines.Inputs:
+    def _inputs(self, part: Table, formula: str) -> engines.Inputs:
         """The values of a formula's aliases. Each factor has the whole sample's levels."""
         keys, evaluate = aliases(formula), self.evaluate
         values = {key: evaluate.own(key, part) for key in keys if key in part}
@@ -159,7 +159,7 @@ class Recipe:
                 values[factor_key(row)] = pd.Series(labels)
         return length(part), values
 
-    def _values(self, code: str, part: Columns) -> np.ndarray:
+    def _values(self, code: str, part: Table) -> np.ndarray:
         read, known = self.evaluate.observed(code, part)
         if isinstance(known, slice):
             return self.evaluate.numbers(code, read)
@@ -168,7 +168,7 @@ class Recipe:
             values[known] = self.evaluate.numbers(code, read)
         return values
 
-    def _codes(self, code: str, levels: list[Any], part: Columns) -> np.ndarray:
+    def _codes(self, code: str, levels: list[Any], part: Table) -> np.ndarray:
         read, known = self.evaluate.observed(code, part)
         codes = np.full(length(part), len(levels) - 1)
         if length(read):
@@ -177,7 +177,7 @@ class Recipe:
             codes[known] = np.array([place.get(level(value), -1) for value in seen] + [-1])[local]
         return codes
 
-    def __call__(self, part: Columns) -> np.ndarray:
+    def __call__(self, part: Table) -> np.ndarray:
         x = np.empty((len(self.names), length(part)))
         if x.size == 0:
             return x
@@ -200,7 +200,7 @@ class Recipe:
             x[made] = np.where(missing_in(others, part) & ~missing_in(own, part), x[row], 0)
         return x
 
-    def _build(self, built: _Built, part: Columns, out: np.ndarray) -> None:
+    def _build(self, built: _Built, part: Table, out: np.ndarray) -> None:
         known: np.ndarray | slice = slice(None)
         if built.gaps:
             known = ~missing_in(built.gaps, part)

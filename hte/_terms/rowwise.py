@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 
 from hte._errors import FormulaError
-from hte._frames.tables import Columns, length, take
 from hte._input.formula import engines
 from hte._input.formula.roles import Roles
+from hte._input.frames.tables import Table, length, take
 from hte._terms.evaluate import Evaluator
 
 _LABELS_TRIED = 5
 
 
-def check(evaluate: Evaluator, learning: Columns, roles: Roles) -> None:
+def check(evaluate: Evaluator, learning: Table, roles: Roles) -> None:
     """Such a term gives itself away when a few telling rows are evaluated alone."""
     codes = []
     for role, code in roles.codes:
@@ -35,8 +35,8 @@ def check(evaluate: Evaluator, learning: Columns, roles: Roles) -> None:
             )
 
 
-def is_row_wise(evaluate: Evaluator, code: str, rows: Columns) -> bool:
-    def table(part: Columns) -> pd.DataFrame:
+def is_row_wise(evaluate: Evaluator, code: str, rows: Table) -> bool:
+    def table(part: Table) -> pd.DataFrame:
         value = engines.bare(evaluate(code, part))
         return pd.DataFrame(value if np.iterable(value) else []).astype(object)
 
@@ -55,7 +55,7 @@ def is_row_wise(evaluate: Evaluator, code: str, rows: Columns) -> bool:
     return True
 
 
-def _telling(rows: Columns) -> set[int]:
+def _telling(rows: Table) -> set[int]:
     """The first and last rows, each number's extremes, and some of each column's labels."""
     found = {0, length(rows) - 1}
     for column in rows.values():

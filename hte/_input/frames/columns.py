@@ -1,11 +1,14 @@
 """Cast a column to float64 or to plain labels. A missing value stays missing."""
 
+import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+
+from hte._errors import listed
 
 # A "label" stays as it is stored. "uncoded" labels lose their categories, which differed between
 # partitions. Among "mixed" labels some are numbers and some text, and 7 and "7" become one.
@@ -44,14 +47,14 @@ def cast(column: pd.Series, kind: Kind) -> pd.Series:
     if kind in ("date", "duration"):
         return pd.Series(_days(column), copy=False)
     numeric = dtype.kind in "fiub"
-    return pd.Series(as_floats(column) if numeric else each(number, column), copy=False)
+    return pd.Series(as_floats(column) if numeric else _per_value(to_number, column), copy=False)
 
 
 def _one_type(label: Any) -> Any:
     """Text as the number that ``read_csv`` made of it in the column's other stretches."""
-    if not isinstance(label, str) or np.isnan(number(label)):
+    if not isinstance(label, str) or np.isnan(to_number(label)):
         return label
-    return int(label) if label.strip().isdecimal() else number(label)
+    return int(label) if label.strip().isdecimal() else to_number(label)
 
 
 def widened(column: pd.Series) -> pd.Series:
@@ -83,13 +86,13 @@ def out_of_order(dtype: Any) -> bool:
     return values.empty or not values.is_monotonic_increasing
 
 
-def each(read: Callable[[Any], float], column: pd.Series) -> np.ndarray:
+def _per_value(read: Callable[[Any], float], column: pd.Series) -> np.ndarray:
     """``read(value)`` for every row, computed once for each distinct value."""
     codes, distinct = pd.factorize(column.astype(object))
     return np.array([*map(read, distinct), np.nan])[codes]
 
 
-def number(value: Any) -> float:
+def to_number(value: Any) -> float:
     """NaN for anything but a plain number."""
     if isinstance(value, str) and not value.isascii():  # wide digits, a typeset minus
         wide = (unicodedata.normalize("NFKC", c) if "\uff00" < c < "\uff5f" else c for c in value)
@@ -100,7 +103,7 @@ def number(value: Any) -> float:
         return np.nan
 
 
-def day(value: Any) -> float:
+def to_days(value: Any) -> float:
     """A duration in days, or a date in days since 1970; NaN for anything else."""
     try:
         if isinstance(value, pd.Period):
@@ -115,8 +118,52 @@ def day(value: Any) -> float:
 def _days(column: pd.Series) -> np.ndarray:
     """In the column's own unit of time, since nanoseconds end in the year 2262."""
     if column.dtype.kind not in "mM":
-        return each(day, column)
+        return _per_value(to_days, column)
     if isinstance(column.dtype, pd.DatetimeTZDtype):
         column = column.dt.tz_convert(None)
     values = column.to_numpy()
     return np.asarray((values - _EPOCH if column.dtype.kind == "M" else values) / _DAY)
+
+
+# Labels: how they are written, and which ones look like mistakes.
+
+
+MISSING_WORDS = {"", ".", "..", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "<na>"}
+ALIKE = "differ only by case, spaces or the way they are typed"
+
+
+def plain(label: Any) -> Any:
+    """A label as the user would type it: 2 for numpy's 2.0."""
+    if isinstance(label, np.generic) and label.dtype.kind not in "mM":
+        label = label.item()
+    return int(label) if isinstance(label, float) and label.is_integer() else label
+
+
+def lookalikes(labels: Iterable[Any]) -> list[str]:
+    """Labels that differ from another only by case, spaces, a final stop or their encoding."""
+    spellings: dict[str, list[str]] = {}
+    for label in labels:
+        if isinstance(label, str):
+            spellings.setdefault(folded(label), []).append(label)
+    return [label for same in spellings.values() if len(same) > 1 for label in same]
+
+
+def folded(label: str) -> str:
+    if not label.isascii():
+        label = re.sub("[\u200b-\u200f\ufeff\xad]", "", unicodedata.normalize("NFKC", label))
+    label = " ".join(label.split()).casefold()
+    return label.removesuffix(".") if label.strip(".") else label
+
+
+def note_labels(name: str, labels: Iterable[Any], notes: list[str]) -> None:
+    words = [label for label in labels if isinstance(label, str)]
+    if alike := lookalikes(words):
+        notes.append(
+            f"{name} has labels that {ALIKE} ({listed(alike, 4)}); they were kept apart. If they "
+            "are the same, merge them with .replace() or .str.strip().str.lower()."
+        )
+    if blank := [word for word in words if word.strip().lower() in MISSING_WORDS]:
+        notes.append(
+            f"{name} has the label {listed(blank, 3)}, which was kept as a group of its own. "
+            "Replace it with NaN if it means missing."
+        )
