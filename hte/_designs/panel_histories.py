@@ -14,11 +14,10 @@ from hte._input.formula.names import typed
 from hte._input.frames import tables
 from hte._input.frames.columns import as_floats, plain
 from hte._input.frames.tables import Table
+from hte._input.terms.evaluate import check_finite, conversion_notes, missing_in
 from hte._sample import arms, exclusions, ids
 from hte._sample.codebook import group_labels
 from hte._sample.usable import Frame
-from hte._terms import conversions
-from hte._terms.evaluate import check_finite, missing_in
 
 
 @dataclass(frozen=True)
@@ -63,7 +62,7 @@ def read(frame: Frame, keys: Table, call: Call) -> Histories:
     rows = history[measured[history]]
     pilot = tables.take(frame.parts.items[0], rows[: _limits.PILOT_ROWS])
     for role in ("outcome", "treatment"):
-        notes += conversions.notes(evaluate, roles.single[role], pilot)
+        notes += conversion_notes(evaluate, roles.single[role], pilot)
     read_here = frame.reader.reads["outcome"] + frame.reader.reads["treatment"]
     gaps = {roles.names.restore(key): frame.gaps[key] for key in read_here}
     gaps |= {key.name: int(np.count_nonzero(key.codes < 0)) for key in (unit, period)}

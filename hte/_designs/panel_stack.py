@@ -59,7 +59,7 @@ def _encoded(frame: Frame, panel: Histories, found: Changes) -> Sample:
     evaluate = replace(
         evaluate,
         readings={**evaluate.readings, **dict.fromkeys([change, arm], Reading("number", "label"))},
-        gappy=frozenset(frame.gaps) - set(frame.reader.required),
+        with_missing=frozenset(frame.gaps) - set(frame.reader.required),
     )
     arms = Arms(panel.labels[:1], panel.labels[1:])
     kept = Usable(Parts([part]), [len(found.y)], arms, evaluate, [], [], [], frame.index)

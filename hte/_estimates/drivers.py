@@ -10,6 +10,7 @@ from hte._engine.blocks import Block
 from hte._errors import Unsupported
 from hte._inference.cells import CellCounts, Cells
 from hte._inference.study import Study
+from hte._input.terms.spec import Variable
 from hte._methods.null_models import NullFamily, fit_nulls
 from hte._methods.search import Search, nested_forms
 from hte._methods.singles import Singles
@@ -17,7 +18,6 @@ from hte._nuisance.ladder import TOP
 from hte._numerics.regression import independent, standardiser, weighted_gram
 from hte._numerics.resampling import step_down
 from hte._sample import cells
-from hte._terms.layout import Variable
 
 
 class Drivers:

@@ -2,11 +2,11 @@
 
 import re
 
+from hte._input.terms.spec import Term, TermList
 from hte._sample.sample import Sample
-from hte._terms.layout import Design, Term
 
 
-def of_columns(design: Design, sample: Sample) -> dict[str, list[str]]:
+def of_columns(design: TermList, sample: Sample) -> dict[str, list[str]]:
     """Each column's name, and its kind.
 
     The kind is "number" or "contrast", or empty for a column whose slope means little by itself,

@@ -11,7 +11,7 @@ from hte._inference.effects import Ratios, everyone
 from hte._inference.estimates import Average
 from hte._inference.study import Study
 from hte._inference.variances import VarianceSums
-from hte._terms.layout import Design
+from hte._input.terms.spec import TermList
 
 ROUNDING = 1e-9  # of the outcome's standard deviation
 
@@ -89,5 +89,5 @@ def _with_interval(mean: Average, alpha: float, scale: float) -> list[float]:
 
 def unadjusted_means(study: Study) -> Means:
     """For a method whose average effect is the plain difference in means."""
-    about = replace(study.about, covariates=Design(), by=None, exposure=None)
+    about = replace(study.about, covariates=TermList(), by=None, exposure=None)
     return Means(Study(replace(study.given, about=about), study.options, study.rows.tick))

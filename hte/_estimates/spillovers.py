@@ -16,9 +16,9 @@ from hte._inference.estimates import Effects
 from hte._inference.study import Study
 from hte._inference.variances import StandardErrors
 from hte._inference.wald import Combinations
+from hte._input.terms.spec import Variable
 from hte._numerics import tuning
 from hte._numerics.regression import Regression, independent, standardiser
-from hte._terms.layout import Variable
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from hte._engine.blocks import Block, Columns
+from hte._input.terms.spec import TermList, Variable
 from hte._numerics.regression import standardiser, take
 from hte._sample.ranks import Ranks
-from hte._terms.layout import Design, Variable
 
 PAIRS = 4  # the rung of products of pairs; a rung r above it adds the power r - 1
 TOP = 9
@@ -46,7 +46,7 @@ class Ladder:
 
     def __init__(
         self,
-        design: Design,
+        design: TermList,
         ranks: Sequence[Ranks],
         pilot: Block,
         fits: Callable[[list[Column], int], bool],

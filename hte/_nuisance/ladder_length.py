@@ -7,15 +7,15 @@ import numpy as np
 from hte import _limits
 from hte._engine.grouped import scramble
 from hte._errors import DataError
+from hte._input.terms.spec import TermList, Variable
 from hte._nuisance.ladder import PAIRS, Column, ExposureBasis, Ladder
 from hte._numerics import tuning
 from hte._sample.ranks import Ranks
 from hte._sample.sample import Sample
-from hte._terms.layout import Design, Variable
 
 
 def build_ladder(
-    sample: Sample, design: Design, ranks: Sequence[Ranks], degree: int | None
+    sample: Sample, design: TermList, ranks: Sequence[Ranks], degree: int | None
 ) -> Ladder:
     """The ladder up to a fixed degree or, by default, as far as the smaller arm can carry."""
     rows, units = min(distinct_rows(sample)), min(sample.arm_units)

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from hte._engine.blocks import Block
-from hte._terms.layout import Design
+from hte._input.terms.spec import TermList
 
 _TAKEN = {"group", "nobs", "estimate", "std_error", "conf_low", "conf_high"}
 
 
-def members(design: Design, block: Block, weights: np.ndarray) -> list[dict[str, Any]]:
+def members(design: TermList, block: Block, weights: np.ndarray) -> list[dict[str, Any]]:
     """`weights` are groups by rows. `gap` is the last group's mean less the first's, in sds."""
     found = []
     for name, values, kind in _columns(design, block):
@@ -25,7 +25,7 @@ def members(design: Design, block: Block, weights: np.ndarray) -> list[dict[str,
     return found
 
 
-def _columns(design: Design, block: Block) -> Iterator[tuple[str, np.ndarray, str]]:
+def _columns(design: TermList, block: Block) -> Iterator[tuple[str, np.ndarray, str]]:
     """A number itself; and the share at each level of a factor, or with a number missing."""
     for variable in design.variables:
         x, name = block.x[variable.row], variable.name

@@ -11,17 +11,15 @@ from hte._input.formula import engines
 from hte._input.formula.names import aliases
 from hte._input.frames.columns import cast, is_missing
 from hte._input.frames.tables import Table, length, take
+from hte._input.terms.evaluate import check_finite, is_row_wise, missing_in
+from hte._input.terms.spec import ModelSpec, level
 from hte._sample.sample import Sample
-from hte._terms import rowwise
-from hte._terms.evaluate import check_finite, missing_in
-from hte._terms.levels import level
-from hte._terms.recipe import Recipe
 
 Range = tuple[float, float]
 
 
 @dataclass
-class _Bounded(Recipe):
+class _Bounded(ModelSpec):
     """An engine is given no number outside the range that it learned: a spline would refuse it."""
 
     ranges: dict[str, Range] = field(default_factory=dict)  # by code
@@ -38,7 +36,7 @@ def _holds_numbers(column: object) -> bool:
     return isinstance(column, pd.Series) and column.dtype.kind in "fiu"
 
 
-def _restricted(recipe: Recipe, rows: set[int], x_range: np.ndarray) -> _Bounded:
+def _restricted(recipe: ModelSpec, rows: set[int], x_range: np.ndarray) -> _Bounded:
     """The part of a recipe that makes these rows of x."""
     numbers = {code: row for code, row in recipe.numbers.items() if row in rows}
     built = [each for each in recipe.built if each.start in rows]
@@ -87,7 +85,7 @@ class Encoder:
     def _check_row_wise(self, code: str, examples: Table) -> None:
         if code not in self.columns and (keys := self._keys([code])):
             rows, _ = self._evaluate.observed(code, {key: examples[key] for key in keys})
-            if length(rows) and not rowwise.is_row_wise(self._evaluate, code, rows):
+            if length(rows) and not is_row_wise(self._evaluate, code, rows):
                 raise FormulaError(
                     f"{self._evaluate.name(code)} depends on other rows, so it would mean "
                     "something else in new data. Compute it as a column in both tables, or use "
@@ -106,7 +104,7 @@ class Encoder:
 
     def __call__(self, part: Table, strict: bool = True) -> tuple[np.ndarray, np.ndarray]:
         """Which rows can be predicted, and their x. Unless `strict`, an unseen level cannot be."""
-        known = ~missing_in(self.columns.keys() - self._evaluate.gappy, part)
+        known = ~missing_in(self.columns.keys() - self._evaluate.with_missing, part)
         part = {key: self._as_learned(key, each) for key, each in take(part, known).items()}
         for code, (_, levels) in self._recipe.factors.items():
             unseen = self._unseen(code, levels, part, strict)

@@ -8,6 +8,7 @@ import numpy as np
 
 from hte._engine.blocks import Block, Columns
 from hte._inference.study import Study
+from hte._input.terms.spec import Variable
 from hte._methods.singles import Single, Singles
 from hte._nuisance import atoms
 from hte._nuisance.atoms import OfRank, Value
@@ -16,7 +17,6 @@ from hte._nuisance.relevance import prior_shares
 from hte._numerics import tuning
 from hte._sample.ranks import Ranks
 from hte._sample.regions import Span
-from hte._terms.layout import Variable
 
 
 @dataclass(frozen=True, eq=False)

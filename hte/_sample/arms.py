@@ -11,7 +11,7 @@ from scipy.special import chdtrc
 from hte._errors import DataError, listed
 from hte._input.formula.names import typed
 from hte._input.frames.columns import ALIKE, folded, lookalikes, plain
-from hte._terms.layout import Design
+from hte._input.terms.spec import TermList
 
 MIX_LEVEL = 0.01  # of the test that a pooled arm's mix is the same for all covariates
 
@@ -87,7 +87,7 @@ def dose_advice(name: str, labels: Sequence[Any]) -> str:
     )
 
 
-def mix_notes(arms: Arms, labels: pd.Series, x: np.ndarray, design: Design) -> Iterator[str]:
+def mix_notes(arms: Arms, labels: pd.Series, x: np.ndarray, design: TermList) -> Iterator[str]:
     """A pooled arm's effect varies with any term that changes the shares of its labels."""
     for pool in (arms.treated, arms.control):
         inside = labels.map(plain).isin(pool).to_numpy()

@@ -13,8 +13,8 @@ from hte._engine.blocks import Block
 from hte._errors import DataError, FormulaError, counted
 from hte._input.formula.roles import Roles
 from hte._input.frames.tables import Table
-from hte._terms.evaluate import Evaluator, check_finite
-from hte._terms.recipe import Recipe
+from hte._input.terms.evaluate import Evaluator, check_finite
+from hte._input.terms.spec import ModelSpec
 
 
 def refuse_ids(roles: Roles, evaluate: Evaluator, learning: Table, rows: int) -> None:
@@ -60,7 +60,7 @@ def flaws(block: Block) -> Counter[str | int]:
 
 
 def refuse_flaws(
-    found: Sequence[Counter[str | int]], names: dict[str, str], recipe: Recipe
+    found: Sequence[Counter[str | int]], names: dict[str, str], recipe: ModelSpec
 ) -> None:
     total = sum(found, Counter())
     for role in ("outcome", "weights"):

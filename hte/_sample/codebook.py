@@ -11,11 +11,11 @@ from hte._input.formula import engines
 from hte._input.formula.roles import Roles
 from hte._input.frames.columns import cast, is_missing
 from hte._input.frames.tables import Table, length, take
+from hte._input.terms.evaluate import Evaluator, check_finite, is_column
+from hte._input.terms.spec import Labels, labels_in, source
 from hte._sample import ids
 from hte._sample.sample import pilot_positions
 from hte._sample.usable import Usable
-from hte._terms.evaluate import Evaluator, check_finite, is_column
-from hte._terms.levels import Labels, labels_in, source
 
 Ids = dict[str, pd.Index]  # "cluster" and "strata": the ids in one part
 
@@ -44,7 +44,7 @@ def read_codebook(kept: Usable, roles: Roles) -> Codebook:
     evaluate, lazy = kept.evaluate, kept.parts.lazy
     large = sum(kept.sizes) > _limits.PILOT_ROWS
     # `read` is sent to the workers, so it must not close over `kept`, which holds the data's graph.
-    groups, gappy = roles.groups, evaluate.gappy
+    groups, gappy = roles.groups, evaluate.with_missing
     codes = [code for _, code in roles.codes]
     # A call could hide an infinity. Bare columns are checked once they are encoded.
     finite = roles.names.used(" ".join(c for c in codes if c not in roles.names.columns))

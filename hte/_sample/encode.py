@@ -15,16 +15,13 @@ from hte._input.formula.roles import Roles
 from hte._input.frames import tables
 from hte._input.frames.columns import note_labels
 from hte._input.frames.tables import Reordered, Table, length
+from hte._input.terms.builder import Builder, Levels
+from hte._input.terms.evaluate import Evaluator, check_finite, check_row_wise, conversion_notes
+from hte._input.terms.spec import Coding, ModelSpec
 from hte._sample import arms, checks, exclusions, ids, usable
 from hte._sample.codebook import Codebook, group_labels, read_codebook
 from hte._sample.reader import SOURCE, TREATED
 from hte._sample.sample import About, Sample, census, count_rows
-from hte._terms import conversions, rowwise
-from hte._terms.builder import Builder
-from hte._terms.coding import Coding
-from hte._terms.evaluate import Evaluator, check_finite
-from hte._terms.factors import Levels
-from hte._terms.recipe import Recipe
 
 
 class Dataset:
@@ -55,11 +52,11 @@ def encode(kept: usable.Usable, roles: Roles, lazy_data: Any = None) -> Sample:
     """Learn the terms from the usable rows, turn those into numbers, and count them."""
     notes, rows, lazy = list(kept.notes), sum(kept.sizes), kept.parts.lazy
     codebook = read_codebook(kept, roles)
-    recipe = Recipe(replace(kept.evaluate, gappy=frozenset(codebook.gaps)))
+    recipe = ModelSpec(replace(kept.evaluate, with_missing=frozenset(codebook.gaps)))
     checks.refuse_ids(roles, recipe.evaluate, codebook.learning, rows)
     checks.refuse_dates(roles, recipe.evaluate, codebook.learning)
     if lazy:
-        rowwise.check(recipe.evaluate, codebook.learning, roles)
+        check_row_wise(recipe.evaluate, codebook.learning, roles)
 
     levels = Levels(roles, recipe, kept.parts, codebook.learning, codebook.labels, notes)
     builder = Builder(levels)
@@ -102,7 +99,7 @@ def _notes(roles: Roles, codebook: Codebook, evaluate: Evaluator, rows: int) -> 
     notes: list[str] = []
     for role, code in roles.codes:
         code = f"C({code})" if role in roles.groups and not code.startswith("C(") else code
-        notes += conversions.notes(evaluate, code, codebook.learning)
+        notes += conversion_notes(evaluate, code, codebook.learning)
     if rows > _limits.PILOT_ROWS and any(map(evaluate.is_stateful, roles.factors)):
         notes.append(
             f"Knots, centres and scales were learned from {_limits.PILOT_ROWS:,} random rows."
@@ -129,7 +126,7 @@ def _ids(roles: Roles, codebook: Codebook, notes: list[str]) -> dict[str, pd.Ind
 
 @dataclass(frozen=True)
 class _Encoder:
-    recipe: Recipe
+    recipe: ModelSpec
     single: dict[str, str]
     groups: dict[str, tuple[str, ...]]
     ids: dict[str, pd.Index]

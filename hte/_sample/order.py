@@ -7,11 +7,11 @@ import numpy as np
 
 from hte._engine.blocks import Block
 from hte._engine.grouped import scramble
+from hte._input.terms.spec import TermList, Variable
 from hte._sample.ranks import Ranks, rank_all
-from hte._terms.layout import Design, Variable
 
 
-def in_canonical_order(block: Block, covariates: Design, exposure: Variable | None) -> Block:
+def in_canonical_order(block: Block, covariates: TermList, exposure: Variable | None) -> Block:
     """Three keys, each used only where the one before it ties.
 
     The first survives a change of units, origin, sign, names or term order: it holds how far each

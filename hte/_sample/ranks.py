@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from hte._engine.blocks import Block
+from hte._input.terms.spec import TermList, Variable
 from hte._numerics import tuning
-from hte._terms.layout import Design, Variable
 
 
 class Ranks:
@@ -108,7 +108,7 @@ def _middles(counts: np.ndarray) -> np.ndarray:
     return (np.cumsum(counts) - counts / 2) / max(counts.sum(), 1)
 
 
-def rank_all(design: Design, pilot: Block, fast: bool = False) -> Iterator[Ranks]:
+def rank_all(design: TermList, pilot: Block, fast: bool = False) -> Iterator[Ranks]:
     """Ranks for each variable, but for constants and repeats of an earlier one's order."""
     seen: set[tuple[bool, bytes]] = set()
     for variable in design.variables:

@@ -14,9 +14,9 @@ from hte._input.formula.roles import Roles
 from hte._input.frames.columns import is_missing, plain
 from hte._input.frames.kinds import Contents, Reading, Use, decide, describe, uses_of
 from hte._input.frames.tables import Fingerprint, Table, fingerprint, length, take
+from hte._input.terms.evaluate import Evaluator
 from hte._sample import arms
 from hte._sample.exclusions import RowCounts, count_labels
-from hte._terms.evaluate import Evaluator
 
 # Keys under which the parts carry the 0/1 treatment, and each row's place in the caller's frame.
 TREATED, SOURCE = "treated", "source"

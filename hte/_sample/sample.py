@@ -12,12 +12,11 @@ from hte._engine.blocks import Block, concatenate
 from hte._engine.parallel import Parts
 from hte._engine.passes import Rows
 from hte._errors import TooThin, counted
+from hte._input.terms.spec import Coding, TermList, Variable
 from hte._sample.latent import Latent
 from hte._sample.order import in_canonical_order
 from hte._sample.ranks import Ranks, rank_all
 from hte._sample.strata import Strata, stratified
-from hte._terms.coding import Coding
-from hte._terms.layout import Design, Variable
 
 
 @dataclass(frozen=True)
@@ -25,8 +24,8 @@ class About:
     """What the numbers stand for, and what was done to get them."""
 
     names: dict[str, str]  # role -> the user's name, for the roles in use
-    covariates: Design
-    by: Design | None
+    covariates: TermList
+    by: TermList | None
     exposure: Variable | None
     labels: tuple[Any, Any]  # treated, control
     dropped: list[tuple[int, str]]
@@ -50,7 +49,7 @@ class About:
         return " or ".join(self.names[role] for role in ("strata", "cluster") if role in self.names)
 
     @property
-    def compared(self) -> Design:
+    def compared(self) -> TermList:
         """The terms over which effects are compared."""
         return self.covariates if self.by is None else self.by
 
@@ -116,7 +115,7 @@ class Sample:
         by = self.about.by
         return self.covariate_ranks if by is None else self._ranks(by)
 
-    def _ranks(self, design: Design) -> list[Ranks]:
+    def _ranks(self, design: TermList) -> list[Ranks]:
         found = list(rank_all(design, self.pilot, fast=self.large or self.pilot.wide))
         for ranks in found if self.large else ():  # so that labels are true of all the rows
             ranks.reach(*self.x_range[ranks.variable.row])

@@ -17,10 +17,10 @@ from hte._input.frames import tables
 from hte._input.frames.columns import plain
 from hte._input.frames.kinds import decide
 from hte._input.frames.tables import Table, by_content, unchanged
+from hte._input.terms.evaluate import Evaluator, check_finite
 from hte._sample import arms, exclusions
 from hte._sample.exclusions import RowCounts
 from hte._sample.reader import Reader, Seen, Survey, gaps_of
-from hte._terms.evaluate import Evaluator, check_finite
 
 
 @dataclass(frozen=True)
@@ -143,7 +143,7 @@ def select(frame: Frame, treated: Any, control: Any) -> Usable:
         frame.parts.apply(lambda part: reader.clean(part, fatal, chosen, sourced)),
         sizes,
         chosen,
-        replace(reader.evaluate, gappy=frozenset(frame.gaps) - set(fatal)),
+        replace(reader.evaluate, with_missing=frozenset(frame.gaps) - set(fatal)),
         [reason for reason in dropped if reason[0]],
         [*frame.notes, *exclusions.keep_notes(total, labels)],
         list(uneven),

@@ -14,12 +14,12 @@ from hte._engine.grouped import Groups, products_by
 from hte._engine.parallel import Parts
 from hte._engine.passes import Rows
 from hte._inference.features import Dense, Products
+from hte._input.terms.spec import Variable
 from hte._methods.published import kernels
 from hte._nuisance.logit import Logit, fit_logit
 from hte._numerics import products, resampling
 from hte._sample import cells
 from hte._sample.ranks import Ranks
-from hte._terms.layout import Variable
 
 
 def block(x, z=None):

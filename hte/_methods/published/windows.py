@@ -8,10 +8,10 @@ import numpy as np
 
 from hte._errors import DataError, HTEError, Unsupported, listed, nearest
 from hte._inference.study import Study
+from hte._input.terms.spec import Variable
 from hte._methods.published.kernels import Grid
 from hte._methods.published.settings import is_number, is_range
 from hte._numerics.regression import standardiser
-from hte._terms.layout import Variable
 
 Bandwidth = float | Mapping[str, float] | None
 Support = tuple[float, float] | Mapping[str, tuple[float, float]] | None

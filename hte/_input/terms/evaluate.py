@@ -1,9 +1,14 @@
 """Run a formula's Python on the user's own columns, and convert the result."""
 
+import ast
+import operator
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import lru_cache
+from numbers import Real
+from types import CodeType
 from typing import Any
 
 import numpy as np
@@ -12,26 +17,25 @@ import pandas as pd
 from hte._errors import DataError, FormulaError, HTEError, counted
 from hte._input.formula import engines
 from hte._input.formula.engines import is_stateful, requested_width, stateless_pieces
-from hte._input.formula.names import aliases, operator_advice, restore
+from hte._input.formula.names import aliases, operator_advice, restore, typed
 from hte._input.formula.roles import Roles
 from hte._input.frames.columns import as_floats, cast, is_missing, kind_of, out_of_order, widened
-from hte._input.frames.kinds import Reading
+from hte._input.frames.kinds import FEW_LEVELS, Reading
 from hte._input.frames.tables import Table, length, take
-from hte._terms import operators
 
 
 @dataclass(frozen=True)
 class Evaluator:
     """Holds only the caller's values that the formula names, so it can travel to Dask workers.
 
-    `gappy` names the columns that have missing values. Code never sees those values.
+    `with_missing` names the columns that have missing values. Code never sees those values.
     """
 
     engine: str
     values: dict[str, Any]
     shown: dict[str, str]
     readings: Mapping[str, Reading]
-    gappy: frozenset[str] = frozenset()
+    with_missing: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, roles: Roles, readings: Mapping[str, Reading]) -> "Evaluator":
@@ -65,12 +69,14 @@ class Evaluator:
         kinds = {key: kind for key in keys if (kind := self.readings[key].number)}
         text = {k for k in kinds if kinds[k] == "number" and columns[k].dtype.kind == "O"}
         text -= {key for key in text if getattr(columns[key].dtype, "ordered", False)}
-        least = set().union(*(pair for pair in operators.pairs(code, not labels) if pair <= text))
+        least = set().union(
+            *(pair for pair in _compared_or_added(code, not labels) if pair <= text)
+        )
 
         def attempt(numbers: set[str]) -> Any:
             read = {key: self.own(key, columns) for key in keys if key not in numbers}
             read |= {key: cast(columns[key], kinds[key]).astype(float) + 0 for key in numbers}
-            return operators.run(code, self.scope | read)
+            return _run(code, self.scope | read)
 
         with self.guard(code):
             try:
@@ -85,7 +91,7 @@ class Evaluator:
                 raise
             if _may_have_overflowed(value):  # inside a function
                 with suppress(Exception):
-                    value = operators.unwrapped(value, attempt(set(kinds)))
+                    value = _unless_overflowed(value, attempt(set(kinds)))
             return value, least
 
     def check_size(self, code: str, columns: Table) -> None:
@@ -163,7 +169,7 @@ class Evaluator:
 
     def gaps_in(self, code: str) -> tuple[str, ...]:
         """The columns with missing values that `code` reads."""
-        return tuple(sorted(self.gappy.intersection(aliases(code))))
+        return tuple(sorted(self.with_missing.intersection(aliases(code))))
 
     def observed(self, code: str, columns: Table) -> tuple[Table, np.ndarray | slice]:
         """What `code` reads, in the rows where all of it is known, and which rows those are."""
@@ -230,3 +236,208 @@ def check_finite(name: str, bad: int) -> None:
         f"{name} is infinite or undefined in {counted(bad)}. Dropping them would select the "
         f"sample, so {remedy}."
     )
+
+
+# Say how a term's Python read the text and dates that could be taken two ways.
+
+
+def conversion_notes(evaluate: Evaluator, code: str, columns: Table) -> Iterator[str]:
+    call = engines.unwrap_factor(code)
+    if (code := call[0] if call else code) in columns or not evaluate.convertible(code):
+        return
+    rows, _ = evaluate.observed(code, columns)
+    for piece in filter(evaluate.convertible, evaluate.stateless_pieces(code)):
+        value, converted = evaluate.run(piece, rows, labels=bool(call))
+        for key in evaluate.convertible(piece):
+            if key in converted or key == piece:
+                yield evaluate.readings[key].note
+            elif not call and _differs_as_number(evaluate, piece, key, rows, value):
+                name = evaluate.name(key)
+                yield (
+                    f"{name} holds numbers stored as text, and {evaluate.name(piece)} sees the "
+                    f"text. For the numbers, write {typed(name)}.astype(float)."
+                )
+        timed = getattr(getattr(value, "dtype", None), "kind", "") in ("m", "M")
+        if timed and not call and piece not in columns:
+            yield f"{evaluate.name(piece)} is used as elapsed time, in days."
+
+
+def _differs_as_number(
+    evaluate: Evaluator, code: str, key: str, rows: Table, value: object
+) -> bool:
+    """As ``x.rank()`` does, which puts "10" before "9"."""
+    if evaluate.readings[key].number != "number" or evaluate.own(key, rows).dtype != object:
+        return False
+    with suppress(HTEError, TypeError, ValueError):
+        other = evaluate(code, rows | {key: cast(rows[key], "number")})
+        return bool(np.any(np.asarray(other) != np.asarray(value)))
+    return False
+
+
+# A term such as ``I(x - x.mean())`` would mean something else in each Dask partition.
+
+
+_LABELS_TRIED = 5
+
+
+def check_row_wise(evaluate: Evaluator, learning: Table, roles: Roles) -> None:
+    """Such a term gives itself away when a few telling rows are evaluated alone."""
+    codes = []
+    for role, code in roles.codes:
+        # Only among the covariates, and outside C(), does an engine keep a transform's state.
+        if call := engines.unwrap_factor(code):
+            codes.append(call[0])
+        else:
+            codes += evaluate.stateless_pieces(code) if role == "covariate" else [code]
+    for code in dict.fromkeys(codes):
+        if code in learning or not (keys := roles.names.used(code)):
+            continue
+        rows, _ = evaluate.observed(code, {key: learning[key] for key in keys})
+        if length(rows) and not is_row_wise(evaluate, code, rows):
+            raise FormulaError(
+                f"{evaluate.name(code)} depends on other rows, so it would differ between Dask "
+                "partitions. Compute it as a column or a constant first. Among the covariates, "
+                "C(), center(), scale() and bs() also work, written just so."
+            )
+
+
+def is_row_wise(evaluate: Evaluator, code: str, rows: Table) -> bool:
+    def table(part: Table) -> pd.DataFrame:
+        value = engines.bare(evaluate(code, part))
+        return pd.DataFrame(value if np.iterable(value) else []).astype(object)
+
+    whole = table(rows)
+    if len(whole) != length(rows):
+        return False
+    for row in _telling(rows):
+        try:
+            alone = table(take(rows, np.array([row])))
+        except FormulaError:
+            return False
+        if alone.shape != (1, whole.shape[1]) or not all(
+            map(_alike, alone.iloc[0], whole.iloc[row])
+        ):
+            return False
+    return True
+
+
+def _telling(rows: Table) -> set[int]:
+    """The first and last rows, each number's extremes, and some of each column's labels."""
+    found = {0, length(rows) - 1}
+    for column in rows.values():
+        if column.dtype.kind in "fiumM":
+            found |= {int(column.argmin()), int(column.argmax())}
+        found.update(np.flatnonzero(~column.duplicated())[:_LABELS_TRIED].tolist())
+        found.update(np.flatnonzero(column.duplicated())[:1].tolist())
+    return found
+
+
+def _alike(first: Any, second: Any) -> bool:
+    if pd.isna(first) or pd.isna(second):
+        return bool(pd.isna(first) and pd.isna(second))
+    if isinstance(first, float) and isinstance(second, float):
+        return bool(np.isclose(first, second, rtol=1e-9, atol=0))
+    return bool(first == second)
+
+
+# Python's operators on columns: as in pandas, except where its answer cannot be the one meant.
+#
+# ``~``, ``&``, ``|`` and ``^`` are logic, never bits. A column of true and false counts in a sum.
+# Integers that would overflow become floats. Text beside a number is an error, not "unequal".
+
+
+_LOGIC = {"and_": "&", "or_": "|", "xor": "^", "invert": "~"}
+_ORDER: dict[type, str] = {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge"}
+_NAMES: dict[type, str] = {
+    **{ast.BitAnd: "and_", ast.BitOr: "or_", ast.BitXor: "xor", ast.Invert: "invert"},
+    **{ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Pow: "pow", ast.USub: "neg"},
+    **{ast.FloorDiv: "floordiv", ast.Mod: "mod", ast.Eq: "eq", ast.NotEq: "ne", **_ORDER},
+}
+
+
+def _run(code: str, scope: Mapping[str, Any]) -> Any:
+    return eval(_compiled(code), {**scope, "_hte_apply": _apply})
+
+
+def _parts(node: ast.AST) -> tuple[str | None, list[ast.expr]]:
+    """The name of a node's operator, if it is one of ours, and its operands."""
+    match node:
+        case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
+            return _NAMES.get(type(op)), [left, right]
+        case ast.UnaryOp(sign, operand):
+            return _NAMES.get(type(sign)), [operand]
+        case ast.Call(ast.Attribute(column, "isin"), [values], []):
+            return "isin", [column, values]
+    return None, []
+
+
+def _compared_or_added(code: str, sums: bool) -> list[set[str]]:
+    """The names that `code` ranks against each other, or adds. Text allows both, in its own way."""
+    wanted = [*_ORDER.values(), *["add"] * sums]
+    found = map(_parts, ast.walk(ast.parse(code.strip(), mode="eval")))
+    return [set(map(ast.unparse, operands)) for name, operands in found if name in wanted]
+
+
+def _is_dummy(node: ast.expr) -> bool:
+    """Whether a node is a column, or logic on one."""
+    name, operands = _parts(node)
+    return isinstance(node, ast.Name) or (name in _LOGIC and any(map(_is_dummy, operands)))
+
+
+class _Applied(ast.NodeTransformer):
+    def visit(self, node: ast.AST) -> ast.AST:
+        name, operands = _parts(node)
+        if name is None:
+            return self.generic_visit(node)
+        counts = name in ("add", "sub", "neg") and any(map(_is_dummy, operands))
+        arguments = [ast.Constant(name), ast.Constant(counts), *map(self.visit, operands)]
+        return ast.Call(ast.Name("_hte_apply", ast.Load()), arguments, [])  # type: ignore[arg-type]
+
+
+@lru_cache(maxsize=512)
+def _compiled(code: str) -> CodeType:
+    tree: Any = _Applied().visit(ast.parse(code.strip(), mode="eval"))
+    return compile(ast.fix_missing_locations(tree), "<term>", "eval")
+
+
+def _apply(name: str, counts: bool, *operands: Any) -> Any:
+    function = (lambda x, values: x.isin(values)) if name == "isin" else getattr(operator, name)
+    if not any(isinstance(x, pd.Series | np.ndarray) for x in operands):
+        return function(*operands)
+    kinds = {_kind(x) for x in operands}
+    if name in _LOGIC:
+        if not all(_kind(x) == "b" or np.isin(x, (0, 1)).all() for x in operands):
+            raise TypeError(f"unsupported values for {_LOGIC[name]}")
+        to = bool if name == "invert" else np.int64
+        return function(*(x if _kind(x) == "b" else _as(x, to) for x in operands))
+    if kinds & set("fiub") and ("text" in kinds or ("m" in kinds and name in ("floordiv", "mod"))):
+        raise TypeError(f"it mixes {'text' if 'text' in kinds else 'a duration'} with numbers")
+    if counts and kinds == {"b"}:
+        return function(*(_as(x, np.int64) for x in operands))
+    result = function(*operands)
+    if name in ("add", "sub", "mul", "pow") and kinds <= set("iu"):
+        return _unless_overflowed(result, function(*(_as(x, float) for x in operands)))
+    return result
+
+
+def _unless_overflowed(integers: Any, floats: Any) -> Any:
+    """Of two results, `floats` if the `integers` have overflowed."""
+    return floats if np.any(np.abs(floats - integers) > 2.0**62) else integers
+
+
+def _as(value: Any, dtype: Any) -> Any:
+    return value.astype(dtype) if hasattr(value, "astype") else dtype(value)
+
+
+def _kind(value: Any) -> str:
+    """numpy's letter for the type of a value or of its items, or "text"."""
+    if isinstance(value, str | Real):
+        return "text" if isinstance(value, str) else np.asarray(value).dtype.kind
+    if isinstance(getattr(value, "dtype", None), pd.CategoricalDtype):
+        value = value.dtype.categories
+        if len(value) > FEW_LEVELS and value.inferred_type.startswith("mixed"):
+            return "text"  # a measurement with value labels
+    if isinstance(value, list | tuple | set | frozenset | range):
+        value = pd.Index(list(value), tupleize_cols=False)
+    kind = getattr(getattr(value, "dtype", None), "kind", "")
+    return "text" if kind in ("O", "U") and pd.api.types.infer_dtype(value) == "string" else kind

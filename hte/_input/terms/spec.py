@@ -1,4 +1,4 @@
-"""How the rows of x are made from a part's columns, alike in every part of the data."""
+"""What the rows of ``Block.x`` mean."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -7,13 +7,81 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hte import _limits
 from hte._input.formula import engines
 from hte._input.formula.engines import with_pieces
 from hte._input.formula.names import aliases
+from hte._input.frames.columns import plain
 from hte._input.frames.tables import Table, length, take
-from hte._terms.evaluate import Evaluator, missing_in
-from hte._terms.layout import Variable
-from hte._terms.levels import level
+from hte._input.terms.evaluate import Evaluator, missing_in
+
+
+@dataclass(frozen=True)
+class Variable:
+    """Something that can be ranked or cut into cells; a factor's row holds its level numbers."""
+
+    name: str
+    row: int
+    levels: tuple[str, ...] | None = None
+    date: bool = False  # whether the values are days since 1970
+    gaps: bool = False  # whether the row holds NaN where the number is missing; no Term has it
+
+
+@dataclass(frozen=True)
+class Term:
+    """A term of the formula: its columns, as rows of x, and the variables it is made from."""
+
+    name: str
+    rows: tuple[int, ...]
+    variables: tuple[Variable, ...]
+
+
+@dataclass(frozen=True)
+class TermList:
+    """Some terms, and the name of each of their columns."""
+
+    terms: tuple[Term, ...] = ()
+    columns: tuple[str, ...] = ()
+
+    @property
+    def rows(self) -> list[int]:
+        return [row for term in self.terms for row in term.rows]
+
+    @property
+    def variables(self) -> list[Variable]:
+        return list(dict.fromkeys(v for term in self.terms for v in term.variables))
+
+
+# The levels of a factor.
+
+
+Labels = tuple[list[Any], int]  # more than the limit of distinct values at most; rows without one
+
+
+def source(evaluate: Evaluator, code: str) -> str:
+    """The code whose labels a factor has: ``C(x)`` without its options, or x if that is as good."""
+    if not (call := engines.unwrap_factor(code)):
+        return code
+    reading = evaluate.readings.get(call[0])
+    return call[0] if reading and reading.alone == reading.labels else f"C({call[0]})"
+
+
+def level(value: Any) -> Any:
+    value = plain(value)
+    return value if isinstance(value, int | float | str) else str(value)
+
+
+def labels_in(evaluate: Evaluator, code: str, part: Table) -> Labels:
+    read, _ = evaluate.observed(code, part)
+    if not length(read):
+        return [], 0
+    values = evaluate.series(code, read)
+    with evaluate.guard(code):
+        return list(values.dropna().unique()[: _limits.LEVELS + 1]), int(values.isna().sum())
+
+
+# How the rows of x are made from a part's columns, alike in every part of the data.
+
 
 Gaps = tuple[str, ...]  # columns; a row that lacks any of them is a gap
 
@@ -30,7 +98,7 @@ class _Built:
 
 
 @dataclass
-class Recipe:
+class ModelSpec:
     """Where a number is missing, its own row holds NaN and each column made from it a constant.
 
     Beside an indicator of those rows the constant cannot matter. It is the column's mean, which
@@ -222,3 +290,19 @@ def _mean(values: np.ndarray) -> float:
 def factor_key(row: int) -> str:
     """The alias of a factor's column, out of the range of the formula's own aliases."""
     return f"_hte{10**6 + row}_"
+
+
+# What a sample keeps of its formula, so that new rows can be turned into the same numbers.
+
+
+@dataclass(frozen=True, eq=False)
+class Coding:
+    recipe: ModelSpec
+    examples: Table  # a copy of the pilot's columns that some term computes with
+    lazy: Any  # the caller's table, if it is Dask's
+
+    @classmethod
+    def of(cls, recipe: ModelSpec, learning: Table, lazy: Any) -> "Coding":
+        codes = [*recipe.numbers, *recipe.factors, *recipe.inputs.values()]
+        keys = {key for code in codes if code not in learning for key in aliases(code)}
+        return cls(recipe, {key: learning[key].copy() for key in learning if key in keys}, lazy)
