@@ -5,10 +5,10 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import hte
+from hte._input.encode import Dataset
 from hte._input.formula import roles
 from hte._input.frames.tables import column_names
 from hte._options import column_options
-from hte._sample.encode import Dataset
 
 matplotlib.use("agg")
 settings.register_profile(

@@ -218,10 +218,10 @@ def test_outcomes_survive_a_shuffled_dask_input(school, same):
 
 
 def test_each_column_is_examined_once(school, monkeypatch):
-    from hte._sample import reader
+    from hte._input import rows
 
-    seen, describe = [], reader.describe
-    monkeypatch.setattr(reader, "describe", lambda *given: seen.append(1) or describe(*given))
+    seen, describe = [], rows.describe
+    monkeypatch.setattr(rows, "describe", lambda *given: seen.append(1) or describe(*given))
     run("math + reading ~ arm | a + g", school, ["average"], contrasts="pairs")
     assert len(seen) == 5
 

@@ -1,6 +1,6 @@
 """Designs: the steps that turn a study into ordinary two-arm samples.
 
-The core never learns of them. What the summary must say of one goes in `About.design`.
+The core never learns of them. What the summary must say of one goes in `Metadata.design`.
 """
 
 from collections.abc import Callable, Sequence
@@ -9,10 +9,10 @@ from typing import Any
 from hte._designs import arms, censoring, panel, panel_advice
 from hte._designs.call import Call, Case, Family
 from hte._errors import DataError, TooThin
+from hte._input.arms import Arms
+from hte._input.encode import Dataset
 from hte._input.formula.roles import Roles
-from hte._sample.arms import Arms
-from hte._sample.encode import Dataset
-from hte._sample.sample import Sample
+from hte._input.sample import Sample
 
 Cases = dict[str, Case | str]  # one outcome's, by contrast; or the reason why there is none
 

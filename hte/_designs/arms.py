@@ -9,10 +9,10 @@ from typing import Any
 from hte import _limits
 from hte._designs.call import Call
 from hte._errors import DataError, HTEError, TooThin, listed
+from hte._input import arms
+from hte._input.arms import Arms
 from hte._input.frames.columns import MISSING_WORDS
-from hte._sample import arms
-from hte._sample.arms import Arms
-from hte._sample.usable import Frame
+from hte._input.rows import Frame
 
 
 def kind(frames: Sequence[Frame], call: Call) -> str | None:

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from hte._errors import HTEError, check_choice
+from hte._input.sample import Sample
 from hte._options import Options
-from hte._sample.sample import Sample
 
 
 @dataclass(frozen=True)

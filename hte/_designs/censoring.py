@@ -17,8 +17,8 @@ from hte._engine.parallel import Parts
 from hte._errors import HTEError, counted
 from hte._input.formula.roles import Roles
 from hte._input.frames import tables
+from hte._input.sample import Metadata, Sample, build_sample
 from hte._numerics import tuning
-from hte._sample.sample import About, Sample, census
 
 MANY_UNFOLLOWED = 0.1  # of an arm
 
@@ -89,10 +89,10 @@ def uncensored(sample: Sample, horizon: float, chosen: bool) -> Sample:
         design=about.design | {"censoring": described},
         latent=latent,
     )
-    return census(Parts([block]), about)
+    return build_sample(Parts([block]), about)
 
 
-def _arm_names(about: About) -> list[str]:
+def _arm_names(about: Metadata) -> list[str]:
     """The untreated arm's, then the treated arm's."""
     labels = (0, 1) if "instrument" in about.names else about.labels[::-1]
     return [f"{about.assignment} = {label}" for label in labels]
@@ -108,7 +108,7 @@ def _counts(arms: list[FollowUp], times: np.ndarray) -> np.ndarray:
     return counts
 
 
-def _warnings(about: About, fits: list[ArmModel]) -> Iterator[str]:
+def _warnings(about: Metadata, fits: list[ArmModel]) -> Iterator[str]:
     name, status = about.names["outcome"], about.names["event"]
     if re.fullmatch(r"(?i)cnsr|(is_?)?censored", status):
         yield (

@@ -8,11 +8,11 @@ import numpy as np
 from hte._designs.censoring_curves import kaplan_meier
 from hte._designs.censoring_models import FollowUp
 from hte._errors import DataError, TooThin, counted
+from hte._input.sample import Metadata
 from hte._numerics import tuning
-from hte._sample.sample import About
 
 
-def check_values(about: About, time: np.ndarray, event: np.ndarray) -> None:
+def check_values(about: Metadata, time: np.ndarray, event: np.ndarray) -> None:
     name, status = about.names["outcome"], about.names["event"]
     if about.ordinal:
         raise DataError(f"The time {name!r} holds ordered labels. Give Surv() a number of days.")
@@ -58,7 +58,7 @@ def default_horizon(arms: Iterable[np.ndarray]) -> float:
     )
 
 
-def check_horizon(about: About, horizon: float, arms: Mapping[str, FollowUp]) -> None:
+def check_horizon(about: Metadata, horizon: float, arms: Mapping[str, FollowUp]) -> None:
     """Every arm needs a fair chance of being followed to the horizon, and someone an event."""
     name, status = about.names["outcome"], about.names["event"]
     limits = {arm: _followed_until(rows) for arm, rows in arms.items()}

@@ -14,9 +14,9 @@ from hte._designs import censoring_curves as curves
 from hte._designs.censoring_cox import fit_cox, select_cox
 from hte._designs.censoring_transform import RiskClass
 from hte._engine.blocks import Block
+from hte._input.sample import Sample
 from hte._numerics import tuning
 from hte._numerics.regression import standardiser
-from hte._sample.sample import Sample
 
 
 @dataclass(frozen=True, eq=False)

@@ -66,7 +66,7 @@ def carried(block: Block, row: int) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class PseudoValues:
-    """The `Latent` outcome of a censored sample. Histories are numbered class after class."""
+    """The `PseudoOutcome` of a censored sample. Histories are numbered class after class."""
 
     times: np.ndarray  # t_1, ..., t_K
     counts: np.ndarray  # the rows with an event at each, then those with none

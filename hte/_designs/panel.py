@@ -21,11 +21,11 @@ from hte._errors import DataError
 from hte._inference.study import Study
 from hte._input.formula.roles import Roles
 from hte._input.frames import tables
+from hte._input.rows import Frame
+from hte._input.sample import Sample
 from hte._methods.average import DoublyRobust
 from hte._methods.run import analyse
 from hte._options import Options
-from hte._sample.sample import Sample
-from hte._sample.usable import Frame
 
 _NO_PLOT = f'A panel has no plot("distribution"): {NO_DISTRIBUTION}. Use "effect" or "subgroups".'
 

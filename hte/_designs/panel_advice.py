@@ -13,9 +13,9 @@ from hte._designs.panel_keys import Key
 from hte._errors import HTEError
 from hte._input.frames import tables
 from hte._input.frames.columns import plain
+from hte._input.rows import Frame
+from hte._input.sample import Sample
 from hte._input.terms.evaluate import missing_in
-from hte._sample.sample import Sample
-from hte._sample.usable import Frame
 
 _TIME = re.compile(r"year|yr|period|time|date|wave|month|quarter|week|day|round|visit|^t$", re.I)
 MOST_ROWS = 20_000  # that are looked at

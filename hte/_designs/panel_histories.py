@@ -10,14 +10,14 @@ from hte._designs import panel_keys
 from hte._designs.call import Call
 from hte._designs.panel_keys import Key
 from hte._errors import DataError, counted, listed
+from hte._input import arms
+from hte._input.encode import distinct_ids, group_labels, id_codes
 from hte._input.formula.names import typed
 from hte._input.frames import tables
 from hte._input.frames.columns import as_floats, plain
 from hte._input.frames.tables import Table
+from hte._input.rows import Frame, by_column
 from hte._input.terms.evaluate import check_finite, conversion_notes, missing_in
-from hte._sample import arms, exclusions, ids
-from hte._sample.codebook import group_labels
-from hte._sample.usable import Frame
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ def read(frame: Frame, keys: Table, call: Call) -> Histories:
     read_here = frame.reader.reads["outcome"] + frame.reader.reads["treatment"]
     gaps = {roles.names.restore(key): frame.gaps[key] for key in read_here}
     gaps |= {key.name: int(np.count_nonzero(key.codes < 0)) for key in (unit, period)}
-    detail = exclusions.by_column({name: count for name, count in gaps.items() if count})
+    detail = by_column({name: count for name, count in gaps.items() if count})
     dropped = [(frame.rows - len(rows), f"with missing values ({detail})")]
     return Histories(unit, period, rows, y, treated, always, chosen.shown, dropped, notes)
 
@@ -174,7 +174,7 @@ def _check_clusters(frame: Frame, unit: Key) -> None:
         return
     known, part = _known(frame, frame.reader.reads["cluster"])
     labels = group_labels(frame.reader.evaluate, codes, part)
-    cluster, own = ids.numbered(ids.distinct(labels), labels), unit.codes[known]
+    cluster, own = id_codes(distinct_ids(labels), labels), unit.codes[known]
     last = np.zeros(len(unit.labels) + 1, dtype=np.intp)
     last[own] = cluster
     if len(movers := np.unique(own[(cluster != last[own]) & (own >= 0)])):

@@ -5,8 +5,8 @@ import numpy as np
 from hte._designs.panel_changes import Changes, Window
 from hte._designs.panel_histories import Histories
 from hte._errors import DataError, TooThin, counted, listed
+from hte._input.rows import Frame
 from hte._input.terms.evaluate import missing_in
-from hte._sample.usable import Frame
 
 MOST_LACKING = 0.25  # of a panel may be lost to one kind of gap before a warning says so
 

@@ -10,13 +10,12 @@ from hte._designs.panel_histories import Histories
 from hte._engine.blocks import Block
 from hte._engine.grouped import sum_by
 from hte._engine.parallel import Parts
+from hte._input.arms import Arms
+from hte._input.encode import encode
 from hte._input.frames import tables
 from hte._input.frames.kinds import Reading
-from hte._sample.arms import Arms
-from hte._sample.encode import encode
-from hte._sample.reader import SOURCE, TREATED
-from hte._sample.sample import Sample, census
-from hte._sample.usable import Frame, Usable
+from hte._input.rows import SOURCE, TREATED, Frame, Selection
+from hte._input.sample import Sample, build_sample
 
 
 def stacked(frame: Frame, panel: Histories, found: Changes) -> Sample:
@@ -40,7 +39,7 @@ def stacked(frame: Frame, panel: Histories, found: Changes) -> Sample:
     block = replace(block, y=block.y - _own_trends(block, about.covariates.rows, cohort))
     strata = ", ".join(["cohort", *filter(None, [about.names.get("strata")])])
     names = {"cluster": panel.unit.name} | about.names | {"strata": strata}
-    return census(Parts([block]), replace(about, names=names))
+    return build_sample(Parts([block]), replace(about, names=names))
 
 
 def sources(sample: Sample) -> np.ndarray:
@@ -62,7 +61,7 @@ def _encoded(frame: Frame, panel: Histories, found: Changes) -> Sample:
         with_missing=frozenset(frame.gaps) - set(frame.reader.required),
     )
     arms = Arms(panel.labels[:1], panel.labels[1:])
-    kept = Usable(Parts([part]), [len(found.y)], arms, evaluate, [], [], [], frame.index)
+    kept = Selection(Parts([part]), [len(found.y)], arms, evaluate, [], [], [], frame.index)
     sample = encode(
         kept, replace(roles, single=roles.single | {"outcome": change, "treatment": arm})
     )

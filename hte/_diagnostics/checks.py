@@ -8,9 +8,9 @@ import numpy as np
 from hte._engine.blocks import Block
 from hte._errors import counted, listed
 from hte._inference.study import Study
+from hte._input.sample import Sample
 from hte._nuisance.basis import determined
 from hte._numerics import tuning
-from hte._sample.sample import Sample
 
 FEW_CLUSTERS, FEW_IN_AN_ARM, FEW_ROWS = 20, 5, 10
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from hte._engine.blocks import Block
 from hte._errors import Unsupported, counted
-from hte._sample.sample import Sample
+from hte._input.sample import Sample
 
 FEW_EXPECTED = 5  # the usual rule for a table of counts
 FEW_EVENTS = 10  # and that for a survival curve

@@ -14,12 +14,11 @@ from hte._inference.estimates import Effects
 from hte._inference.joint import Joint
 from hte._inference.population import target_ranks
 from hte._inference.study import Study
+from hte._input.ranks import Cuts, Ranks
 from hte._input.terms.spec import Variable
 from hte._nuisance import responses
 from hte._nuisance.ladder import legendre
 from hte._numerics import tuning
-from hte._sample.cells import Cuts
-from hte._sample.ranks import Ranks
 
 POINTS = 30
 FEW_VALUES = 5  # a number with no more values than this is shown as points, not a curve

@@ -10,6 +10,7 @@ from hte._engine.blocks import Block
 from hte._errors import Unsupported
 from hte._inference.cells import CellCounts, Cells
 from hte._inference.study import Study
+from hte._input.ranks import families_of
 from hte._input.terms.spec import Variable
 from hte._methods.null_models import NullFamily, fit_nulls
 from hte._methods.search import Search, nested_forms
@@ -17,7 +18,6 @@ from hte._methods.singles import Singles
 from hte._nuisance.ladder import TOP
 from hte._numerics.regression import independent, standardiser, weighted_gram
 from hte._numerics.resampling import step_down
-from hte._sample import cells
 
 
 class Drivers:
@@ -90,7 +90,7 @@ def _tested_terms(study: Study, family: NullFamily) -> dict[int, tuple[np.ndarra
 def _thin(study: Study) -> set[Variable]:
     """The variables without two halves, or levels, that would each count as a cell."""
     variables = study.sample.compared_ranks
-    halves = Cells(cells.families(variables, [2], []))
+    halves = Cells(families_of(variables, [2], []))
     usable = study.rows.run(CellCounts(halves, study.basis, study.groups())).usable
     count = Counter(cut.ranks.variable for k in usable for cut in halves.cells[k][0].cuts)
     return {ranks.variable for ranks in variables if count[ranks.variable] < 2}

@@ -2,8 +2,8 @@
 
 import re
 
+from hte._input.sample import Sample
 from hte._input.terms.spec import Term, TermList
-from hte._sample.sample import Sample
 
 
 def of_columns(design: TermList, sample: Sample) -> dict[str, list[str]]:

@@ -11,7 +11,7 @@ from hte._inference import corrections
 from hte._inference.cells import Cells
 from hte._inference.scores import GroupInfluence
 from hte._inference.study import Study
-from hte._sample.cells import Family
+from hte._input.ranks import CellFamily
 
 
 def most_striking(study: Study, nulls: Sequence[str]) -> dict[str, dict[str, Any]]:
@@ -54,7 +54,7 @@ def most_striking(study: Study, nulls: Sequence[str]) -> dict[str, dict[str, Any
     return found
 
 
-def _bears_on(study: Study, null: str, family: Family) -> bool:
+def _bears_on(study: Study, null: str, family: CellFamily) -> bool:
     """With an exposure, a pair of cuts would mix the two sources of variation."""
     exposure, variables = study.about.exposure, [cut.ranks.variable for cut in family.cuts]
     if null == "zero" or exposure is None:

@@ -17,9 +17,9 @@ from hte._inference.interaction import interaction_pvalue
 from hte._inference.joint import Joint, largest_draws
 from hte._inference.study import Study
 from hte._inference.variances import Linearised, Shape, StandardErrors, VarianceSums
+from hte._input.ranks import CellFamily
 from hte._numerics import tuning
 from hte._numerics.resampling import batches
-from hte._sample.cells import Family
 
 
 class _WithDifferences:
@@ -47,7 +47,7 @@ class TestSums(NamedTuple):
 class SubgroupTests:
     """`found` has everyone's estimate and then the subgroups', whose `families` are given."""
 
-    def __init__(self, study: Study, found: Linearised, families: Sequence[Family]) -> None:
+    def __init__(self, study: Study, found: Linearised, families: Sequence[CellFamily]) -> None:
         self._found, self._options = found, study.options
         self._errors = StandardErrors(_WithDifferences(found), study.basis.strata, study.groups())
         runs = groupby(range(len(families)), families.__getitem__)

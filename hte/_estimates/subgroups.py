@@ -13,16 +13,15 @@ from hte._inference.effects import Ratios
 from hte._inference.features import Dense
 from hte._inference.population import target_ranks
 from hte._inference.study import Study
+from hte._input.ranks import CellFamily, families_of
 from hte._numerics import tuning
-from hte._sample import cells
-from hte._sample.cells import Family
 
 
 @dataclass(frozen=True, eq=False)
 class Chosen:
     """Some cells, as features."""
 
-    cells: list[tuple[Family, int]]
+    cells: list[tuple[CellFamily, int]]
 
     def __call__(self, block: Block) -> np.ndarray:
         return np.array(
@@ -30,7 +29,7 @@ class Chosen:
         )
 
 
-def families(study: Study) -> list[Family]:
+def families(study: Study) -> list[CellFamily]:
     """Everyone; quarters, or thirds or halves in a small sample; then pairs of halves."""
     ranks = [target_ranks(study, rank.variable) for rank in study.sample.subgroup_ranks]
     for each in ranks:
@@ -38,7 +37,7 @@ def families(study: Study) -> list[Family]:
     parts = int(
         np.clip(min(study.sample.arm_rows) // (2 * tuning.CELL_ROWS), 2, tuning.SUBGROUP_PARTS)
     )
-    return cells.families(ranks, [parts], [2] if len(ranks) <= tuning.PAIRED_SUBGROUPS else [])
+    return families_of(ranks, [parts], [2] if len(ranks) <= tuning.PAIRED_SUBGROUPS else [])
 
 
 class Usable(NamedTuple):
@@ -48,10 +47,10 @@ class Usable(NamedTuple):
     taken: np.ndarray  # their untreated and treated rows
     events: np.ndarray  # those of them whose outcome is not zero
     treated_mean: np.ndarray  # the treated rows' own, in standard units
-    left_out: list[tuple[tuple[Family, int], str]]  # each other subgroup, with the reason
+    left_out: list[tuple[tuple[CellFamily, int], str]]  # each other subgroup, with the reason
 
     @property
-    def families(self) -> list[Family]:
+    def families(self) -> list[CellFamily]:
         """Each subgroup's."""
         return [family for family, _ in self.chosen.cells[1:]]
 
@@ -156,5 +155,5 @@ class Subgroups:
         }
 
 
-def _names(family: Family) -> list[str]:
+def _names(family: CellFamily) -> list[str]:
     return [cut.ranks.variable.name for cut in family.cuts]

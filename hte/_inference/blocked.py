@@ -13,7 +13,7 @@ import numpy as np
 
 from hte._engine.blocks import Block
 from hte._engine.grouped import ClusterSums, sum_by
-from hte._sample.strata import Strata
+from hte._input.sample import Strata
 
 
 class StratumCentring:

@@ -10,32 +10,32 @@ from scipy import sparse
 
 from hte._engine.blocks import Block
 from hte._engine.grouped import Groups, sum_by
+from hte._input.ranks import CellFamily, bundled
 from hte._nuisance.basis import Basis
 from hte._numerics import tuning
-from hte._sample.cells import Family, bundled
 
 
 class Cells:
-    """The cells of some families. Rows are summed within disjoint atoms, and atoms into cells."""
+    """The cells of some families. Rows are summed within disjoint bins, and bins into cells."""
 
-    def __init__(self, families: Sequence[Family], dtype: type = np.float64) -> None:
+    def __init__(self, families: Sequence[CellFamily], dtype: type = np.float64) -> None:
         self._families, self._bundle_of, self._dtype = families, bundled(families), dtype
         self._bundles = list(dict.fromkeys(self._bundle_of))
-        self._starts = np.cumsum([0, *(bundle.atoms for bundle in self._bundles)])
+        self._starts = np.cumsum([0, *(bundle.bins for bundle in self._bundles)])
 
     @cached_property
-    def cells(self) -> list[tuple[Family, int]]:
+    def cells(self) -> list[tuple[CellFamily, int]]:
         return [(family, cell) for family in self._families for cell in range(family.size)]
 
     @cached_property
     def _members(self) -> sparse.csr_array:
         start = dict(zip(self._bundles, self._starts, strict=False))
-        atoms, sizes = [], []
+        bins, sizes = [], []
         for family, bundle in zip(self._families, self._bundle_of, strict=True):
             members = family.within(bundle)
-            atoms.append(start[bundle] + members.nonzero()[1])
+            bins.append(start[bundle] + members.nonzero()[1])
             sizes.append(np.count_nonzero(members, axis=1))
-        columns, pointers = np.concatenate(atoms), np.cumsum(np.concatenate([[0], *sizes]))
+        columns, pointers = np.concatenate(bins), np.cumsum(np.concatenate([[0], *sizes]))
         ones = np.ones(len(columns), dtype=np.float32)
         return sparse.csr_array((ones, columns, pointers), (len(self.cells), self._starts[-1]))
 
@@ -45,8 +45,8 @@ class Cells:
             return sums
         values = np.ascontiguousarray(values.T)
         for bundle, start in zip(self._bundles, self._starts, strict=False):
-            atoms = block.memo(bundle)
-            sums[start : start + bundle.atoms] = sum_by(atoms, bundle.atoms, values, scale)
+            bins = block.memo(bundle)
+            sums[start : start + bundle.bins] = sum_by(bins, bundle.bins, values, scale)
         return sums
 
     def by_group(self, block: Block, groups: Groups, values: np.ndarray) -> Any:
@@ -54,8 +54,8 @@ class Cells:
         sums = np.empty((self._starts[-1], count, len(values)), self._dtype)
         values = np.ascontiguousarray(values.T, dtype=self._dtype)
         for bundle, start in zip(self._bundles, self._starts, strict=False):
-            own = sum_by(block.memo(bundle) * count + labels, bundle.atoms * count, values)
-            sums[start : start + bundle.atoms] = own.reshape(bundle.atoms, count, -1)
+            own = sum_by(block.memo(bundle) * count + labels, bundle.bins * count, values)
+            sums[start : start + bundle.bins] = own.reshape(bundle.bins, count, -1)
         return sums
 
     def finish(self, sums: np.ndarray) -> np.ndarray:

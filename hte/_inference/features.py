@@ -11,7 +11,7 @@ from hte._numerics import products
 
 
 class Features(Protocol):
-    """Functions of the covariates. Their sums have the features, or their atoms, first."""
+    """Functions of the covariates. Their sums have the features, or their bins, first."""
 
     def total(self, block: Block, values: np.ndarray, scale: np.ndarray | None = None) -> Any:
         """Σ f · scale · values."""

@@ -11,15 +11,15 @@ from hte._inference import corrections
 from hte._inference.cells import CellCounts, Cells
 from hte._inference.scores import GroupInfluence, InfluenceSums, Score
 from hte._inference.study import Study
+from hte._input.ranks import CellFamily
 from hte._numerics import tuning
-from hte._sample.cells import Family
 
 
 @dataclass(frozen=True)
 class Moments:
     """A score's totals in the usable cells. Arrays end in cells by responses."""
 
-    cells: list[tuple[Family, int]]
+    cells: list[tuple[CellFamily, int]]
     share: np.ndarray  # of everyone's information, were all errors alike
     total: np.ndarray
     by_group: np.ndarray
@@ -44,9 +44,9 @@ class _Sums(NamedTuple):
 class CellMoments:
     """The first family's cells must make up everyone."""
 
-    def __init__(self, study: Study, score: Score, families: Sequence[Family]) -> None:
+    def __init__(self, study: Study, score: Score, families: Sequence[CellFamily]) -> None:
         self._score, self._everyone = score, slice(families[0].size)
-        sums_a_group = (sum(f.atoms for f in families) + score.n_parameters) * score.width
+        sums_a_group = (sum(f.bins for f in families) + score.n_parameters) * score.width
         most = np.clip(tuning.SCAN_SUMS // sums_a_group, tuning.FEWEST_GROUPS, tuning.MOST_GROUPS)
         # Single precision will do for sums that only make draws.
         single = score.width > 2 and not score.basis.clusters
@@ -106,7 +106,7 @@ def side_by_side(parts: list[Moments]) -> Moments:
     return Moments(parts[0].cells, *(np.concatenate(each, axis=-1) for each in arrays))
 
 
-def net_of_level(m: Moments, levels: Family) -> Moments:
+def net_of_level(m: Moments, levels: CellFamily) -> Moments:
     """Allow for the estimated effect: take from each cell its share of its level's moment."""
     whole = {cell: k for k, (family, cell) in enumerate(m.cells) if family is levels}
     inner = np.arange(len(whole), len(m.cells) if whole else 0)

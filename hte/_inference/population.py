@@ -4,9 +4,9 @@ import numpy as np
 
 from hte._engine.blocks import Block
 from hte._inference.study import Study
+from hte._input.ranks import Ranks
 from hte._input.terms.spec import Variable
 from hte._numerics import tuning
-from hte._sample.ranks import Ranks
 
 
 class TreatedRanks(Ranks):

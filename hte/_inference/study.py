@@ -13,6 +13,7 @@ from hte._inference.effects import Ratios, effects, everyone
 from hte._inference.estimates import Average
 from hte._inference.scores import Score, Target, fitted_score
 from hte._inference.variances import StandardErrors
+from hte._input.sample import Sample
 from hte._nuisance.basis import Basis
 from hte._nuisance.ladder import Ladder
 from hte._nuisance.ladder_length import build_ladder
@@ -25,7 +26,6 @@ from hte._nuisance.selection import Selection, select_terms
 from hte._numerics import tuning
 from hte._numerics.resampling import Signs
 from hte._options import Options
-from hte._sample.sample import Sample
 
 
 class Study:

@@ -10,7 +10,7 @@ from hte._engine.grouped import ClusterSums, Groups, sum_by
 from hte._inference import corrections
 from hte._inference.blocked import StratumCentring
 from hte._inference.estimates import Effects
-from hte._sample.strata import Strata
+from hte._input.sample import Strata
 
 
 class ResidualSums(NamedTuple):

@@ -9,11 +9,11 @@ from hte._engine.grouped import ClusterSums, meat, outer_sum
 from hte._engine.passes import Rows
 from hte._inference import corrections
 from hte._inference.variances import ResidualSums, Shape
+from hte._input.sample import Sample
 from hte._nuisance.arms import arm_grams
 from hte._nuisance.basis import Basis
 from hte._nuisance.models import least_squares
 from hte._numerics.regression import Regression, whitener
-from hte._sample.sample import Sample
 
 
 @dataclass(frozen=True)

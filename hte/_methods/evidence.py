@@ -18,11 +18,11 @@ from hte._engine.blocks import Columns
 from hte._errors import Unsupported
 from hte._inference import corrections
 from hte._inference.scores import Influence
+from hte._input.ranks import Span
 from hte._methods.singles import Singles
 from hte._numerics import tuning
 from hte._numerics.regression import whitener
 from hte._numerics.resampling import Signs, pvalue
-from hte._sample.regions import Span
 
 
 def log_ratio(statistic: np.ndarray, terms: int) -> np.ndarray:

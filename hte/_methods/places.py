@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hte._engine.blocks import Block, Columns
-from hte._sample.ranks import Ranks
-from hte._sample.regions import Region, Span
+from hte._input.ranks import Ranks, Region, Span
 
 
 @dataclass(frozen=True, eq=False)

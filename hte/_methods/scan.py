@@ -20,14 +20,11 @@ from hte._inference.moments import CellMoments, Moments, net_of_level, side_by_s
 from hte._inference.population import target_ranks
 from hte._inference.scores import Target, fitted_score
 from hte._inference.study import Study
+from hte._input.ranks import CellFamily, Cuts, Ranks, Region, families_of
 from hte._methods.base import EVERYTHING, Finding, Findings, Method, same_responses
 from hte._nuisance import responses
 from hte._numerics import tuning
 from hte._numerics.resampling import pvalue
-from hte._sample import cells
-from hte._sample.cells import Cuts, Family
-from hte._sample.ranks import Ranks
-from hte._sample.regions import Region
 
 
 @dataclass(frozen=True)
@@ -66,7 +63,7 @@ class Scan(Method):
         return ConstantScan(study, self) if nulls == ["constant"] else SignScan(study, self, nulls)
 
 
-def cell_families(study: Study, scan: Scan, ranks: list[Ranks], width: int) -> list[Family]:
+def cell_families(study: Study, scan: Scan, ranks: list[Ranks], width: int) -> list[CellFamily]:
     """Everyone, each variable cut by rank, and pairs; for `width` responses."""
     if study.target == "treated":
         ranks = [target_ranks(study, each.variable) for each in ranks]
@@ -78,7 +75,7 @@ def cell_families(study: Study, scan: Scan, ranks: list[Ranks], width: int) -> l
     else:
         single = list(range(2, scan.resolution + 1))
     paired = single[: (len(ranks) <= tuning.MOST_PAIRED) + (len(ranks) <= tuning.PAIRED_IN_THIRDS)]
-    families = cells.families(ranks if single else [], single, paired)
+    families = families_of(ranks if single else [], single, paired)
     count = sum(family.size for family in families)
     if count > _limits.CELLS or count * width > 20 * _limits.CELLS:
         raise Unsupported(
@@ -133,13 +130,15 @@ class ConstantScan:
         exposure, propensity, target = study.about.exposure, study.propensity, _target(study)
         if exposure is not None and exposure.levels is None:
             raise Unsupported('scan needs an exposure with a few levels here; use method="series"')
-        self._level = level = Family(*([Cuts(sample.subgroup_ranks[-1], ())] if exposure else []))
+        self._level = level = CellFamily(
+            *([Cuts(sample.subgroup_ranks[-1], ())] if exposure else [])
+        )
         inner = cell_families(study, scan, sample.compared_ranks, 2 * level.size)
-        self._families = [Family(*level.cuts, *family.cuts) for family in inner]
+        self._families = [CellFamily(*level.cuts, *family.cuts) for family in inner]
         both = fitted_score(
             rows, propensity, study.outcome.with_treatment, target, study.basis.moments
         )
-        outcome, taken = rows.total(lambda b: sum_by(level(b), level.atoms, both(b).T)).T
+        outcome, taken = rows.total(lambda b: sum_by(level(b), level.bins, both(b).T)).T
         self._effect = outcome / np.where(taken == 0, np.inf, taken)
         score = fitted_score(rows, propensity, self._net, target)
         self._moments = CellMoments(study, score, self._families)

@@ -19,6 +19,7 @@ from hte._inference.estimates import Average
 from hte._inference.nulls import Interactions
 from hte._inference.study import Study
 from hte._inference.wald import Sandwich
+from hte._input.ranks import Region
 from hte._methods.base import EVERYTHING, Finding, Findings, Method
 from hte._methods.evidence import Evidence, Pattern, log_ratio
 from hte._methods.level import Level
@@ -28,7 +29,6 @@ from hte._methods.search import Form, Search, nested_forms
 from hte._methods.singles import Singles
 from hte._methods.spillover import SpilloverSearch
 from hte._nuisance.ladder import PAIRS, TOP
-from hte._sample.regions import Region
 
 
 @dataclass(frozen=True)

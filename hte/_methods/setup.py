@@ -10,8 +10,8 @@ from hte._engine.blocks import Block
 from hte._engine.passes import filtered
 from hte._errors import DataError, counted, listed
 from hte._inference.study import Study
+from hte._input.sample import Sample
 from hte._options import Options
-from hte._sample.sample import Sample
 
 
 def open_study(sample: Sample, options: Options, tick: Callable[[], None], matched: bool) -> Study:

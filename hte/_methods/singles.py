@@ -8,14 +8,13 @@ import numpy as np
 from hte._engine.blocks import Block, Columns
 from hte._inference.features import Dense, Products
 from hte._inference.study import Study
+from hte._input.ranks import Ranks, Region, Span
 from hte._input.terms.spec import Variable
 from hte._methods.places import upper_half
 from hte._nuisance import atoms
 from hte._nuisance.atoms import OfRank
 from hte._nuisance.relevance import prior_shares
 from hte._numerics import tuning
-from hte._sample.ranks import Ranks
-from hte._sample.regions import Region, Span
 
 
 @dataclass(frozen=True, eq=False)

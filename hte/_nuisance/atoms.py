@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from hte._engine.blocks import Block, Columns
+from hte._input.ranks import Ranks
 from hte._input.terms.spec import Variable
 from hte._numerics.regression import standardiser
-from hte._sample.ranks import Ranks
 
 
 class Value:

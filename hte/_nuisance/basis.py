@@ -9,16 +9,16 @@ from hte._engine.blocks import Block, Columns
 from hte._engine.grouped import ClusterSums
 from hte._engine.passes import Rows
 from hte._errors import DataError, Unsupported, counted, listed
+from hte._input.sample import Metadata, Sample
 from hte._nuisance.arms import arm_grams, arm_moments
 from hte._nuisance.fixed_effects import FixedEffects, stratum_sums, table
 from hte._nuisance.ladder import CHOSEN, PAIRS
 from hte._nuisance.responses import Outcome
 from hte._numerics import tuning
 from hte._numerics.regression import NO_COLUMNS, Regression, independent
-from hte._sample.sample import About, Sample
 
 
-def determined(about: About, by: str) -> DataError:
+def determined(about: Metadata, by: str) -> DataError:
     leave_out = (
         " A leave-out share reveals it when clusters treat a fixed number; use the plain share."
     )

@@ -10,9 +10,8 @@ import numpy as np
 
 from hte._engine.blocks import Block
 from hte._engine.grouped import sum_by
+from hte._input.ranks import Ranks, Region, Span
 from hte._numerics import tuning
-from hte._sample.ranks import Ranks
-from hte._sample.regions import Region, Span
 
 
 class Boxes:

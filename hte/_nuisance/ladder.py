@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from hte._engine.blocks import Block, Columns
+from hte._input.ranks import Ranks
 from hte._input.terms.spec import TermList, Variable
 from hte._numerics.regression import standardiser, take
-from hte._sample.ranks import Ranks
 
 PAIRS = 4  # the rung of products of pairs; a rung r above it adds the power r - 1
 TOP = 9

@@ -7,11 +7,11 @@ import numpy as np
 from hte import _limits
 from hte._engine.grouped import scramble
 from hte._errors import DataError
+from hte._input.ranks import Ranks
+from hte._input.sample import Sample
 from hte._input.terms.spec import TermList, Variable
 from hte._nuisance.ladder import PAIRS, Column, ExposureBasis, Ladder
 from hte._numerics import tuning
-from hte._sample.ranks import Ranks
-from hte._sample.sample import Sample
 
 
 def build_ladder(

@@ -9,8 +9,8 @@ import numpy as np
 from hte._engine.blocks import Block, Columns
 from hte._engine.grouped import ClusterSums
 from hte._engine.passes import Rows
+from hte._input.sample import stratum_of
 from hte._numerics.regression import expit, weighted_gram
-from hte._sample.strata import numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +23,9 @@ class Logit:
 
     def __call__(self, block: Block) -> np.ndarray:
         index = self.coefficients @ block.memo(self.columns)
-        return expit(index if self.intercepts is None else index + self.intercepts[numbers(block)])
+        return expit(
+            index if self.intercepts is None else index + self.intercepts[stratum_of(block)]
+        )
 
     def moved(self, step: np.ndarray) -> "Logit":
         """`step` holds the coefficients' changes, then the intercepts'."""
@@ -45,7 +47,9 @@ def _newton_sums(logit: Logit, weights: Columns, block: Block) -> _NewtonSums:
     residual, variance = weight * (block.z - chance), weight * chance * (1 - chance)
     by_stratum = None
     if logit.intercepts is not None:
-        by_stratum = ClusterSums.of(numbers(block), np.vstack([residual, variance, p * variance]).T)
+        by_stratum = ClusterSums.of(
+            stratum_of(block), np.vstack([residual, variance, p * variance]).T
+        )
     loss = -float(weight @ np.log(np.where(block.z, chance, 1 - chance)))
     return _NewtonSums(weight.sum(), loss, p @ residual, weighted_gram(p, variance), by_stratum)
 

@@ -11,12 +11,12 @@ import numpy as np
 
 from hte._engine.blocks import Block, Columns
 from hte._engine.grouped import scramble
+from hte._input.ranks import Ranks
 from hte._nuisance import atoms
 from hte._nuisance.atoms import OfRank
 from hte._nuisance.ladder import CHOSEN, Ladder
 from hte._numerics import tuning
 from hte._numerics.regression import independent, take, weighted_gram, whitener
-from hte._sample.ranks import Ranks
 
 
 @dataclass(frozen=True, eq=False)

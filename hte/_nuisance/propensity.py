@@ -8,12 +8,11 @@ from scipy.special import chdtrc, logit
 
 from hte._engine.blocks import Block, Columns
 from hte._engine.passes import Rows
+from hte._input.sample import Sample, stratum_of
 from hte._nuisance.basis import Basis
 from hte._nuisance.ladder import CHOSEN, Ladder
 from hte._nuisance.logit import Logit, fit_logit
 from hte._numerics import tuning
-from hte._sample.sample import Sample
-from hte._sample.strata import numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +79,7 @@ def _constant(chance: float, block: Block) -> np.ndarray:
 
 
 def _share(shares: np.ndarray, block: Block) -> np.ndarray:
-    return shares[numbers(block)]
+    return shares[stratum_of(block)]
 
 
 def _fit(sample: Sample, basis: Basis[Ladder], start: Logit) -> Logit:

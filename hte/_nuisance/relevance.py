@@ -12,10 +12,10 @@ from scipy.special import expit
 
 from hte._engine.blocks import Block
 from hte._engine.grouped import sum_by
+from hte._input.ranks import Ranks
 from hte._nuisance.ladder import linear_table
 from hte._numerics import tuning
 from hte._numerics.regression import weighted_gram
-from hte._sample.ranks import Ranks
 
 
 def prior_shares(t_squared: np.ndarray) -> np.ndarray:

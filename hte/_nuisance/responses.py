@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 
 from hte._engine.blocks import Block, Columns
+from hte._input.sample import Sample
 from hte._numerics.regression import standardiser
-from hte._sample.sample import Sample
 
 
 @dataclass(frozen=True)

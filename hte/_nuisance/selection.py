@@ -11,6 +11,8 @@ from scipy.special import chdtrc
 
 from hte._engine.blocks import Block, Columns
 from hte._engine.grouped import sum_by
+from hte._input.ranks import Ranks
+from hte._input.sample import Sample
 from hte._nuisance import atoms
 from hte._nuisance.atoms import OfRank, Product
 from hte._nuisance.boxes import Boxes
@@ -19,8 +21,6 @@ from hte._nuisance.ladder_length import distinct_rows
 from hte._nuisance.propensity import effective_assignments
 from hte._numerics import tuning
 from hte._numerics.regression import independent, whitener
-from hte._sample.ranks import Ranks
-from hte._sample.sample import Sample
 
 
 @dataclass(frozen=True)

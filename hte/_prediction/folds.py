@@ -16,10 +16,10 @@ from hte._engine.blocks import Block, concatenate
 from hte._engine.grouped import scramble
 from hte._errors import DataError, HTEError, counted
 from hte._inference.study import Study
+from hte._input.sample import sample_of
 from hte._numerics import tuning
 from hte._prediction.departures import departures
 from hte._prediction.model import average_effect, fit_effect
-from hte._sample.sample import sample_of
 
 
 def in_memory(study: Study) -> Study:

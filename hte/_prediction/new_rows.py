@@ -11,9 +11,9 @@ from hte._input.formula import engines
 from hte._input.formula.names import aliases
 from hte._input.frames.columns import cast, is_missing
 from hte._input.frames.tables import Table, length, take
+from hte._input.sample import Sample
 from hte._input.terms.evaluate import check_finite, is_row_wise, missing_in
 from hte._input.terms.spec import ModelSpec, level
-from hte._sample.sample import Sample
 
 Range = tuple[float, float]
 

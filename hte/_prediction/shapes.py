@@ -8,6 +8,7 @@ import numpy as np
 
 from hte._engine.blocks import Block, Columns
 from hte._inference.study import Study
+from hte._input.ranks import Ranks, Span
 from hte._input.terms.spec import Variable
 from hte._methods.singles import Single, Singles
 from hte._nuisance import atoms
@@ -15,8 +16,6 @@ from hte._nuisance.atoms import OfRank, Value
 from hte._nuisance.precision import Prediction
 from hte._nuisance.relevance import prior_shares
 from hte._numerics import tuning
-from hte._sample.ranks import Ranks
-from hte._sample.regions import Span
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,13 +23,13 @@ from hte._estimates.subgroup_ratios import SubgroupRatios
 from hte._estimates.subgroups import Subgroups
 from hte._hypotheses import BY_NAME
 from hte._inference.study import Study
+from hte._input.sample import Sample
 from hte._methods.base import Analysis
 from hte._nuisance.propensity import Propensity
 from hte._options import Options
 from hte._prediction.model import EffectModel
 from hte._progress import Progress
 from hte._result import logarithms
-from hte._sample.sample import Sample
 
 Recipe = Callable[[Study], Statistic[dict[str, Any]]]
 

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
-from hte._sample.exclusions import OTHER_ARMS
+from hte._input.rows import OTHER_ARMS
 from hte._text import comparison_notes, facts, panel, survival, verdict, words
 from hte._text.document import Document
 from hte._text.facts import Fact

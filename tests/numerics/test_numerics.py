@@ -14,12 +14,11 @@ from hte._engine.grouped import Groups, products_by
 from hte._engine.parallel import Parts
 from hte._engine.passes import Rows
 from hte._inference.features import Dense, Products
+from hte._input.ranks import Ranks, bundled, families_of
 from hte._input.terms.spec import Variable
 from hte._methods.published import kernels
 from hte._nuisance.logit import Logit, fit_logit
 from hte._numerics import products, resampling
-from hte._sample import cells
-from hte._sample.ranks import Ranks
 
 
 def block(x, z=None):
@@ -95,8 +94,8 @@ def test_products_in_pieces_are_the_plain_products(terms, width, rows):
 def test_a_bundle_puts_each_row_in_its_familys_cells(variables, paired):
     rows = block(np.random.default_rng(variables).normal(size=(variables, 60)))
     ranks = [Ranks(Variable(f"x{j}", j), rows) for j in range(variables)]
-    families = cells.families(ranks, [2, 3, 4], paired)
-    for family, bundle in zip(families, cells.bundled(families), strict=True):
+    families = families_of(ranks, [2, 3, 4], paired)
+    for family, bundle in zip(families, bundled(families), strict=True):
         inside = family.within(bundle)[:, bundle(rows)]
         assert np.array_equal(inside, family.members[:, family(rows)])
 

@@ -1,0 +1,437 @@
+"""Count the rows of each treatment label by their fate, and say what the losses mean."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import partial, reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hte import _limits
+from hte._engine.parallel import Parts
+from hte._errors import DataError, HTEError, counted
+from hte._input import arms
+from hte._input.formula.roles import Roles
+from hte._input.frames import tables
+from hte._input.frames.columns import is_missing, plain
+from hte._input.frames.kinds import Contents, Reading, Use, decide, describe, uses_of
+from hte._input.frames.tables import (
+    Fingerprint,
+    Table,
+    by_content,
+    fingerprint,
+    length,
+    take,
+    unchanged,
+)
+from hte._input.terms.evaluate import Evaluator, check_finite
+
+MOST_LOST = 0.1  # of the rows, to missing covariates, before missing="keep" is suggested
+# Missing outcomes differ clearly between the arms when both of these are passed.
+ATTRITION_Z = 2.58  # a two-sided test at 1%
+ATTRITION_GAP = 0.02  # so that a trifle in a huge sample raises no alarm
+MOST_NAMED = 8
+OTHER_ARMS = "in other arms"
+
+
+@dataclass
+class RowCounts:
+    """Rows by label of the treatment; `assigned` and `unmeasured` go by any instrument."""
+
+    usable: Counter[Any] = field(default_factory=Counter)
+    incomplete: Counter[Any] = field(default_factory=Counter)
+    recoverable: Counter[Any] = field(default_factory=Counter)  # lack only covariates
+    weightless: Counter[Any] = field(default_factory=Counter)
+    assigned: Counter[Any] = field(default_factory=Counter)
+    unmeasured: Counter[Any] = field(default_factory=Counter)  # lack the outcome
+    weights: Counter[str] = field(default_factory=Counter)  # "negative" and "zero"
+
+    def __add__(self, other: "RowCounts") -> "RowCounts":
+        return RowCounts(*(mine + vars(other)[name] for name, mine in vars(self).items()))
+
+
+def count_labels(labels: pd.Series) -> Counter[Any]:
+    """Rows by label; those without one are under None."""
+    if labels.dtype.kind in "fiub" and isinstance(labels.dtype, np.dtype):
+        values = labels.to_numpy()  # the usual 0/1 column needs no hashing
+        ones, zeros = np.count_nonzero(values == 1), np.count_nonzero(values == 0)
+        if ones + zeros == len(values):
+            one, zero = (True, False) if labels.dtype == bool else (1, 0)
+            return +Counter({one: int(ones), zero: int(zeros)})
+    counts = labels.value_counts(sort=False)
+    found = Counter({plain(label): int(count) for label, count in counts.items()})
+    found[None] = len(labels) - found.total()
+    return +found
+
+
+def rows_among(counts: Counter[Any], labels: Iterable[Any]) -> int:
+    return sum(counts[label] for label in labels)
+
+
+def by_column(gaps: Mapping[str, int]) -> str:
+    """Missing values by column; of many columns, the emptiest."""
+    shown = list(gaps.items())
+    if len(shown) > MOST_NAMED:
+        shown = Counter(gaps).most_common(MOST_NAMED - 2)
+    text = ", ".join(f"{name} {count:,}" for name, count in shown)
+    rest = len(gaps) - len(shown)
+    return text + (f", and fewer in {rest} other columns" if rest else "")
+
+
+def _by_arm(counts: Counter[Any], treated: Iterable[Any], control: Iterable[Any]) -> str:
+    first, second = rows_among(counts, treated), rows_among(counts, control)
+    rest = counts.total() - first - second  # in the arms that are not compared
+    neither = f", {rest:,} in neither" if rest else ""
+    return f": {first:,} treated, {second:,} control{neither}" if first or second else ""
+
+
+def attrition_warnings(
+    tally: RowCounts, arms: Mapping[str, Iterable[Any]], outcome: str
+) -> Iterator[str]:
+    """The two-proportion z test of whether the outcome is missing, between two named arms."""
+    lost = [rows_among(tally.unmeasured, labels) for labels in arms.values()]
+    sizes = [rows_among(tally.assigned, labels) for labels in arms.values()]
+    if not (any(lost) and all(sizes)):
+        return
+    rates, pooled = np.divide(lost, sizes), sum(lost) / sum(sizes)
+    error = math.sqrt(pooled * (1 - pooled) * (1 / sizes[0] + 1 / sizes[1]))
+    if abs(rates[0] - rates[1]) > max(ATTRITION_GAP, ATTRITION_Z * error):
+        first, second = (f"{rate:.1%} of {arm}" for rate, arm in zip(rates, arms, strict=True))
+        yield (
+            f"Uneven attrition: {outcome} is missing for {first} and {second}. The rows that "
+            "remain may not be comparable, which would bias every test. Find out why the values "
+            "are missing, or bound the effect by filling in low and high ones."
+        )
+
+
+def keep_notes(tally: RowCounts, labels: Iterable[Any]) -> Iterator[str]:
+    labels = list(labels)
+    lost = rows_among(tally.recoverable, labels)
+    if (share := lost / (lost + rows_among(tally.usable, labels))) > MOST_LOST:
+        yield (
+            f"{lost:,} rows ({share:.0%}) were dropped only for missing covariates. Pass "
+            'missing="keep" to keep them, with "missing" as a value of its own.'
+        )
+
+
+# What the first pass does to each part of the data.
+
+
+# Keys under which the parts carry the 0/1 treatment, and each row's place in the caller's frame.
+TREATED, SOURCE = "treated", "source"
+Masks = Mapping[str, np.ndarray]  # where values are missing, for the columns that have gaps
+
+
+@dataclass(frozen=True)
+class Seen:
+    """One part's answers. Its counts rest on `readings`, the part's own view of a few columns."""
+
+    rows: int
+    incomplete: int
+    gaps: Counter[str]
+    contents: dict[str, Contents]
+    readings: dict[str, Reading]
+    counts: RowCounts | None
+    fingerprint: Fingerprint | None
+
+
+def gaps_of(part: Table, keys: Iterable[str]) -> Masks:
+    return {key: mask for key in keys if (mask := is_missing(part[key])).any()}
+
+
+def _present(masks: Masks, keys: Iterable[str], rows: int) -> np.ndarray:
+    """The rows that have a value in each of the columns `keys`."""
+    absent = np.zeros(rows, dtype=bool)
+    for key in masks.keys() & keys:
+        absent |= masks[key]
+    return ~absent
+
+
+class Survey:
+    """What the columns of one part hold. Each is examined once, for all the outcomes."""
+
+    def __init__(self, table: Table, lazy: bool) -> None:
+        self.table, self.masks = table, gaps_of(table, table)
+        self.gaps = Counter({name: int(np.count_nonzero(m)) for name, m in self.masks.items()})
+        self.fingerprint = fingerprint(table) if lazy else None
+        self._contents: dict[tuple[str, frozenset[Use]], Contents] = {}
+
+    def contents(self, name: str, uses: set[Use]) -> Contents:
+        if (key := (name, frozenset(uses))) not in self._contents:
+            present = length(self.table) - self.gaps[name]
+            self._contents[key] = describe(self.table[name], present, uses)
+        return self._contents[key]
+
+
+@dataclass(frozen=True)
+class Reader:
+    """It holds no reference to the caller's scope or data, so it can travel to Dask's workers."""
+
+    evaluate: Evaluator
+    single: dict[str, str]
+    reads: dict[str, list[str]]  # the columns of each role in `single`
+    uses: dict[str, set[Use]]
+    optional: set[str]  # the columns that are covariates and nothing else
+    required: list[str]  # those in which a missing value costs the row
+
+    @classmethod
+    def of(cls, roles: Roles, keep: bool) -> "Reader":
+        reads = {role: roles.names.used(code) for role, code in roles.single.items()}
+        optional = set(roles.used).difference(roles.strata, *reads.values())
+        required = [key for key in roles.used if not (keep and key in optional)]
+        return cls(Evaluator.of(roles, {}), roles.single, reads, uses_of(roles), optional, required)
+
+    def reading(self, readings: Mapping[str, Reading]) -> "Reader":
+        return replace(self, evaluate=replace(self.evaluate, readings=readings))
+
+    def own(self, table: Table) -> Table:
+        """Its columns of a table that has the caller's names, under their aliases."""
+        return {key: table[self.evaluate.name(key)] for key in self.uses}
+
+    def inspect(self, survey: Survey) -> Seen:
+        part, name = self.own(survey.table), self.evaluate.name
+        rows, masks = length(part), {k: survey.masks[name(k)] for k in part if survey.gaps[name(k)]}
+        gaps = Counter({key: survey.gaps[name(key)] for key in masks})
+        contents = {key: survey.contents(name(key), use) for key, use in self.uses.items()}
+        incomplete = rows - int(np.count_nonzero(_present(masks, self.required, rows)))
+        counted = ("treatment", "weights", "instrument")
+        keys = [key for role in counted for key in self.reads.get(role, ())]
+        readings, counts = {}, None
+        with suppress(HTEError):  # raised again, and better, once the whole column is known
+            readings = {key: decide(key, contents[key], self.uses[key], []) for key in keys}
+            counts = self.reading(readings).count(part, masks)
+        readings = {key: reading for key, reading in readings.items() if contents[key].kinds}
+        return Seen(rows, incomplete, gaps, contents, readings, counts, survey.fingerprint)
+
+    def count(self, part: Table, masks: Masks) -> RowCounts:
+        rows, evaluate = length(part), self.evaluate
+
+        def labels(role: str, among: np.ndarray) -> pd.Series:
+            read = take({key: part[key] for key in self.reads[role]}, among)
+            return evaluate.series(self.single[role], read) if among.any() else pd.Series()
+
+        def by_label(role: str, *groups: np.ndarray) -> list[Counter[Any]]:
+            """Rows that are dropped need not have a label, so a failure here is no error."""
+            known = _present(masks, self.reads[role], rows)
+            with suppress(HTEError):
+                found = labels(role, known)
+                return [count_labels(found[group[known]]) for group in groups]
+            return [Counter() for _ in groups]
+
+        complete, weighted = _present(masks, self.required, rows), np.ones(rows, dtype=bool)
+        found = RowCounts()
+        if key := self.single.get("weights"):
+            weights = evaluate.numbers(key, part)
+            weighted = weights != 0
+            signs = {"negative": complete & (weights < 0), "zero": complete & ~weighted}
+            found.weights.update({k: int(np.count_nonzero(mask)) for k, mask in signs.items()})
+        found.usable = count_labels(labels("treatment", complete & weighted))
+        if found.usable.total() == rows:
+            found.assigned = found.usable
+            if "instrument" not in self.single:
+                return found
+        else:
+            spared = _present(masks, set(self.uses) - self.optional, rows) & weighted & ~complete
+            fates = by_label("treatment", ~complete, spared, complete & ~weighted)
+            found.incomplete, found.recoverable, found.weightless = fates
+        measured = self.reads["outcome"] + self.reads.get("event", [])
+        unmeasured = weighted & ~_present(masks, measured, rows)
+        role = "instrument" if "instrument" in self.single else "treatment"
+        found.assigned, found.unmeasured = by_label(role, weighted, unmeasured)
+        return found
+
+    def clean(self, part: Table, fatal: list[str], chosen: arms.Arms, sourced: bool) -> Table:
+        """The usable rows of the `chosen` arms; `fatal` names the required columns with gaps."""
+        evaluate = self.evaluate
+        keep = _present(gaps_of(part, fatal), fatal, length(part))
+        if weights := self.single.get("weights"):
+            keep &= evaluate.numbers(weights, part) != 0
+        part = dict(take(part, keep))
+        if sourced:
+            part[SOURCE] = pd.Series(np.flatnonzero(keep), copy=False)
+        labels = pd.Series()
+        if keep.any():
+            labels = evaluate.series(self.single["treatment"], part)
+        treated, control = _in_pools(labels, chosen)
+        return take({**part, TREATED: pd.Series(treated, copy=False)}, treated | control)
+
+
+def _in_pools(labels: pd.Series, chosen: arms.Arms) -> list[np.ndarray]:
+    """Which rows are treated, and which are controls."""
+    pools = (set(chosen.treated), set(chosen.control))
+    numeric = isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "fiub"
+    if numeric and len(pools[0]) == len(pools[1]) == 1:  # the usual 0/1 column needs no hashing
+        return [labels.to_numpy() == label for pool in pools for label in pool]
+    codes, distinct = pd.factorize(labels)
+    return [np.array([plain(v) in pool for v in distinct] + [False])[codes] for pool in pools]
+
+
+# The first pass: what the columns hold, which rows are usable, and why the others are not.
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The caller's table after one reading. Any two of its arms can be selected without another."""
+
+    parts: Parts[Table]
+    roles: Roles
+    reader: Reader
+    counts: list[RowCounts]  # of each part
+    rows: int
+    incomplete: int
+    gaps: Counter[str]  # missing values by column
+    notes: list[str]
+    index: pd.Index | None
+    scale: Sequence[Any] = ()  # the treatment's labels, if it is an ordered categorical
+
+    @property
+    def total(self) -> RowCounts:
+        return reduce(add, self.counts)
+
+    @property
+    def detail(self) -> str:
+        """The missing values that cost a row, by column."""
+        fatal = (key for key in self.reader.required if self.gaps[key])
+        return by_column({self.roles.names.restore(k): self.gaps[k] for k in fatal})
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The complete rows of two arms, still in the caller's own columns."""
+
+    parts: Parts[Table]
+    sizes: list[int]
+    arms: arms.Arms
+    evaluate: Evaluator
+    dropped: list[tuple[int, str]]  # how many rows, and why
+    notes: list[str]
+    warnings: list[str]
+    index: pd.Index | None
+
+
+def inspect(data: Any, outcomes: Sequence[Roles], missing: str, sort: bool = False) -> list[Frame]:
+    """A frame for each outcome, from one reading of the data.
+
+    `sort` says that the rows of a Dask partition come in no fixed order.
+    """
+    columns = [roles.names.columns[key] for roles in outcomes for key in roles.used]
+    table = tables.select(data, {name: name for name in columns})
+    if sort or tables.is_shuffled(table):
+        table = table.apply(by_content)
+    readers = [Reader.of(roles, missing == "keep") for roles in outcomes]
+    seen = table.collect(partial(_inspect_part, readers, lazy=table.lazy))
+    if table.lazy:
+        table = table.apply(unchanged, [part[0].fingerprint for part in seen])
+    return [
+        _frame(data, table.apply(reader.own), roles, reader, own, missing)
+        for roles, reader, own in zip(outcomes, readers, zip(*seen, strict=True), strict=True)
+    ]
+
+
+def _inspect_part(readers: list[Reader], part: Table, lazy: bool) -> list[Seen]:
+    survey = Survey(part, lazy)
+    return [reader.inspect(survey) for reader in readers]
+
+
+def _frame(
+    data: Any,
+    parts: Parts[Table],
+    roles: Roles,
+    reader: Reader,
+    seen: Sequence[Seen],
+    missing: str,
+) -> Frame:
+    """Decide how each column is read, and count the rows of each treatment label by their fate."""
+    notes = list(roles.names.notes)
+    rows, incomplete = sum(part.rows for part in seen), sum(part.incomplete for part in seen)
+    gaps = sum((part.gaps for part in seen), Counter())
+    frame = Frame(parts, roles, reader, [], rows, incomplete, gaps, notes, tables.index(data, rows))
+    _check_rows(frame, missing)
+    roles.names.check_values(rows)
+
+    readings, scale = {}, []
+    for key, uses in reader.uses.items():
+        contents = reduce(add, (part.contents[key] for part in seen))
+        readings[key] = decide(roles.names.restore(key), contents, uses, notes)
+        if key == roles.single["treatment"] and contents.declared and contents.declared[0].ordered:
+            scale = [plain(label) for label in contents.declared[0].categories]
+    reader = reader.reading(readings)
+    counts = [s.counts for s in seen if s.counts and s.readings.items() <= readings.items()]
+    if len(counts) < len(seen):  # a part misjudged a column
+        counts = parts.collect(lambda part: reader.count(part, gaps_of(part, gaps)))
+    frame = replace(frame, reader=reader, counts=counts, scale=scale)
+    _check_weights(frame.total, roles)
+    check_finite(roles.label("treatment"), frame.total.usable[None])
+    return frame
+
+
+def select(frame: Frame, treated: Any, control: Any) -> Selection:
+    """Drop rows with a missing value, a zero weight or another arm."""
+    roles, reader, total = frame.roles, frame.reader, frame.total
+    chosen = arms.choose(roles.label("treatment"), list(total.usable), treated, control)
+    labels = chosen.treated + chosen.control
+    sizes = [rows_among(each.usable, labels) for each in frame.counts]
+
+    def by_arm(counts: Counter[Any]) -> str:
+        return _by_arm(counts, chosen.treated, chosen.control)
+
+    dropped = [
+        (frame.incomplete, f"with missing values ({frame.detail}){by_arm(total.incomplete)}"),
+        (total.weights["zero"], f"with zero weight{by_arm(total.weightless)}"),
+        (total.usable.total() - sum(sizes), OTHER_ARMS),
+    ]
+    fatal = [key for key in reader.required if frame.gaps[key]]
+    # A small sample's rows are put in another order.
+    moved = sum(sizes) < frame.rows or frame.rows <= _limits.PILOT_ROWS
+    sourced = moved and not frame.parts.lazy
+    uneven = attrition_warnings(total, _assigned(roles, chosen), roles.label("outcome"))
+    return Selection(
+        frame.parts.apply(lambda part: reader.clean(part, fatal, chosen, sourced)),
+        sizes,
+        chosen,
+        replace(reader.evaluate, with_missing=frozenset(frame.gaps) - set(fatal)),
+        [reason for reason in dropped if reason[0]],
+        [*frame.notes, *keep_notes(total, labels)],
+        list(uneven),
+        frame.index,
+    )
+
+
+def _assigned(roles: Roles, chosen: arms.Arms) -> dict[str, tuple[Any, ...]]:
+    if "instrument" in roles.single:
+        return {f"rows with {roles.label('instrument')} = {z}": (z,) for z in (1, 0)}
+    return {"treated rows": chosen.treated, "control rows": chosen.control}
+
+
+def _check_rows(frame: Frame, missing: str) -> None:
+    rows, incomplete = frame.rows, frame.incomplete
+    optional = frame.gaps.keys() & frame.reader.required <= frame.reader.optional
+    if rows == 0:
+        raise DataError("The data have no rows. Check the filter or the file that made them.")
+    if incomplete == rows or (incomplete and missing == "raise"):
+        remedy = 'Pass missing="drop"'
+        if incomplete == rows:
+            remedy = "Leave out the emptiest columns" if optional else "Check how they were read"
+        remedy += ', pass missing="keep"' * optional
+        raise DataError(
+            f"{incomplete:,} of {counted(rows)} have missing values ({frame.detail}). "
+            f"{remedy}, or fill the values in."
+        )
+
+
+def _check_weights(total: RowCounts, roles: Roles) -> None:
+    if negative := total.weights["negative"]:
+        raise DataError(
+            f"The weights {roles.label('weights')!r} are negative in {counted(negative)}. "
+            "Sampling weights must be positive; set a row's to 0 to drop it."
+        )
+    if not total.usable:
+        raise DataError(
+            f"The weights {roles.label('weights')!r} are zero in every complete row. Sampling "
+            "weights must be positive."
+        )

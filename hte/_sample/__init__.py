@@ -1,1 +1,0 @@
-"""The rows that are used: their arms, strata, units and ranks."""
