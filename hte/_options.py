@@ -1,5 +1,6 @@
 """The options of hte_test, checked once."""
 
+import math
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -108,3 +109,12 @@ def by_terms(by: Any) -> str | None:
     if by is None or (isinstance(by, str) and by.strip()):
         return by
     raise HTEError(f'by= takes formula terms, such as "age" or "age + educ", or "1"; got {by!r}.')
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def is_range(ends: Any) -> bool:
+    pair = isinstance(ends, tuple | list) and len(ends) == 2 and all(map(is_number, ends))
+    return pair and ends[0] < ends[1]

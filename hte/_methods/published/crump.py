@@ -1,26 +1,35 @@
-"""Crump, Hotz, Imbens and Mitnik (2008), Nonparametric tests for treatment effect heterogeneity."""
+"""Crump, Hotz, Imbens and Mitnik (2008), Nonparametric tests for treatment effect heterogeneity.
+
+A power series is fitted in each arm, and a Wald test compares the two sets of coefficients. The
+tests are followed by the paper's selection of covariates, and then by our own notes, which say
+when the data resemble those on which the tests reject too often.
+"""
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc, ndtr
 
 from hte._diagnostics import checks
 from hte._engine.blocks import Block
+from hte._engine.passes import Rows
 from hte._errors import HTEError, Unsupported, check_choice, check_count, listed
 from hte._inference.estimates import Average
 from hte._inference.study import Study
 from hte._inference.wald import Contrast, Sandwich
 from hte._methods.base import Analysis, Finding, StandAlone, one_by_one
 from hte._methods.published.power_series import PowerSeries
-from hte._methods.published.wald_risks import arm_index, wald_risks
 from hte._nuisance.arms import arm_grams
 from hte._nuisance.basis import Basis
-from hte._numerics.regression import Regression, independent
+from hte._nuisance.logit import Logit, fit_logit
+from hte._numerics.regression import Regression, independent, partial_out
 
 NORMAL = 1e12  # degrees of freedom at which t is the normal
 CONSTANT = np.zeros(1, dtype=np.intp)
+
+_REMEDY = 'The defaults (method="auto": doubly robust and series) allow for this.'
 
 
 @dataclass(frozen=True)
@@ -120,9 +129,9 @@ class Crump(StandAlone):
             )
         if np.trace(fit.slopes.variance) < 1e-18 * np.trace(fit.slopes.metric):
             raise study.exact_fit()
-        index = arm_index(study, basis)
+        index = _arm_index(study, basis)
         warnings = list(checks.range_warnings(study, index))
-        return warnings, notes + wald_risks(study, basis, len(fit.names), index)
+        return warnings, notes + _size_notes(study, basis, len(fit.names), index)
 
 
 @dataclass(frozen=True)
@@ -161,3 +170,67 @@ def _select(study: Study, linear: PowerSeries, rule: str) -> list[int]:
     while left and max(gains := [t_statistics([*kept, j])[-1] for j in left]) >= 2:
         kept.append(left.pop(int(np.argmax(gains))))
     return sorted(kept)
+
+
+# Signs that the tests will reject too often. These are not in the paper.
+
+
+def _size_notes(study: Study, basis: Basis[Any], linear: int, index: np.ndarray) -> list[str]:
+    """Notes on few clusters, a small arm, confounding and a curved outcome.
+
+    `linear` counts the basis's first-degree columns; `index` stands in for the propensity.
+    """
+    sample, terms, risks = study.sample, len(basis.both), []
+    if terms == 1:
+        return []
+    skewed = abs(np.mean(study.outcome(sample.pilot) ** 3)) > 2
+    if sample.n_clusters is not None and sample.n_clusters < 15 * terms:
+        risks.append(
+            f"With {sample.n_clusters} clusters for {terms} terms, Crump's test rejects too often."
+        )
+    elif min(sample.arm_rows) < terms * (30 if skewed else 15):
+        risks.append(
+            f"With {min(sample.arm_rows)} rows in an arm for {terms} terms, Crump's test rejects "
+            "too often, above all for a skewed outcome."
+        )
+    share = sample.arm_rows[1] / sample.n
+    if chdtrc(terms - 1, sample.assigned_units * index.var() / (share * (1 - share))) < 0.01:
+        risks.append(
+            "Treatment depends on the covariates, so this average, a plain difference in means, "
+            "is confounded and should not be read as an effect."
+        )
+        if _is_nonlinear(study, basis, linear):
+            risks.append(
+                "The outcome also curves in the covariates more than this degree allows. "
+                "Crump's test can mistake that for an effect."
+            )
+    return [f"{risk} {_REMEDY}" for risk in risks]
+
+
+def _arm_index(study: Study, basis: Basis[Any]) -> np.ndarray:
+    """A quick stand-in for the propensity on the pilot rows, for a method that fits none."""
+    pilot, columns = study.sample.pilot, basis.shared
+    p = basis(pilot)[columns]
+    gram = basis.grams.sum(axis=0)[np.ix_(columns, columns)]
+    index = np.linalg.solve(gram, basis.grams[1, 0, columns]) @ p
+    if index.var() < 0.3 * pilot.z.var():
+        return index
+    # Only a logit finds the direction that separates the arms, if there is one.
+    start = Logit(lambda _: p, np.zeros(len(p)))
+    return fit_logit(Rows.of(pilot), start, lambda block: block.weights, 1e-8).coefficients @ p
+
+
+def _is_nonlinear(study: Study, basis: Basis[Any], linear: int) -> bool:
+    """Whether squares and cubes add to the two arms' regressions, on the pilot rows."""
+    pilot = study.sample.pilot
+    p = basis(pilot)
+    fitted = np.vstack([p[basis.shared], p[basis.both] * pilot.z])
+    u = np.clip(p[1 : 1 + linear], -3, 3)
+    columns = np.vstack([fitted, u * u, u * u * u, study.outcome(pilot)])
+    gram = columns @ columns.T
+    kept = independent(gram)
+    own, last = int(np.sum(kept < len(fitted))), len(kept) - 1
+    if kept[-1] != len(gram) - 1 or last == own:
+        return False
+    before, after = (partial_out(gram[np.ix_(kept, kept)], k)[-1, -1] for k in (own, last))
+    return bool(chdtrc(last - own, len(pilot) * (1 - after / before)) < 0.01)

@@ -1,4 +1,8 @@
-"""Hsu (2012), Consistent tests for conditional treatment effects."""
+"""Hsu (2012), Consistent tests for conditional treatment effects.
+
+A conditional effect that is never negative has a mean of zero or more in every cube of the
+covariates. The test takes the largest violation, and simulates its critical value by multipliers.
+"""
 
 import math
 from dataclasses import dataclass
@@ -13,11 +17,11 @@ from hte._errors import HTEError, Unsupported, check_choice, check_count
 from hte._hypotheses import SIDE
 from hte._inference.study import Study
 from hte._methods.base import Finding, Findings, Method, by_order
-from hte._methods.published.series_logit import SeriesLogit, series_logit
-from hte._methods.published.settings import is_number
+from hte._methods.published.power_series import SeriesLogit, series_logit
 from hte._nuisance import responses
 from hte._numerics.regression import by_label
 from hte._numerics.resampling import batches, pvalue
+from hte._options import is_number
 
 THRESHOLDS = 100  # quantiles of the outcome that stand for its support in (8.1)
 WORKING_SIZE = 2_000_000  # numbers in any one array of draws
@@ -94,19 +98,17 @@ class Hsu(Method):
 
         rng, total = study.options.rng(3), study.options.n_boot
         draws = {side: np.empty(total) for side in (-1, 0, 1)}
-        by_atom = by_label(cubes.atoms, cubes.members.shape[1], influence).T
+        by_bin = by_label(cubes.bins, cubes.members.shape[1], influence).T
         for batch in batches(total, max(1, WORKING_SIZE // max(n, nu.size))):
             study.rows.tick()
             u = rng.standard_normal((batch.stop - batch.start, n)).T
-            sums = cubes.members @ (by_atom @ u).reshape(cubes.members.shape[1], -1)
-            psi = (sums.reshape(*nu.shape, -1) - nu[:, :, None] * u.sum(axis=0)) / np.sqrt(
-                n
-            )  # (4.1)
+            sums = cubes.members @ (by_bin @ u).reshape(cubes.members.shape[1], -1)
+            centred = sums.reshape(*nu.shape, -1) - nu[:, :, None] * u.sum(axis=0)
+            psi = centred / np.sqrt(n)  # (4.1)
             draws[0][batch] = functional(psi, 0)
             for side in (-1, 1):
-                draws[side][batch] = functional(
-                    side * psi - b_n * (side * observed < a_n), side
-                )  # (4.3)
+                slack = side * observed < a_n  # (4.3)
+                draws[side][batch] = functional(side * psi - b_n * slack, side)
 
         details = {"n_cubes": len(nu), "degree": logit.degree}
         notes, findings = self._notes(study, logit, order), {}
@@ -118,9 +120,8 @@ class Hsu(Method):
         return {null: findings[SIDE[null]] for null in nulls}
 
     def _notes(self, study: Study, logit: SeriesLogit, order: int) -> tuple[str, ...]:
-        if self.estimator == "ipw" and (
-            order or abs(study.outcome.centre) > study.outcome.scale / 2
-        ):
+        off_centre = order or abs(study.outcome.centre) > study.outcome.scale / 2
+        if self.estimator == "ipw" and off_centre:
             return (
                 'With estimator="ipw" Hsu\'s test rejects too often when the quantity compared is '
                 'not centred near zero, as here. Use estimator="aipw" or the default, "scan".',
@@ -176,7 +177,7 @@ def _fitted_in_arm(y: np.ndarray, basis: np.ndarray, arm: np.ndarray) -> np.ndar
 class _Cubes:
     """The cubes of side 1/r that hold any rows, over the covariates compared (section 8.2).
 
-    `members` is cubes by atoms; an atom is a set of rows that share all their cubes.
+    `members` is cubes by bins; a bin is a set of rows that share all their cubes.
     """
 
     def __init__(self, study: Study, resolution: int) -> None:
@@ -186,30 +187,28 @@ class _Cubes:
         resolution = resolution if numeric else min(resolution, 1 + len(variables), 2)
         cubes, weights = [], []
         for r in range(1, resolution + 1):
-            sides = [_side(x[v.row], v.levels, r) for v in variables if r > 1]
-            cubes.append(_numbered(sides, x.shape[1]))
-            possible = math.prod(
-                r if v.levels is None else len(v.levels) for v in variables if r > 1
-            )
+            cut = variables if r > 1 else []
+            cubes.append(_numbered([_side(x[v.row], v.levels, r) for v in cut], x.shape[1]))
+            possible = math.prod(r if v.levels is None else len(v.levels) for v in cut)
             # Andrews and Shi's weights, which Hsu's Cramér-von Mises variant inherits.
             weights.append(np.full(cubes[-1].max() + 1, 1 / (r * r + 100) / possible))
-        self.weights = np.concatenate(weights) / sum(
-            1 / (r * r + 100) for r in range(1, resolution + 1)
-        )
+        total = sum(1 / (r * r + 100) for r in range(1, resolution + 1))
+        self.weights = np.concatenate(weights) / total
         if len(self.weights) > _limits.CELLS:
             raise Unsupported(
                 f"Hsu's test would need {len(self.weights):,} cubes, past the limit of "
                 f'{_limits.CELLS:,}; lower resolution, use by=, or use method="scan"'
             )
-        self.atoms = _numbered(cubes, x.shape[1])
-        first = np.unique(self.atoms, return_index=True)[1]
+        self.bins = _numbered(cubes, x.shape[1])
+        first = np.unique(self.bins, return_index=True)[1]
         self.members: Any = sparse.vstack([_indicators(cube[first]) for cube in cubes], "csr")
 
     def sums(self, values: np.ndarray) -> np.ndarray:
-        return self.members @ (_indicators(self.atoms) @ values)
+        return self.members @ (_indicators(self.bins) @ values)
 
 
 def _side(x: np.ndarray, levels: tuple[str, ...] | None, r: int) -> np.ndarray:
+    """Which of r equal lengths each value lies in; a factor keeps its levels."""
     if levels is not None:
         return x.astype(np.intp)
     return np.minimum((r * (x - x.min()) / np.ptp(x) + 1e-9).astype(np.intp), r - 1)

@@ -18,17 +18,17 @@ from hte._hypotheses import SIDE
 from hte._inference.study import Study
 from hte._methods.base import Finding, Findings, Method, by_order, one_by_one
 from hte._methods.published import kernels
-from hte._methods.published.kernel_curves import kernel_curves
-from hte._methods.published.settings import is_number, is_range
-from hte._methods.published.windows import (
+from hte._methods.published.kernels import (
     ROWS_A_WINDOW,
     Bandwidth,
     Support,
     Windows,
     check_tuning,
+    kernel_curves,
     open_windows,
 )
 from hte._nuisance.responses import shortfall
+from hte._options import is_number, is_range
 
 STEPS = 30  # intervals of the outcome, in the integral over y
 
@@ -91,6 +91,7 @@ class LeeWhang(Method):
         return by_order(nulls, study, at_order)
 
     def _one(self, n: int, order: int, fit: "_Estimates", null: str) -> Finding:
+        """S = (T - a_n) / σ, where T is the weighted L1 norm of the departure from the null."""
         side = SIDE[null]
         if self.contact_set and not side:
             raise Unsupported("contact_set=True is for one-sided nulls; leave it out")
@@ -112,13 +113,8 @@ class LeeWhang(Method):
             contact = np.abs(fit.benefit) <= eta
             w = w * contact if (w * contact).any() else w
         mass = se * w * fit.dy
-        a_n = (
-            grid.dx
-            @ mass.sum(axis=1)
-            * kernels.MEAN_ABSOLUTE
-            / (1 + one_sided)
-            / np.sqrt(grid.volume)
-        )
+        expected = kernels.MEAN_ABSOLUTE / (1 + one_sided)  # E|Z|, or E max(Z, 0)
+        a_n = grid.dx @ mass.sum(axis=1) * expected / np.sqrt(grid.volume)
         correlation = fit.rho / np.maximum(se[:, :, None] * se[:, None], 1e-300)
         covariance = kernels.integrated_covariance(correlation, grid.dimension, one_sided)
         sigma = np.sqrt(grid.dx @ np.einsum("xy,xyz,xz->x", mass, covariance, mass))
@@ -128,6 +124,7 @@ class LeeWhang(Method):
         return Finding(s, p, None, details, notes, reference="normal", curves=fit.curves)
 
     def _estimate(self, study: Study, order: int) -> "_Estimates":
+        """Each arm's Nadaraya-Watson estimates of E[G(Y, y) | x], and their covariances."""
         block, n = study.sample.whole, study.sample.n
         windows = open_windows(
             study,
@@ -145,11 +142,9 @@ class LeeWhang(Method):
             count, mass, first, second = 0, 0.0, 0.0, 0.0
             for rows, k in windows.grid.blocks(windows.x[:, arm]):
                 study.rows.tick()
-                g = (
-                    -shortfall(block.y[arm][rows], at, order, study.outcome.scale)
-                    if order
-                    else y[:, arm][:, rows]
-                )
+                g = y[:, arm][:, rows]  # G(Y, y), with the sign of a benefit
+                if order:
+                    g = -shortfall(block.y[arm][rows], at, order, study.outcome.scale)
                 count += np.count_nonzero(k, axis=0)
                 mass += k.sum(axis=0)
                 first += g @ k
@@ -157,9 +152,8 @@ class LeeWhang(Method):
             usable &= count >= ROWS_A_WINDOW
             mass = np.maximum(mass, 1e-9)
             mean = (first / mass).T
-            spread = (second / mass).T.reshape(-1, len(dy), len(dy)) - mean[:, :, None] * mean[
-                :, None
-            ]
+            products = (second / mass).T.reshape(-1, len(dy), len(dy))
+            spread = products - mean[:, :, None] * mean[:, None]
             density = mass / (n * windows.grid.volume)  # p_j(x)
             spread = np.where(np.abs(spread) > 1e-12, spread, 0)
             rho += kernels.ROUGHNESS**windows.grid.dimension * spread / density[:, None, None]
@@ -236,9 +230,8 @@ def _outcome_grid(
         # Below the lowest outcome G is 0, and above the highest 1(Y ≤ y) is 1: no step spans those.
         edges = np.union1d(inside, [*ends, *np.clip(ends, edges[0], edges[-1])])
     elif len(edges) > STEPS + 1:
-        inner = np.unique(
-            np.quantile(y, np.linspace(0.025, 0.975, STEPS + 1), method="inverted_cdf")
-        )
+        levels = np.linspace(0.025, 0.975, STEPS + 1)
+        inner = np.unique(np.quantile(y, levels, method="inverted_cdf"))
         edges = inner if len(inner) > 1 else edges[[0, -1]]
     # A distribution function holds from the left edge; a shortfall is zero at the lowest value.
     return edges[:-1] if order == 1 else edges[1:], np.diff(edges) / np.ptp(edges)

@@ -1,4 +1,8 @@
-"""Maier (2007), doubly robust tests for distributional treatment effects."""
+"""Maier (2007), doubly robust tests for distributional treatment effects.
+
+The statistics are suprema of the difference between two weighted distribution functions. Both of
+the paper's bootstraps refit the propensity in every draw, which `_Refits` does for many at once.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -9,8 +13,8 @@ from hte._errors import HTEError, Unsupported, check_choice, check_count
 from hte._hypotheses import DISTRIBUTIONAL, SIDE
 from hte._inference.study import Study
 from hte._methods.base import Finding, Findings, Method, by_order
-from hte._methods.published.reweighted import Reweighted
-from hte._methods.published.series_logit import SeriesLogit, series_logit
+from hte._methods.published.power_series import SeriesLogit, series_logit
+from hte._numerics.regression import expit
 from hte._numerics.resampling import batches, pvalue, resample_counts
 
 WORKING_SIZE = 30_000  # draws times rows at a time: the arrays stay in the processor's cache
@@ -62,7 +66,7 @@ class Maier(Method):
         block = study.sample.whole
         rank = np.argsort(block.y, kind="stable")
         y, d, (n0, n1), n = block.y[rank], block.z[rank], study.sample.arm_rows, len(block)
-        model = Reweighted(logit.basis[:, rank])
+        model = _Refits(logit.basis[:, rank])
         last = np.flatnonzero(np.diff(y, append=np.inf))  # of each run of ties
         treated_only = study.options.target == "treated"
 
@@ -73,8 +77,8 @@ class Maier(Method):
             weights = (ones, zeros * p / (1 - p)) if treated_only else (ones / p, zeros / (1 - p))
             if self.estimator == "aipw":
                 weights = (
-                    weights[0] + model.carried(ones, target - weights[0]),
-                    weights[1] + model.carried(zeros, target - weights[1]),
+                    weights[0] + model.imputation_weights(ones, target - weights[0]),
+                    weights[1] + model.imputation_weights(zeros, target - weights[1]),
                 )
             size = np.maximum(ones.sum(axis=1, keepdims=True), 1) if treated_only else n
             gap = np.cumsum(weights[0] - weights[1], axis=1)[:, last] / size
@@ -114,3 +118,44 @@ class Maier(Method):
             p = pvalue(statistic, draws[side])
             findings[side] = Finding(statistic, p, None, details, notes, draws[side])
         return {null: findings[SIDE[null]] for null in nulls}
+
+
+class _Refits:
+    """Logit and least-squares fits of many resamples on one orthonormal basis (terms by rows).
+
+    A resample is a row of counts, which say how often it holds each row of the sample.
+    """
+
+    def __init__(self, basis: np.ndarray) -> None:
+        self._basis = basis
+        terms, rows = basis.shape
+        # With the products of terms at hand, all the Gram matrices are one matrix product.
+        small = terms * terms * rows <= 4_000_000
+        self._products = (basis[:, None] * basis).reshape(-1, rows).T.copy() if small else None
+        # A resample can miss a rare level; this keeps its Gram matrix invertible.
+        self._ridge = 1e-12 * rows * np.eye(terms)
+
+    def _solve(self, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+        if self._products is None:
+            grams = np.array([(self._basis * each) @ self._basis.T for each in weights])
+        else:
+            grams = (weights @ self._products).reshape(-1, *self._ridge.shape)
+        return np.linalg.solve(grams + self._ridge, (values @ self._basis.T)[..., None])[..., 0]
+
+    def logit(self, ones: np.ndarray, zeros: np.ndarray, start: np.ndarray) -> np.ndarray:
+        """The fitted probabilities, by Newton's method from `start`."""
+        counts, coefficients = ones + zeros, start[None]
+        p = expit(coefficients @ self._basis)
+        for _ in range(30):
+            expected = counts * p
+            step = self._solve(expected - expected * p, ones - expected)
+            size = np.linalg.norm(step, axis=1, keepdims=True)
+            coefficients = coefficients + step / np.maximum(size, 1)  # damped near separation
+            p = expit(coefficients @ self._basis)
+            if size.max() < 1e-3:  # the error left is about the square of the last step
+                break
+        return p
+
+    def imputation_weights(self, counts: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """Weights a with a·y = wanted·(fitted values of y), for the fit weighted by `counts`."""
+        return counts * (self._solve(counts, wanted) @ self._basis)

@@ -1,8 +1,13 @@
-"""Owusu's kernel tests for heterogeneous effects under clustered interference."""
+"""Owusu's kernel tests for heterogeneous effects under clustered interference.
+
+The effect τ(x; π) is estimated on a grid of x at each exposure level π. S1 integrates its
+standardised differences across levels, and S2 those across pairs of x. Each is referred to the
+normal distribution, or to a cluster bootstrap.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import ndtr
@@ -11,16 +16,17 @@ from hte._engine.grouped import sum_by
 from hte._errors import DataError, HTEError, Unsupported, check_choice, counted
 from hte._inference.study import Study
 from hte._methods.base import Finding, Findings, Method, one_by_one
-from hte._methods.published.kernel_curves import kernel_curves
-from hte._methods.published.kernels import Grid
-from hte._methods.published.owusu_statistics import S1, S2
-from hte._methods.published.series_logit import series_logit
-from hte._methods.published.windows import (
+from hte._methods.published import kernels
+from hte._methods.published.kernels import (
+    ROWS_A_WINDOW,
     Bandwidth,
+    Grid,
     Support,
     check_tuning,
+    kernel_curves,
     open_windows,
 )
+from hte._methods.published.power_series import series_logit
 from hte._numerics.resampling import Signs, batches, pvalue, resample_counts
 
 WORKING_SIZE = 200_000  # numbers in any one array of draws
@@ -94,7 +100,8 @@ class Owusu(Method):
                 f'the bootstraps take up to {MOST_CLUSTERS:,} clusters; use method="series"'
             )
         draws = []
-        for sums in (_pairs if null == "exposure" else _wild)(study, data, statistic.size):
+        bootstrap = _pairs_bootstrap if null == "exposure" else _wild_bootstrap
+        for sums in bootstrap(study, data, statistic.size):
             study.rows.tick()
             draws.append(statistic.excess(*statistic.estimates(sums))[0])
         # The draws are not studentised (step 2), so all share the sample's scale.
@@ -103,6 +110,8 @@ class Owusu(Method):
 
 
 class _Data:
+    """The sample as the kernel estimates read it: outcomes, levels, weights and windows."""
+
     def __init__(self, study: Study, tuning: Owusu) -> None:
         block, exposure, n = study.sample.whole, study.about.exposure, study.sample.n
         if exposure is not None and exposure.levels is None:
@@ -110,11 +119,8 @@ class _Data:
                 f'method="owusu" needs an exposure with a few levels, and {exposure.name!r} has '
                 f'many values. Split it, as in I({exposure.name} > 0.5), or use method="series".'
             )
-        self.y, self.arm, self.cluster = (
-            study.outcome(block)[0],
-            block.z.astype(np.intp),
-            block.unit,
-        )
+        self.y = study.outcome(block)[0]
+        self.arm, self.cluster = block.z.astype(np.intp), block.unit
         level = np.zeros(n) if exposure is None else block.x[exposure.row]
         present, self.level = np.unique(level, return_inverse=True)
         self.labels = [""]
@@ -148,11 +154,8 @@ class _Data:
         for rows, k in self.windows.grid.blocks(self.windows.x):
             present, cell = np.unique(2 * labels[rows] + self.arm[rows], return_inverse=True)
             total[0, present] += sum_by(cell, len(present), 1.0 * (k > 0))
-            for out, scale in zip(
-                total[1:],
-                (w[rows], w[rows] ** 2, *(w[rows] * y[rows] ** j for j in (1, 2))),
-                strict=True,
-            ):
+            scales = w[rows], w[rows] ** 2, w[rows] * y[rows], w[rows] * y[rows] ** 2
+            for out, scale in zip(total[1:], scales, strict=True):
                 out[present] += sum_by(cell, len(present), k, scale)
         return total.transpose(1, 0, 2).reshape(count, 2, 5, -1)
 
@@ -183,7 +186,109 @@ def _thin_notes(sums: np.ndarray) -> tuple[str, ...]:
     )
 
 
-def _pairs(study: Study, data: _Data, size: int) -> Iterator[np.ndarray]:
+# The two statistics
+
+
+class _L1Statistic:
+    """The integral of |difference| / standard error over some pairs of estimates."""
+
+    def __init__(self, grid: Grid, n: int, levels: int) -> None:
+        self.grid, self.n, self.levels, self.dx = grid, n, levels, grid.dx
+
+    def estimates(self, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """τ(x; π) of (10) and its scaled variance ρ2, which is NaN where a window is too thin."""
+        count, mass, squared, first, second = np.moveaxis(sums, -2, 0)
+        mass = np.where(count >= ROWS_A_WINDOW, mass, np.nan)
+        mean = first / mass
+        scale = self.n * self.grid.volume * kernels.ROUGHNESS**self.grid.dimension
+        rho = scale * ((second / mass - mean * mean) * squared / (mass * mass)).sum(axis=-2)
+        return mean[..., 1, :] - mean[..., 0, :], np.where(rho > 1e-9, rho, np.nan)
+
+    def _excess(self, ratio: np.ndarray, measure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """T - a for each draw, and the share of the integral that could be used.
+
+        `ratio` is the nodes of the integral, by the terms summed at each, by draws.
+        """
+        measure = np.repeat(measure, ratio.shape[1]).astype(ratio.dtype)
+        ratio = ratio.reshape(len(measure), -1)
+        total, used = measure @ ratio, np.full(ratio.shape[1], measure.sum())
+        if np.isnan(total).any():
+            total, used = measure @ np.fmax(ratio, 0), measure @ (ratio >= 0)
+        bias = kernels.MEAN_ABSOLUTE / np.sqrt(self.grid.volume) * used
+        return np.sqrt(self.n) * total - bias, used / measure.sum()
+
+
+class S1(_L1Statistic):
+    """Across exposure levels, at each x."""
+
+    @property
+    def size(self) -> int:
+        return self.levels * 10 * len(self.dx)
+
+    def excess(self, tau: np.ndarray, rho: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(9) less (13)."""
+        k, j = np.triu_indices(self.levels, 1)
+        if len(k) == 0:
+            raise Unsupported("only one exposure level is left")
+        ratio = np.abs(tau[:, k] - tau[:, j]) / np.sqrt(rho[:, k] + rho[:, j])
+        return self._excess(ratio.T, self.dx)
+
+    def sigma(self, rho: np.ndarray) -> float:
+        """(16). Two differences are correlated through the level they share (15)."""
+        k, j = np.triu_indices(self.levels, 1)
+        contrast = np.eye(self.levels)[k] - np.eye(self.levels)[j]
+        # Points by pairs by levels. A pair with a thin window is zero, and adds nothing.
+        pairs = np.isfinite(rho[k] + rho[j]).T[:, :, None] * contrast
+        shared = np.einsum("xpl,lx,xql->xpq", pairs, np.nan_to_num(rho), pairs)
+        se = np.sqrt(np.einsum("xpp->xp", shared))
+        r = shared / np.maximum(se[:, :, None] * se[:, None], 1e-300)
+        covariance = kernels.integrated_covariance(r, self.grid.dimension, False)
+        return float(np.sqrt(self.dx @ covariance.sum(axis=(1, 2))))
+
+
+class S2(_L1Statistic):
+    """Across pairs of x, at each exposure level."""
+
+    def __init__(self, grid: Grid, n: int, levels: int, covariances: bool) -> None:
+        super().__init__(grid, n, levels)
+        self.covariances = covariances
+
+    @property
+    def size(self) -> int:
+        return self.levels * len(self.dx) ** 2 // 2
+
+    def excess(self, tau: np.ndarray, rho: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(12) less a2. Estimates within a bandwidth of each other are correlated."""
+        a, b, near = self._pairs
+        # Points first, so that picking pairs copies whole rows; draws need only single precision.
+        kind = np.float32 if len(tau) > 1 else np.float64
+        tau, rho = (np.ascontiguousarray(values.T, dtype=kind) for values in (tau, rho))
+        variance, close, se = rho[a] + rho[b], slice(len(near)), np.sqrt(rho)
+        first, second = se[a[close]], se[b[close]]
+        variance[close] = (first - second) ** 2 + near.astype(kind) * first * second
+        ratio = np.abs(tau[a] - tau[b])
+        ratio /= np.sqrt(variance, out=variance)
+        return self._excess(ratio, self.dx[a] * self.dx[b])
+
+    @cached_property
+    def _pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The pairs of points, the correlated ones first, and 2 - 2 correlation for those."""
+        a, b = np.triu_indices(len(self.dx), 1)
+        gap = 2 - 2 * (self.grid.correlations()[a, b] if self.covariances else np.zeros(len(a)))
+        order = np.argsort(gap, kind="stable")
+        return a[order], b[order], np.maximum(gap[order][gap[order] < 2], 1e-12)[:, None, None]
+
+    def sigma(self, rho: np.ndarray) -> float:
+        """(17), with the weights in the form of footnote 5."""
+        weights = np.nan_to_num(np.sqrt(rho[:, :, None] / (rho[:, :, None] + rho[:, None])))
+        covariance = kernels.integrated_covariance(1.0, self.grid.dimension, False)
+        return float(np.sqrt(covariance * np.sum((weights @ self.dx) ** 2 @ self.dx)))
+
+
+# Their bootstraps
+
+
+def _pairs_bootstrap(study: Study, data: _Data, size: int) -> Iterator[np.ndarray]:
     """Section 3.3.1: each level is given clusters drawn from all of them."""
     present = np.unique(data.cluster * data.levels + data.level)
     if len(present) > data.clusters:
@@ -195,13 +300,11 @@ def _pairs(study: Study, data: _Data, size: int) -> Iterator[np.ndarray]:
     sums, rng = data.sums(data.y, data.cluster, data.clusters), study.options.rng(5)
     for batch in batches(study.options.n_boot, max(1, WORKING_SIZE // max(size, data.clusters))):
         drawn = rng.integers(0, data.clusters, (batch.stop - batch.start, data.clusters))
-        counts = np.stack(
-            [resample_counts(part, data.clusters) for part in np.hsplit(drawn, ends)], 1
-        )
-        yield np.tensordot(counts, sums, 1)
+        counts = [resample_counts(part, data.clusters) for part in np.hsplit(drawn, ends)]
+        yield np.tensordot(np.stack(counts, 1), sums, 1)
 
 
-def _wild(study: Study, data: _Data, size: int) -> Iterator[np.ndarray]:
+def _wild_bootstrap(study: Study, data: _Data, size: int) -> Iterator[np.ndarray]:
     """Section 3.3.2: residuals from the mean at the average x change sign by cluster.
 
     That mean cancels from every difference across x, and the squares do not change.

@@ -1,13 +1,22 @@
-"""The papers' power series, in a well-conditioned basis."""
+"""The papers' power series, and the series logit propensity that is fitted on it.
 
+Crump et al. regress the outcome on the series. Hsu and Maier estimate the propensity as Hirano,
+Imbens and Ridder do, by a logit on the series.
+"""
+
+import math
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from hte import _limits
 from hte._engine.blocks import Block
-from hte._errors import DataError
-from hte._numerics.regression import standardiser
+from hte._engine.passes import Rows
+from hte._errors import DataError, counted
+from hte._inference.study import Study
+from hte._nuisance.logit import Logit, fit_logit
+from hte._numerics.regression import expit, independent, standardiser, whitener
 
 Monomial = tuple[tuple[int, int], ...]  # (column, power) pairs
 
@@ -77,9 +86,50 @@ def _recurrence(u: np.ndarray, degree: int) -> list[np.ndarray]:
 
 
 def _monomials(highest: Sequence[int], total: int, first: int) -> Iterator[Monomial]:
+    """The monomials of degree `total` in the columns from `first` on, up to `highest` in each."""
     if total == 0:
         yield ()
     for j in range(first, len(highest) if total and total <= sum(highest[first:]) else 0):
         for power in range(min(total, highest[j]), 0, -1):
             for rest in _monomials(highest, total - power, j + 1):
                 yield ((j, power), *rest)
+
+
+@dataclass(frozen=True)
+class SeriesLogit:
+    """A fitted series logit, on all the rows."""
+
+    degree: int
+    basis: np.ndarray  # orthonormal terms by rows, the constant first
+    coefficients: np.ndarray
+    propensity: np.ndarray
+
+    @property
+    def varies(self) -> bool:
+        """Whether the propensity's slopes are jointly far from zero."""
+        share, slopes = self.propensity.mean(), self.coefficients[1:]
+        wald = len(self.propensity) * share * (1 - share) * (slopes @ slopes)
+        return bool(wald > len(slopes) + 3 * np.sqrt(2 * len(slopes)))
+
+
+def series_logit(study: Study, degree: int | str) -> SeriesLogit:
+    """Hsu's simulations use degree 1 below 500 rows and 2 from there; "auto" goes on to 3."""
+    design, block = study.about.covariates, study.sample.whole
+    room, columns = min(study.sample.arm_rows), len(design.rows)
+    chosen = degree
+    if isinstance(chosen, str):
+        chosen = 1 + (len(block) >= 500) + (len(block) >= 5_000)
+        while chosen > 1 and math.comb(columns + chosen, chosen) > min(room / 10, 100):
+            chosen -= 1
+    series = PowerSeries(design.rows, design.columns, study.sample.pilot, chosen)(block)
+    gram = series @ series.T / len(block)
+    kept = independent(gram)
+    if len(kept) >= room:
+        raise DataError(
+            f"The series has {len(kept)} terms, but the smaller arm has only {counted(room)}. "
+            "Use a lower degree or fewer covariates."
+        )
+    basis = whitener(gram[np.ix_(kept, kept)]) @ series[kept]
+    start = Logit(lambda _: basis, np.zeros(len(basis)))
+    coefficients = fit_logit(Rows.of(block), start, lambda b: b.weights, 1e-16).coefficients
+    return SeriesLogit(chosen, basis, coefficients, expit(coefficients @ basis))
