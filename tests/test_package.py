@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import hte
-from hte.datasets._designs import DESIGNS
+from hte.datasets import DESIGNS
 
 
 @pytest.mark.parametrize("name, rows", [("nsw", 445), ("insurance", 1410), ("401k", 9275)])
