@@ -3,12 +3,14 @@
 import gzip
 import pickle
 from dataclasses import asdict
+from itertools import product
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from fixtures import make
 
 import hte
 
@@ -152,3 +154,44 @@ def test_format_3_opens_whole():
     assert asdict(targeting.gain) == stored["gain"] and all(map(targeting.summary, FORMATS))
     assert stored["methods"][:2] == [hte.Owusu(covariances=False), hte.Hsu(estimator="imputation")]
     plt.close("all")
+
+
+@pytest.fixture(scope="module", params=product([3], ["as stored", "stored again"]), ids=str)
+def objects(request):
+    """What tests/fixtures/make.py stored."""
+    version, how = request.param
+    packed = FIXTURE.with_name(f"format-{version}-objects.pickle.gz").read_bytes()
+    opened = pickle.loads(gzip.decompress(packed))
+    return opened if how == "as stored" else pickle.loads(pickle.dumps(opened))
+
+
+def test_a_result_of_each_design_gives_all_that_it_gave(objects):
+    for name, result in objects["results"].items():
+        found = make.held(result)
+        for member, held in objects["held"][name].items():
+            if member.startswith(tuple(table for table, _ in make.TABLES)):
+                table = pd.DataFrame(found[member])[list(held)]
+                pd.testing.assert_frame_equal(table, pd.DataFrame(held), rtol=1e-10)
+            else:
+                np.testing.assert_equal(found[member], held, f"{name}: {member}")
+        assert all(result.summary(each) for each in FORMATS)
+    assert objects["results"]["censored"].plot("distribution").get_xlabel() == "time"
+    with pytest.raises(hte.DataError, match="panel"):
+        objects["results"]["panel"].plot("distribution")
+    plt.close("all")
+
+
+def test_the_other_objects_of_each_design(objects):
+    for name, comparison in objects["comparisons"].items():
+        held = pd.DataFrame(objects["tidy"][name])
+        pd.testing.assert_frame_equal(comparison.tidy()[list(held)], held)
+        assert comparison.notes == objects["notes"][name] and str(comparison)
+    for name, targeting in objects["targetings"].items():
+        held = pd.DataFrame(objects["groups"][name])
+        pd.testing.assert_frame_equal(targeting.groups[list(held)], held)
+        assert ("parallel" in str(targeting)) == (name == "panel")
+    result = objects["results"]["experiment"]
+    assert (objects["test"], objects["ate"]) == (result["zero"], result.ate)
+    assert objects["methods"][:2] == [hte.Series(2), hte.Scan(4, 10)]
+    kinds = [hte.HTEWarning, hte.HTEError, hte.FormulaError, hte.DataError, hte.DataError]
+    assert all(map(isinstance, objects["errors"], [*kinds, hte.HTEError, hte.HTEError]))
