@@ -94,7 +94,7 @@ class EffectCurve(Estimator):
         values: Sequence[Any] = variable.levels or self._ranks.lows.tolist()
         if self._discrete and variable.gaps:
             values = [*(f"{value:.15g}" for value in values), "missing"]
-        names = [exposed.printed(span) for span in exposed.spans] if exposed else [""]
+        names = [span.label for span in exposed.spans] if exposed else [""]
         return {
             "discrete": self._discrete,
             "date": variable.date,

@@ -50,7 +50,7 @@ def most_striking(study: Study, nulls: Sequence[str]) -> dict[str, dict[str, Any
             best = int(np.argmax(np.where(relevant, np.abs(departure), -1)))
             family, cell = chosen.cells[1 + best]
             direction = "above" if departure[best] > 0 else "below"
-            found[null] = {"subgroup": family.label(cell), "direction": direction}
+            found[null] = {"subgroup": family.region(cell).key, "direction": direction}
     return found
 
 

@@ -136,10 +136,10 @@ class Subgroups:
         names = [_names(family) for family in cells.families]
         effects = self._tests.effects(totals.tests)
         return {
-            "subgroup": [family.label(cell) for family, cell in found],
-            "printed": [family.printed(cell) for family, cell in found],
+            "subgroup": [family.region(cell).key for family, cell in found],
+            "printed": [family.region(cell).label for family, cell in found],
             "variable": [":".join(each) for each in names],
-            "level": [family.level(cell) for family, cell in found],
+            "level": [family.region(cell).level for family, cell in found],
             "set": [each[0] if len(each) == 1 else "" for each in names],  # what by= can name
             "nobs": (treated if study.target == "treated" else treated + control).tolist(),
             "n_treated": treated.tolist(),
@@ -148,7 +148,7 @@ class Subgroups:
             "mean_control": means[0].tolist(),
             "events": cells.events[:, ::-1].tolist(),  # treated and control; everyone's first
             "left_out": [
-                (_names(family), family.printed(cell), reason)
+                (_names(family), family.region(cell).label, reason)
                 for (family, cell), reason in cells.left_out
             ],
             **self._tests.stored(totals.tests, effects, study.outcome.scale, "<f8"),

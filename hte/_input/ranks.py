@@ -1,4 +1,10 @@
-"""Ranks of a variable, learned from the pilot rows and applied to any block."""
+"""Ranks of the variables, and the sets of rows that are defined by them.
+
+Subgroups are cut by rank, so no result depends on a variable's units. There is one type for a set
+of rows: a `Region`, which has a `Span` of ranks for each variable that it restricts. It gives its
+rows in any block, and its label. A `CellFamily` is a grid of many regions, laid out so that one
+sum over the rows serves them all.
+"""
 
 import hashlib
 import math
@@ -13,6 +19,9 @@ import numpy as np
 from hte._engine.blocks import Block
 from hte._input.terms.spec import TermList, Variable
 from hte._numerics import tuning
+
+MOST_PAIRED_BINS = 64
+MOST_BUNDLED_BINS = 16
 
 
 class Ranks:
@@ -126,52 +135,44 @@ def rank_all(design: TermList, pilot: Block, fast: bool = False) -> Iterator[Ran
                 yield ranks
 
 
-# Cells: everyone, each variable cut by rank, and pairs of variables cut more coarsely.
+# Sets of rows
 
 
-MOST_PAIRED_BINS = 64
-MOST_BUNDLED_BINS = 16
+@dataclass(frozen=True, eq=False)
+class Span:
+    """A variable's ranks from `first` up to `end`."""
 
-
-class Cuts:
-    """One variable's overlapping intervals, as unions of disjoint bins."""
-
-    def __init__(self, ranks: Ranks, resolutions: Sequence[int]) -> None:
-        self.ranks = ranks
-        count = len(ranks)
-        if ranks.variable.levels is not None:
-            spans = {(k, k + 1) for k in range(count)}
-        else:
-            spans = {(ranks.observed, count)} if ranks.variable.gaps else set()
-            for parts in resolutions:
-                spans |= {(a, b) for a, b in pairwise(ranks.edges(parts)) if 0 < b - a < count}
-        self.spans = sorted(spans)
-        starts = np.array(sorted({0, *(edge for span in spans for edge in span)} - {count}))
-        self._bins = np.repeat(np.arange(len(starts), dtype=np.int32), np.diff([*starts, count]))
-        self.members = np.array([(starts >= a) & (starts < b) for a, b in self.spans], dtype=float)
+    ranks: Ranks
+    first: int
+    end: int
 
     def __call__(self, block: Block) -> np.ndarray:
-        return self._bins.take(block.memo(self.ranks))
+        codes = block.memo(self.ranks)
+        return (codes >= self.first) & (codes < self.end)
 
-    def label(self, span: tuple[int, int]) -> str:
-        """The released label, in which a 0/1 variable reads ``sex`` and ``not sex``."""
+    @property
+    def label(self) -> str:
+        """As it is printed: ``age ≤ 30``."""
+        return " ".join(filter(None, [self.ranks.variable.name, *self._condition()]))
+
+    @property
+    def key(self) -> str:
+        """The label in a table's index, where a 0/1 variable reads ``sex`` and ``not sex``."""
         ranks, name = self.ranks, self.ranks.variable.name
         binary = ranks.lows.tolist() == ranks.highs.tolist() == [0, 1]
-        if ranks.variable.levels is None and binary and span[0] < 2:
-            return name if span[0] else f"not {name}"
-        return self.printed(span)
+        if ranks.variable.levels is None and binary and self.first < 2:
+            return name if self.first else f"not {name}"
+        return self.label
 
-    def printed(self, span: tuple[int, int]) -> str:
-        return " ".join(filter(None, [self.ranks.variable.name, *self._condition(span)]))
-
-    def level(self, span: tuple[int, int]) -> str:
+    @property
+    def level(self) -> str:
         """The label without the variable's name."""
-        relation, value = self._condition(span)
+        relation, value = self._condition()
         return value if relation in ("=", "") else f"{relation} {value}"
 
-    def _condition(self, span: tuple[int, int]) -> tuple[str, str]:
+    def _condition(self) -> tuple[str, str]:
         """A relation, which a range has none of, and a value."""
-        ranks, (first, end) = self.ranks, span
+        ranks, first, end = self.ranks, self.first, self.end
         if first == ranks.observed:
             return "", "missing"
         low, high = ranks.lows[first], ranks.highs[end - 1]
@@ -209,8 +210,66 @@ def _between(low: float, high: float) -> str:
     return repr(rounded).removesuffix(".0")
 
 
+@dataclass(frozen=True, eq=False)
+class Region:
+    """The rows inside all of some spans. With no spans, everyone."""
+
+    spans: tuple[Span, ...] = ()
+
+    def __call__(self, block: Block) -> np.ndarray:
+        inside = np.ones(len(block), dtype=bool)
+        for span in self.spans:
+            inside &= span(block)
+        return inside
+
+    @property
+    def label(self) -> str:
+        return " and ".join(span.label for span in self.spans) or "everyone"
+
+    @property
+    def key(self) -> str:
+        return " and ".join(span.key for span in self.spans) or "everyone"
+
+    @property
+    def level(self) -> str:
+        return ", ".join(span.level for span in self.spans) or "everyone"
+
+
+# Grids of them
+
+
+class Cuts:
+    """One axis of a grid: a variable cut into equal parts, at each of some `resolutions`.
+
+    The spans of different resolutions overlap. Their edges together cut the variable into disjoint
+    bins, and `members` is spans by bins. Called on a block, it gives each row's bin.
+    """
+
+    def __init__(self, ranks: Ranks, resolutions: Sequence[int]) -> None:
+        self.ranks = ranks
+        count = len(ranks)
+        if ranks.variable.levels is not None:
+            spans = {(k, k + 1) for k in range(count)}
+        else:
+            spans = {(ranks.observed, count)} if ranks.variable.gaps else set()
+            for parts in resolutions:
+                spans |= {(a, b) for a, b in pairwise(ranks.edges(parts)) if 0 < b - a < count}
+        ends = sorted(spans)
+        self.spans = [Span(ranks, first, end) for first, end in ends]
+        starts = np.array(sorted({0, *(edge for span in spans for edge in span)} - {count}))
+        self._bins = np.repeat(np.arange(len(starts), dtype=np.int32), np.diff([*starts, count]))
+        self.members = np.array([(starts >= a) & (starts < b) for a, b in ends], dtype=float)
+
+    def __call__(self, block: Block) -> np.ndarray:
+        return self._bins.take(block.memo(self.ranks))
+
+
 class CellFamily:
-    """The cells of no, one or two variables. `members` is cells by bins."""
+    """The cells that some variables' cuts make when crossed. With no cuts, everyone.
+
+    The bins are the finest partition of the rows, and each cell is a union of them. `members` is
+    cells by bins.
+    """
 
     def __init__(self, *cuts: Cuts) -> None:
         self.cuts = cuts
@@ -240,17 +299,8 @@ class CellFamily:
             bins = bins * cut.members.shape[1] + block.memo(cut)
         return bins
 
-    def _spans(self, cell: int) -> tuple[tuple[int, int], ...]:
-        return list(product(*(cut.spans for cut in self.cuts)))[cell]
-
-    def label(self, cell: int) -> str:
-        return " and ".join(map(Cuts.label, self.cuts, self._spans(cell))) or "everyone"
-
-    def printed(self, cell: int) -> str:
-        return " and ".join(map(Cuts.printed, self.cuts, self._spans(cell))) or "everyone"
-
-    def level(self, cell: int) -> str:
-        return ", ".join(map(Cuts.level, self.cuts, self._spans(cell))) or "everyone"
+    def region(self, cell: int) -> Region:
+        return Region(list(product(*(cut.spans for cut in self.cuts)))[cell])
 
 
 def families_of(
@@ -292,45 +342,3 @@ def _grown(bundle: CellFamily, left: Sequence[CellFamily]) -> CellFamily:
             break
         bundle = wider
     return bundle
-
-
-# Regions of the covariates: spans of ranks, and the rows that lie in several at once.
-
-
-@dataclass(frozen=True, eq=False)
-class Span:
-    """A variable's ranks from `first` up to `end`."""
-
-    ranks: Ranks
-    first: int
-    end: int
-
-    def __call__(self, block: Block) -> np.ndarray:
-        codes = block.memo(self.ranks)
-        return (codes >= self.first) & (codes < self.end)
-
-    @property
-    def label(self) -> str:
-        return Cuts(self.ranks, ()).printed((self.first, self.end))
-
-
-@dataclass(frozen=True, eq=False)
-class Region:
-    """The rows inside all of some spans. With no spans, everyone."""
-
-    spans: tuple[Span, ...] = ()
-
-    @classmethod
-    def of_cell(cls, family: CellFamily, cell: int) -> "Region":
-        ends = list(product(*(cut.spans for cut in family.cuts)))[cell]
-        return cls(tuple(Span(cut.ranks, *end) for cut, end in zip(family.cuts, ends, strict=True)))
-
-    def __call__(self, block: Block) -> np.ndarray:
-        inside = np.ones(len(block), dtype=bool)
-        for span in self.spans:
-            inside &= span(block)
-        return inside
-
-    @property
-    def label(self) -> str:
-        return " and ".join(span.label for span in self.spans) or "everyone"

@@ -20,7 +20,7 @@ from hte._inference.moments import CellMoments, Moments, net_of_level, side_by_s
 from hte._inference.population import target_ranks
 from hte._inference.scores import Target, fitted_score
 from hte._inference.study import Study
-from hte._input.ranks import CellFamily, Cuts, Ranks, Region, families_of
+from hte._input.ranks import CellFamily, Cuts, Ranks, families_of
 from hte._methods.base import EVERYTHING, Finding, Findings, Method, same_responses
 from hte._nuisance import responses
 from hte._numerics import tuning
@@ -209,9 +209,9 @@ def _peaks(
         values = weight * (side * t if side else np.abs(t))
         statistic, (where, response) = float(values.max()), _place(m, values, side * (not order))
         family, cell = m.cells[where]
-        details: dict[str, Any] = {"subgroup": family.label(cell), "n_cells": len(m.cells)}
+        details: dict[str, Any] = {"subgroup": family.region(cell).key, "n_cells": len(m.cells)}
         details |= {"threshold": levels[response]} if levels else {}
-        p, places = pvalue(statistic, draws), (Region.of_cell(family, cell),)
+        p, places = pvalue(statistic, draws), (family.region(cell),)
         findings[null] = Finding(statistic, p, details=details, draws=draws, places=places)
     return findings
 
