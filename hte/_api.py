@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from hte import _designs, _methods
-from hte._designs import panel_options
 from hte._designs.call import Call
+from hte._designs.panel import check_panel, panel_columns, panel_tested
 from hte._engine.parallel import serial_blas
 from hte._errors import check_choice, warn
 from hte._input.formula.names import visible_from
@@ -134,7 +134,7 @@ def hte_test(
     lead = chosen or DoublyRobust()
 
     scope = visible_from(sys._getframe(1))
-    extra = column_options(weights, instrument, propensity, strata) | panel_options.columns(panel)
+    extra = column_options(weights, instrument, propensity, strata) | panel_columns(panel)
     columns = tables.column_names(data) if isinstance(formula, str) else []
     indexed = tables.index_names(data) if columns else []
     compared = lead._by(by_terms(by))
@@ -143,8 +143,8 @@ def hte_test(
     methods = _methods.assign(null, chosen, "exposure" in outcomes[0].single, better)
     for roles in outcomes:
         if roles.panel:
-            panel_options.check(roles, call, tables.is_dask(data))
-            methods = panel_options.tested(methods, named)
+            check_panel(roles, call, tables.is_dask(data))
+            methods = panel_tested(methods, named)
         lead._check(_asked(roles, call, tables.is_dask(data)))
 
     with serial_blas(), Progress(progress, 3) as bar:

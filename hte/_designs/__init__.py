@@ -6,8 +6,11 @@ The core never learns of them. What the summary must say of one goes in `Metadat
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from hte._designs import arms, censoring, panel, panel_advice
+from hte._designs import arms
 from hte._designs.call import Call, Case, Family
+from hte._designs.panel import panel_case
+from hte._designs.panel.histories import with_panel_advice
+from hte._designs.survival import check_call, sample_horizon, uncensored
 from hte._errors import DataError, TooThin
 from hte._input.arms import Arms
 from hte._input.encode import Dataset
@@ -19,11 +22,11 @@ Cases = dict[str, Case | str]  # one outcome's, by contrast; or the reason why t
 
 def family(data: Any, outcomes: Sequence[Roles], call: Call) -> Family:
     """The study's two-arm samples: one for each outcome and contrast."""
-    censoring.check_call(data, outcomes, call.horizon)
+    check_call(data, outcomes, call.horizon)
     table = Dataset(data, outcomes, call.missing)
     kind = arms.kind(table.frames, call)
     if outcomes[0].panel:
-        of_each = [{"": _attempt(panel.case, data, frame, call)} for frame in table.frames]
+        of_each = [{"": _attempt(panel_case, data, frame, call)} for frame in table.frames]
     else:
         contrasts = arms.contrasts(table.frames, call, kind)
         of_each = [_contrasted(data, table, at, contrasts, call) for at in range(len(outcomes))]
@@ -44,7 +47,7 @@ def _contrasted(
 ) -> Cases:
     def case(pair: Arms) -> Case:
         pools = arms.present(table.frames[outcome], pair)
-        sample = panel_advice.noted(table.sample(outcome, *pools), data, table.frames[outcome])
+        sample = with_panel_advice(table.sample(outcome, *pools), data, table.frames[outcome])
         return Case(sample, call.options)
 
     cases = {label: _attempt(case, pair) for label, pair in contrasts.items()}
@@ -54,10 +57,10 @@ def _contrasted(
 def _uncensored(cases: Cases, call: Call) -> Cases:
     """Every contrast gets one horizon, so that their effects can be compared."""
     samples = {label: case.sample for label, case in cases.items() if isinstance(case, Case)}
-    horizon = call.horizon or min(map(censoring.default_horizon, samples.values()), default=0)
+    horizon = call.horizon or min(map(sample_horizon, samples.values()), default=0)
 
     def case(sample: Sample) -> Case:
-        return Case(censoring.uncensored(sample, horizon, bool(call.horizon)), call.options)
+        return Case(uncensored(sample, horizon, bool(call.horizon)), call.options)
 
     return cases | {label: _attempt(case, sample) for label, sample in samples.items()}
 

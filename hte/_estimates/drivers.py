@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hte._diagnostics.thin import Thinness
+from hte._diagnostics import Thinness
 from hte._engine.blocks import Block
 from hte._errors import Unsupported
 from hte._inference.cells import CellCounts, Cells

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hte._diagnostics import checks
-from hte._diagnostics.thin import Thinness
+from hte._diagnostics import Thinness, outlier_warnings, review, size_warnings
 from hte._engine.passes import Statistic
 from hte._errors import DataError, Unsupported
 from hte._inference.study import Study
@@ -37,7 +36,7 @@ def analyse(methods: Mapping[str, Method], study: Study, by_name: Collection[str
     for null, finding in findings.items():
         if null in by_name and "reason" in finding.details:
             raise DataError(f'Cannot test null="{null}": {finding.details["reason"]}.')
-    warnings = [*checks.size_warnings(study.sample), *checks.outlier_warnings(study.sample)]
+    warnings = [*size_warnings(study.sample), *outlier_warnings(study.sample)]
     warnings += thin.warnings()
     return Analysis(findings, found.average, found.warnings + warnings, found.notes)
 
@@ -45,7 +44,7 @@ def analyse(methods: Mapping[str, Method], study: Study, by_name: Collection[str
 def _with_default_models(
     asked: Mapping[Method, list[str]], study: Study, thin: Thinness
 ) -> Analysis:
-    warnings, notes = checks.review(study)
+    warnings, notes = review(study)
     fits: dict[tuple[str, ...], Callable[[], Statistic[Any]]] = {(): partial(AverageEffect, study)}
     for method, nulls in asked.items():
         for some in method._sharing(nulls, study) if nulls else ():

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hte._diagnostics.checks import clusters_by_exposure
+from hte._diagnostics import clusters_by_exposure
 from hte._engine.blocks import Block
 from hte._errors import Unsupported, check_count
 from hte._inference.estimates import Average

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hte._diagnostics.checks import propensity_warnings, unmatched_names
+from hte._diagnostics import propensity_warnings, unmatched_names
 from hte._engine.blocks import Block
 from hte._engine.passes import filtered
 from hte._errors import DataError, counted, listed

@@ -1,7 +1,7 @@
 """Every constant that moves a default result, each with its reason.
 
 studies/mutations.py changes each in turn and shows that a test fails. Left out are guards against
-rounding error, the thresholds of warnings and refusals (hte/_diagnostics), the limits on sizes
+rounding error, the thresholds of warnings and refusals (hte/_diagnostics.py), the limits on sizes
 (hte/_limits.py), and the published methods' constants, which stand beside their equations.
 """
 

@@ -11,10 +11,11 @@ from functools import partial
 from traceback import walk_tb
 from typing import Any
 
+from hte._designs.survival.curves import AtHorizon, Events, SurvivalCurves
 from hte._engine.parallel import serial_blas
 from hte._engine.passes import Statistic
 from hte._errors import DataError, HTEError, Unsupported, warn
-from hte._estimates import curves, means, survival
+from hte._estimates import curves, means
 from hte._estimates.drivers import Drivers
 from hte._estimates.located import Where
 from hte._estimates.slopes import Slopes
@@ -66,8 +67,8 @@ def recipes(study: Study, analysis: Analysis) -> dict[str, Recipe]:
         "overlap": curves.Overlap,
     }
     if "censoring" in about.design:
-        found["distribution"], found["events"] = survival.SurvivalCurves, survival.Events
-        found["survival at the horizon"] = survival.AtHorizon
+        found["distribution"], found["events"] = SurvivalCurves, Events
+        found["survival at the horizon"] = AtHorizon
     if study.sample.has_ratios and not logarithms.plain(about.names["outcome"]):
         found["subgroup ratios"] = SubgroupRatios
     if about.exposure:

@@ -9,10 +9,14 @@ from hypothesis import strategies as st
 from statsmodels.duration.hazard_regression import PHReg
 from statsmodels.duration.survfunc import SurvfuncRight
 
-from hte._designs import censoring_models as models
-from hte._designs.censoring_cox import fit_cox, select_cox
-from hte._designs.censoring_curves import Spells, cumulative_hazard, kaplan_meier
-from hte._designs.censoring_models import FollowUp
+from hte._designs.survival.hazards import (
+    Spells,
+    cumulative_hazard,
+    fit_cox,
+    kaplan_meier,
+    select_cox,
+)
+from hte._designs.survival.pseudo_values import FollowUp, event_times, fit_arm
 from hte._numerics import tuning
 
 
@@ -33,9 +37,9 @@ def spells(time, event, weights=None):
 
 def transformed(rows, function, horizon, x=None):
     """Each row's pseudo-values, and its arm's model."""
-    times = models.event_times(rows.time[rows.event])
+    times = event_times(rows.time[rows.event])
     x = np.zeros((0, len(rows.time))) if x is None else x
-    fit = models.fit_arm(rows, times, ["a", "b", "c"], x)
+    fit = fit_arm(rows, times, ["a", "b", "c"], x)
     f = np.atleast_2d(function(np.append(times, np.nextafter(horizon, np.inf))))
     return np.hstack([each.pseudo_values(f) for each in fit.classes])[:, fit.history], fit
 

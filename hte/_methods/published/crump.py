@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc, ndtr
 
-from hte._diagnostics import checks
+from hte._diagnostics import collinear_note, range_warnings
 from hte._engine.blocks import Block
 from hte._engine.passes import Rows
 from hte._errors import HTEError, Unsupported, check_choice, check_count, listed
@@ -122,7 +122,7 @@ class Crump(StandAlone):
             )
         linear = np.arange(1 + len(fit.names))
         if lost := [names[j] for j in np.setdiff1d(linear, basis.shared)]:
-            notes.append(checks.collinear_note(lost))
+            notes.append(collinear_note(lost))
         if lost := [names[j] for j in np.setdiff1d(basis.shared, basis.both)]:
             notes.append(
                 f"Not tested, being constant or collinear within one arm: {listed(lost, 8)}."
@@ -130,7 +130,7 @@ class Crump(StandAlone):
         if np.trace(fit.slopes.variance) < 1e-18 * np.trace(fit.slopes.metric):
             raise study.exact_fit()
         index = _arm_index(study, basis)
-        warnings = list(checks.range_warnings(study, index))
+        warnings = list(range_warnings(study, index))
         return warnings, notes + _size_notes(study, basis, len(fit.names), index)
 
 

@@ -1,10 +1,10 @@
-"""For a censored time: the events in each arm, and the survival curves."""
+"""The follow-ups of a censored time: the events in each arm, and the survival curves."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hte._designs.censoring_transform import EVENT, TIME, PseudoValues, carried
+from hte._designs.survival.pseudo_values import EVENT, TIME, PseudoValues, carried
 from hte._engine.blocks import Block
 from hte._estimates.curves import POINTS, Distributions
 from hte._inference.estimates import Effects

@@ -1,23 +1,113 @@
-"""Each unit's outcomes and treatment over time, checked to be those of an adoption."""
+"""Each unit's outcomes and treatment over time, checked to be those of an adoption.
 
-from dataclasses import dataclass
+Units and periods become whole numbers, and the rows are put in their order. The same reading
+notices a panel whose units were passed as strata.
+"""
+
+import re
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hte import _limits
-from hte._designs import panel_keys
 from hte._designs.call import Call
-from hte._designs.panel_keys import Key
-from hte._errors import DataError, counted, listed
+from hte._errors import DataError, HTEError, counted, listed
 from hte._input import arms
 from hte._input.encode import distinct_ids, group_labels, id_codes
 from hte._input.formula.names import typed
 from hte._input.frames import tables
-from hte._input.frames.columns import as_floats, plain
+from hte._input.frames.columns import as_floats, cast, is_missing, note_labels, plain
+from hte._input.frames.kinds import decide, describe
 from hte._input.frames.tables import Table
 from hte._input.rows import Frame, by_column
+from hte._input.sample import Sample
 from hte._input.terms.evaluate import check_finite, conversion_notes, missing_in
+
+_TIME = re.compile(r"year|yr|period|time|date|wave|month|quarter|week|day|round|visit|^t$", re.I)
+MOST_ROWS = 20_000  # that are looked at
+FEWEST_ADOPTERS = 3
+
+
+@dataclass(frozen=True)
+class Key:
+    """Each row's place among the `labels`, or -1 where it has none."""
+
+    name: str
+    codes: np.ndarray
+    labels: pd.Index
+
+    def label(self, code: int) -> str:
+        label = plain(self.labels[code])
+        midnight = isinstance(label, pd.Timestamp) and label == label.normalize()
+        return str(label.date() if midnight else label)
+
+    def at(self, row: int) -> str:
+        return f"{self.name} = {self.label(self.codes[row])}"
+
+
+def _unit_key(name: str, column: pd.Series, notes: list[str]) -> Key:
+    """Read as a cluster's ids are."""
+    contents = describe(column, column.count(), {"label"})
+    column = cast(column, decide(name, contents, {"label"}, notes).labels)
+    codes, labels = pd.factorize(column)
+    if labels.dtype.kind == "O":
+        note_labels(name, labels, notes)
+    return Key(name, np.where(is_missing(column), -1, codes), labels)
+
+
+def _period_key(name: str, column: pd.Series) -> Key:
+    """Numbered from the earliest. Only their order matters, not their spacing."""
+    decide(name, describe(column, column.count(), {"label"}), {"label"}, [])  # refuses lists
+    codes, labels = pd.factorize(column.mask(is_missing(column)))
+    _, first, rank = np.unique(_times(name, labels), return_index=True, return_inverse=True)
+    return Key(name, np.append(rank, -1)[codes], labels[first])
+
+
+def _times(name: str, labels: pd.Index) -> Any:
+    """Something that sorts the distinct labels in time."""
+    if getattr(labels.dtype, "ordered", False):
+        return labels.codes
+    values = pd.Series(np.asarray(labels) if labels.dtype == "category" else labels)
+    if values.dtype.kind in "fiub":
+        return values.to_numpy()
+    found = describe(values, len(values), {"term"})
+    if found.dates == len(values):
+        return cast(values, "date").to_numpy()
+    if found.numbers == len(values):
+        numbers = cast(values, "number").to_numpy()
+        if "text" not in found.kinds or (numbers % 1 == 0).all():  # "2003.10" may be October
+            return numbers
+    raise DataError(
+        f"The period {name!r} holds text ({listed(found.words or values, 4)}), and its order in "
+        "time is never guessed. Make it numbers, dates with pandas.to_datetime(), or ordered "
+        f"labels with pandas.Categorical(data[{name!r}], [first, second, ...], ordered=True). "
+        "panel= names the unit first, then the period."
+    )
+
+
+def _in_order(unit: Key, period: Key) -> np.ndarray:
+    """The positions of the rows that have both keys, by unit and then by period."""
+    rows = np.flatnonzero((unit.codes >= 0) & (period.codes >= 0))
+    if not len(rows):
+        raise DataError(
+            f"No row has both {unit.name!r} and {period.name!r}. Check how they were read."
+        )
+    cells = unit.codes[rows] * len(period.labels) + period.codes[rows]
+    order = np.argsort(cells, kind="stable")
+    rows = rows[order]
+    if len(repeats := rows[1:][np.diff(cells[order]) == 0]):
+        both = [unit.name, period.name]
+        raise DataError(
+            f"A panel has one row for each unit and period, but {unit.at(repeats[0])} with "
+            f"{period.at(repeats[0])} comes again ({counted(len(repeats), 'repeat')} in all). "
+            f"Remove copies with data.drop_duplicates({both}), or name a finer unit. If different "
+            "people are seen in each period (repeated cross-sections), average them first: "
+            f"data.groupby({both}, as_index=False).mean(numeric_only=True)."
+        )
+    return rows
 
 
 @dataclass(frozen=True)
@@ -35,13 +125,13 @@ class Histories:
     notes: list[str]
 
 
-def read(frame: Frame, keys: Table, call: Call) -> Histories:
+def read_histories(frame: Frame, keys: Table, call: Call) -> Histories:
     """`keys` holds the unit's column and the period's."""
     roles, notes = frame.roles, list(frame.notes)
     (unit_name, unit_column), (period_name, period_column) = keys.items()
-    unit = panel_keys.units(unit_name, unit_column, notes)
-    period = panel_keys.periods(period_name, period_column)
-    placed = panel_keys.in_order(unit, period)
+    unit = _unit_key(unit_name, unit_column, notes)
+    period = _period_key(period_name, period_column)
+    placed = _in_order(unit, period)
     _check_clusters(frame, unit)
 
     assigned, part = _known(frame, frame.reader.reads["treatment"])
@@ -184,3 +274,52 @@ def _check_clusters(frame: Frame, unit: Key) -> None:
             "cluster must hold whole units: give each unit one, such as its first, or leave the "
             f"cluster out, since panel= already clusters by {unit.name}."
         )
+
+
+def with_panel_advice(sample: Sample, data: Any, frame: Frame) -> Sample:
+    """With a note, if a column that is named like a time makes the strata a panel."""
+    roles = frame.roles
+    names = dict.fromkeys(filter(_TIME.search, tables.column_names(data)))
+    if len(roles.strata) != 1 or frame.parts.lazy or not names:
+        return sample
+    (part,), reads = frame.parts.items, frame.reader.reads["treatment"]
+    codes, labels = pd.factorize(part[roles.strata[0]])
+    # Whole strata, so that the order of the rows hides nothing.
+    rows = np.flatnonzero(
+        (codes * len(codes) < MOST_ROWS * len(labels))
+        & ~missing_in(frame.gaps.keys() & reads, part)
+    )
+    unit = Key(roles.names.restore(roles.strata[0]), codes[rows], labels)
+    with suppress(HTEError):
+        own = tables.take({key: part[key] for key in reads}, rows)
+        arm, arms = pd.factorize(frame.reader.evaluate.series(roles.single["treatment"], own))
+        treated = np.array([plain(a) == sample.about.labels[0] for a in arms] + [False])[arm]
+        for name in names:
+            if _is_period(data, name, rows, unit, treated):
+                note = (
+                    f"These data look like a panel: in each {unit.name}, treatment starts at some "
+                    f"{name} and stays on. strata= takes treatment to be as good as random within "
+                    f"each {unit.name}, so it can mistake a trend for an effect. "
+                    f"Pass panel={(unit.name, name)!r} instead."
+                )
+                return replace(
+                    sample, about=replace(sample.about, notes=[*sample.about.notes, note])
+                )
+    return sample
+
+
+def _is_period(data: Any, name: str, rows: np.ndarray, unit: Key, treated: np.ndarray) -> bool:
+    try:
+        (column,) = tables.take(tables.select(data, {name: name}).items[0], rows).values()
+        period = _period_key(name, column)
+        order = _in_order(unit, period)
+    except (HTEError, ValueError):  # no order, or a repeat
+        return False
+    steps = np.diff(treated[order].astype(int))[np.diff(unit.codes[order]) == 0]
+    seen, share = (np.bincount(period.codes[order], w) for w in (None, treated[order]))
+    return bool(
+        (steps >= 0).all()
+        and steps.sum() >= FEWEST_ADOPTERS
+        and np.median(seen) > FEWEST_ADOPTERS  # the units share their periods
+        and ((share > 0) & (share < seen)).any()  # it is not just the arm by another name
+    )

@@ -1,1 +1,0 @@
-"""Warnings and refusals. They read fits, and never make them."""
