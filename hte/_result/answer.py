@@ -9,10 +9,10 @@ from hte._methods.base import Method
 from hte._methods.run import analyse
 from hte._methods.setup import open_study
 from hte._progress import Progress
+from hte._report.comparison import comparison_warnings
 from hte._result.assemble import assemble
 from hte._result.comparison import Comparison
 from hte._result.result import Result
-from hte._text import comparison_notes
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ def answer(family: Family, tests: Tests, bar: Progress) -> tuple[Result | Compar
             results[label] = str(reason)
     comparison = Comparison(results, "holm", family.contrasts)
     _check_answered(comparison, tests.named)
-    return comparison, comparison_notes.warnings(comparison)
+    return comparison, comparison_warnings(comparison)
 
 
 def _tested(case: Case | str, tests: Tests, bar: Progress) -> Result:

@@ -10,12 +10,12 @@ import pandas as pd
 from hte._errors import DataError, HTEError, check_choice, listed, nearest
 from hte._input.frames.columns import plain
 from hte._numerics.resampling import holm
-from hte._plots import comparison as plots
+from hte._report.comparison import ADJUSTED, comparison_document, comparison_notes
+from hte._report.formats import Displayed, Document
+from hte._report.plots.curves import draw_comparison
 from hte._result.record import NoSuchTest
 from hte._result.result import Result
 from hte._result.storing import Stored
-from hte._text import comparison, comparison_notes
-from hte._text.formats import Displayed, Document
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -76,7 +76,7 @@ class Comparison(Displayed, Stored):
     @property
     def notes(self) -> tuple[str, ...]:
         """Why a label was not tested, and the results' own notes, each said once."""
-        return tuple(comparison_notes.notes(self))
+        return tuple(comparison_notes(self))
 
     def tidy(self) -> pd.DataFrame:
         """Each result's tidy rows, with ``label`` and ``pvalue_adjusted``.
@@ -135,10 +135,10 @@ class Comparison(Displayed, Stored):
         -------
         matplotlib Axes
         """
-        return plots.draw(self, x, ax)
+        return draw_comparison(self, x, ax)
 
     def _document(self) -> Document:
-        return comparison.document(self)
+        return comparison_document(self)
 
 
 def compare(
@@ -167,7 +167,7 @@ def compare(
     ['earnings', 're75']
     """
     adjust = None if adjust == "none" else adjust
-    check_choice("adjust", adjust, (*comparison.ADJUSTED, None))
+    check_choice("adjust", adjust, (*ADJUSTED, None))
     if isinstance(results, Comparison):
         return replace(results, _adjust=adjust)
     mapped = isinstance(results, Mapping | pd.Series) and len(results) > 0

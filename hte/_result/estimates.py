@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import pandas as pd
 
 from hte._errors import check_choice, warn
+from hte._report import words
+from hte._report.subgroups import no_ratio
 from hte._result import subgroup_table, tables
 from hte._result.record import Estimate, Record
-from hte._text import words
-from hte._text.subgroups import no_ratio
 
 
 class WithEstimates(Record):

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from hte._errors import check_choice
-from hte._plots.draw import draw
+from hte._report.formats import Displayed, Document, write
+from hte._report.plots import draw
+from hte._report.subgroups import Choice
+from hte._report.summary import summary_document
+from hte._report.tables import slopes_document, spillovers_document, subgroups_document
 from hte._result import predictions, storing, subgroup_table
 from hte._result.estimates import WithEstimates
 from hte._result.record import SeveralTests, Test
 from hte._result.targeting import Targeting, targeting
-from hte._text import summary
-from hte._text.formats import Displayed, Document, write
-from hte._text.subgroups import Choice
-from hte._text.tables import slopes, spillovers, subgroups
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -173,12 +173,16 @@ class Result(WithEstimates, Displayed):
         check_choice("table", table, ("tests", "slopes", "subgroups", "spillovers"))
         subgroup_table.check_unused("table", table, by=by, joint=joint, scale=scale)
         if table == "subgroups":
-            return write(subgroups(self, Choice(by, joint, scale)), format)
-        others = {"tests": summary.document, "slopes": slopes, "spillovers": spillovers}
+            return write(subgroups_document(self, Choice(by, joint, scale)), format)
+        others = {
+            "tests": summary_document,
+            "slopes": slopes_document,
+            "spillovers": spillovers_document,
+        }
         return write(others[table](self), format)
 
     def _document(self) -> Document:
-        return summary.document(self)
+        return summary_document(self)
 
     def __copy__(self) -> "Result":
         """Nothing in a result can be changed, so a copy shares its rows; a pickle drops them."""

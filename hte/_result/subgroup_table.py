@@ -11,11 +11,11 @@ import pandas as pd
 from hte._errors import DataError, HTEError, check_choice, listed, nearest
 from hte._estimates import subgroup_tests
 from hte._options import by_terms
+from hte._report.panel import panel_of
+from hte._report.subgroups import Choice
 from hte._result import tables
 from hte._result.followups import not_stored
 from hte._result.record import Record
-from hte._text import panel
-from hte._text.subgroups import Choice
 
 # For the text and the plots: the label for readers, the treated and the control events, the block
 # of rows that is shown together, and why there is no ratio.
@@ -98,7 +98,7 @@ def _without_ratios(result: Record) -> str:
             f"a ratio for {outcome!r} would depend on the units inside the logarithm. Write the "
             'outcome as a plain log(y) or as y, or use scale="difference".'
         )
-    if panel.of(context):
+    if panel_of(context):
         logs = " For an effect in percent, write the outcome as log(y), y in its original units."
         return (
             f"a panel compares changes in {outcome!r}, and a ratio of changes says nothing. Use "

@@ -10,13 +10,12 @@ from typing import Any
 import pandas as pd
 
 from hte._errors import HTEError, check_count
-from hte._plots import targeting as plots
 from hte._prediction.judging import judge
+from hte._report.formats import Displayed, Document
+from hte._report.targeting import draw_targeting, targeting_document
 from hte._result.predictions import source_of
 from hte._result.record import Estimate, Record
 from hte._result.storing import Stored
-from hte._text import targeting as text
-from hte._text.formats import Displayed, Document
 
 MOST_GROUPS = 20
 _ESTIMATE = ["estimate", "std_error", "conf_low", "conf_high"]
@@ -98,10 +97,10 @@ class Targeting(Displayed, Stored):
         matplotlib Axes
             With both, the first; ``.figure.axes`` has the pair.
         """
-        return plots.draw(self, kind, ax)
+        return draw_targeting(self, kind, ax)
 
     def _document(self) -> Document:
-        return text.document(self)
+        return targeting_document(self)
 
 
 def targeting(result: Record, groups: int, cost: float, learner: Any) -> Targeting:

@@ -9,7 +9,7 @@ import pytest
 
 import hte
 from hte import hte_test
-from hte._text.latex_text import escape
+from hte._report.formats import for_latex
 
 
 @pytest.fixture
@@ -49,7 +49,7 @@ def test_printing_suits_the_stream(greek, monkeypatch, encoding, shown):
     ],
 )
 def test_latex_spellings(text, written):
-    assert escape(text) == written
+    assert for_latex(text) == written
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
@@ -65,7 +65,9 @@ def test_latex_compiles_and_fits_the_page(frame, greek, tmp_path, size):
         "y ~ w | a + g + C(a % 9) || c + e", frame.assign(y=frame.y / 1e3), "average"
     )
     tables += [exposed.summary("latex", each) for each in ("slopes", "subgroups", "spillovers")]
-    body = "\n".join([*tables, r"\raggedright", *(escape(chr(code)) + r"\par" for code in codes)])
+    body = "\n".join(
+        [*tables, r"\raggedright", *(for_latex(chr(code)) + r"\par" for code in codes)]
+    )
     page = rf"\documentclass[{size}pt]{{article}}\begin{{document}}{body}\end{{document}}"
     (tmp_path / "t.tex").write_text(page, "ascii")
     command = ["pdflatex", "-interaction=nonstopmode", "-draftmode", "t.tex"]

@@ -10,7 +10,7 @@ import pytest
 
 import hte
 from hte import hte_test
-from hte._text.latex_text import escape
+from hte._report.formats import for_latex
 
 FORMATS = ["text", "markdown", "latex", "html"]
 
@@ -67,7 +67,7 @@ def test_a_count_with_a_rare_large_value_is_no_dummy():
 
 
 def test_a_fraction_stays_a_fraction():
-    assert escape("2½ or ⅔") == r"2$\frac{1}{2}$ or $\frac{2}{3}$"
+    assert for_latex("2½ or ⅔") == r"2$\frac{1}{2}$ or $\frac{2}{3}$"
 
 
 @pytest.mark.parametrize("char, shown", [("\x1b", "x1b"), ("\b", "x08"), ("\u202e", "u202e")])

@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 from hte import hte_test
-from hte._plots.log_axis import log_axis
-from hte._text import words
+from hte._report import words
+from hte._report.plots.forest import log_axis
 
 
 @pytest.fixture(autouse=True)

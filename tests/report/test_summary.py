@@ -8,7 +8,7 @@ import pytest
 
 import hte
 from hte import hte_test
-from hte._text import words
+from hte._report import words
 
 
 def said(formula, data, null="all", **options):

@@ -1,4 +1,7 @@
-"""The cells and sentences that the table of subgroups and the forest plot share."""
+"""The table of subgroups: which rows were asked for, which could not be given, and their cells.
+
+The DataFrame, the printed table and the forest plot are all made from `subgroup_table`.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +10,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
-from hte._text import facts, panel, survival, words
+from hte._report import words
+from hte._report.panel import panel_of
+from hte._report.summary import arm_rows, differences, unit_noun, whom
+from hte._report.survival import censoring, restricted_mean
 
 if TYPE_CHECKING:
     from hte._result.result import Result
@@ -39,9 +45,9 @@ class Shown:
         self._result, self._context, self._joint = result, result._context, choice.joint
         self.ratios = choice.scale == "ratio"
         self._log = result._logarithm() if self.ratios else None
-        self._mean_name = "restricted mean" if survival.censoring(self._context) else "mean"
+        self._mean_name = "restricted mean" if censoring(self._context) else "mean"
         self._mean_name = "geometric mean" if self._log else self._mean_name
-        self._panel = bool(panel.of(self._context))
+        self._panel = bool(panel_of(self._context))
         self._binary = self._context["two_values"] == [0, 1] and not self._panel
         # With an instrument the means are the compliers', whose events cannot be counted.
         self._events = self._binary and "instrument" not in self._context["names"]
@@ -55,7 +61,7 @@ class Shown:
         self._error = min(errors[0], errors[1:].median())  # sets the digits
 
     def _everyone(self) -> dict[str, Any]:
-        result, (treated, control) = self._result, facts.arm_rows(self._result)
+        result, (treated, control) = self._result, arm_rows(self._result)
         row: dict[str, Any] = {"printed": "everyone", "variable": "", "nobs": result.nobs}
         row |= {"n_treated": treated, "n_control": control, "no_ratio": ""}
         if self.tested:
@@ -142,12 +148,12 @@ class Shown:
 
     def about_effects(self) -> str:
         if not self.ratios:
-            return facts.differences(self._context)
+            return differences(self._context)
         what = "risks" if self._binary else f"mean {self._context['names']['outcome']}"
         if self._log:
             what = f"geometric means of {self._log.of}"
-        elif survival.censoring(self._context):
-            what = survival.restricted_mean(self._context)
+        elif censoring(self._context):
+            what = restricted_mean(self._context)
         doubt = " If that is a logarithm, they say nothing." * self._context.get("looks_logged", 0)
         return f"Effects are ratios of {what}, treated over control.{doubt}"
 
@@ -168,7 +174,7 @@ class Shown:
                 f"The arms show their units, the treated units' {change}, and what it would have "
                 "been without treatment."
             )
-        among = facts.whom(self._context) and f" among {facts.whom(self._context)}"
+        among = whom(self._context) and f" among {whom(self._context)}"
         return f"Each arm shows its rows, and its adjusted {self._mean_name}{among}."
 
     def about_intervals(self) -> str:
@@ -188,5 +194,5 @@ class Shown:
             "adjusted for the other variables tested"
         )
         if any(map(math.isnan, pvalues.values())):
-            key += f", and is n/a with one such group or too few {facts.units(self._result)}"
+            key += f", and is n/a with one such group or too few {unit_noun(self._result)}"
         return f"{key}."

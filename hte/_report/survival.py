@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
-from hte._text import words
+from hte._report import words
 
 if TYPE_CHECKING:
     from hte._result.result import Result
@@ -28,7 +28,7 @@ def _horizon(context: Mapping[str, Any]) -> str:
     return f"{censoring(context)['horizon']:,.6g}"
 
 
-def outcome(context: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+def survival_outcome(context: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     found = censoring(context)
     columns = "(time: {time}, event: {event})".format(**found)
     yield "Outcome", f"time to an event {columns}{_BETTER[context['better']]}"
@@ -36,7 +36,7 @@ def outcome(context: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     yield "Horizon", f"{found['time']} = {_horizon(context)}{'' if found['chosen'] else rule}"
 
 
-def labels(context: Mapping[str, Any]) -> tuple[str, str] | None:
+def survival_labels(context: Mapping[str, Any]) -> tuple[str, str] | None:
     """Those of the means and of their difference. Delay is no gain where sooner is better."""
     if not censoring(context):
         return None
@@ -71,7 +71,7 @@ def follow_up_by_arm(results: Collection[Result]) -> dict[str, str]:
             result._context["labels"], counts["events"], sizes, counts["censored"], strict=True
         )
         arms |= dict.fromkeys(reversed(list(own)))
-    outcomes = {tuple(outcome(result._context)) for result in results}
+    outcomes = {tuple(survival_outcome(result._context)) for result in results}
     if len(outcomes) > 1 or not 2 < len(arms) == len({arm[0] for arm in arms}):
         return {}
     events = "; ".join(f"{arm}: {count:,} of {size:,}" for arm, count, size, _ in arms)
@@ -100,14 +100,14 @@ def restricted_mean(context: Mapping[str, Any]) -> str:
     )
 
 
-def differences(context: Mapping[str, Any]) -> str:
+def survival_differences(context: Mapping[str, Any]) -> str:
     return (
         f"Effects are differences in {restricted_mean(context)}, treated minus control: a "
         "positive effect delays the event."
     )
 
 
-def tail(context: Mapping[str, Any], order: int, level: float) -> str:
+def survival_tail(context: Mapping[str, Any], order: int, level: float) -> str:
     """What ``where()`` measures after a test of the survival curves."""
     time, squared = f"{censoring(context)['time']} = {words.level(level)}", "squared " * (order > 2)
     if order == 1:

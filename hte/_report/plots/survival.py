@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hte._plots import style
-from hte._plots.style import GREY, STYLES, NewAxes, text
-from hte._text.facts import whom
-from hte._text.survival import censoring
+from hte._report.plots import style
+from hte._report.plots.style import GREY, STYLES, NewAxes, text
+from hte._report.summary import whom
+from hte._report.survival import censoring
 
 if TYPE_CHECKING:
     from hte._result.result import Result
 
 
-def curves(result: Result, axes: NewAxes) -> Any:
+def plot_survival(result: Result, axes: NewAxes) -> Any:
     data, counts = (result._followups.get(key) for key in ("distribution", "events"))
     context, found = result._context, censoring(result._context)
     ax, times = axes(style.HEIGHT + 0.5), [0, *data["y"], found["horizon"]]

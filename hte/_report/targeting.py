@@ -1,4 +1,4 @@
-"""A ranking's groups as a table, and a verdict that is made from its numbers."""
+"""A ranking by predicted effect: its groups as a table, a verdict, and two pictures."""
 
 from __future__ import annotations
 
@@ -6,10 +6,15 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
-from hte._text import facts, panel, words
-from hte._text.document import Document
+from hte._errors import check_choice
+from hte._report import words
+from hte._report.formats import Document
+from hte._report.panel import panel_caution, panel_of
+from hte._report.plots import style
+from hte._report.summary import Fact, differences, effect_name, whom
 
 if TYPE_CHECKING:
     from hte._result.targeting import Targeting
@@ -18,7 +23,7 @@ MOST_MEANS = 8  # rows of the table
 _MEAN_OF = {"number": "Mean of ", "date": "Mean of ", "share": "Share with "}
 
 
-def document(targeting: Targeting) -> Document:
+def targeting_document(targeting: Targeting) -> Document:
     found, context = targeting._found, targeting._context
     groups = list(targeting.groups.iloc[:, :6].itertuples())
     error, level = min(row.std_error for row in groups), words.percent(1 - context["alpha"])
@@ -37,14 +42,14 @@ def document(targeting: Targeting) -> Document:
         [f"{level} interval, to", *cells("conf_high")],
         *([_MEAN_OF[each["kind"]] + each["name"], *_means(each)] for each in shown),
     ]
-    header = ["Group", *group_labels(len(groups))]
-    title = f"Targeting by the predicted {facts.effect_name(context)}"
+    header = ["Group", *_group_labels(len(groups))]
+    title = f"Targeting by the predicted {effect_name(context)}"
     paragraphs = [_ranking(targeting), _rule(targeting)]
     notes = list(_notes(targeting, [each["name"] for each in members[MOST_MEANS:]]))
     return Document(title, list(_facts(targeting)), header, rows, len(groups), paragraphs, notes)
 
 
-def group_labels(count: int) -> list[str]:
+def _group_labels(count: int) -> list[str]:
     return ["1 (lowest)", *map(str, range(2, count)), f"{count} (highest)"]
 
 
@@ -58,7 +63,7 @@ def _means(member: Mapping[str, Any]) -> Iterator[str]:
             yield words.like(mean, member["sd"], 2)
 
 
-def _facts(targeting: Targeting) -> Iterator[facts.Fact]:
+def _facts(targeting: Targeting) -> Iterator[Fact]:
     found, context = targeting._found, targeting._context
     names, (judged, folds), (sampled, rows) = context["names"], found["folds"], found["rows"]
     yield (
@@ -71,13 +76,13 @@ def _facts(targeting: Targeting) -> Iterator[facts.Fact]:
         yield from [(label, names[role])] if role in names else []
     if sampled < rows:
         yield "Sample", f"{sampled:,} drawn at random from the Dask input's {rows:,} rows"
-    noun = "changes" if panel.of(context) else "rows"
+    noun = "changes" if panel_of(context) else "rows"
     counts = f"{sum(found['nobs']):,} of {sampled:,} {noun}"
     how = f"{judged} of {folds} folds, each predicted from the folds before it"
     yield "Judged on", f"{counts}: {how} (seed {context['seed']})"
     lone = [(found["unmatched"], "of a kind seen in one arm only")] * bool(found["unmatched"])
-    if dropped := [*context["dropped"], *lone]:
-        yield "Left out", facts.dropped({"dropped": dropped})
+    if lost := [*context["dropped"], *lone]:
+        yield "Left out", dropped({"dropped": lost})
 
 
 def _ranking(targeting: Targeting) -> str:
@@ -105,7 +110,7 @@ def _rule(targeting: Targeting) -> str:
     )
     rule = (
         f"The rule is to treat those with a predicted {move}{amount}. "
-        f"It picks {part} of the {'treated ' * bool(facts.whom(context))}held-out rows."
+        f"It picks {part} of the {'treated ' * bool(whom(context))}held-out rows."
     )
     rival, other = targeting.gains.sort_values("estimate", kind="stable")["over"]
     if gain.estimate == gain.std_error == 0:
@@ -125,7 +130,7 @@ def _rule(targeting: Targeting) -> str:
 def _notes(targeting: Targeting, hidden: list[str]) -> Iterator[str]:
     found, context = targeting._found, targeting._context
     yield (
-        f"{facts.differences(context)} They are doubly robust. The gain's interval is about the "
+        f"{differences(context)} They are doubly robust. The gain's interval is about the "
         "rules that were judged, not the best possible rule."
     )
     if context["better"] is None:
@@ -137,8 +142,8 @@ def _notes(targeting: Targeting, hidden: list[str]) -> Iterator[str]:
         )
     if found["distinct"] < len(found["nobs"]):
         yield "The predictions take fewer values than there are groups. Ties were split at random."
-    if panel.of(context):
-        yield panel.caution(context).strip()
+    if panel_of(context):
+        yield panel_caution(context).strip()
     elif context["observational"]:
         yield "Treatment follows the covariates, so confounding could produce the same ranking."
     if context["exposure"]:
@@ -147,3 +152,60 @@ def _notes(targeting: Targeting, hidden: list[str]) -> Iterator[str]:
             "is exposed, and the gain leaves those spillovers out."
         )
     yield from context["warnings"]
+
+
+def draw_targeting(targeting: Targeting, kind: str | None, ax: Any) -> Any:
+    check_choice("kind", kind, (None, "groups", "gain"))
+    axes = style.new_axes(ax, wide=False)
+    if kind or ax is not None:
+        return (_plot_gain if kind == "gain" else _plot_groups)(targeting, axes(style.HEIGHT))
+    import matplotlib.pyplot as plt
+
+    pair = plt.subplots(1, 2, figsize=(10, style.HEIGHT), layout="constrained")[1]
+    left, right = (style.new_axes(each, wide=False)(style.HEIGHT) for each in pair)
+    _plot_gain(targeting, right)
+    return _plot_groups(targeting, left)
+
+
+def _level(targeting: Targeting) -> str:
+    return words.percent(1 - targeting._context["alpha"])
+
+
+def _plot_groups(targeting: Targeting, ax: Any) -> Any:
+    table, name = targeting.groups, effect_name(targeting._context)
+    label = f"estimate and {_level(targeting)} interval{style.gaps(table['conf_low'])}"
+    margins = table["conf_high"] - table["estimate"]
+    ax.axhline(0, color=style.GREY, linewidth=0.8)
+    ax.errorbar(table["group"], table["estimate"], margins, fmt="o", color=style.BLUE, label=label)
+    labels = [each.replace(" ", "\n") for each in _group_labels(len(table))]
+    ax.set_xticks(table["group"], labels)
+    ax.set_xlim(0.5, len(table) + 0.5)
+    title = "Effects in rows that the prediction never saw"
+    style.finish(ax, title, "Group, by predicted effect", name[0].upper() + name[1:])
+    ax.set_ymargin(0.15)  # room for the legend
+    ax.legend(frameon=False, fontsize="small", loc="upper left", borderaxespad=0.1)
+    return ax
+
+
+def _plot_gain(targeting: Targeting, ax: Any) -> Any:
+    from matplotlib.ticker import PercentFormatter
+
+    curve, context = targeting.curve, targeting._context
+    share, gain, low, high = (
+        np.append(0, curve[name]) for name in ("share", "estimate", "conf_low", "conf_high")
+    )
+    band = f"{_level(targeting)} interval at each share{style.gaps(low)}"
+    ax.axhline(0, color=style.GREY, linewidth=0.8)
+    ax.plot(share, gain, color=style.BLUE, label="best predicted first")
+    ax.fill_between(share, low, high, color=style.BLUE, alpha=0.15, linewidth=0, label=band)
+    ax.plot([0, 1], [0, gain[-1]], color=style.GREY, linestyle="--", label="at random")
+    rule = targeting.share_treated, targeting.gains["estimate"][0]
+    ax.plot(*rule, "D", color=style.VERMILION, label="the rule", clip_on=False)
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    ax.set_xlim(0, 1)
+    cost = f", less a cost of {words.level(context['cost'])}" * bool(context["cost"])
+    move = "Fall" if context["better"] == "lower" else "Rise"
+    title = f"The gain over treating nobody{cost}"
+    return style.finish(
+        ax, title, "Share treated", f"{move} in {context['names']['outcome']}, a person"
+    )

@@ -6,16 +6,17 @@ import math
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from hte._text import facts, panel, words
-from hte._text.document import Document
-from hte._text.subgroups import Choice, Shown, no_ratio
-from hte._text.summary import pvalue_cell
+from hte._report import words
+from hte._report.formats import Document
+from hte._report.panel import panel_caution, panel_of, panel_sample
+from hte._report.subgroups import Choice, Shown, no_ratio
+from hte._report.summary import arm_rows, differences, dropped, effect_name, pvalue_cell, unit_noun
 
 if TYPE_CHECKING:
     from hte._result.result import Result
 
 
-def slopes(result: Result) -> Document:
+def slopes_document(result: Result) -> Document:
     context, table = result._context, result._slopes()
     alpha = context["alpha"]
     table = table.assign(printed=words.distinct(table["printed"]))
@@ -32,18 +33,18 @@ def slopes(result: Result) -> Document:
         "The best linear fit to the doubly robust effect. A slope is the change in the effect for "
         "one unit of the term, or the difference between two groups' effects, other terms held "
         f"fixed. Adjusted p-values allow for all the rows{_seed(result)}; * marks those at most "
-        f"{alpha:g}. {facts.differences(context)}"
+        f"{alpha:g}. {differences(context)}"
     )
     if table["estimate"].isna().any():
         key += " A term is not estimable if it repeats others, or compares a level seen in one arm."
     if spread := result.spread:
         key += f" The fit's standard deviation is {words.with_interval(spread, alpha)}."
-    title = f"How the {facts.effect_name(context)} changes with the covariates"
+    title = f"How the {effect_name(context)} changes with the covariates"
     header = ["Term", "Slope", "SE", _interval(result), "p", "Adj. p"]
     return _document(result, title, header, rows, key)
 
 
-def subgroups(result: Result, choice: Choice) -> Document:
+def subgroups_document(result: Result, choice: Choice) -> Document:
     context, shown = result._context, Shown(result, result._subgroups(*choice), choice)
     alpha, table, arms, means = context["alpha"], shown.table, shown.counts(), shown.means()
     interactions, rows = shown.interactions(), []
@@ -68,14 +69,14 @@ def subgroups(result: Result, choice: Choice) -> Document:
         no_ratio(table),
         words.left_out(result._left_out(choice.by)),
     ]
-    title = f"The {facts.effect_name(context)}, by subgroup"
+    title = f"The {effect_name(context)}, by subgroup"
     title += f": the {shown.measure}" * shown.ratios
     header = ["Subgroup", *arms, shown.heading, _interval(result), "p", *means]
     document = _document(result, title, header, rows, " ".join(filter(None, key)))
     return replace(document, seam=len(header) - len(means))
 
 
-def spillovers(result: Result) -> Document:
+def spillovers_document(result: Result) -> Document:
     context, table = result._context, result.spillovers()
     alpha, names = context["alpha"], context["names"]
     rows = [
@@ -123,7 +124,7 @@ def _document(
     """With `matched`, the estimates compare the arms, and rest on the rows that both arms reach."""
     context = result._context
     names = context["names"]
-    sample = panel.sample(result) if panel.of(context) else f"{result.nobs:,} rows"
+    sample = panel_sample(result) if panel_of(context) else f"{result.nobs:,} rows"
     if "cluster" in names:
         sample += f" in {result.n_clusters:,} clusters of {names['cluster']}"
     sample += f", within strata of {names['strata']}" if "strata" in names else ""
@@ -131,13 +132,11 @@ def _document(
     sample += f", with the instrument {names['instrument']}" if "instrument" in names else ""
     sample += f", adjusted for {words.few(context['covariates'])}" if context["covariates"] else ""
     arms = "Treated: {0} = {1}; control: {0} = {2}.".format(names["treatment"], *context["labels"])
-    paragraph = f"{key} {arms} From {sample}. {panel.caution(context)}".strip()
-    if matched and (lone := result.nobs - sum(facts.arm_rows(result))):
+    paragraph = f"{key} {arms} From {sample}. {panel_caution(context)}".strip()
+    if matched and (lone := result.nobs - sum(arm_rows(result))):
         paragraph += f" Of these, {lone:,} are of a kind seen in one arm only, and are not counted."
     if context["dropped"]:
-        paragraph += f" Rows dropped beforehand: {facts.dropped(context)}."
+        paragraph += f" Rows dropped beforehand: {dropped(context)}."
     if any(words.WITHHELD in row for row in rows):
-        paragraph += (
-            f" An estimate that rests on a handful of {facts.units(result)} has no interval."
-        )
+        paragraph += f" An estimate that rests on a handful of {unit_noun(result)} has no interval."
     return Document(title, [], header, rows, len(header) - 1, [paragraph], context["warnings"])

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from hte._errors import counted
-from hte._text import words
+from hte._report import words
 
 if TYPE_CHECKING:
     from hte._result.result import Result
@@ -15,17 +15,17 @@ Context = Mapping[str, Any]
 MOST_COHORTS = 12  # that are listed one by one
 
 
-def of(context: Context) -> dict[str, Any] | None:
+def panel_of(context: Context) -> dict[str, Any] | None:
     """What the panel's design recorded; None for any other result."""
     return context["design"].get("panel")
 
 
-def design(result: Result) -> Iterator[tuple[str, str]]:
+def panel_design(result: Result) -> Iterator[tuple[str, str]]:
     panel = result._context["design"]["panel"]
     span = "{} to {}".format(*panel["span"])
     yield "Panel", f"{panel['unit']} by {panel['period']} ({panel['periods']:,} periods, {span})"
     yield "Cohorts", _cohorts(panel["cohorts"])
-    yield "Sample", units(result)
+    yield "Sample", panel_units(result)
 
 
 def _cohorts(cohorts: list[tuple[str, int]]) -> str:
@@ -38,7 +38,7 @@ def _cohorts(cohorts: list[tuple[str, int]]) -> str:
     return f"first treated in {words.joined(listed)}"
 
 
-def units(result: Result) -> str:
+def panel_units(result: Result) -> str:
     panel = result._context["design"]["panel"]
     treated, untreated = result.n_treated, panel["untreated"]
     kind = "not yet treated" if panel["adopt_later"] else "never treated"
@@ -48,32 +48,34 @@ def units(result: Result) -> str:
     return text
 
 
-def reuse(context: Context) -> str:
+def panel_reuse(context: Context) -> str:
     """The key to a table's counts; empty where they are plain."""
-    panel = of(context)
+    panel = panel_of(context)
     if not panel or len(panel["cohorts"]) == 1:
         return ""
     return "A control unit is counted once for each cohort that it is compared with."
 
 
-def sample(result: Result) -> str:
+def panel_sample(result: Result) -> str:
     """For the key of a table that stands alone."""
     panel = result._context["design"]["panel"]
-    units = result.n_treated + panel["untreated"]
+    panel_units = result.n_treated + panel["untreated"]
     return "{:,} units of {} ({} {} to {})".format(
-        units, panel["unit"], panel["period"], *panel["span"]
+        panel_units, panel["unit"], panel["period"], *panel["span"]
     )
 
 
-def caution(context: Context) -> str:
-    return f"The effects assume parallel trends. {reuse(context)}" if of(context) else ""
+def panel_caution(context: Context) -> str:
+    return (
+        f"The effects assume parallel trends. {panel_reuse(context)}" if panel_of(context) else ""
+    )
 
 
-def means(treated: str, control: str) -> tuple[str, str]:
+def panel_means(treated: str, control: str) -> tuple[str, str]:
     return "Mean change", f"{treated} among the treated; {control} had they not been treated"
 
 
-def placebo(result: Result) -> tuple[str, str]:
+def panel_placebo(result: Result) -> tuple[str, str]:
     context, found = result._context, result.placebo
     if found is None:
         return "Placebo", f"none: {context['design']['panel']['no_placebo']}"
@@ -86,7 +88,7 @@ def placebo(result: Result) -> tuple[str, str]:
     return "Placebo", f"{estimate} ({interval}; p {pvalue}) in the period before adoption{some}"
 
 
-def differences(context: Context) -> str:
+def panel_differences(context: Context) -> str:
     binary = context["design"]["panel"]["binary"]
     what = "probability (0.01 is one percentage point)"
     what = what if binary else f"mean {context['names']['outcome']}"
@@ -96,15 +98,15 @@ def differences(context: Context) -> str:
     )
 
 
-def timing(context: Context) -> list[str]:
+def panel_timing(context: Context) -> list[str]:
     """After `constant` rejects: a subgroup's effect is averaged over its own mix of cohorts."""
-    panel = of(context)
+    panel = panel_of(context)
     if not panel or len(panel["cohorts"]) == 1:
         return []
     return ["Subgroups that adopted at different times could differ for that reason alone."]
 
 
-def assumption(result: Result) -> str:
+def panel_assumption(result: Result) -> str:
     context = result._context
     names, stored = context["names"], context["design"]["panel"]["placebo"]
     alike = ["covariates"] * bool(context["covariates"]) + ["stratum"] * ("strata" in names)

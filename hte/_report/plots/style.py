@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hte._errors import visible
-from hte._text import facts, words
-from hte._text.latex_text import escape
+from hte._report import words
+from hte._report.formats import for_latex
+from hte._report.summary import effect_name
 
 if TYPE_CHECKING:
     from hte._result.result import Result
@@ -58,7 +59,7 @@ def text(plain: str, width: int = 70) -> str:
 
     lines = [line for part in plain.split("\n") for line in textwrap.wrap(visible(part), width)]
     if rcParams["text.usetex"]:
-        return "\n".join(map(escape, lines))
+        return "\n".join(map(for_latex, lines))
     dollar = r"\$" if rcParams["text.parse_math"] else "$"
     return "\n".join(lines).replace("$", dollar).replace("_", "\u200b_", plain[:1] == "_")
 
@@ -104,7 +105,7 @@ def room_for(ax: Any) -> Any:
 
 
 def effect_label(result: Result) -> str:
-    name = facts.effect_name(result._context)
+    name = effect_name(result._context)
     return name[0].upper() + name[1:]
 
 

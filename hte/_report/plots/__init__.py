@@ -9,8 +9,11 @@ import numpy as np
 from scipy.special import gammaln
 
 from hte._errors import DataError, HTEError, check_choice, listed
-from hte._plots import curves, forest, subgroups, survival
-from hte._plots.style import (
+from hte._report import words
+from hte._report.panel import panel_of
+from hte._report.plots.curves import plot_effect
+from hte._report.plots.forest import plot_slopes, plot_subgroups
+from hte._report.plots.style import (
     BLUE,
     GREY,
     HEIGHT,
@@ -24,19 +27,19 @@ from hte._plots.style import (
     new_axes,
     text,
 )
-from hte._text import panel, words
-from hte._text.facts import whom
-from hte._text.subgroups import Choice
-from hte._text.survival import censoring
+from hte._report.plots.survival import plot_survival
+from hte._report.subgroups import Choice
+from hte._report.summary import whom
+from hte._report.survival import censoring
 
 if TYPE_CHECKING:
     from hte._result.result import Result
 
 
 def draw(result: Result, kind: str, x: str | None, ax: Any, choice: Choice) -> Any:
-    with_x: dict[str, Any] = {"effect": curves.effect, "subgroups": subgroups.forest, "null": _null}
-    without = {"slopes": forest.slopes, "distribution": _distribution, "overlap": _overlap}
-    without |= {"distribution": survival.curves} if censoring(result._context) else {}
+    with_x: dict[str, Any] = {"effect": plot_effect, "subgroups": plot_subgroups, "null": _null}
+    without = {"slopes": plot_slopes, "distribution": _distribution, "overlap": _overlap}
+    without |= {"distribution": plot_survival} if censoring(result._context) else {}
     check_choice("kind", kind, (*with_x, *without))
     if x is not None and kind in without:
         raise HTEError(f"x= is for the kinds {listed(with_x)}; leave it out for {kind!r}.")
@@ -86,7 +89,7 @@ def _overlap(result: Result, axes: NewAxes) -> Any:
     labels = [f"{names['treatment']} = {label}" for label in context["labels"]]
     if "instrument" in names:
         labels = [f"{word} by {names['instrument']}" for word in ("encouraged", "not encouraged")]
-    if panel.of(context):
+    if panel_of(context):
         labels = ["adopts with a cohort", "is that cohort's control"]
     for key, label, (colour, line, _) in zip(
         ("treated", "untreated"), labels, STYLES, strict=False

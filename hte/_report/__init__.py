@@ -1,0 +1,1 @@
+"""A result in sentences, tables and pictures. It reads a `Record`, and knows no design."""

@@ -1,0 +1,215 @@
+"""The effect along one variable, for a result or for each result of a comparison."""
+
+from __future__ import annotations
+
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hte._errors import DataError, HTEError, listed, nearest
+from hte._report import words
+from hte._report.comparison import shared_effect_name
+from hte._report.plots import style
+from hte._report.plots.forest import TextColumn, draw_rows, interval_cell
+from hte._report.plots.style import DOTTED, GREY, STYLES, NewAxes, text
+
+if TYPE_CHECKING:
+    from hte._result.comparison import Comparison
+    from hte._result.result import Result
+
+_POINTS = ("x", "estimate", "low", "high")
+_OWN_UNITS = "Each effect is in its own outcome's units."
+
+
+def plot_effect(result: Result, x: str | None, axes: NewAxes) -> Any:
+    x = _variable(result, x)
+    own = f"own curve along {x}"  # a method may hand over its own estimate
+    found = result._followups.get(own if own in result._followups else f"effect along {x}")
+    ax = axes(style.HEIGHT)
+    reasons = draw_points(ax, x, found)
+    ax.axhline(result.ate.estimate, color=GREY, linestyle=DOTTED, label="average effect")
+    band = "intervals that hold jointly" if found["discrete"] else "uniform band"
+    band = f"{style.level(result)} {found.get('band', band)}{style.gaps(found['low'])}"
+    estimator = f": {found['estimator']}" if "estimator" in found else ""
+    title = f"The effect along {x}{estimator}, with {band}"
+    style.finish(ax, title, x, style.effect_label(result))
+    if key := f"{found.get('key', '')} {words.left_out(reasons)}".strip():
+        style.footnote(ax, key)
+    return ax
+
+
+def draw_points(ax: Any, x: str, found: dict[str, Any]) -> dict[str, list[str]]:
+    """Draw the curves or levels that were `found`, and give what is left out, by its reason."""
+    points = pd.DataFrame({key: found[key] for key in ("curve", "x", "estimate", "low", "high")})
+    lacking = pd.DataFrame(found.get("left_out", []), columns=["curve", "x", "reason"])
+    if found["discrete"]:
+        _levels(ax, points)
+    else:
+        _curves(ax, points, lacking)
+    if found["date"]:
+        ax.xaxis_date()
+        ax.tick_params("x", labelrotation=30)
+    ax.axhline(0, color="black", linewidth=0.6)
+    return _left_out(x, lacking, found)
+
+
+def _variable(result: Result, x: str | None) -> str:
+    context = result._context
+    choices = [*context["variables"], *filter(None, [context["exposure"]])]
+    if not choices:
+        result._check_compared("the effect along a covariate")
+        raise DataError(
+            'There is no covariate to plot the effect along. Add one, or use kind="distribution".'
+        )
+    if x is not None and x not in choices:
+        raise HTEError(
+            f"x must be one of {listed(choices, 12)}; got {x!r}.{nearest(str(x), choices)}"
+        )
+    return choices[0] if x is None else x
+
+
+def _tick(value: str | float) -> str:
+    return value if isinstance(value, str) else f"{value:.15g}"
+
+
+def _levels(ax: Any, points: pd.DataFrame) -> None:
+    ticks, curves = list(dict.fromkeys(points["x"])), points.groupby("curve", sort=False)
+    if pd.api.types.is_numeric_dtype(points["x"]):  # the first curve may lack a value
+        ticks.sort()
+    for number, ((name, own), (colour, _, marker)) in enumerate(zip(curves, cycle(STYLES))):
+        shift = 0.5 * (number - (len(curves) - 1) / 2) / len(curves)
+        places = [ticks.index(value) + shift for value in own["x"]]
+        _bars(ax, places, own, fmt=marker, color=colour, label=text(name) or "estimated effect")
+    labels = [text(label, 14) for label in words.distinct(map(_tick, ticks))]
+    ax.set_xticks(range(len(ticks)), labels, rotation=90 * (len(ticks) > 8))
+    ax.set_xlim(-0.5, 1.3 * len(ticks) - 0.5)  # with room for the legend
+
+
+def _curves(ax: Any, points: pd.DataFrame, lacking: pd.DataFrame) -> None:
+    for (name, own), (colour, line, marker) in zip(
+        points.groupby("curve", sort=False), cycle(STYLES)
+    ):
+        # A point that is left out breaks the line, which would otherwise be drawn across it.
+        own = own.set_index("x")
+        own = own.reindex(sorted([*own.index, *lacking["x"][lacking["curve"] == name]]))
+        at, label = own.index.to_numpy(), text(name) or "estimated effect"
+        ax.fill_between(at, own["low"], own["high"], color=colour, alpha=0.15, linewidth=0)
+        ax.plot(at, own["estimate"].to_numpy(), color=colour, ls=line, linewidth=2, label=label)
+        known = np.pad(own["estimate"].notna().to_numpy(), 1)
+        alone = known[1:-1] & ~known[:-2] & ~known[2:]  # such as a mass point: no line reaches it
+        if alone.any():
+            _bars(ax, at[alone], own[alone], fmt=marker, color=colour)
+
+
+def _bars(ax: Any, places: Any, points: pd.DataFrame, **look: Any) -> None:
+    estimate, low, high = points[["estimate", "low", "high"]].to_numpy().T
+    ax.errorbar(places, estimate, [estimate - low, high - estimate], capsize=3, **look)
+
+
+def _left_out(x: str, lacking: pd.DataFrame, found: dict[str, Any]) -> dict[str, list[str]]:
+    reasons: dict[str, list[str]] = {}
+    for curve, value, reason in lacking.itertuples(index=False):
+        place = f"{x} = {_tick(value)}" if found["discrete"] else f"some values of {x}"
+        label = f"{place} and {curve}" if curve else place
+        reasons[reason] = list(dict.fromkeys([*reasons.get(reason, []), label]))
+    if found.get("gaps") and not found["discrete"]:
+        reasons["see subgroups()"] = [f"{x} missing"]
+    return reasons
+
+
+def draw_comparison(comparison: Comparison, x: str | None, ax: Any) -> Any:
+    axes = style.new_axes(ax, wide=x is None)
+    drawn = _averages(comparison, axes) if x is None else _along(comparison, x, axes)
+    return style.keep_in_figure(drawn) if drawn.texts else drawn
+
+
+def _averages(comparison: Comparison, axes: NewAxes) -> Any:
+    table = comparison.effects()
+    table = table.assign(printed=table["label"], variable=table["label"])
+    rows = list(table.itertuples())
+    heading = f"Effect ({words.percent(1 - comparison._alpha)} interval)"
+    effects = [interval_cell(row, row.std_error) if row.nobs else "not tested" for row in rows]
+    counts = [f"{row.nobs:,}" if row.nobs else "" for row in rows]
+    columns = [TextColumn("Rows", counts), TextColumn(heading, effects, need=1)]
+    key = "\n".join(["The intervals are not adjusted for each other.", *_units(comparison)])
+    marked = np.ones(len(table), dtype=bool)
+    return draw_rows(axes, table, columns, marked, _effect_label(comparison), key)
+
+
+def _along(comparison: Comparison, x: str, axes: NewAxes) -> Any:
+    found, lacking = _each_curve(comparison, x)
+    merged = _merged(x, found)
+    if (count := len(set(merged["curve"]))) > len(style.STYLES):
+        raise HTEError(
+            f"{count} curves cannot be told apart; the limit is {len(style.STYLES)}. Pick some, "
+            "as in hte.compare({label: comparison[label] for label in labels}).plot(x=...)."
+        )
+    ax = axes(style.HEIGHT)
+    lacking |= draw_points(ax, x, merged)
+    level = words.percent(1 - comparison._alpha)
+    band = "intervals that hold jointly" if merged["discrete"] else "uniform bands"
+    title = f"The effects along {x}, with {level} {band}{style.gaps(merged['low'])}"
+    style.finish(ax, title, x, _effect_label(comparison))
+    key = ["Each result's uncertainty is its own: it is not adjusted for the others."]
+    style.footnote(ax, "\n".join([*key, *_units(comparison), words.left_out(lacking)]))
+    return ax
+
+
+def _each_curve(comparison: Comparison, x: str) -> tuple[dict[str, Any], dict[str, list[str]]]:
+    """The curves of the results that have one, and the other labels by their reason."""
+    found, lacking, errors = {}, dict[str, list[str]](), []
+    for label, result in comparison._results.items():
+        if isinstance(result, str):
+            lacking.setdefault("not tested", []).append(label)
+            continue
+        try:
+            found[label] = result._followups.get(f"effect along {_variable(result, x)}")
+        except HTEError as error:
+            errors.append(error)
+            why = str(error).rstrip(".") if isinstance(error, DataError) else f"it has no {x}"
+            lacking.setdefault(why, []).append(label)
+    if not found:
+        raise errors[0]
+    return found, lacking
+
+
+def _merged(x: str, found: dict[str, Any]) -> dict[str, Any]:
+    """As one result's curves, each named for its result."""
+
+    def named(label: str, curve: str) -> str:
+        return f"{label}, {curve}" if curve else label
+
+    every = found.values()
+    merged: dict[str, Any] = {key: [v for each in every for v in each[key]] for key in _POINTS}
+    discrete = all(each["discrete"] for each in every)
+    labelled = any(isinstance(value, str) for value in merged["x"])
+    if labelled and discrete:  # a number's values are text in a result where some are missing
+        merged["x"] = [_tick(value) for value in merged["x"]]
+    elif labelled:
+        raise DataError(
+            f"{x} has levels in some results and is a measurement in others, so they share no "
+            "axis. Plot each result by itself."
+        )
+    return merged | {
+        "curve": [named(label, curve) for label, each in found.items() for curve in each["curve"]],
+        "left_out": [
+            (named(label, curve), value, why)
+            for label, each in found.items()
+            for curve, value, why in each.get("left_out", [])
+        ],
+        "discrete": discrete,
+        "date": any(each["date"] for each in every),
+        "gaps": any(each.get("gaps") for each in every),
+    }
+
+
+def _effect_label(comparison: Comparison) -> str:
+    name = shared_effect_name(comparison)
+    return name[0].upper() + name[1:] if name.startswith("effect") and ";" not in name else "Effect"
+
+
+def _units(comparison: Comparison) -> list[str]:
+    outcomes = {result._context["names"]["outcome"] for result in comparison._tested.values()}
+    return [_OWN_UNITS] * (len(outcomes) > 1)

@@ -1,1 +1,0 @@
-"""A result in sentences and tables, and the four formats."""
