@@ -14,7 +14,7 @@ from hte._report import words
 from hte._report.formats import Document
 from hte._report.panel import panel_caution, panel_of
 from hte._report.plots import style
-from hte._report.summary import Fact, differences, effect_name, whom
+from hte._report.summary import Fact, differences, dropped, effect_name, whom
 
 if TYPE_CHECKING:
     from hte._result.targeting import Targeting
