@@ -5,10 +5,11 @@ that is not needed. They must add over any split of the rows.
 """
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from copy import copy
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -19,6 +20,9 @@ from hte._numerics.resampling import batches
 
 T_co = TypeVar("T_co", covariant=True)
 Summand = Callable[[Block], Any]
+# A computation of several passes. It yields what it needs of the next pass, and is sent the answer:
+# a summand's total, a statistic's conclusion, or for a tuple of those a list.
+Steps = Generator[Any, Any, T_co]
 
 
 class Statistic(Protocol[T_co]):
@@ -89,28 +93,32 @@ class Rows:
     def of(cls, block: Block) -> "Rows":
         return cls(Parts([block]), [len(block)], block)
 
-    def run(self, statistic: Statistic[T]) -> T:
-        return statistic.conclude(self.total(statistic.sums))
+    def run(self, statistic: Statistic[T] | Steps[T]) -> T:
+        found: Any = self.run_all({None: lambda: statistic}, ())[None]
+        return found
 
     def run_all(
-        self, fits: Mapping[K, Callable[[], Statistic[T]]], refusal: type[E]
+        self,
+        fits: Mapping[K, Callable[[], Statistic[T] | Steps[T]]],
+        refusal: type[E] | tuple[()],
     ) -> dict[K, T | E]:
-        """Fit each statistic, sum for them all in one pass, and conclude each.
+        """Run each statistic, or each computation's steps, in passes that they all share.
 
-        One whose fit or conclusion raises `refusal` gives that error, and the others go on.
+        One that raises `refusal` gives that error, and the others go on.
         """
-        fitted, found = dict[K, Statistic[T]](), dict[K, T | E]()
-        for key, fit in fits.items():
-            try:
-                fitted[key] = fit()
-            except refusal as error:
-                found[key] = error
-        totals = self.totals([each.sums for each in fitted.values()]) if fitted else []
-        for key, statistic in fitted.items():
-            try:
-                found[key] = statistic.conclude(totals.pop(0))
-            except refusal as error:
-                found[key] = error
+        running, found = {key: _steps(fit) for key, fit in fits.items()}, dict[K, T | E]()
+        totals: dict[K, Any] = dict.fromkeys(fits)
+        while totals:
+            wanted = {}
+            for key in list(totals):
+                try:
+                    wanted[key] = running[key].send(totals.pop(key))
+                except StopIteration as stop:
+                    found[key] = stop.value
+                except refusal as error:
+                    found[key] = error
+            if wanted:
+                totals = dict(zip(wanted, self.totals(list(wanted.values())), strict=True))
         return {key: found[key] for key in fits}
 
     def total(self, summand: Callable[[Block], T]) -> T:
@@ -157,6 +165,31 @@ class Rows:
                     yield waiting.popleft().result()
             while waiting:
                 yield waiting.popleft().result()
+
+
+def _steps(fit: Callable[[], Statistic[T] | Steps[T]]) -> Steps[T]:
+    """The computation, as one that yields a summand for each pass and is sent its total."""
+    steps = fit()
+    if not isinstance(steps, Generator):
+        return steps.conclude((yield steps.sums))
+    answer = None
+    while True:
+        try:
+            wanted = steps.send(answer)
+        except StopIteration as stop:
+            return stop.value
+        several: tuple[Any, ...] = wanted if isinstance(wanted, tuple) else (wanted,)
+        summands = [each.sums if hasattr(each, "sums") else each for each in several]
+        totals = yield partial(_each, summands)
+        answers = [
+            each.conclude(totals.pop(0)) if hasattr(each, "conclude") else totals.pop(0)
+            for each in several
+        ]
+        answer = answers if several is wanted else answers[0]
+
+
+def _each(summands: Sequence[Summand], block: Block) -> list[Any]:
+    return [summand(block) for summand in summands]
 
 
 def _slices(part: Block) -> Iterator[slice]:

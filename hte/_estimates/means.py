@@ -1,82 +1,83 @@
-"""The mean outcome with and without treatment, and the ratio of the two."""
+"""Means of the scores: each arm's and their ratio, the effect where a null fails, and each row's.
+
+Here and in the other estimates, a function yields the passes that it needs, and returns built-in
+values in the user's units, which can be stored.
+"""
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from hte._engine.blocks import Block
-from hte._inference.effects import Ratios, everyone
-from hte._inference.estimates import Average
+from hte._engine.passes import Steps
+from hte._errors import Unsupported
+from hte._hypotheses import SIDE, response_order
+from hte._inference.intervals import Average
 from hte._inference.study import Study
-from hte._inference.variances import VarianceSums
+from hte._inference.totals import ScoreTotals, Totals, everyone
+from hte._inference.variance import Variance
 from hte._input.terms.spec import TermList
+from hte._methods.base import Finding
+from hte._nuisance.responses import shortfalls_of
 
 ROUNDING = 1e-9  # of the outcome's standard deviation
 
 
-class _MeanSums(NamedTuple):
-    means: VarianceSums
-    ratio: VarianceSums | None
-
-
-class Means:
+def means(study: Study) -> Steps[dict[str, Any]]:
     """The arm's effects on w·y and on (w - 1)·y, each over its effect on w.
 
     These are the two means among compliers (Abadie 2002); without an instrument everyone complies.
     """
+    outcome, basis, alpha = study.outcome, study.basis, study.options.alpha
 
-    def __init__(self, study: Study) -> None:
-        self._outcome, self._alpha, self._basis = study.outcome, study.options.alpha, study.basis
-        ratios = Ratios(study.rows, study.score(self._responses), everyone, one_armed=True)
-        self._errors, levels = ratios.errors(), ratios.estimate
-        self._rows, (total, weight) = study.rows.totals([self._arm_rows, self._treated_sums])
-        if study.target == "treated" and not study.instrumented:
-            # Their mean is observed. The fit misses it only by chance imbalance within strata.
-            levels = levels + (total / weight - levels[0])
-        self._levels = (study.outcome.centre + study.outcome.scale * levels).tolist()
-        self._ratio_errors = None
-        if study.sample.has_ratios and min(self._levels) > ROUNDING * study.outcome.scale:
-            self._ratio_errors = Ratios(study.rows, study.score(self._relative), everyone).errors()
-
-    def _responses(self, block: Block) -> np.ndarray:
-        y = self._outcome(block)
+    def by_arm(block: Block) -> np.ndarray:
+        y = outcome(block)
         return np.vstack([block.w * y, (block.w - 1.0) * y, block.w])
 
-    def _relative(self, block: Block) -> np.ndarray:
-        """To first order, the log of the ratio errs as the effect on y / (its own mean) - 1."""
-        return np.vstack([block.y / np.where(block.w, *self._levels) - 1, block.w])
+    def observed(block: Block) -> list[np.ndarray]:
+        used = block.memo(basis.comparable)
+        weights = block.weights * block.w * used
+        treated = np.array([outcome(block)[0] @ weights, weights.sum()])
+        return [np.bincount(1 - block.w[used], minlength=2), treated]
 
-    def _arm_rows(self, block: Block) -> np.ndarray:
-        return np.bincount(1 - block.w[block.memo(self._basis.comparable)], minlength=2)
+    scores = ScoreTotals(study.score(by_arm), everyone, one_armed=True)
+    (y1, y0, w), (rows, (total, weight)) = yield scores, observed
+    both = Totals.stack([y1, y0]) / w
+    if study.target == "treated" and not study.instrumented:
+        # Their mean is observed. The fit misses it only by chance imbalance within strata.
+        both = both + (total / weight - both.value[0])
+    found = yield Variance(both)
+    levels = (outcome.centre + outcome.scale * found.estimate).tolist()
+    treated, control = (
+        Average(level, float(outcome.scale * error), float(df))
+        for level, error, df in zip(levels, found.std_error, found.df, strict=True)
+    )
+    ratio, lowest = None, min(treated.interval(alpha)[0], control.interval(alpha)[0])
+    if study.sample.has_ratios and lowest > ROUNDING * outcome.scale:
+        ratio = yield from _ratio(study, *levels)
+    return {
+        "treated": _with_interval(treated, alpha, outcome.scale),
+        "control": _with_interval(control, alpha, outcome.scale),
+        "rows": rows.tolist(),  # treated, control
+        "ratio": ratio,
+    }
 
-    def _treated_sums(self, block: Block) -> np.ndarray:
-        weights = block.weights * block.w * block.memo(self._basis.comparable)
-        return np.array([self._outcome(block)[0] @ weights, weights.sum()])
 
-    def sums(self, block: Block) -> _MeanSums:
-        ratio = self._ratio_errors
-        return _MeanSums(self._errors.sums(block), ratio.sums(block) if ratio else None)
+def _ratio(study: Study, treated: float, control: float) -> Steps[list[float]]:
+    """To first order, its logarithm errs as the effect on y / (y's own arm's mean) - 1.
 
-    def conclude(self, totals: _MeanSums) -> dict[str, Any]:
-        found, alpha, scale = self._errors.conclude(totals.means), self._alpha, self._outcome.scale
-        treated, control = (
-            Average(level, float(scale * error), float(df))
-            for level, error, df in zip(self._levels, found.std_error, found.df, strict=True)
-        )
-        ratio, lowest = None, min(treated.interval(alpha)[0], control.interval(alpha)[0])
-        if self._ratio_errors and totals.ratio and lowest > ROUNDING * scale:
-            size = treated.estimate / control.estimate
-            log = Average.of(self._ratio_errors.conclude(totals.ratio))
-            ends = replace(log, estimate=math.log(size)).interval(alpha)
-            ratio = [size, size * log.std_error, *map(math.exp, ends)]
-        return {
-            "treated": _with_interval(treated, alpha, scale),
-            "control": _with_interval(control, alpha, scale),
-            "rows": self._rows.tolist(),  # treated, control
-            "ratio": ratio,
-        }
+    That response's residuals have the spread and skewness that the degrees of freedom need.
+    """
+
+    def relative(block: Block) -> np.ndarray:
+        return np.vstack([block.y / np.where(block.w, treated, control) - 1, block.w])
+
+    y, w = yield ScoreTotals(study.score(relative), everyone)
+    ratio = treated / control
+    log = replace(Average.of((yield Variance(y / w))), estimate=math.log(ratio))
+    return [ratio, ratio * log.std_error, *map(math.exp, log.interval(study.options.alpha))]
 
 
 def _with_interval(mean: Average, alpha: float, scale: float) -> list[float]:
@@ -87,7 +88,67 @@ def _with_interval(mean: Average, alpha: float, scale: float) -> list[float]:
     return [round(mean.estimate, digits) + 0.0, math.nan, math.nan, math.nan]  # never -0.0
 
 
-def unadjusted_means(study: Study) -> Means:
+def unadjusted_means(study: Study) -> Steps[dict[str, Any]]:
     """For a method whose average effect is the plain difference in means."""
     about = replace(study.about, covariates=TermList(), by=None, exposure=None)
-    return Means(Study(replace(study.given, about=about), study.options, study.rows.tick))
+    return means(Study(replace(study.given, about=about), study.options, study.rows.tick))
+
+
+def where(study: Study, null: str, finding: Finding) -> Steps[dict[str, Any]]:
+    """The effect in each of a finding's places: on the mean, or on the shortfall at a level.
+
+    The intervals are ordinary ones, which do not allow for the search.
+    """
+    places, basis, labels = finding.places, study.basis, [place.label for place in finding.places]
+
+    def inside(block: Block) -> np.ndarray:
+        return np.array([place(block) for place in places], dtype=float)
+
+    def arm_rows(block: Block) -> np.ndarray:
+        return block.memo(inside) @ (np.array([~block.z, block.z]) & block.memo(basis.comparable)).T
+
+    threshold = finding.details.get("threshold", math.inf)
+    score, unit, sign = study.effect_score, study.outcome.scale, SIDE.get(null, 0)
+    if math.isfinite(threshold):
+        order = response_order(null, study.options.order)
+        upper = study.options.upper_tail(order)
+        gap = shortfalls_of(study.sample, np.array([threshold]), order, unit, upper)
+        score = study.score(lambda block: np.vstack([gap(block), block.w]))
+        unit, sign = unit ** (order - 1) * math.factorial(order - 1), sign if upper else -sign
+
+    (y, w), rows = yield ScoreTotals(score, inside), arm_rows
+    if rows.min() < 2:
+        raise Unsupported(f'"{labels[rows.min(axis=1).argmin()]}" has too few rows in one arm')
+    if study.instrumented and not (strong := (yield from study.strong_first_stage(inside))).all():
+        raise Unsupported(f'the instrument is too weak for "{labels[strong.argmin()]}"')
+    effect = y / w
+    if sign * effect.value[0] < 0:
+        raise Unsupported("the evidence comes from weighted rows, and no one subgroup shows it")
+    table = (yield Variance(effect, study.groups())).columns(study.options.alpha, unit)
+    return {
+        "subgroup": labels,
+        "nobs": rows.sum(axis=1).round().astype(int).tolist(),
+        **{name: values.tolist() for name, values in table.items() if name != "pvalue"},
+        "threshold": threshold if math.isfinite(threshold) else None,
+    }
+
+
+def row_scores(study: Study) -> np.ndarray:
+    """τ + (ψ - τ χ) / mean(χ), in the order of the caller's rows; NaN for those not used.
+
+    ψ and χ are the scores of the outcome and of the treatment taken, and τ is the ratio of their
+    means. For the effect on everyone χ is 1, and this is ψ itself.
+    """
+    score = study.effect_score
+
+    def pieces(block: Block) -> tuple[np.ndarray, ...]:
+        used = block.memo(score.basis.comparable)
+        places: Any = block.position if block.source is None else block.source
+        return places[used], block.weights[used], score(block)[:, used]
+
+    found = study.rows.collect(pieces)
+    places, weights, (outcome, taken) = (np.hstack(each) for each in zip(*found, strict=True))
+    average, mean_taken = outcome.sum() / taken.sum(), taken.sum() / weights.sum()
+    scores = np.full(len(study.about.index), np.nan)
+    scores[places] = average + (outcome - average * taken) / weights / mean_taken
+    return study.outcome.scale * scores

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hte._engine.passes import Rows
-from hte._estimates.subgroups import usable
+from hte._estimates.subgroups import table_rows
 from hte._inference import corrections
 from hte._inference.cells import Cells
 from hte._inference.scores import GroupInfluence
@@ -21,8 +21,8 @@ def most_striking(study: Study, nulls: Sequence[str]) -> dict[str, dict[str, Any
     and its own share of the correction that the residuals make to that fit.
     """
     pilot, score = Rows.of(study.sample.pilot), study.effect_score
-    chosen = usable(study, pilot).chosen
-    if len(chosen.cells) == 1:
+    chosen = pilot.run(table_rows(study)).indicators
+    if not chosen.cells[1][0].cuts:
         return {}
 
     cells = Cells(list(dict.fromkeys(family for family, _ in chosen.cells)))

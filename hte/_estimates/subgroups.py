@@ -1,24 +1,37 @@
-"""Effects in a few readable subgroups."""
+"""Effects in a few readable subgroups, as differences or as ratios, with their three p-values.
 
-from dataclasses import dataclass
+Joint inference needs draws of the largest t ratio among the rows shown. Rows are shown in whole
+*blocks*, so each block's largest is all that is stored.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
 from hte._engine.blocks import Block
-from hte._engine.passes import Rows
-from hte._estimates.subgroup_tests import SubgroupTests, TestSums
+from hte._engine.passes import Steps
+from hte._estimates.means import ROUNDING
 from hte._inference.cells import CellCounts, Cells
-from hte._inference.effects import Ratios
 from hte._inference.features import Dense
-from hte._inference.population import target_ranks
+from hte._inference.intervals import Effects, Estimates, Joint, interaction_pvalue, largest_draws
 from hte._inference.study import Study
+from hte._inference.totals import ScoreTotals, Totals
+from hte._inference.variance import Variance
 from hte._input.ranks import CellFamily, families_of
 from hte._numerics import tuning
+from hte._numerics.resampling import batches
+
+NO_EVENTS = "an arm has no events"
+ALL_ZERO = "an arm's outcomes are all zero"
+NEAR_ZERO = "an arm's mean cannot be told from zero"
 
 
 @dataclass(frozen=True, eq=False)
-class Chosen:
+class Indicators:
     """Some cells, as features."""
 
     cells: list[tuple[CellFamily, int]]
@@ -29,21 +42,10 @@ class Chosen:
         )
 
 
-def families(study: Study) -> list[CellFamily]:
-    """Everyone; quarters, or thirds or halves in a small sample; then pairs of halves."""
-    ranks = [target_ranks(study, rank.variable) for rank in study.sample.subgroup_ranks]
-    for each in ranks:
-        each.reach(*study.sample.x_range[each.variable.row])
-    parts = int(
-        np.clip(min(study.sample.arm_rows) // (2 * tuning.CELL_ROWS), 2, tuning.SUBGROUP_PARTS)
-    )
-    return families_of(ranks, [parts], [2] if len(ranks) <= tuning.PAIRED_SUBGROUPS else [])
+class TableRows(NamedTuple):
+    """Everyone, and then the subgroups whose effect can be estimated."""
 
-
-class Usable(NamedTuple):
-    """Everyone, and the subgroups whose effect can be estimated."""
-
-    chosen: Chosen
+    indicators: Indicators
     taken: np.ndarray  # their untreated and treated rows
     events: np.ndarray  # those of them whose outcome is not zero
     treated_mean: np.ndarray  # the treated rows' own, in standard units
@@ -52,43 +54,57 @@ class Usable(NamedTuple):
     @property
     def families(self) -> list[CellFamily]:
         """Each subgroup's."""
-        return [family for family, _ in self.chosen.cells[1:]]
+        return [family for family, _ in self.indicators.cells[1:]]
+
+    def with_differences(self, estimates: Totals) -> Totals:
+        """From everyone's estimate and the subgroups': the subgroups', then each less everyone's.
+
+        For a subgroup that holds every row, the difference is zero, and not rounding error.
+        """
+        smaller = np.any(self.taken[1:] != self.taken[0], axis=1)
+        return Totals.stack([estimates[1:], (estimates[1:] - estimates[0]).where(smaller, 0)])
 
 
-class _Observed(NamedTuple):
-    taken: np.ndarray
-    events: np.ndarray
-    treated: np.ndarray  # their weighted outcomes, and their weights
+def table_rows(study: Study) -> Steps[TableRows]:
+    """Everyone; quarters, or thirds or halves in a small sample; then pairs of halves.
 
+    A subgroup needs enough of both arms and, with an instrument, a first stage. Where there is no
+    subgroup, everyone is the only row, besides being the reference.
+    """
+    sample, basis, outcome = study.sample, study.basis, study.outcome
+    ranks = [study.target_ranks(rank.variable) for rank in sample.subgroup_ranks]
+    for each in ranks:
+        each.reach(*sample.x_range[each.variable.row])
+    parts = int(np.clip(min(sample.arm_rows) // (2 * tuning.CELL_ROWS), 2, tuning.SUBGROUP_PARTS))
+    paired = [2] if len(ranks) <= tuning.PAIRED_SUBGROUPS else []
+    candidates = Cells(families_of(ranks, [parts], paired))
 
-def usable(study: Study, rows: Rows) -> Usable:
-    """A subgroup needs enough of both arms and, with an instrument, a first stage."""
-    candidates, basis, outcome = Cells(families(study)), study.basis, study.outcome
-
-    def observed_sums(block: Block) -> _Observed:
+    def observed(block: Block) -> np.ndarray:
+        """By arm, the rows and the events; then the treated's weighted outcomes and weights."""
         arms = np.array([1.0 - block.w, block.w]) * block.memo(basis.comparable)
         weights = arms[1] * block.weights
         values = np.vstack([arms, arms * (block.y != 0), weights * outcome(block), weights])
-        return _Observed(*np.hsplit(candidates.total(block, values), 3))
+        return candidates.total(block, values)
 
-    counts = CellCounts(candidates, basis, study.groups())
-    assigned, observed = rows.totals([counts.sums, observed_sums])
-    kept = large = counts.conclude(assigned).usable
+    counts, sums = yield CellCounts(candidates, basis, study.groups()), observed
+    taken, events, treated = np.hsplit(candidates.finish(sums), 3)
+    kept = large = counts.usable
     if study.instrumented:
-        cells = Chosen([candidates.cells[k] for k in large])
-        kept = large[study.moved_by_instrument(cells, rows) | (large == 0)]
+        cells = Indicators([candidates.cells[k] for k in large])
+        kept = large[(yield from study.strong_first_stage(cells)) | (large == 0)]
+
     few = f"fewer than {tuning.CELL_ROWS} rows"
-    few += f" or {tuning.CELL_CLUSTERS} clusters" * bool(study.sample.n_clusters) + " in an arm"
+    few += f" or {tuning.CELL_CLUSTERS} clusters" * bool(sample.n_clusters) + " in an arm"
     weak = f"a weak instrument (first-stage F under {tuning.WEAK_F:g})"
-    taken, events, treated = map(candidates.finish, observed)
     left_out = [
         (candidates.cells[k], weak if k in large else few)
         for k in np.setdiff1d(np.arange(len(taken)), kept)
         if taken[k].any() or len(candidates.cells[k][0].cuts) == 1  # a pair may be empty
     ]
+    kept = kept if len(kept) > 1 else kept[[0, 0]]
     total, weight = treated[kept].T
-    return Usable(
-        Chosen([candidates.cells[k] for k in kept]),
+    return TableRows(
+        Indicators([candidates.cells[k] for k in kept]),
         taken[kept].round().astype(int),
         events[kept].round().astype(int),
         total / np.where(weight > 0, weight, np.nan),
@@ -96,64 +112,162 @@ def usable(study: Study, rows: Rows) -> Usable:
     )
 
 
-def table_rows(study: Study) -> Usable:
-    """Where there is no subgroup, everyone is the only row, besides being the reference."""
-    found = usable(study, study.rows)
-    if len(found.chosen.cells) > 1:
-        return found
-    twice = (each[[0, 0]] for each in (found.taken, found.events, found.treated_mean))
-    return Usable._make([Chosen(found.chosen.cells * 2), *twice, found.left_out])
-
-
-def arm_means(study: Study, cells: Usable, effect: np.ndarray, treated: np.ndarray) -> np.ndarray:
-    """Control and treated by cells, in the user's units, from the effects on y and on w·y."""
-    if study.target == "treated" and not study.instrumented:
-        treated = cells.treated_mean  # which is observed
-    return study.outcome.centre + study.outcome.scale * np.array([treated - effect, treated])
-
-
-class _Sums(NamedTuple):
-    tests: TestSums
-    scores: np.ndarray  # cells by the responses y, w·y and w
-
-
-class Subgroups:
+def subgroups(study: Study) -> Steps[dict[str, Any]]:
     """Each subgroup's counts, means and effect, and the tests on the scale of differences."""
+    rows = yield from table_rows(study)
+    cells, with_means, outcome = rows.indicators, study.treated_score, study.outcome
+    (y, w), sums = yield (
+        ScoreTotals(study.effect_score, cells),
+        lambda block: Dense(cells).total(block, with_means(block)),
+    )
+    effect = y / w
+    found = yield Variance(rows.with_differences(effect), study.groups(), paired=len(effect) - 1)
 
-    def __init__(self, study: Study) -> None:
-        self._study, self._cells, self._score = study, table_rows(study), study.treated_score
-        self._effects = Ratios(study.rows, study.effect_score, self._cells.chosen)
-        self._tests = SubgroupTests(study, self._effects, self._cells.families)
+    treated = _treated_means(study, rows, sums[:, 1] / sums[:, 2])
+    means = outcome.centre + outcome.scale * np.array([treated, treated - effect.value])[:, 1:]
+    shown, (n_control, n_treated) = cells.cells[1:], rows.taken[1:].T
+    names = [_names(family) for family in rows.families]
+    return {
+        "subgroup": [family.region(cell).key for family, cell in shown],
+        "printed": [family.region(cell).label for family, cell in shown],
+        "variable": [":".join(each) for each in names],
+        "level": [family.region(cell).level for family, cell in shown],
+        "set": [each[0] if len(each) == 1 else "" for each in names],  # what by= can name
+        "nobs": (n_treated if study.target == "treated" else n_treated + n_control).tolist(),
+        "n_treated": n_treated.tolist(),
+        "n_control": n_control.tolist(),
+        "mean_treated": means[0].tolist(),
+        "mean_control": means[1].tolist(),
+        "events": rows.events[:, ::-1].tolist(),  # treated and control; everyone's first
+        "left_out": [
+            (_names(family), family.region(cell).label, reason)
+            for (family, cell), reason in rows.left_out
+        ],
+        **_stored_tests(study, rows, found, outcome.scale, "<f8"),
+    }
 
-    def sums(self, block: Block) -> _Sums:
-        scores = Dense(self._cells.chosen).total(block, self._score(block))
-        return _Sums(self._tests.sums(block), scores)
 
-    def conclude(self, totals: _Sums) -> dict[str, Any]:
-        study, cells, (_, on_wy, on_w) = self._study, self._cells, totals.scores.T
-        means = arm_means(study, cells, self._effects.estimate, on_wy / on_w)[:, 1:]
-        found, (control, treated) = cells.chosen.cells[1:], cells.taken[1:].T
-        names = [_names(family) for family in cells.families]
-        effects = self._tests.effects(totals.tests)
-        return {
-            "subgroup": [family.region(cell).key for family, cell in found],
-            "printed": [family.region(cell).label for family, cell in found],
-            "variable": [":".join(each) for each in names],
-            "level": [family.region(cell).level for family, cell in found],
-            "set": [each[0] if len(each) == 1 else "" for each in names],  # what by= can name
-            "nobs": (treated if study.target == "treated" else treated + control).tolist(),
-            "n_treated": treated.tolist(),
-            "n_control": control.tolist(),
-            "mean_treated": means[1].tolist(),
-            "mean_control": means[0].tolist(),
-            "events": cells.events[:, ::-1].tolist(),  # treated and control; everyone's first
-            "left_out": [
-                (_names(family), family.region(cell).label, reason)
-                for (family, cell), reason in cells.left_out
-            ],
-            **self._tests.stored(totals.tests, effects, study.outcome.scale, "<f8"),
-        }
+def subgroup_ratios(study: Study) -> Steps[dict[str, Any]]:
+    """ln(m₁ / m₀) for the same rows' two means. A row without a ratio is NaN, with the reason."""
+    rows = yield from table_rows(study)
+    y, wy, w = yield ScoreTotals(study.treated_score, rows.indicators)
+    effect, m1 = y / w, wy / w
+    # In the units of the scores, but from the outcome's own zero.
+    zero = -study.outcome.centre / study.outcome.scale
+    m1 = m1 + (_treated_means(study, rows, m1.value) - zero - m1.value)
+    m0 = m1 - effect
+    positive = (np.minimum(m0.value, m1.value) > ROUNDING) & (rows.events.min(axis=1) > 0)
+    logs = (m1.where(positive, 1) / m0.where(positive, 1)).log()
+
+    # An error's usual variance is taken to grow with the cell's mean, as a count's does. So the
+    # usual size of error / mean is the arm's, over √(the cell's mean · everyone's).
+    inverse = positive / np.where(positive, [m0.value, m1.value], 1)
+    sizes = np.sqrt(inverse * (inverse[:, :1] if positive[0] else inverse))
+    working = rows.with_differences(effect * sizes[0]), rows.with_differences(effect * sizes[1])
+    found, means = yield (
+        Variance(rows.with_differences(logs), study.groups(), len(logs) - 1, working),
+        Variance(Totals.stack([m0, m1])),
+    )
+
+    # A mean must be more than a standard error above zero, as that of two events is. Its whole
+    # interval must be for compliers, whose mean no event shows to be positive, and for everyone,
+    # as in `Result.ratio`.
+    strict = [study.instrumented or not family.cuts for family, _ in rows.indicators.cells]
+    df = found.df[: len(logs) - 1]
+    critical = np.where(strict, -stdtrit(np.append(df.max(), df), study.options.alpha / 2), 1)
+    lowest = means.estimate.reshape(2, -1) - critical * means.std_error.reshape(2, -1)
+    known = positive & (lowest.min(axis=0) > ROUNDING)
+    none = NO_EVENTS if study.sample.outcome_range[1] == 1 else ALL_ZERO
+    reasons = np.where(known, "", np.where(rows.events.min(axis=1) == 0, none, NEAR_ZERO))
+    found = _only(found, np.append(known[1:], known[1:] & known[0]))
+    # Half precision keeps a pickle small, and errs by far less than the draws themselves do.
+    return _stored_tests(study, rows, found, 1.0, "<f2") | {"no_ratio": reasons.tolist()}
+
+
+def _treated_means(study: Study, rows: TableRows, fitted: np.ndarray) -> np.ndarray:
+    """The treated's own mean with treatment is observed."""
+    return rows.treated_mean if study.target == "treated" and not study.instrumented else fitted
 
 
 def _names(family: CellFamily) -> list[str]:
     return [cut.ranks.variable.name for cut in family.cuts]
+
+
+def _only(found: Effects, known: np.ndarray) -> Effects:
+    """The others become NaN, and joint inference does not pay for them."""
+    estimate, error = (np.where(known, each, np.nan) for each in (found.estimate, found.std_error))
+    return replace(found, estimate=estimate, std_error=error, by_group=found.by_group * known)
+
+
+def _stored_tests(
+    study: Study, rows: TableRows, found: Effects, scale: float, dtype: str
+) -> dict[str, Any]:
+    """Built-in values for `columns`, with the draws as bytes. A NaN estimate is in no test."""
+    (own, differences), options = found.halves(), study.options
+    runs = groupby(range(len(own.estimate)), rows.families.__getitem__)
+    variables = [(np.array([*at]), len(family.cuts) > 1) for family, at in runs]
+
+    assert found.covariance is not None
+    interaction = np.empty(len(own.estimate))  # each variable's p-value, on each of its rows
+    for at, _ in variables:
+        known = at[np.isfinite(own.estimate[at])]
+        interaction[at] = interaction_pvalue(own.take(known), found.covariance.take(known))
+
+    pages = [
+        (at[some], pair)
+        for at, pair in variables
+        for some in batches(len(at), len(at) if pair else tuning.PAGE_ROWS)
+    ]
+    sets = [at + start for start in (0, len(own.estimate)) for at, _ in pages]
+    largest = largest_draws(found, options, sets).reshape(2, len(pages), -1)
+    # A block is a variable, a page at a time; a pair that stands out; or all the other pairs.
+    unlike = Joint(differences, largest[1].max(axis=0)).pvalues() <= options.alpha
+    firsts = [-1 if pair and not unlike[at].any() else at[0] for at, pair in pages]
+    blocks = np.unique(firsts, return_inverse=True)[1]
+
+    def packed(these: Effects, draws: np.ndarray) -> dict[str, Any]:
+        by_block = (draws[blocks == each].max(axis=0) for each in range(blocks.max() + 1))
+        return {
+            "estimate": (scale * these.estimate).tolist(),
+            "std_error": (scale * these.std_error).tolist(),
+            "df": these.df.tolist(),
+            "largest": [each.astype(dtype).tobytes() for each in by_block],
+            "dtype": dtype,
+        }
+
+    return {
+        "own": packed(own, largest[0]),
+        "differences": packed(differences, largest[1]),
+        "block": np.repeat(blocks, [len(at) for at, _ in pages]).tolist(),
+        "interaction": interaction.tolist(),
+    }
+
+
+def columns(
+    stored: dict[str, Any], blocks: Sequence[Any], rows: Sequence[int], joint: bool, alpha: float
+) -> dict[str, np.ndarray]:
+    """The numbers of some `rows`; if `joint`, they hold together over those rows' `blocks`."""
+
+    def inference(found: dict[str, Any]) -> tuple[Estimates, Estimates | Joint]:
+        each = Estimates(*(np.array(found[key])[rows] for key in ("estimate", "std_error", "df")))
+        draws = [_unpacked(found, block) for block in {blocks[row] for row in rows}]
+        return each, Joint(each, np.max(draws, axis=0)) if joint else each
+
+    own, against_zero = inference(stored["own"])
+    differences, against_average = inference(stored["differences"])
+    margins = against_zero.margins(alpha)
+    return {
+        "estimate": own.estimate,
+        "std_error": own.std_error,
+        "conf_low": own.estimate - margins,
+        "conf_high": own.estimate + margins,
+        "pvalue_zero": np.where(np.isnan(own.estimate), np.nan, against_zero.pvalues()),
+        "pvalue_average": np.where(
+            np.isnan(differences.estimate), np.nan, against_average.pvalues()
+        ),
+    }
+
+
+def _unpacked(found: dict[str, Any], block: Any) -> np.ndarray:
+    draws = found["largest"][block]  # a list, in format 2
+    return np.array(np.frombuffer(draws, found["dtype"]) if "dtype" in found else draws, float)

@@ -15,8 +15,8 @@ from hte._engine.blocks import Block, Columns
 from hte._engine.grouped import Groups
 from hte._engine.passes import Rows, Statistic
 from hte._inference.features import Dense, Products
-from hte._inference.projection import NormalEquations
 from hte._inference.scores import GroupInfluence, Influence, InfluenceSums, Score, fitted_score
+from hte._inference.totals import NormalEquations
 from hte._nuisance.basis import Basis
 from hte._nuisance.ladder import Ladder
 from hte._nuisance.models import NullModels

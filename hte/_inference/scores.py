@@ -132,6 +132,18 @@ class Score:
         influence += (f * t)[:, None] * block.memo(self.effects)
         return influence, loadings
 
+    def residual_powers(self, block: Block) -> np.ndarray:
+        """Weighted sums of the residuals to the powers 0, 2 and 3: powers by arms by responses."""
+        e, weights, sums = block.memo(self.residuals), block.weights, np.empty((3, 2, self.width))
+        for k, arm in enumerate(block.arms):
+            squares, w = e[:, arm] ** 2, weights[arm]
+            sums[0, k], sums[1, k], sums[2, k] = w.sum(), squares @ w, (squares * e[:, arm]) @ w
+        return sums
+
+    def coefficients(self, combinations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Linear combinations of the model's coefficients, by responses, and their S."""
+        return combinations @ self._model.coefficients, combinations @ self._model.bread
+
     def equations(self, block: Block, labels: np.ndarray, count: int) -> list[np.ndarray]:
         """Σ Z weight e within each of `count` labels: what S turns into their influence."""
         z, errors = self._model.instruments, self.basis.weights(block) * block.memo(self.errors)

@@ -7,13 +7,15 @@ import numpy as np
 
 from hte._engine.blocks import Block, Columns
 from hte._engine.grouped import Groups
-from hte._engine.passes import Rows
+from hte._engine.passes import Steps
 from hte._errors import DataError
-from hte._inference.effects import Ratios, effects, everyone
-from hte._inference.estimates import Average
+from hte._inference.intervals import Average
 from hte._inference.scores import Score, Target, fitted_score
-from hte._inference.variances import StandardErrors
+from hte._inference.totals import ScoreTotals, everyone
+from hte._inference.variance import Variance
+from hte._input.ranks import Ranks
 from hte._input.sample import Sample
+from hte._input.terms.spec import Variable
 from hte._nuisance.basis import Basis
 from hte._nuisance.ladder import Ladder
 from hte._nuisance.ladder_length import build_ladder
@@ -106,7 +108,7 @@ class Study:
         return self.propensity.basis
 
     def score(self, responses: Columns) -> Score:
-        """The doubly robust scores of some responses. The last is the divisor of `Ratios`."""
+        """The doubly robust scores of some responses. The last is the effects' divisor."""
         return fitted_score(self.rows, self.propensity, responses, self.target)
 
     @cached_property
@@ -120,10 +122,15 @@ class Study:
         """Those of y, w·y and w. The effect on w·y over that on w is the mean with treatment."""
         return self.score(partial(_with_treated_outcome, self.outcome))
 
+    def average(self, score: Score) -> Variance:
+        """The first response's average effect, over the last one's."""
+        y, w = self.rows.run(ScoreTotals(score, everyone))
+        return Variance(y / w)
+
     @cached_property
-    def average_errors(self) -> StandardErrors:
-        """Of the average effect: on everyone, the treated, or compliers."""
-        return Ratios(self.rows, self.effect_score, everyone).errors()
+    def average_effect(self) -> Variance:
+        """On everyone, the treated, or compliers."""
+        return self.average(self.effect_score)
 
     @cached_property
     def reduced_score(self) -> Score:
@@ -140,14 +147,25 @@ class Study:
     @cached_property
     def first_stage(self) -> Average:
         """The instrument's effect on the chance of taking the treatment."""
-        return Average.of(effects(self.rows, self.first_stage_score, everyone))
+        return Average.of(self.rows.run(self.average(self.first_stage_score)))
 
-    def moved_by_instrument(self, features: Columns, rows: Rows | None = None) -> np.ndarray:
-        """Which features have a first stage strong enough to divide by; all, without one."""
-        if not self.instrumented:
-            return np.ones(len(features(self.sample.pilot.take(slice(1)))), dtype=bool)
-        stage = effects(rows or self.rows, self.first_stage_score, features)
+    def strong_first_stage(
+        self, features: Columns, combinations: np.ndarray | None = None
+    ) -> Steps[np.ndarray]:
+        """Which features, or `combinations` of them, have a first stage fit to divide by."""
+        w, z = yield ScoreTotals(self.first_stage_score, features)
+        if combinations is not None:
+            w, z = combinations @ w, combinations @ z
+        stage = yield Variance(w / z)
         return stage.estimate > np.sqrt(tuning.WEAK_F) * stage.std_error
+
+    def target_ranks(self, variable: Variable) -> Ranks:
+        """Among those whom the effect is about. Exact, so that a label's cuts are those used."""
+        pilot = self.sample.pilot
+        # The pilot of a large sample can all but miss a rare treatment.
+        if self.target == "treated" and np.count_nonzero(pilot.w) >= tuning.CELL_ROWS:
+            return _TreatedRanks(variable, pilot)
+        return Ranks(variable, pilot)
 
     def exact_fit(self) -> DataError:
         return DataError(
@@ -162,6 +180,20 @@ class Study:
 
     def signs(self, groups: int, skewed: bool = False) -> Signs:
         return Signs(self.options.rng(1), self.options.n_boot, groups, skewed)
+
+
+class _TreatedRanks(Ranks):
+    """Every row's value keeps its own number, but shares and quantiles are the treated rows'."""
+
+    def __init__(self, variable: Variable, pilot: Block) -> None:
+        super().__init__(variable, pilot)
+        self.counts = np.bincount(self(pilot), pilot.w, len(self))
+        self._rows = self.counts.sum()
+
+    @property
+    def middles(self) -> np.ndarray:
+        """Strictly inside (0, 1), so that values beyond the treated's join the outer groups."""
+        return np.clip(super().middles, 1e-6, 1 - 1e-6)
 
 
 def _beside_the_arm(response: Columns, block: Block) -> np.ndarray:

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 from hte._engine.blocks import Block
-from hte._inference.estimates import Average
+from hte._inference.intervals import Average
 from hte._inference.study import Study
-from hte._inference.variances import VarianceSums
+from hte._inference.variance import VarianceSums
 from hte._methods.base import EVERYTHING, Finding, Findings, Method
 
 
@@ -13,7 +13,7 @@ class AverageEffect:
     """The mean of the doubly robust score. Several tests read it, and a block is summed once."""
 
     def __init__(self, study: Study) -> None:
-        self._study, self._errors = study, study.average_errors
+        self._study, self._errors = study, study.average_effect
 
     def sums(self, block: Block) -> VarianceSums:
         return block.memo(self._errors.sums)

@@ -10,7 +10,7 @@ from hte._engine.blocks import Block
 from hte._engine.passes import Statistic
 from hte._errors import HTEError, Unsupported
 from hte._hypotheses import response_order
-from hte._inference.estimates import Average
+from hte._inference.intervals import Average
 from hte._inference.study import Study
 from hte._methods.places import Place
 

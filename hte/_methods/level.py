@@ -7,10 +7,9 @@ from scipy.special import ndtri
 
 from hte._engine.blocks import Block
 from hte._engine.grouped import sum_by
-from hte._inference.effects import effects, everyone
-from hte._inference.estimates import SMALLEST, Average
+from hte._inference.intervals import SMALLEST, Average
 from hte._inference.study import Study
-from hte._inference.variances import VarianceSums
+from hte._inference.variance import VarianceSums
 from hte._methods.average import AverageEffect
 from hte._numerics.resampling import tail_shares
 
@@ -27,7 +26,7 @@ class Level:
         self._study, self._score, self._groups = study, study.reduced_score, study.groups()
         self._average, self._own = AverageEffect(study), None
         if study.instrumented:
-            self._own = Average.of(effects(study.rows, self._score, everyone))
+            self._own = Average.of(study.rows.run(study.average(self._score)))
 
     def sums(self, block: Block) -> _Sums:
         labels, scores = block.memo(self._groups), self._score(block)[:1].T

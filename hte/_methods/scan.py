@@ -17,7 +17,6 @@ from hte._errors import Unsupported, check_count
 from hte._hypotheses import SIDE, response_order
 from hte._inference import corrections
 from hte._inference.moments import CellMoments, Moments, net_of_level, side_by_side
-from hte._inference.population import target_ranks
 from hte._inference.scores import Target, fitted_score
 from hte._inference.study import Study
 from hte._input.ranks import CellFamily, Cuts, Ranks, families_of
@@ -66,7 +65,7 @@ class Scan(Method):
 def cell_families(study: Study, scan: Scan, ranks: list[Ranks], width: int) -> list[CellFamily]:
     """Everyone, each variable cut by rank, and pairs; for `width` responses."""
     if study.target == "treated":
-        ranks = [target_ranks(study, each.variable) for each in ranks]
+        ranks = [study.target_ranks(each.variable) for each in ranks]
     if isinstance(scan.resolution, str):
         by_rows = np.sqrt(min(study.sample.arm_rows) / (2 * tuning.CELL_ROWS))
         by_sums = tuning.SCAN_SUMS / (tuning.FEWEST_GROUPS * width * max(len(ranks), 1))

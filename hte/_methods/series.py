@@ -15,10 +15,10 @@ import numpy as np
 from hte._diagnostics import clusters_by_exposure
 from hte._engine.blocks import Block
 from hte._errors import Unsupported, check_count
-from hte._inference.estimates import Average
+from hte._inference.intervals import Average
 from hte._inference.nulls import Interactions
 from hte._inference.study import Study
-from hte._inference.wald import Sandwich
+from hte._inference.variance import Sandwich
 from hte._input.ranks import Region
 from hte._methods.base import EVERYTHING, Finding, Findings, Method
 from hte._methods.evidence import Evidence, Pattern, log_ratio

@@ -19,10 +19,10 @@ from scipy.special import stdtr, stdtrit
 
 from hte._engine.blocks import Block
 from hte._errors import DataError
-from hte._inference.estimates import SMALLEST
-from hte._inference.features import Dense
+from hte._inference.intervals import SMALLEST
 from hte._inference.study import Study
-from hte._inference.variances import ResidualSums, Shape, StandardErrors
+from hte._inference.totals import ScoreTotals, Totals
+from hte._inference.variance import Variance
 from hte._numerics import tuning
 from hte._prediction.folds import assign_folds, forecast, in_memory
 from hte._prediction.members import members
@@ -39,38 +39,6 @@ class _Marks:
 
     def __call__(self, block: Block) -> np.ndarray:
         return self.sets[:, block.position] * self.weight[block.position]
-
-
-class _Quotients:
-    """Contrasts among ratios of the sets' totals of the scores.
-
-    Ratio k is the total of ``above[k]`` · (ψ, χ) over set k, over that of χ over set ``below[k]``.
-    """
-
-    def __init__(
-        self, study: Study, marks: _Marks, above: np.ndarray, below: np.ndarray, mix: np.ndarray
-    ) -> None:
-        score, features = study.effect_score, Dense(marks)
-        totals, derivative, residuals = study.rows.totals(
-            [
-                lambda block: features.total(block, score(block)),
-                lambda block: score.derivative(block, features),
-                lambda block: ResidualSums.of(block, block.memo(score.residuals)[:1]),
-            ]
-        )
-        divisors = totals[below, 1]
-        ratios, k = np.sum(above * totals, axis=1) / divisors, np.arange(len(totals))
-        gradient = np.zeros((len(k), *totals.shape))  # of each ratio, in each total
-        gradient[k, k] = above / divisors[:, None]
-        gradient[k, below, 1] -= ratios / divisors
-        self.estimate, self._gradient = mix @ ratios, np.tensordot(mix, gradient, 1)
-        self.shape, self._s = Shape.of(residuals), score.sensitivity(features, derivative)
-        self._score, self._marks = score, marks
-
-    def influence(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
-        own, loadings = self._score.by_row(block, block.memo(self._marks), self._s)
-        expected = self._gradient[:, :, 0] @ loadings * self.shape.by_row(block)
-        return np.tensordot(self._gradient, own, 2), expected
 
 
 def judge(given: Study, groups: int, cost: float, learner: Any) -> dict[str, Any]:
@@ -117,14 +85,11 @@ def _by_row(study: Study, block: Block) -> tuple[np.ndarray, np.ndarray]:
 
 def _estimates(study: Study, marks: _Marks, groups: int, sign: int, cost: float) -> dict[str, Any]:
     """The sets are the groups, those treated and not, and the best `SHARES`; the last is all."""
-    count, scale = len(marks.sets), study.outcome.scale
-    k, identity = np.arange(count), np.eye(count)
-    above = np.where(k[:, None] < groups, [scale, 0], [sign * scale, -cost])
-    above[groups + 1] *= -1
-    mix = np.vstack([identity, identity[groups - 1] - identity[0]])
     # In the outcome's standard units, where no power of an influence can overflow.
-    quotients = _Quotients(study, marks, above / scale, np.where(k < groups, k, count - 1), mix)
-    found = study.rows.run(StandardErrors(quotients, study.basis.strata))
+    scale, (y, w) = study.outcome.scale, study.rows.run(ScoreTotals(study.effect_score, marks))
+    effect, gain = y[:groups] / w[:groups], (sign * y - cost / scale * w)[groups:] / w[-1]
+    wanted = [effect, gain[0], -1 * gain[1], gain[2:], effect[-1] - effect[0]]
+    found = study.rows.run(Variance(Totals.stack(wanted)))
     margins, gains = found.margins(study.options.alpha), slice(groups, groups + 2)
     # A rule that treats a handful of rows gains next to nothing, however wide that interval is.
     margins[gains] = -stdtrit(found.df[gains], study.options.alpha / 2) * found.std_error[gains]

@@ -7,7 +7,7 @@ import numpy as np
 
 from hte._estimates.striking import most_striking
 from hte._hypotheses import BY_NAME, in_words
-from hte._inference.estimates import SMALLEST
+from hte._inference.intervals import SMALLEST
 from hte._inference.study import Study
 from hte._methods.base import Analysis, Finding, Method
 from hte._methods.run import source

@@ -11,17 +11,12 @@ from functools import partial
 from traceback import walk_tb
 from typing import Any
 
-from hte._designs.survival.curves import AtHorizon, Events, SurvivalCurves
+from hte._designs.survival.curves import Events, at_horizon, survival_curves
 from hte._engine.parallel import serial_blas
-from hte._engine.passes import Statistic
+from hte._engine.passes import Statistic, Steps
 from hte._errors import DataError, HTEError, Unsupported, warn
-from hte._estimates import curves, means
+from hte._estimates import curves, means, slopes, subgroups
 from hte._estimates.drivers import Drivers
-from hte._estimates.located import Where
-from hte._estimates.slopes import Slopes
-from hte._estimates.spillovers import Spillovers
-from hte._estimates.subgroup_ratios import SubgroupRatios
-from hte._estimates.subgroups import Subgroups
 from hte._hypotheses import BY_NAME
 from hte._inference.study import Study
 from hte._input.sample import Sample
@@ -32,7 +27,7 @@ from hte._prediction.model import EffectModel
 from hte._progress import Progress
 from hte._result import logarithms
 
-Recipe = Callable[[Study], Statistic[dict[str, Any]]]
+Recipe = Callable[[Study], Statistic[dict[str, Any]] | Steps[dict[str, Any]]]
 
 
 @dataclass(frozen=True)
@@ -58,26 +53,26 @@ def recipes(study: Study, analysis: Analysis) -> dict[str, Recipe]:
     """How to compute each follow-up of one call."""
     about, adjusted = study.about, analysis.average.estimator == "doubly robust"
     found: dict[str, Recipe] = {
-        "means": means.Means if adjusted else means.unadjusted_means,
-        "slopes": Slopes,
-        "slopes of each term": partial(Slopes, alone=True),
-        "subgroups": Subgroups,
+        "means": means.means if adjusted else means.unadjusted_means,
+        "slopes": slopes.slopes,
+        "slopes of each term": partial(slopes.slopes, alone=True),
+        "subgroups": subgroups.subgroups,
         "drivers": Drivers,
-        "distribution": curves.Distributions,
-        "overlap": curves.Overlap,
+        "distribution": curves.distributions,
+        "overlap": curves.overlap,
     }
     if "censoring" in about.design:
-        found["distribution"], found["events"] = SurvivalCurves, Events
-        found["survival at the horizon"] = AtHorizon
+        found["distribution"], found["events"] = survival_curves, Events
+        found["survival at the horizon"] = at_horizon
     if study.sample.has_ratios and not logarithms.plain(about.names["outcome"]):
-        found["subgroup ratios"] = SubgroupRatios
+        found["subgroup ratios"] = subgroups.subgroup_ratios
     if about.exposure:
-        found["spillovers"] = Spillovers
+        found["spillovers"] = slopes.spillovers
     for variable in about.compared.variables + ([about.exposure] if about.exposure else []):
-        found[f"effect along {variable.name}"] = partial(curves.EffectCurve, variable=variable)
+        found[f"effect along {variable.name}"] = partial(curves.effect_curve, variable=variable)
     for null, finding in analysis.findings.items():
         if finding.places and finding.pvalue <= study.options.alpha and null not in BY_NAME:
-            found[f"where {null}"] = partial(Where, null=null, finding=finding)
+            found[f"where {null}"] = partial(means.where, null=null, finding=finding)
     return found
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hte._errors import DataError, HTEError, check_choice, listed, nearest
-from hte._estimates import subgroup_tests
+from hte._estimates import subgroups
 from hte._options import by_terms
 from hte._report.panel import panel_of
 from hte._report.subgroups import Choice
@@ -62,7 +62,7 @@ def table(
         every["no_ratio"] = tests["no_ratio"][1:]
     picked: dict[str, Any]
     picked = {name: [every[name][row] for row in rows] for name in _COLUMNS if name in every}
-    picked |= subgroup_tests.columns(tests, blocks, rows, joint, result._context["alpha"])
+    picked |= subgroups.columns(tests, blocks, rows, joint, result._context["alpha"])
     frame = pd.DataFrame({name: picked[name] for name in _COLUMNS if name in picked})
     if found["variable"] == [""]:  # everyone is the only row
         frame["pvalue_average"] = frame["pvalue_average"].where(frame["estimate"].isna(), 1.0)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from hte._engine.parallel import serial_blas
 from hte._errors import DataError, HTEError
-from hte._estimates.row_scores import row_scores
+from hte._estimates.means import row_scores
 from hte._hypotheses import SIDE
 from hte._result import logarithms
 from hte._result.record import Estimate, Record

@@ -15,8 +15,7 @@ from statsmodels.stats.oneway import anova_generic
 
 import hte
 from hte import hte_test
-from hte._inference.estimates import Estimates
-from hte._inference.interaction import interaction_pvalue
+from hte._inference.intervals import Covariance, Estimates, interaction_pvalue
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 NUMBERS = ["estimate", "std_error", "conf_low", "conf_high", "mean_treated", "mean_control"]
@@ -89,7 +88,9 @@ def test_the_interaction_is_statsmodels_robust_one(y, x, n, cluster, scale):
 @pytest.mark.parametrize("k, tolerance", [(2, 1e-9), (4, 0.1)])
 def test_groups_that_share_no_unit_get_welchs_test(k, tolerance):
     means, errors, n = np.array([[0, 1.2, 0.3, -0.4], [0.3, 0.5, 0.2, 0.4], [12, 9, 30, 15]])[:, :k]
-    found = interaction_pvalue(Estimates(means, errors, n - 1), np.diag(errors**2), np.eye(k))
+    found = interaction_pvalue(
+        Estimates(means, errors, n - 1), Covariance(np.diag(errors**2), np.eye(k))
+    )
     assert found == pytest.approx(anova_generic(means, errors**2 * n, n).pvalue, rel=tolerance)
 
 
@@ -98,9 +99,11 @@ def test_groups_that_share_every_cluster_get_hotellings_test():
     covariance = np.cov(values.T) / 12
     found = Estimates(values.mean(axis=0), np.sqrt(np.diag(covariance)), np.full(4, 11))
     expected = sm.stats.test_mvmean(np.diff(values)).pvalue
-    assert interaction_pvalue(found, covariance, np.ones((4, 4))) == pytest.approx(expected)
+    assert interaction_pvalue(found, Covariance(covariance, np.ones((4, 4)))) == pytest.approx(
+        expected
+    )
     few = Estimates(found.estimate, found.std_error, np.full(4, 2))
-    assert np.isnan(interaction_pvalue(few, covariance, np.ones((4, 4))))
+    assert np.isnan(interaction_pvalue(few, Covariance(covariance, np.ones((4, 4)))))
 
 
 @settings(max_examples=5)

@@ -6,8 +6,8 @@ import numpy as np
 
 from hte._designs.survival.pseudo_values import EVENT, TIME, PseudoValues, carried
 from hte._engine.blocks import Block
-from hte._estimates.curves import POINTS, Distributions
-from hte._inference.estimates import Effects
+from hte._engine.passes import Steps
+from hte._estimates.curves import POINTS, distribution_effects, distributions
 from hte._inference.study import Study
 
 TICKS = 5  # the times at which the rows at risk are counted, from 0 to the horizon
@@ -43,30 +43,24 @@ class Events:
         return found | {"times": self._times.tolist()}
 
 
-class SurvivalCurves(Distributions):
+def survival_curves(study: Study) -> Steps[dict[str, Any]]:
     """The chance of the event by each of some times, with and without treatment.
 
     Half of the times are evenly spaced among the events, and half along the axis.
     """
-
-    def __init__(self, study: Study) -> None:
-        latent = _latent(study)
-        at = latent.spaced(POINTS)
-        passed = np.searchsorted(latent.times, np.linspace(at[0], at[-1], POINTS), side="right")
-        super().__init__(study, np.union1d(at, latent.times[passed - 1]))
+    latent = _latent(study)
+    at = latent.spaced(POINTS)
+    passed = np.searchsorted(latent.times, np.linspace(at[0], at[-1], POINTS), side="right")
+    return distributions(study, np.union1d(at, latent.times[passed - 1]))
 
 
-class AtHorizon(Distributions):
+def at_horizon(study: Study) -> Steps[dict[str, Any]]:
     """The chance of no event up to the horizon, and the effect on it with an ordinary interval."""
-
-    def __init__(self, study: Study) -> None:
-        super().__init__(study, np.array([_latent(study).horizon]))
-
-    def describe(self, found: Effects) -> dict[str, Any]:
-        effect, treated = float(-found.estimate[0]), float(1 - found.estimate[1])
-        margin = float(found.margins(self._study.options.alpha)[0])
-        return {
-            "treated": treated,
-            "control": treated - effect,
-            "effect": [effect, float(found.std_error[0]), effect - margin, effect + margin],
-        }
+    found, of_treated = yield from distribution_effects(study, np.array([_latent(study).horizon]))
+    effect, treated = float(-found.estimate[0]), float(1 - of_treated.estimate[0])
+    margin = float(found.margins(study.options.alpha)[0])
+    return {
+        "treated": treated,
+        "control": treated - effect,
+        "effect": [effect, float(found.std_error[0]), effect - margin, effect + margin],
+    }

@@ -16,9 +16,9 @@ from hte._diagnostics import collinear_note, range_warnings
 from hte._engine.blocks import Block
 from hte._engine.passes import Rows
 from hte._errors import HTEError, Unsupported, check_choice, check_count, listed
-from hte._inference.estimates import Average
+from hte._inference.intervals import Average
 from hte._inference.study import Study
-from hte._inference.wald import Contrast, Sandwich
+from hte._inference.variance import Contrast, Sandwich
 from hte._methods.base import Analysis, Finding, StandAlone, one_by_one
 from hte._methods.published.power_series import PowerSeries
 from hte._nuisance.arms import arm_grams

@@ -1,0 +1,274 @@
+"""The one variance: standard errors, covariances and degrees of freedom of any `Totals`.
+
+With u a unit's influence, which is the sum of its rows', the covariance is
+
+    V = Σ u u' - (what the strata explain).
+
+The degrees of freedom come from a *working* influence: what a row's would be with an error of its
+arm's usual size. They are Satterthwaite's, lowered for skewness (corrections.py).
+
+`Sandwich`, at the end, is the textbook's robust variance, for the published Wald statistics.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from hte._engine.blocks import Block
+from hte._engine.grouped import ClusterSums, Groups, meat, outer_sum, sum_by
+from hte._inference import corrections
+from hte._inference.intervals import Covariance, Effects
+from hte._inference.totals import Totals
+from hte._input.sample import Sample, Strata
+from hte._nuisance.arms import arm_grams
+from hte._nuisance.basis import Basis
+from hte._nuisance.models import least_squares
+from hte._numerics.regression import Regression, whitener
+
+
+class _RowSums(NamedTuple):
+    """Arms by estimates: of the squared influence, and of powers of the working influence."""
+
+    squares: np.ndarray
+    second: np.ndarray
+    third: np.ndarray
+    fourth: np.ndarray
+
+
+class _ClusterTotals(NamedTuple):
+    influence: ClusterSums
+    together: ClusterSums  # the working influence's size, were a cluster's rows to move as one
+    alone: ClusterSums | None  # its square, were they independent
+
+
+class VarianceSums(NamedTuple):
+    rows: _RowSums
+    clusters: _ClusterTotals | None
+    strata: ClusterSums | None
+    by_group: np.ndarray
+    products: list[np.ndarray | ClusterSums]  # outer: of the influence, and the working squares
+
+
+class Variance:
+    """The pass that gives some `estimates` their standard errors and degrees of freedom.
+
+    Parameters
+    ----------
+    groups
+        Asks for joint inference, whose draws are made from these groups' influence.
+    paired
+        The number of leading estimates whose whole covariance is wanted.
+    working
+        For the untreated rows and for the treated, what gives the working influence in place of
+        the estimates themselves.
+    """
+
+    def __init__(
+        self,
+        estimates: Totals,
+        groups: Groups | None = None,
+        paired: int = 0,
+        working: tuple[Totals, Totals] | None = None,
+    ) -> None:
+        self._value, self._source = estimates.value, estimates.source
+        self._groups, self._paired = groups, paired
+        self._jacobian = _compact(estimates.jacobian.reshape(len(estimates), -1))
+        response, residuals = (working or [estimates])[0].response, self._source.residuals
+        self._sd, self._skew = residuals.sd[:, response], residuals.skew[response]
+        self._working = [
+            _compact(each.jacobian[np.arange(len(each)), :, response])
+            for each in working or [estimates]
+        ]
+        strata = self._source.strata
+        self._centring = _Centring(strata) if strata and np.isfinite(strata.cells).any() else None
+
+    def _influence(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        """Estimates by rows: the influence, by the delta method, and the working influence."""
+        on_totals, error_weights = block.memo(self._source.by_row)
+        working, *of_treated = (each @ error_weights for each in self._working)
+        if of_treated:
+            np.copyto(working, of_treated[0], where=block.w.astype(bool))
+        for arm, sd in zip(block.arms, self._sd, strict=True):
+            working[:, arm] *= sd[:, None]
+        return self._jacobian @ on_totals.reshape(-1, len(block)), working
+
+    def sums(self, block: Block) -> VarianceSums:
+        (own, working), groups, centring = self._influence(block), self._groups, self._centring
+        second = working * working
+        products = [outer_sum(block, v[: self._paired]) for v in (own, second) if self._paired]
+        if centring:
+            own *= centring.scale(block)
+        factors = [(own, own), (working, working), (second, working), (second, second)]
+        rows = _RowSums(*(_dot_by_arm(block, *pair) for pair in factors))
+        clusters = None
+        if (cluster := block.cluster) is not None:
+            total, together = (ClusterSums.of(cluster, v.T) for v in (own, np.abs(working)))
+            alone = ClusterSums.of(cluster, second.T) if groups else None
+            clusters = _ClusterTotals(total, together, alone)
+        by_group = sum_by(block.memo(groups), groups.count, own.T) if groups else np.zeros(0)
+        strata = centring.sums(block, own) if centring else None
+        return VarianceSums(rows, clusters, strata, by_group, products)
+
+    def conclude(self, sums: VarianceSums) -> Effects:
+        squares, second, third, fourth = (each.sum(axis=0) for each in sums.rows)
+        second = np.maximum(second, 1e-100)
+        variance, inverse_df = squares, corrections.satterthwaite(second, fourth)
+        if sums.clusters:
+            variance, inverse_df = _clustered(sums.clusters, squares)
+        variance = np.maximum(variance - self._explained(sums, _column_dots), 0)
+
+        skew = self._skew * third / np.maximum(second, variance) ** 1.5
+        penalty = corrections.skew_penalty(self._skew * third / second**1.5)
+        if self._groups:
+            events = second**2 / np.maximum(fourth, 1e-200) / (1 + self._skew**2)
+            variance = corrections.variance_floor(variance, squares, second, events)
+            penalty = corrections.joint_skew_penalty(penalty)
+        else:
+            penalty = corrections.skew_floor(penalty, self._skew_at_equal_variances(sums.rows))
+
+        covariance = Covariance(*map(meat, sums.products)) if self._paired else None
+        error, df, noise = np.sqrt(variance), 1 / (inverse_df + penalty), self._source.residuals
+        return Effects(self._value, error, df, skew, sums.by_group, noise.variance, covariance)
+
+    def _explained(self, sums: VarianceSums, product: Callable[..., np.ndarray]) -> Any:
+        if not (self._centring and sums.strata):
+            return 0
+        return self._centring.explained(sums.strata, sums.clusters is not None, product)
+
+    def _skew_at_equal_variances(self, rows: _RowSums) -> np.ndarray:
+        second, third = np.sum(rows.second / self._sd**2, 0), np.sum(rows.third / self._sd**3, 0)
+        return self._skew * third / np.maximum(second, 1e-100) ** 1.5
+
+
+def _compact(matrix: np.ndarray) -> Any:
+    """As a sparse matrix, where that multiplies faster."""
+    return sparse.csr_array(matrix) if 10 * np.count_nonzero(matrix) < matrix.size else matrix
+
+
+def _dot_by_arm(block: Block, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.array([np.einsum("ij,ij->i", first[:, arm], second[:, arm]) for arm in block.arms])
+
+
+def _column_dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The diagonal of ``first.T @ second``."""
+    return np.sum(first * second, axis=0)
+
+
+def _clustered(clusters: _ClusterTotals, unclustered: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The cluster-robust variance, and 1 / df."""
+    variance, shares = np.sum(clusters.influence.values**2, axis=0), clusters.together.values**2
+    # One estimate cannot tell how far rows move together, and assumes the worst.
+    if clusters.alone:
+        shares = corrections.cluster_shares(clusters.alone.values, shares, variance - unclustered)
+    return variance, corrections.satterthwaite(shares.sum(axis=0), np.sum(shares**2, axis=0))
+
+
+@dataclass(frozen=True, eq=False)
+class _Centring:
+    """Neyman's variance for a blocked experiment: what large strata take from a covariance.
+
+    A cell is one arm of one stratum. Two things about it are fixed by the design or by the fit.
+
+    1. Its share of the stratum's weight is the propensity. So a unit of weight w loses w g of its
+       influence u, where g is the cell's influence per unit of weight, less the stratum's.
+    2. Its number of units n does not vary. So what is left is centred within the cell.
+
+    With equal weights the second step includes the first. Together they lower Σ u u' by
+
+        g (Σ w u)' + (Σ w u) g' - g g' Σ w² + r r' / n,        r = Σ (u - w g),
+
+    summed over the cells.
+    """
+
+    strata: Strata
+
+    def scale(self, block: Block) -> np.ndarray:
+        """√(n / (n - 1)) for each row, which centring will take back."""
+        cell = self.strata.cell(block)
+        units = self.strata.cells[cell]
+        # The residuals already make up for the stratum's mean.
+        undo = np.where(np.isfinite(units), self.strata.restore[cell // 2], 1)
+        return np.sqrt(1 / (1 - 1 / units) / undo)
+
+    def sums(self, block: Block, influence: np.ndarray) -> ClusterSums:
+        """By cell where rows are the units; else by cluster, with its cell."""
+        cell, w = self.strata.cell(block), block.weights
+        if block.cluster is None:
+            return ClusterSums.of(cell, self._by_unit(w, influence.T))
+        return ClusterSums.of(block.cluster, np.vstack([w, w * cell, influence]).T)
+
+    def explained(
+        self, sums: ClusterSums, clustered: bool, product: Callable[..., np.ndarray]
+    ) -> np.ndarray:
+        """The sum above. ``product(a, b)`` is the wanted part of ``a.T @ b``."""
+        units, values, cell = self.strata.cells[:, None], sums.values, sums.labels
+        if clustered:
+            w, weighted_cell, influence = np.hsplit(values, [1, 2])
+            cell, values = np.rint(weighted_cell / w)[:, 0], self._by_unit(w[:, 0], influence)
+        w, w_squared, rest = np.hsplit(sum_by(cell, len(units), values), [1, 2])
+        u, w_u = np.hsplit(rest, 2)
+        stratum_u, stratum_w, stratum_units = (
+            np.repeat(each[::2] + each[1::2], 2, axis=0) for each in (u, w, units)
+        )
+        g = u / np.where(w > 0, w, 1) - stratum_u / np.maximum(stratum_w, 1e-300)
+        g *= np.isfinite(stratum_units)
+        r = u - w * g
+        return product(g, w_u) + product(w_u - g * w_squared, g) + product(r, r / units)
+
+    @staticmethod
+    def _by_unit(w: np.ndarray, influence: np.ndarray) -> np.ndarray:
+        """w, w², u and w u."""
+        return np.column_stack([w, w * w, influence, w[:, None] * influence])
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """The difference between the arms' coefficients, in standard units of the outcome."""
+
+    estimate: np.ndarray
+    variance: np.ndarray
+    metric: np.ndarray  # the variance under independent errors of variance 1
+
+    def wald(self, first: int = 0) -> float | None:
+        """The quadratic form in the coefficients from `first` on; None if it is singular."""
+        root = whitener(self.metric[first:, first:])
+        spreads, axes = np.linalg.eigh(root @ self.variance[first:, first:] @ root.T)
+        if spreads[0] <= 1e-10 * spreads[-1] or spreads[-1] < 1e-18:
+            return None
+        return float(np.sum((axes.T @ root @ self.estimate[first:]) ** 2 / spreads))
+
+
+class Sandwich:
+    """The `last` interactions of `fit`, and the robust variance of their coefficients."""
+
+    def __init__(self, sample: Sample, basis: Basis, fit: Regression, last: int, vcov: str = "HC0"):
+        self._model = least_squares(basis, basis.outcome, fit, basis.outcome_moments)
+        self._last, self._vcov = last, vcov
+        n, k, clusters = sample.n, len(fit), sample.n_clusters
+        # For HC1 each arm is its own regression, unless clusters tie the two together.
+        self._inflation = [rows / (rows - k / 2) for rows in sample.arm_rows]
+        if clusters:
+            self._inflation = [clusters / (clusters - 1) * (n - 1) / (n - k)] * 2
+        # Weights of any scale give the metric of weights that average 1.
+        self._metric = fit.inverse[-last:, -last:] * fit.gram[0, 0] / n
+
+    def _errors(self, block: Block) -> np.ndarray:
+        (e,) = self._model.residuals(block)
+        if self._vcov == "HC1":
+            return e * np.sqrt(np.where(block.z, self._inflation[1], self._inflation[0]))
+        if self._vcov in ("HC2", "HC3"):
+            return e / (1 - self._model.leverage(block)) ** (0.5 if self._vcov == "HC2" else 1)
+        return e
+
+    def sums(self, block: Block) -> np.ndarray | ClusterSums:
+        model, e = self._model, self._errors(block)
+        p, s = model.basis(block), model.bread[-self._last :]
+        if block.cluster is None and len(s) > len(p) / 3:  # the same sum, in the cheaper order
+            return s @ model.fit.lifted(arm_grams(block, p, (block.weights * e) ** 2)) @ s.T
+        return outer_sum(block, model.through_fit(block, s) * e)
+
+    def conclude(self, total: np.ndarray | ClusterSums) -> Contrast:
+        return Contrast(self._model.coefficients[-self._last :, 0], meat(total), self._metric)
