@@ -62,7 +62,7 @@ class Covariance(NamedTuple):
 
 @dataclass(frozen=True)
 class Effects(Estimates):
-    """`by_group` holds the groups' influence on the estimates, if joint inference was asked for."""
+    """For joint inference, `by_group` has rows whose outer products add up to the covariance."""
 
     skew: np.ndarray
     by_group: np.ndarray

@@ -58,7 +58,8 @@ class Variance:
     Parameters
     ----------
     groups
-        Asks for joint inference, whose draws are made from these groups' influence.
+        Asks for joint inference, whose draws are made from these groups' influence or, where
+        strata are centred, from a root of V.
     paired
         The number of leading estimates whose whole covariance is wanted.
     working
@@ -84,6 +85,8 @@ class Variance:
         ]
         strata = self._source.strata
         self._centring = _Centring(strata) if strata and np.isfinite(strata.cells).any() else None
+        if self._centring and groups:  # the groups' sums are not centred, so draws need all of V
+            self._paired = len(estimates)
 
     def _influence(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         """Estimates by rows: the influence, by the delta method, and the working influence."""
@@ -97,10 +100,10 @@ class Variance:
 
     def sums(self, block: Block) -> VarianceSums:
         (own, working), groups, centring = self._influence(block), self._groups, self._centring
-        second = working * working
-        products = [outer_sum(block, v[: self._paired]) for v in (own, second) if self._paired]
         if centring:
             own *= centring.scale(block)
+        second = working * working
+        products = [outer_sum(block, v[: self._paired]) for v in (own, second) if self._paired]
         factors = [(own, own), (working, working), (second, working), (second, second)]
         rows = _RowSums(*(_dot_by_arm(block, *pair) for pair in factors))
         clusters = None
@@ -108,7 +111,9 @@ class Variance:
             total, together = (ClusterSums.of(cluster, v.T) for v in (own, np.abs(working)))
             alone = ClusterSums.of(cluster, second.T) if groups else None
             clusters = _ClusterTotals(total, together, alone)
-        by_group = sum_by(block.memo(groups), groups.count, own.T) if groups else np.zeros(0)
+        by_group = np.zeros(0)
+        if groups and not centring:
+            by_group = sum_by(block.memo(groups), groups.count, own.T)
         strata = centring.sums(block, own) if centring else None
         return VarianceSums(rows, clusters, strata, by_group, products)
 
@@ -129,14 +134,22 @@ class Variance:
         else:
             penalty = corrections.skew_floor(penalty, self._skew_at_equal_variances(sums.rows))
 
-        covariance = Covariance(*map(meat, sums.products)) if self._paired else None
+        covariance, by_group = None, sums.by_group
+        if self._paired:
+            products, common = map(meat, sums.products)
+            covariance = Covariance(products - self._explained(sums, self._paired_dots), common)
+            if self._centring and self._groups:
+                by_group = _square_root(covariance.matrix)
         error, df, noise = np.sqrt(variance), 1 / (inverse_df + penalty), self._source.residuals
-        return Effects(self._value, error, df, skew, sums.by_group, noise.variance, covariance)
+        return Effects(self._value, error, df, skew, by_group, noise.variance, covariance)
 
     def _explained(self, sums: VarianceSums, product: Callable[..., np.ndarray]) -> Any:
         if not (self._centring and sums.strata):
             return 0
         return self._centring.explained(sums.strata, sums.clusters is not None, product)
+
+    def _paired_dots(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return first[:, : self._paired].T @ second[:, : self._paired]
 
     def _skew_at_equal_variances(self, rows: _RowSums) -> np.ndarray:
         second, third = np.sum(rows.second / self._sd**2, 0), np.sum(rows.third / self._sd**3, 0)
@@ -155,6 +168,14 @@ def _dot_by_arm(block: Block, first: np.ndarray, second: np.ndarray) -> np.ndarr
 def _column_dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The diagonal of ``first.T @ second``."""
     return np.sum(first * second, axis=0)
+
+
+def _square_root(covariance: np.ndarray) -> np.ndarray:
+    """A matrix R with R'R = covariance, from the symmetric root of the correlations."""
+    sd = np.sqrt(np.maximum(np.diag(covariance), 0))
+    inverse = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 0)
+    values, axes = np.linalg.eigh(np.nan_to_num(covariance * np.outer(inverse, inverse)))
+    return (axes * np.sqrt(np.where(values > 1e-9, values, 0))) @ axes.T * sd
 
 
 def _clustered(clusters: _ClusterTotals, unclustered: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

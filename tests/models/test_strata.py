@@ -141,3 +141,49 @@ def test_refusals_and_the_pointer_from_a_factor():
         hte_test("y ~ w | x + C(s)", data, "average")
     with pytest.raises(hte.DataError, match="strata="):
         hte_test("y ~ w | x + C(s)", blocked([2] * 100, [1] * 100))
+
+
+@pytest.fixture
+def sites():
+    """Twenty sites whose effects differ widely, and two kinds of site."""
+    rng = np.random.default_rng(0)
+    s, w = np.repeat(np.arange(20), 60), np.tile([0, 1], 600)
+    effect = np.tile([-3, 3], 10)[s] + 0.25 * (s >= 10)
+    y = w * effect + rng.normal(size=len(s))
+    return pd.DataFrame({"y": y, "w": w, "s": s, "kind": 1 * (s >= 10)})
+
+
+def test_two_subgroups_interaction_is_neymans_test_of_their_difference(sites):
+    cells = sites.groupby(["w", "s"]).y.agg(["mean", "sem"])
+    contrast = np.repeat([-0.1, 0.1], 10)
+    difference = contrast @ (cells["mean"][1] - cells["mean"][0])
+    error = np.sqrt(contrast**2 @ (cells["sem"][1] ** 2 + cells["sem"][0] ** 2))
+    table = hte_test("y ~ w | kind", sites, "average", strata="s").subgroups(joint=False)
+    z = stats.norm.isf(table.pvalue_interaction / 2).tolist()
+    assert z == pytest.approx([abs(difference) / error] * 2, rel=0.01)
+    assert z == pytest.approx(stats.norm.isf(table.pvalue_average / 2), rel=0.01)
+
+
+def test_joint_intervals_use_the_correlation_within_strata(sites):
+    """Each site's arms have fixed sizes, so the halves' errors are negatively correlated."""
+    data = sites.assign(
+        half=np.arange(len(sites)) // 2 % 2, y=sites.y + 40 * sites.w * (sites.s % 2)
+    )
+    result = hte_test("y ~ w | half", data, "average", strata="s")
+    covariance = _covariance_of_halves(data)
+    correlation = covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1])
+    draws = np.random.default_rng(0).multivariate_normal(
+        [0, 0], [[1, correlation], [correlation, 1]], 200_000
+    )
+    table = result.subgroups()
+    critical = (table.conf_high - table.estimate) / table.std_error
+    expected = np.quantile(np.abs(draws).max(axis=1), 0.95)
+    assert critical.tolist() == pytest.approx([expected] * 2, abs=0.06)
+
+
+def _covariance_of_halves(data):
+    e = data.y - data.groupby("s").y.transform("mean")
+    e -= e.groupby([data.w, data.half]).transform("mean")
+    u = pd.get_dummies(data.half).mul(e * (2 * data.w - 1), axis=0)
+    u -= u.groupby([data.s, data.w]).transform("mean")
+    return (u.T @ u).to_numpy()
