@@ -1,4 +1,8 @@
-"""A block: some rows, as clean numbers."""
+"""A block: some rows of a sample, as clean numbers.
+
+Every statistic is written as a function of one block, whose results add over blocks. That is all
+it knows of how the rows are stored.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -30,9 +34,7 @@ class Block:
     position: np.ndarray | None = None
     stratum: np.ndarray | None = None
     given_cluster: np.ndarray | None = None  # the user's, where strata have changed `cluster`
-    source: np.ndarray | None = (
-        None  # each row's place in the caller's frame, unless it is `position`
-    )
+    source: np.ndarray | None = None  # the row's place in the caller's frame, unless `position`
     carried: np.ndarray | None = None  # a design's own numbers by rows, which the core never reads
     _memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 

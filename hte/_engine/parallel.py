@@ -1,4 +1,8 @@
-"""A table in parts: one held in memory, or the partitions of a Dask DataFrame."""
+"""Where the work runs: the partitions of a Dask DataFrame, and this process's threads.
+
+`Parts` lets one piece of code serve a table in memory, which is one part, and a Dask DataFrame.
+Statistics never import this module; they reach the rows through `passes.Rows`.
+"""
 
 import os
 import threading
@@ -11,6 +15,12 @@ from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
 U = TypeVar("U")
+
+MOST_THREADS = 8
+CGROUP = Path("/sys/fs/cgroup")
+
+_lock = threading.Lock()
+_limits: list[Any] = []  # on BLAS, one for each call that is running
 
 
 @dataclass(frozen=True)
@@ -55,6 +65,8 @@ class Parts(Generic[T]):
 
 @dataclass(frozen=True)
 class _Boxed:
+    """A function as data, so that Dask makes a node of it and does not call it."""
+
     function: Callable[..., Any]
 
 
@@ -62,14 +74,11 @@ def _call(boxed: _Boxed, *arguments: Any) -> Any:
     return boxed.function(*arguments)
 
 
-# How many threads sum the rows, and the limit on BLAS while they do.
-
-
-MOST_THREADS = 8
-CGROUP = Path("/sys/fs/cgroup")
+# Threads
 
 
 def thread_count() -> int:
+    """The cores that this process may use, up to MOST_THREADS."""
     usable = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
     return min(MOST_THREADS, len(usable) if usable else os.cpu_count() or 1, _quota())
 
@@ -82,17 +91,6 @@ def _quota() -> int:
             if quota > 0:
                 return -(-quota // period)
     return MOST_THREADS
-
-
-@cache
-def _controller() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
-_lock = threading.Lock()
-_limits: list[Any] = []
 
 
 @contextmanager
@@ -109,3 +107,10 @@ def serial_blas() -> Iterator[None]:
     finally:
         with _lock:
             _limits.pop().restore_original_limits()
+
+
+@cache
+def _controller() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

@@ -1,7 +1,8 @@
-"""What a block of rows adds to a statistic, and how such sums are added up.
+"""Passes over all the rows: in one block, on threads, or on Dask's workers.
 
-Sums are arrays, numbers or `ClusterSums`; or lists and named tuples of sums; or None for a sum
-that is not needed. They must add over any split of the rows.
+A pass applies a summand to each block, and adds up what it returns. Such sums are arrays, numbers
+or `ClusterSums`; or lists and named tuples of sums; or None for a sum that is not needed. They
+must add over any split of the rows.
 """
 
 from collections import deque
@@ -24,53 +25,6 @@ Summand = Callable[[Block], Any]
 # a summand's total, a statistic's conclusion, or for a tuple of those a list.
 Steps = Generator[Any, Any, T_co]
 
-
-class Statistic(Protocol[T_co]):
-    """Once fitted, it says what a block adds, and then concludes from the totals."""
-
-    def sums(self, block: Block, /) -> Any: ...
-
-    def conclude(self, totals: Any, /) -> T_co: ...
-
-
-class Pieces:
-    """Values that add end to end."""
-
-    def __init__(self, *values: Any) -> None:
-        self.values = values
-
-    def __add__(self, other: "Pieces") -> "Pieces":
-        return Pieces(*self.values, *other.values)
-
-
-def accumulate(total: Any, sums: Any) -> Any:
-    """``total += sums``, where a `total` of None is the start."""
-    if isinstance(sums, list | tuple):
-        parts = map(accumulate, total or [None] * len(sums), sums)
-        return _like(sums, parts)
-    if total is None:
-        # A copy keeps its layout, so that later values are added in the order of memory.
-        return sums.copy(order="K") if isinstance(sums, np.ndarray) else copy(sums)
-    total += sums
-    return total
-
-
-def added(first: Any, second: Any) -> Any:
-    """``first + second``, changing neither."""
-    if first is None or second is None:  # an empty partition
-        return second if first is None else first
-    if isinstance(first, list | tuple):
-        return _like(first, map(added, first, second))
-    return first + second
-
-
-def _like(model: Any, parts: Any) -> Any:
-    return model._make(parts) if hasattr(model, "_make") else list(parts)
-
-
-# Passes over all the rows: in one block, on threads, or on Dask's workers.
-
-
 T = TypeVar("T")
 K = TypeVar("K")
 E = TypeVar("E", bound=Exception)
@@ -78,6 +32,14 @@ E = TypeVar("E", bound=Exception)
 # A stripe's blocks are summed in order by one thread, and stripes are added in order, so the
 # rounding does not depend on the number of threads.
 STRIPE_ROWS = 4 * BLOCK_ROWS
+
+
+class Statistic(Protocol[T_co]):
+    """Once fitted, it says what a block adds, and then concludes from the totals."""
+
+    def sums(self, block: Block, /) -> Any: ...
+
+    def conclude(self, totals: Any, /) -> T_co: ...
 
 
 @dataclass(frozen=True)
@@ -126,7 +88,7 @@ class Rows:
 
     def collect(self, function: Callable[[Block], T]) -> Sequence[T]:
         """What `function` gives for each block."""
-        return self.total(lambda block: Pieces(function(block))).values
+        return self.total(lambda block: _Pieces(function(block))).values
 
     def totals(self, summands: Sequence[Summand]) -> list[Any]:
         """One pass: each summand's sums, added up over all the blocks.
@@ -142,10 +104,10 @@ class Rows:
         if self.parts.lazy:
             starts = np.cumsum([0, *self.sizes[:-1]]).tolist()
             sums = self.parts.apply(lambda part, at: _sum_part(summands, part, at), starts)
-            return sums.reduce(added)
+            return sums.reduce(_added)
         total: list[Any] = []
         for stripe in self._stripes(summands):
-            total = accumulate(total, stripe)
+            total = _accumulate(total, stripe)
             stripe.clear()
             self.tick()
         return total
@@ -155,6 +117,7 @@ class Rows:
         return self.parts.items[0].by_arm() if self.whole is None else self.whole
 
     def _stripes(self, summands: Sequence[Summand]) -> Iterator[list[Any]]:
+        """The sums of each stripe of rows, in order, computed on threads."""
         (part,), threads = self.parts.items, thread_count()
         with ThreadPoolExecutor(threads) as pool:
             waiting: deque[Future[list[Any]]] = deque()
@@ -165,6 +128,14 @@ class Rows:
                     yield waiting.popleft().result()
             while waiting:
                 yield waiting.popleft().result()
+
+
+def filtered(part: Block, keep: Callable[[Block], np.ndarray]) -> Block:
+    """The rows of a part for which `keep` holds, judged a block at a time."""
+    starts = range(0, len(part), BLOCK_ROWS)
+    masks = [keep(part.take(slice(start, start + BLOCK_ROWS))) for start in starts]
+    rows = np.flatnonzero(np.concatenate([np.zeros(0, dtype=bool), *masks]))
+    return part.numbered().take(rows)
 
 
 def _steps(fit: Callable[[], Statistic[T] | Steps[T]]) -> Steps[T]:
@@ -205,13 +176,44 @@ def _sum_blocks(summands: Sequence[Summand], blocks: Iterable[Block]) -> list[An
     totals: list[Any] = [None] * len(summands)
     for block in blocks:
         for place, summand in enumerate(summands):  # one at a time, so that sums never pile up
-            totals[place] = accumulate(totals[place], summand(block))
+            totals[place] = _accumulate(totals[place], summand(block))
     return totals
 
 
-def filtered(part: Block, keep: Callable[[Block], np.ndarray]) -> Block:
-    """The rows of a part for which `keep` holds, judged a block at a time."""
-    starts = range(0, len(part), BLOCK_ROWS)
-    masks = [keep(part.take(slice(start, start + BLOCK_ROWS))) for start in starts]
-    rows = np.flatnonzero(np.concatenate([np.zeros(0, dtype=bool), *masks]))
-    return part.numbered().take(rows)
+# Adding sums
+
+
+def _accumulate(total: Any, sums: Any) -> Any:
+    """``total += sums``, where a `total` of None is the start."""
+    if isinstance(sums, list | tuple):
+        parts = map(_accumulate, total or [None] * len(sums), sums)
+        return _like(sums, parts)
+    if total is None:
+        # A copy keeps its layout, so that later values are added in the order of memory.
+        return sums.copy(order="K") if isinstance(sums, np.ndarray) else copy(sums)
+    total += sums
+    return total
+
+
+def _added(first: Any, second: Any) -> Any:
+    """``first + second``, changing neither."""
+    if first is None or second is None:  # an empty partition
+        return second if first is None else first
+    if isinstance(first, list | tuple):
+        return _like(first, map(_added, first, second))
+    return first + second
+
+
+def _like(model: Any, parts: Any) -> Any:
+    """The `parts` in a named tuple of `model`'s type, or else in a list."""
+    return model._make(parts) if hasattr(model, "_make") else list(parts)
+
+
+class _Pieces:
+    """Values that add end to end."""
+
+    def __init__(self, *values: Any) -> None:
+        self.values = values
+
+    def __add__(self, other: "_Pieces") -> "_Pieces":
+        return _Pieces(*self.values, *other.values)
