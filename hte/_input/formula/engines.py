@@ -1,4 +1,9 @@
-"""The only module that touches formulaic and patsy. Its formulas hold aliases, not user names."""
+"""The only module that touches formulaic and patsy. Its formulas hold aliases, not user names.
+
+An engine expands the terms, codes factors and keeps the state of transforms such as splines. The
+second half of the module reads a term's Python without running it, to learn which of its calls
+keep state and how many columns they will ask for.
+"""
 
 import ast
 import math
@@ -19,38 +24,9 @@ Inputs = tuple[int, dict[str, Any]]  # a number of rows, and the value of each a
 
 _SUM_OF_COLUMNS = re.compile(r"\(?\s*_hte\d+_(\s*\+\s*_hte\d+_)*\s*\)?")
 
-
-def transforms(engine: str) -> dict[str, Any]:
-    """The functions that a formula may call without defining them."""
-    from formulaic.transforms import TRANSFORMS
-
-    known = {"sqrt": np.sqrt, "log1p": np.log1p, "pd": pd, **TRANSFORMS}
-    known["exp10"] = _exp10  # formulaic's own raises x to the tenth power
-    if engine == "patsy":
-        import patsy.builtins
-
-        known = {
-            name: f for name, f in known.items() if not hasattr(f, "__is_stateful_transform__")
-        }
-        known |= {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
-    return known
-
-
-def _exp10(x: Any) -> Any:
-    return 10.0**x
-
-
-def bare(value: Any) -> Any:
-    """The data inside what a transform returns."""
-    if type(value).__name__ == "_CategoricalBox":
-        value = value.data
-    return getattr(value, "__wrapped__", value)
-
-
-def is_categorical(value: Any) -> bool:
-    """Whether a transform, such as ``hashed``, has marked its result as labels."""
-    kind = getattr(getattr(value, "__formulaic_metadata__", None), "kind", None)
-    return getattr(kind, "value", "") == "categorical" or type(value).__name__ == "_CategoricalBox"
+# Transforms whose second argument, or one of the keywords, sets their number of columns.
+_SIZED = {"bs", "BS", "basis_spline", "cr", "CR", "cc", "CC", "cs", "poly"}
+_SIZES = {"df", "degree", "knots", "levels"}
 
 
 def parse(code: str, engine: str) -> list[TermCodes]:
@@ -74,14 +50,6 @@ def parse(code: str, engine: str) -> list[TermCodes]:
     return [term for term in terms if term not in ((), ("1",))]
 
 
-def check_width(columns: int) -> None:
-    if columns > _limits.COLUMNS:
-        raise FormulaError(
-            f"The formula expands to {columns:,} columns or more; the limit is {_limits.COLUMNS}. "
-            "Use fewer covariates, interactions, levels or spline terms."
-        )
-
-
 def _check_expansion(code: str) -> None:
     """Bound the number of terms before the engine spells them out."""
     skeleton, floor = "", None
@@ -94,7 +62,7 @@ def _check_expansion(code: str) -> None:
             floor = None
     check_width(len(set(re.findall(r"_hte\d+_", skeleton))))
     try:
-        count = _count_terms(ast.parse(skeleton.replace("%in%", "@").strip(), mode="eval").body)
+        count = _count_terms(_expression(skeleton.replace("%in%", "@")))
     except SyntaxError:
         return  # the engine has the better message
     # The bound is loose, since it counts repeats; the exact width is checked later.
@@ -103,6 +71,7 @@ def _check_expansion(code: str) -> None:
 
 
 def _count_terms(node: ast.expr) -> int:
+    """An upper bound on the terms of a formula whose colons are written @."""
     if not isinstance(node, ast.BinOp):
         return _count_terms(node.operand) if isinstance(node, ast.UnaryOp) else 1
     left, right = _count_terms(node.left), _count_terms(node.right)
@@ -114,21 +83,32 @@ def _count_terms(node: ast.expr) -> int:
     return left * right if isinstance(node.op, ast.MatMult) else left + right
 
 
-def unwrap_factor(code: str) -> tuple[str, str] | None:
-    """For ``C(inner, options)``, the inner code and the text of the options."""
-    if not code.startswith("C("):
-        return None
-    call = ast.parse(code, mode="eval").body
-    if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name) and call.args):
-        return None
-    options = [*call.args[1:], *call.keywords]
-    return ast.unparse(call.args[0]), "".join(f", {ast.unparse(option)}" for option in options)
+def check_width(columns: int) -> None:
+    if columns > _limits.COLUMNS:
+        raise FormulaError(
+            f"The formula expands to {columns:,} columns or more; the limit is {_limits.COLUMNS}. "
+            "Use fewer covariates, interactions, levels or spline terms."
+        )
 
 
-def listed_levels(code: str) -> str | None:
-    """For ``C(inner, levels=...)``, the code of the levels."""
-    keywords = getattr(ast.parse(code, mode="eval").body, "keywords", ())
-    return next((ast.unparse(each.value) for each in keywords if each.arg == "levels"), None)
+def transforms(engine: str) -> dict[str, Any]:
+    """The functions that a formula may call without defining them."""
+    from formulaic.transforms import TRANSFORMS
+
+    known = {"sqrt": np.sqrt, "log1p": np.log1p, "pd": pd, **TRANSFORMS}
+    known["exp10"] = _exp10  # formulaic's own raises x to the tenth power
+    if engine == "patsy":
+        import patsy.builtins
+
+        known = {
+            name: f for name, f in known.items() if not hasattr(f, "__is_stateful_transform__")
+        }
+        known |= {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+    return known
+
+
+def _exp10(x: Any) -> Any:
+    return 10.0**x
 
 
 class Matrix:
@@ -188,12 +168,20 @@ class Matrix:
         return Matrix, self._recipe
 
 
-# What the calls in a term's Python will do, learned from the functions before they run.
+def bare(value: Any) -> Any:
+    """The data inside what a transform returns."""
+    if type(value).__name__ == "_CategoricalBox":
+        value = value.data
+    return getattr(value, "__wrapped__", value)
 
 
-# Transforms whose second argument, or one of the keywords, sets their number of columns.
-_SIZED = {"bs", "BS", "basis_spline", "cr", "CR", "cc", "CC", "cs", "poly"}
-_SIZES = {"df", "degree", "knots", "levels"}
+def is_categorical(value: Any) -> bool:
+    """Whether a transform, such as ``hashed``, has marked its result as labels."""
+    kind = getattr(getattr(value, "__formulaic_metadata__", None), "kind", None)
+    return getattr(kind, "value", "") == "categorical" or type(value).__name__ == "_CategoricalBox"
+
+
+# Reading a term's Python before it runs
 
 
 def _expression(code: str) -> ast.expr:
@@ -211,25 +199,37 @@ def syntax_fault(code: str) -> str | None:
     return None
 
 
-def _lookup(node: ast.expr, scope: Mapping[str, Any]) -> Any:
-    if isinstance(node, ast.Attribute):
-        return getattr(_lookup(node.value, scope), node.attr, None)
-    return scope.get(node.id) if isinstance(node, ast.Name) else None
+def adds_conditions(code: str) -> bool:
+    """Whether `code` holds a sum such as ``(a > 0) + (b > 0)``."""
+    sums = [n for n in ast.walk(_expression(code)) if isinstance(getattr(n, "op", None), ast.Add)]
+    return any(
+        all(isinstance(x, ast.Compare) for x in (n.left, n.right))
+        for n in sums
+        if isinstance(n, ast.BinOp)
+    )
 
 
-def _keeps_state(node: ast.AST, scope: Mapping[str, Any], engine: str) -> bool:
-    """Each engine marks the transforms whose state it keeps; patsy sees only bare names."""
-    if not isinstance(node, ast.Call):
-        return False
-    function = _lookup(node.func, scope)
-    if engine == "patsy":
-        return isinstance(node.func, ast.Name) and hasattr(function, "__patsy_stateful_transform__")
-    return hasattr(function, "__is_stateful_transform__")
+def unwrap_factor(code: str) -> tuple[str, str] | None:
+    """For ``C(inner, options)``, the inner code and the text of the options."""
+    if not code.startswith("C("):
+        return None
+    call = _expression(code)
+    if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name) and call.args):
+        return None
+    options = [*call.args[1:], *call.keywords]
+    return ast.unparse(call.args[0]), "".join(f", {ast.unparse(option)}" for option in options)
 
 
-def is_stateful(code: str, scope: Mapping[str, Any], engine: str) -> bool:
-    """Whether `code` calls a transform that learns from some rows and then applies to any."""
-    return "(" in code and any(_keeps_state(n, scope, engine) for n in ast.walk(_expression(code)))
+def inside_factor(code: str) -> str:
+    """The inner code of ``C(inner, options)``; any other code as it is."""
+    call = unwrap_factor(code)
+    return call[0] if call else code
+
+
+def listed_levels(code: str) -> str | None:
+    """For ``C(inner, levels=...)``, the code of the levels."""
+    keywords = getattr(_expression(code), "keywords", ())
+    return next((ast.unparse(each.value) for each in keywords if each.arg == "levels"), None)
 
 
 def operands(code: str) -> list[str]:
@@ -243,6 +243,27 @@ def operands(code: str) -> list[str]:
         return found
 
     return inside(_expression(code))
+
+
+def is_stateful(code: str, scope: Mapping[str, Any], engine: str) -> bool:
+    """Whether `code` calls a transform that learns from some rows and then applies to any."""
+    return "(" in code and any(_keeps_state(n, scope, engine) for n in ast.walk(_expression(code)))
+
+
+def _keeps_state(node: ast.AST, scope: Mapping[str, Any], engine: str) -> bool:
+    """Each engine marks the transforms whose state it keeps; patsy sees only bare names."""
+    if not isinstance(node, ast.Call):
+        return False
+    function = _lookup(node.func, scope)
+    if engine == "patsy":
+        return isinstance(node.func, ast.Name) and hasattr(function, "__patsy_stateful_transform__")
+    return hasattr(function, "__is_stateful_transform__")
+
+
+def _lookup(node: ast.expr, scope: Mapping[str, Any]) -> Any:
+    if isinstance(node, ast.Attribute):
+        return getattr(_lookup(node.value, scope), node.attr, None)
+    return scope.get(node.id) if isinstance(node, ast.Name) else None
 
 
 def stateless_pieces(code: str, scope: Mapping[str, Any], engine: str) -> list[str]:
@@ -267,16 +288,6 @@ def with_pieces(
             return _expression(rename(ast.unparse(node)))
 
     return ast.unparse(Pieces().visit(_expression(code)))
-
-
-def adds_conditions(code: str) -> bool:
-    """Whether `code` holds a sum such as ``(a > 0) + (b > 0)``."""
-    sums = [n for n in ast.walk(_expression(code)) if isinstance(getattr(n, "op", None), ast.Add)]
-    return any(
-        all(isinstance(x, ast.Compare) for x in (n.left, n.right))
-        for n in sums
-        if isinstance(n, ast.BinOp)
-    )
 
 
 def requested_width(code: str, scope: Mapping[str, Any], run: Callable[[str], Any]) -> int:

@@ -2,6 +2,8 @@
 
 Columns and the caller's values are replaced by plain aliases. The engines then never meet a
 backtick, a dot or a column called ``C``, and the columns in use are known before any row is read.
+A name that cannot be resolved is refused with its likely cause: a slip of the pen, a habit from
+R or Stata, or a file that was read wrongly.
 """
 
 import builtins
@@ -25,27 +27,10 @@ _WORD = re.compile(
 _POWER = re.compile(r"(?:\*\*|\^)\s*(\d+)")
 _ALIAS = re.compile(r"_hte\d+_")
 
+_ENCODINGS = ("utf-8", "cp1252", "latin-1", "mac-roman", "cp850")
 
-def restore(code: str, shown: Mapping[str, str]) -> str:
-    """`code` in the user's own names."""
-    return _ALIAS.sub(lambda match: shown.get(match.group(), match.group()), code)
-
-
-def _length(value: Any) -> int | None:
-    """That of a list, or of any library's array."""
-    if isinstance(value, list | tuple):
-        return len(value)
-    shape = getattr(value, "shape", None)
-    return shape[0] if isinstance(shape, tuple) and shape else None
-
-
-def typed(name: str) -> str:
-    """A column's name as it is written in a formula."""
-    return name if name.replace(".", "_").isidentifier() else f"`{name}`"
-
-
-def aliases(code: str) -> list[str]:
-    return list(dict.fromkeys(_ALIAS.findall(code)))
+_WRAP = " Attributes and chained methods are Python, so wrap the whole term in I()."
+_FROM_R = {"factor": "C(x)", "as.factor": "C(x)", "ns": "cr(x, df=4)", "s": "bs(x, df=4)"}
 
 
 class Names:
@@ -69,6 +54,7 @@ class Names:
         self.notes: list[str] = []
 
     def alias(self, kind: str, text: str) -> str:
+        """The alias of a column, a value or whatever `kind` of thing a design adds."""
         alias = self._aliases.setdefault((kind, text), f"_hte{len(self._aliases)}_")
         self.shown[alias] = text
         return alias
@@ -146,6 +132,10 @@ class Names:
         return [alias for alias in aliases(code) if alias in self.columns]
 
     def _resolve(self, word: str, rest: str, in_code: bool, text: str) -> str:
+        """What stands for `word`: a column first, then a value of the caller's, then a transform.
+
+        `rest` is the text after it, and `in_code` says whether it is inside a call's brackets.
+        """
         called = rest.startswith("(")
         if in_code and re.match(r"=(?!=)", rest):
             return word  # a keyword argument
@@ -197,7 +187,10 @@ class Names:
     def check_values(self, n_rows: int) -> None:
         """Refuse a vector of the caller's that holds one value a row."""
         for alias, value in self.values.items():
-            if _length(value) == n_rows:
+            shape = (
+                (len(value),) if isinstance(value, list | tuple) else getattr(value, "shape", ())
+            )
+            if isinstance(shape, tuple) and shape[:1] == (n_rows,):
                 raise FormulaError(
                     f"{self.shown[alias]!r} holds a value for each row but is outside the data. "
                     "Make it a column of the data and name that column."
@@ -214,7 +207,19 @@ class Names:
         return FormulaError(f"The data have no column {name!r}.{hint}")
 
 
-# The variables that a formula can see: those that code at the place of the call could.
+def restore(code: str, shown: Mapping[str, str]) -> str:
+    """`code` in the user's own names."""
+    return _ALIAS.sub(lambda match: shown.get(match.group(), match.group()), code)
+
+
+def aliases(code: str) -> list[str]:
+    """The aliases in `code`, each once."""
+    return list(dict.fromkeys(_ALIAS.findall(code)))
+
+
+def typed(name: str) -> str:
+    """A column's name as it is written in a formula."""
+    return name if name.replace(".", "_").isidentifier() else f"`{name}`"
 
 
 def visible_from(frame: FrameType) -> Mapping[str, Any]:
@@ -238,10 +243,25 @@ def _in_a_frame_library(frame: FrameType) -> bool:
     return frame.f_globals.get("__name__", "").partition(".")[0] in ("pandas", "polars", "dask")
 
 
-# Why a column is not there: a slip of the pen, or a file that was read wrongly.
+# Why a name is not there
 
 
-_ENCODINGS = ("utf-8", "cp1252", "latin-1", "mac-roman", "cp850")
+def _function_advice(name: str) -> str:
+    """A sentence, after a space, on what stands for an R function; empty for any other."""
+    if name == "Surv":
+        return " Surv(time, event) can only be the whole outcome, before the ~."
+    if name in ("cbind", "c"):
+        return " Several outcomes are joined by +, as in 'math + reading ~ treat'."
+    return f" R's {name}() is written {_FROM_R[name]} here." if name in _FROM_R else ""
+
+
+def _dotted_advice(word: str, columns: Collection[str]) -> str:
+    """A sentence, after a space, on a dotted word that is no column but holds one."""
+    head, _, tail = word.partition(".")
+    if head in ("i", "c") and tail in columns:
+        meant = f"C({tail})" if head == "i" else tail
+        return f" Stata's {word} is written {meant} here, and its # is written with a colon."
+    return _WRAP if head in columns and hasattr(pd.Series, tail.partition(".")[0]) else ""
 
 
 def _why_absent(name: str, columns: Sequence[str]) -> str:
@@ -305,42 +325,5 @@ def _wrong_header(columns: Sequence[str]) -> str:
         return (
             " A title or an empty row may stand above the header: use read_csv(..., skiprows=n), "
             "with n the number of such lines."
-        )
-    return ""
-
-
-# Advice on terms that are written as they would be in R, Stata or pandas.
-
-
-_WRAP = " Attributes and chained methods are Python, so wrap the whole term in I()."
-_FROM_R = {"factor": "C(x)", "as.factor": "C(x)", "ns": "cr(x, df=4)", "s": "bs(x, df=4)"}
-
-
-def _function_advice(name: str) -> str:
-    """A sentence, after a space, on what stands for an R function; empty for any other."""
-    if name == "Surv":
-        return " Surv(time, event) can only be the whole outcome, before the ~."
-    if name in ("cbind", "c"):
-        return " Several outcomes are joined by +, as in 'math + reading ~ treat'."
-    return f" R's {name}() is written {_FROM_R[name]} here." if name in _FROM_R else ""
-
-
-def _dotted_advice(word: str, columns: Collection[str]) -> str:
-    """The same for a dotted word that is no column, but holds one."""
-    head, _, tail = word.partition(".")
-    if head in ("i", "c") and tail in columns:
-        meant = f"C({tail})" if head == "i" else tail
-        return f" Stata's {word} is written {meant} here, and its # is written with a colon."
-    return _WRAP if head in columns and hasattr(pd.Series, tail.partition(".")[0]) else ""
-
-
-def operator_advice(term: str, reason: str) -> str:
-    """What is wrong with the operators of a `term` whose Python failed; empty if not they."""
-    if "^" in term and re.search(r"xor|\^", reason):
-        return f"inside a call, a power is written **. Did you mean {term.replace('^', '**')}?"
-    if re.search(r"[&|~]|\b(and|or)\b", term) and re.search(r"for [&|~]|truth value", reason):
-        return (
-            "conditions are joined by & or |, each in its own brackets: I((a > 0) & (b > 0)). "
-            "They and ~ take only true and false, or 0 and 1; for bits, use np.bitwise_and()."
         )
     return ""

@@ -1,17 +1,28 @@
-"""Give every column its role, and check that none has two."""
+"""Give every column its role, and check that none has two.
+
+`read_formula` turns the formula, and the options that name columns, into one `Roles` for each
+outcome. It needs only the columns' names, so every mistake here is found before a row is read.
+"""
 
 import re
-from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from hte import _limits
 from hte._errors import FormulaError, HTEError
 from hte._input.formula import engines
 from hte._input.formula.engines import TermCodes, adds_conditions, syntax_fault
 from hte._input.formula.names import Names
-from hte._input.formula.syntax import FormulaParts, cut, scan, split
+from hte._input.formula.syntax import FormulaParts, cut, one_per_outcome, scan, split
+
+CARRIED = ("event",)
+# Pairs of roles that one column cannot have.
+_EXCLUSIVE = {
+    "outcome": ("treatment", "event", "instrument", "exposure", "cluster"),
+    "event": ("treatment",),
+    "treatment": ("cluster", "exposure"),
+    "cluster": ("exposure",),
+}
 
 
 @dataclass(frozen=True)
@@ -54,8 +65,37 @@ class Roles:
     def used(self) -> list[str]:
         return self.names.used(" ".join(code for _, code in self.codes))
 
+    @property
+    def carried(self) -> list[str]:
+        """The roles whose numbers only a design reads, in the order of `Block.carried`."""
+        return [role for role in CARRIED if role in self.single]
+
     def label(self, role: str) -> str:
         return self.names.restore(self.single[role])
+
+    def refuse_dates(self, is_date: Callable[[str], bool]) -> None:
+        """A date in Surv() would be taken for the days since 1970."""
+        for role in ("outcome", "event") if "event" in self.single else ():
+            if is_date(self.single[role]):
+                raise FormulaError(
+                    f"{self.label(role)!r} holds dates, but Surv() takes the time since follow-up "
+                    "began, and a 0/1 event. Subtract the start, as in Surv(end - start, event)."
+                )
+
+
+def read_formula(formula: str, columns: Sequence[str], *settings: Any) -> list[Roles]:
+    """Each outcome's roles; `settings` are those of `read_roles`. ``.`` stands for no outcome."""
+    formulas = one_per_outcome(formula, columns)
+    every = cut(formula, {"~"})[0] if len(formulas) > 1 else None
+    alone = [read_roles(own, columns, *settings, outcomes=every) for own in formulas]
+    if len(alone) == 1:
+        return alone
+    apart = {
+        each.names.columns[key]
+        for each in alone
+        for key in each.names.used(f"{each.single['outcome']} {each.single.get('event', '')}")
+    }
+    return [read_roles(own, columns, *settings, apart=apart) for own in formulas]
 
 
 def read_roles(
@@ -115,6 +155,7 @@ def read_roles(
 
 
 def _terms(text: str, names: Names, engine: str, others: Sequence[str]) -> list[TermCodes]:
+    """The terms of the covariates or of by=; `others` are the columns that ``.`` stands for."""
     if len(cut(text, {"~", "|", "||"})) > 1:
         raise FormulaError(f"by= takes terms such as 'age + educ', without ~ or |; got {text!r}.")
     code = names.translate(cut(text, ())[0], others)
@@ -148,30 +189,11 @@ def _check_python(code: str, names: Names) -> None:
         )
 
 
-def _check_strata(names: Names, single: Mapping[str, str], strata: tuple[str, ...]) -> None:
-    for role in ("outcome", "event", "treatment", "instrument"):
-        own = names.used(single.get(role, ""))
-        if len(own) == 1 and own[0] in strata:
-            raise FormulaError(
-                f"strata= names {names.restore(own[0])!r}, which is the {role}. Name the sites, "
-                "blocks or pairs within which treatment was assigned."
-            )
-
-
 def _check_overlap(
     parts: FormulaParts, names: Names, single: Mapping[str, str], covariates: list[TermCodes]
 ) -> None:
-    for first, second in (
-        ("outcome", "treatment"),
-        ("outcome", "event"),
-        ("event", "treatment"),
-        ("outcome", "instrument"),
-        ("outcome", "exposure"),
-        ("outcome", "cluster"),
-        ("treatment", "cluster"),
-        ("treatment", "exposure"),
-        ("cluster", "exposure"),
-    ):
+    """Refuse a column that has two roles, or has one and is also a covariate."""
+    for first, second in ((role, other) for role in _EXCLUSIVE for other in _EXCLUSIVE[role]):
         joined = cut(single[second], {":"}) if second == "cluster" and second in single else []
         if first in single and single[first] in (single.get(second), *joined):
             raise FormulaError(
@@ -192,63 +214,37 @@ def _check_overlap(
             )
 
 
-# ``math + reading ~ ...`` stands for one formula for each outcome.
+def _check_strata(names: Names, single: Mapping[str, str], strata: tuple[str, ...]) -> None:
+    for role in ("outcome", "event", "treatment", "instrument"):
+        own = names.used(single.get(role, ""))
+        if len(own) == 1 and own[0] in strata:
+            raise FormulaError(
+                f"strata= names {names.restore(own[0])!r}, which is the {role}. Name the sites, "
+                "blocks or pairs within which treatment was assigned."
+            )
 
 
-def read_formula(formula: str, columns: Sequence[str], *settings: Any) -> list[Roles]:
-    """Each outcome's roles, as `roles.read` gives them, but that ``.`` stands for no outcome."""
-    formulas = _each(formula, columns)
-    every = cut(formula, {"~"})[0] if len(formulas) > 1 else None
-    alone = [read_roles(own, columns, *settings, outcomes=every) for own in formulas]
-    if len(alone) == 1:
-        return alone
-    apart = {
-        each.names.columns[key]
-        for each in alone
-        for key in each.names.used(f"{each.single['outcome']} {each.single.get('event', '')}")
-    }
-    return [read_roles(own, columns, *settings, apart=apart) for own in formulas]
+# An outcome written Surv(time, event), as in R
 
 
-def _each(formula: str, columns: Collection[str]) -> list[str]:
-    """The formulas with one outcome each. One with a mistake in its shape is left to `split`."""
-    sides = cut(formula, {"~"}) if isinstance(formula, str) else []
-    if len(sides) != 2 or sides[0] in columns or len(outcomes := cut(sides[0], {"+"})) == 1:
-        return [formula]
-    if "" in outcomes:
-        raise FormulaError(f"An outcome is missing beside a + in {sides[0]!r}.")
-    if len(outcomes) > _limits.RESULTS:
-        raise FormulaError(
-            f"The formula has {len(outcomes):,} outcomes; the limit is {_limits.RESULTS}. Combine "
-            "related ones into an index, or test them in groups."
-        )
-    if repeated := [outcome for outcome, count in Counter(outcomes).items() if count > 1]:
-        raise FormulaError(f"The outcome {repeated[0]!r} is written twice. Name each once.")
-    if any(len(cut(text, set("-*/:^|"))) > 1 for text in outcomes if text not in columns):
-        split(formula, columns)  # refuses the arithmetic, and quotes all of it
-    return [f"{outcome} ~ {sides[1]}" for outcome in outcomes]
-
-
-# Read an outcome written ``Surv(time, event)``, as in R.
-
-
-_CALL = re.compile(r"Surv\s*\((.*)\)", re.DOTALL)
+_SURV = re.compile(r"Surv\s*\((.*)\)", re.DOTALL)
 _KEYWORD = re.compile(r"(\w+)\s*=(?!=)\s*(.*)", re.DOTALL)
 _ONLY = "Only right-censored times can be analysed, written Surv(time, event)"
 
 
 def _read_surv(outcome: str, names: Names) -> dict[str, str]:
     """The code of the time, as "outcome", and of the "event"; empty for any other outcome."""
-    call = _CALL.fullmatch(outcome)
+    call = _SURV.fullmatch(outcome)
     if not call or names.is_column(outcome) or names.is_function("Surv"):
         return {}
     if sum(token == ")" and depth == 0 for token, depth in scan(outcome)) > 1:
         return {}
-    time, event = _arguments(outcome, cut(call[1], {","}))
-    return {"outcome": _code(time, names), "event": _code(event, names)}
+    time, event = _surv_arguments(outcome, cut(call[1], {","}))
+    return {"outcome": _argument(time, names), "event": _argument(event, names)}
 
 
-def _arguments(outcome: str, written: list[str]) -> tuple[str, str]:
+def _surv_arguments(outcome: str, written: list[str]) -> tuple[str, str]:
+    """The time and the event, given by position or by R's keywords."""
     named = {found[1]: found[2] for each in written if (found := _KEYWORD.fullmatch(each))}
     plain = [each for each in written if each and not _KEYWORD.fullmatch(each)]
     if named.pop("type", "right").strip("'\"") != "right":
@@ -273,7 +269,7 @@ def _arguments(outcome: str, written: list[str]) -> tuple[str, str]:
     return time, event
 
 
-def _code(argument: str, names: Names) -> str:
+def _argument(argument: str, names: Names) -> str:
     """An argument is a column, or Python."""
     if names.is_column(argument) or re.fullmatch(r"`[^`]*`|[\w.]+", argument):
         return names.translate(argument)

@@ -1,6 +1,11 @@
-"""Split ``outcome ~ treatment | covariates || cluster + exposure`` into its parts."""
+"""The shape of a formula: ``outcome ~ treatment | covariates || cluster + exposure``.
+
+This module only cuts text, at separators outside brackets and quotes. It resolves no names. A
+mistake in the shape is refused with the formula that was probably meant.
+"""
 
 import re
+from collections import Counter
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 
@@ -32,44 +37,6 @@ class FormulaParts:
         text += f" | {self.covariates}" if self.covariates != "1" else ""
         text += f" || {self.cluster}" if self.cluster else ""
         return text + (f" + {self.exposure}" if self.exposure else "")
-
-
-def scan(text: str) -> Iterator[tuple[str, int]]:
-    """Each character, quoted run or ``||`` of `text`, with its depth in brackets."""
-    if len(text) > _limits.FORMULA_LENGTH:
-        raise FormulaError(
-            f"The formula has {len(text):,} characters; the limit is "
-            f"{_limits.FORMULA_LENGTH:,}. Write `.` for all the other columns."
-        )
-    expected: list[str] = []
-    for token in _TOKEN.findall(text):
-        if token in ("`", '"', "'"):
-            raise FormulaError(f"A {token} is never closed in {text!r}. Add the closing {token}.")
-        if token in _CLOSER.values() and (not expected or expected.pop() != token):
-            raise FormulaError(f"A {token} has no opening bracket in {text!r}.")
-        yield token, len(expected)
-        if token in _CLOSER:
-            expected.append(_CLOSER[token])
-        if len(expected) > _limits.NESTING:
-            raise FormulaError(
-                f"The formula nests brackets more than {_limits.NESTING} deep. "
-                "Compute that term as a column first."
-            )
-    if expected:
-        raise FormulaError(f"A closing {expected[-1]} is missing in {text!r}.")
-
-
-def cut(text: str, separators: Collection[str]) -> list[str]:
-    """Split `text` at separators outside brackets, quotes and backticks."""
-    pieces = [""]
-    for token, depth in scan(text):
-        if depth == 0 and token in separators:
-            pieces.append("")
-        elif token.isspace():
-            pieces[-1] += "" if pieces[-1].endswith(" ") else " "
-        else:
-            pieces[-1] += token
-    return [piece.strip() for piece in pieces]
 
 
 def split(formula: str, columns: Collection[str]) -> FormulaParts:
@@ -133,3 +100,63 @@ def _check_single(parts: FormulaParts, columns: Collection[str]) -> None:
             f"The cluster must be one column, or several joined by colons as in site:village, not "
             f"{parts.cluster!r}. Compute it as a column first."
         )
+
+
+def one_per_outcome(formula: str, columns: Collection[str]) -> list[str]:
+    """``math + reading ~ ...`` stands for one formula for each outcome.
+
+    A formula with a mistake in its shape is returned as it is, for `split` to refuse.
+    """
+    sides = cut(formula, {"~"}) if isinstance(formula, str) else []
+    if len(sides) != 2 or sides[0] in columns or len(outcomes := cut(sides[0], {"+"})) == 1:
+        return [formula]
+    if "" in outcomes:
+        raise FormulaError(f"An outcome is missing beside a + in {sides[0]!r}.")
+    if len(outcomes) > _limits.RESULTS:
+        raise FormulaError(
+            f"The formula has {len(outcomes):,} outcomes; the limit is {_limits.RESULTS}. Combine "
+            "related ones into an index, or test them in groups."
+        )
+    if repeated := [outcome for outcome, count in Counter(outcomes).items() if count > 1]:
+        raise FormulaError(f"The outcome {repeated[0]!r} is written twice. Name each once.")
+    if any(len(cut(text, set("-*/:^|"))) > 1 for text in outcomes if text not in columns):
+        split(formula, columns)  # refuses the arithmetic, and quotes all of it
+    return [f"{outcome} ~ {sides[1]}" for outcome in outcomes]
+
+
+def cut(text: str, separators: Collection[str]) -> list[str]:
+    """Split `text` at separators outside brackets, quotes and backticks."""
+    pieces = [""]
+    for token, depth in scan(text):
+        if depth == 0 and token in separators:
+            pieces.append("")
+        elif token.isspace():
+            pieces[-1] += "" if pieces[-1].endswith(" ") else " "
+        else:
+            pieces[-1] += token
+    return [piece.strip() for piece in pieces]
+
+
+def scan(text: str) -> Iterator[tuple[str, int]]:
+    """Each character, quoted run or ``||`` of `text`, with its depth in brackets."""
+    if len(text) > _limits.FORMULA_LENGTH:
+        raise FormulaError(
+            f"The formula has {len(text):,} characters; the limit is "
+            f"{_limits.FORMULA_LENGTH:,}. Write `.` for all the other columns."
+        )
+    expected: list[str] = []
+    for token in _TOKEN.findall(text):
+        if token in ("`", '"', "'"):
+            raise FormulaError(f"A {token} is never closed in {text!r}. Add the closing {token}.")
+        if token in _CLOSER.values() and (not expected or expected.pop() != token):
+            raise FormulaError(f"A {token} has no opening bracket in {text!r}.")
+        yield token, len(expected)
+        if token in _CLOSER:
+            expected.append(_CLOSER[token])
+        if len(expected) > _limits.NESTING:
+            raise FormulaError(
+                f"The formula nests brackets more than {_limits.NESTING} deep. "
+                "Compute that term as a column first."
+            )
+    if expected:
+        raise FormulaError(f"A closing {expected[-1]} is missing in {text!r}.")

@@ -17,7 +17,7 @@ import pandas as pd
 from hte._errors import DataError, FormulaError, HTEError, counted
 from hte._input.formula import engines
 from hte._input.formula.engines import is_stateful, requested_width, stateless_pieces
-from hte._input.formula.names import aliases, operator_advice, restore, typed
+from hte._input.formula.names import aliases, restore, typed
 from hte._input.formula.roles import Roles
 from hte._input.frames.columns import as_floats, cast, is_missing, kind_of, out_of_order, widened
 from hte._input.frames.kinds import FEW_LEVELS, Reading
@@ -189,7 +189,7 @@ class Evaluator:
             raise
         except Exception as error:
             reason = self.name(str(error).partition("\n")[0]).rstrip(".")
-            advice = operator_advice(self.name(code), reason) or (
+            advice = _operator_advice(self.name(code), reason) or (
                 f"{type(error).__name__}: {reason}. Correct the term, or compute it as a column "
                 "first."
             )
@@ -441,3 +441,15 @@ def _kind(value: Any) -> str:
         value = pd.Index(list(value), tupleize_cols=False)
     kind = getattr(getattr(value, "dtype", None), "kind", "")
     return "text" if kind in ("O", "U") and pd.api.types.infer_dtype(value) == "string" else kind
+
+
+def _operator_advice(term: str, reason: str) -> str:
+    """What is wrong with the operators of a `term` whose Python failed; empty if not they."""
+    if "^" in term and re.search(r"xor|\^", reason):
+        return f"inside a call, a power is written **. Did you mean {term.replace('^', '**')}?"
+    if re.search(r"[&|~]|\b(and|or)\b", term) and re.search(r"for [&|~]|truth value", reason):
+        return (
+            "conditions are joined by & or |, each in its own brackets: I((a > 0) & (b > 0)). "
+            "They and ~ take only true and false, or 0 and 1; for bits, use np.bitwise_and()."
+        )
+    return ""
