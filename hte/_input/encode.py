@@ -20,7 +20,7 @@ from hte._input.formula import engines
 from hte._input.formula.roles import Roles
 from hte._input.frames import tables
 from hte._input.frames.columns import cast, is_missing, note_labels
-from hte._input.frames.tables import Reordered, Table, length, rows_changed, take
+from hte._input.frames.tables import ROWS_CHANGED, Reordered, Table, length, take
 from hte._input.rows import SOURCE, TREATED, Selection, by_column, inspect, select
 from hte._input.sample import Metadata, Sample, build_sample, count_rows, pilot_positions
 from hte._input.terms.builder import Builder, Levels
@@ -309,7 +309,7 @@ def id_codes(ids: pd.Index, columns: Sequence[pd.Series]) -> np.ndarray:
     else:
         codes = ids.get_indexer(_index(columns))
     if (codes < 0).any():
-        raise rows_changed()
+        raise DataError(ROWS_CHANGED)
     return np.asarray(codes)
 
 

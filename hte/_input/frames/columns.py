@@ -1,4 +1,7 @@
-"""Cast a column to float64 or to plain labels. A missing value stays missing."""
+"""The values of one column: casts to numbers, days or labels, and labels that look like mistakes.
+
+A missing value stays missing in every cast. Which cast a column needs is decided in `kinds`.
+"""
 
 import re
 import unicodedata
@@ -16,6 +19,9 @@ Kind = Literal["number", "ordinal", "date", "duration", "label", "uncoded", "mix
 _DAY = np.timedelta64(1, "D")
 _EPOCH = np.datetime64(0, "D")
 
+MISSING_WORDS = {"", ".", "..", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "<na>"}
+ALIKE = "differ only by case, spaces or the way they are typed"
+
 
 def is_missing(column: pd.Series) -> np.ndarray:
     if column.dtype.kind == "f" and not isinstance(column.dtype, np.dtype):
@@ -30,6 +36,7 @@ def as_floats(column: pd.Series) -> np.ndarray:
 
 
 def cast(column: pd.Series, kind: Kind) -> pd.Series:
+    """`column` as float64 (days, for dates and durations), or as plain labels."""
     dtype = column.dtype
     if kind == "label" or (kind == "number" and dtype in (np.float64, np.int64)):
         return column
@@ -37,9 +44,8 @@ def cast(column: pd.Series, kind: Kind) -> pd.Series:
         return column.astype(object)
     if kind == "mixed":
         codes, distinct = pd.factorize(column.astype(object))
-        return pd.Series([*map(_one_type, distinct), None], dtype=object)[codes].reset_index(
-            drop=True
-        )
+        labels = pd.Series([*map(_one_type, distinct), None], dtype=object)
+        return labels[codes].reset_index(drop=True)
     if isinstance(dtype, pd.CategoricalDtype):
         levels = pd.Series(dtype.categories)
         values = np.arange(len(levels)) if kind == "ordinal" else cast(levels, kind).to_numpy()
@@ -55,35 +61,6 @@ def _one_type(label: Any) -> Any:
     if not isinstance(label, str) or np.isnan(to_number(label)):
         return label
     return int(label) if label.strip().isdecimal() else to_number(label)
-
-
-def widened(column: pd.Series) -> pd.Series:
-    """A copy of a column without gaps, in which small integers have room to grow."""
-    column = column.infer_objects()
-    if column.dtype.kind in "iu" and (column.dtype.itemsize < 8 or column.max() < 2**63):
-        column = column.astype(np.int64)
-    elif column.dtype.kind in "fb" and not isinstance(column.dtype, np.dtype):
-        column = column.astype(column.dtype.numpy_dtype)
-    elif isinstance(column.dtype, pd.StringDtype):  # Arrow's booleans cannot be multiplied
-        column = column.astype(object)
-    return column.copy()
-
-
-def kind_of(result: pd.Series) -> Kind:
-    """How a term's result is read. Text stays text: a term can make its own numbers."""
-    held = pd.api.types.infer_dtype(result) if result.dtype == object else result.dtype.kind
-    if held in ("integer", "floating", "mixed-integer-float", "decimal", "boolean"):
-        return "number"
-    return "date" if held == "M" else "duration" if held in ("m", "timedelta") else "label"
-
-
-def out_of_order(dtype: Any) -> bool:
-    """Whether categories declare an order that is not that of their values as numbers."""
-    if not getattr(dtype, "ordered", False):
-        return False
-    levels = pd.Series(dtype.categories)
-    values = cast(levels, "date" if levels.dtype.kind in "mM" else "number").dropna()
-    return values.empty or not values.is_monotonic_increasing
 
 
 def _per_value(read: Callable[[Any], float], column: pd.Series) -> np.ndarray:
@@ -125,11 +102,36 @@ def _days(column: pd.Series) -> np.ndarray:
     return np.asarray((values - _EPOCH if column.dtype.kind == "M" else values) / _DAY)
 
 
-# Labels: how they are written, and which ones look like mistakes.
+def widened(column: pd.Series) -> pd.Series:
+    """A copy of a column without gaps, in which small integers have room to grow."""
+    column = column.infer_objects()
+    if column.dtype.kind in "iu" and (column.dtype.itemsize < 8 or column.max() < 2**63):
+        column = column.astype(np.int64)
+    elif column.dtype.kind in "fb" and not isinstance(column.dtype, np.dtype):
+        column = column.astype(column.dtype.numpy_dtype)
+    elif isinstance(column.dtype, pd.StringDtype):  # Arrow's booleans cannot be multiplied
+        column = column.astype(object)
+    return column.copy()
 
 
-MISSING_WORDS = {"", ".", "..", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "<na>"}
-ALIKE = "differ only by case, spaces or the way they are typed"
+def kind_of(result: pd.Series) -> Kind:
+    """How a term's result is read. Text stays text: a term can make its own numbers."""
+    held = pd.api.types.infer_dtype(result) if result.dtype == object else result.dtype.kind
+    if held in ("integer", "floating", "mixed-integer-float", "decimal", "boolean"):
+        return "number"
+    return "date" if held == "M" else "duration" if held in ("m", "timedelta") else "label"
+
+
+def out_of_order(dtype: Any) -> bool:
+    """Whether categories declare an order that is not that of their values as numbers."""
+    if not getattr(dtype, "ordered", False):
+        return False
+    levels = pd.Series(dtype.categories)
+    values = cast(levels, "date" if levels.dtype.kind in "mM" else "number").dropna()
+    return values.empty or not values.is_monotonic_increasing
+
+
+# Labels
 
 
 def plain(label: Any) -> Any:
@@ -149,20 +151,26 @@ def lookalikes(labels: Iterable[Any]) -> list[str]:
 
 
 def folded(label: str) -> str:
+    """`label` without the differences that `lookalikes` ignores."""
     if not label.isascii():
         label = re.sub("[\u200b-\u200f\ufeff\xad]", "", unicodedata.normalize("NFKC", label))
     label = " ".join(label.split()).casefold()
     return label.removesuffix(".") if label.strip(".") else label
 
 
+def means_missing(word: str) -> bool:
+    return word.strip().lower() in MISSING_WORDS
+
+
 def note_labels(name: str, labels: Iterable[Any], notes: list[str]) -> None:
+    """Add a note on labels that look alike, and one on those that may mean missing."""
     words = [label for label in labels if isinstance(label, str)]
     if alike := lookalikes(words):
         notes.append(
             f"{name} has labels that {ALIKE} ({listed(alike, 4)}); they were kept apart. If they "
             "are the same, merge them with .replace() or .str.strip().str.lower()."
         )
-    if blank := [word for word in words if word.strip().lower() in MISSING_WORDS]:
+    if blank := [word for word in words if means_missing(word)]:
         notes.append(
             f"{name} has the label {listed(blank, 3)}, which was kept as a group of its own. "
             "Replace it with NaN if it means missing."

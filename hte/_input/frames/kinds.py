@@ -1,4 +1,10 @@
-"""What a column holds, counted part by part."""
+"""Decide how to read each column: as numbers, labels or dates.
+
+`describe` counts what a part of a column holds, and those counts add over the parts. `decide`
+then weighs them against the formula's uses of the column. A column of numbers or dates with a few
+stray words in it is refused, with the option of ``read_csv`` that would read it, and never turned
+into a factor.
+"""
 
 import datetime
 import re
@@ -14,15 +20,53 @@ from hte._errors import DataError, listed
 from hte._input.formula import engines
 from hte._input.formula.names import typed
 from hte._input.formula.roles import Roles
-from hte._input.frames.columns import MISSING_WORDS, Kind, out_of_order, to_days, to_number
+from hte._input.frames.columns import Kind, means_missing, out_of_order, to_days, to_number
 
 # What one appearance of a column in the formula needs it to be. Inside a "term" it is as stored.
 Use = Literal["number", "outcome", "event", "label", "arm", "either", "term"]
+_NUMERIC: set[Use] = {"number", "outcome", "event"}
 
 _TIME = r"([T ]\d\d?:\d\d(:\d\d(\.\d+)?)? ?(Z|[AP]M|[-+]\d\d(:?\d\d)?)?)?"
 _YEAR_FIRST = re.compile(r"[1-9]\d{3}([-/.])(0?[1-9]|1[0-2])\1\d\d?" + _TIME)
 _KEPT_WORDS = 1_000
 FEW_LEVELS = 12  # a scale has at most this many points; more numbers than this are a measurement
+
+_NO_ANSWER = re.compile(
+    r"\b(refus(ed?|al)|declined? to|(prefer|rather) not|do(n['’]?t| not) (know|wish|want)|dk"
+    r"|no (answer|response|reply)|not (applicable|answered|asked|stated|reported|ascertained)"
+    r"|does(n['’]?t| not) apply|inapplicable|skipped)\b|^(missing|unknown|declined$)",
+    re.I,
+)
+# These may be a scale's midpoint, but not its end.
+_NO_OPINION = re.compile(
+    r"(not sure|unsure|undecided|no opinion|can['’]?(no)?t (say|choose)|other)$", re.I
+)
+
+# The use of a column that stands alone in a role. Any other role needs a number.
+_ALONE: dict[str, Use] = {
+    "outcome": "outcome",
+    "event": "event",
+    "treatment": "arm",
+    "exposure": "arm",
+    "cluster": "label",
+    "strata": "label",
+    "covariate": "either",
+}
+# How words become 0 and 1, where a use needs that.
+_YES_OR_NO: dict[Use, str] = {
+    "event": "Say which is the event, as in Surv(time, {}).",
+    "outcome": "For yes and no, write I({}) in the formula.",
+}
+
+_FORMATTED = re.compile(r"[-+−(]?\s*[$€£¥]?\s*[-+−]?\d[\d,.'’\s]*([eE][-+]?\d+)?\s*[-%$€£¥)]?")
+_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_OTHER_DATE = re.compile(
+    r"([A-Za-z]+,? )?"  # a weekday
+    rf"(\d\d?(\d\d)?([-/.]\d\d?[-/.]|[-/. ]?{_MONTH}[-/., ]*)|{_MONTH} \d\d?,? )\d\d(\d\d)?" + _TIME
+)
+
+
+# What a column holds
 
 
 @dataclass
@@ -55,7 +99,7 @@ def _same(first: Any, second: Any) -> bool:
 
 
 def describe(column: pd.Series, present: int, uses: set[Use]) -> Contents:
-    """`present` counts the values that are not missing."""
+    """What one part of a column holds; `present` counts the values that are not missing."""
     dtype = column.dtype
     if not present:
         return Contents()
@@ -109,29 +153,7 @@ def _describe_values(column: pd.Series) -> Contents:
     return found
 
 
-# Decide how to read each column: as numbers, labels or dates.
-
-
-_NO_ANSWER = re.compile(
-    r"\b(refus(ed?|al)|declined? to|(prefer|rather) not|do(n['’]?t| not) (know|wish|want)|dk"
-    r"|no (answer|response|reply)|not (applicable|answered|asked|stated|reported|ascertained)"
-    r"|does(n['’]?t| not) apply|inapplicable|skipped)\b|^(missing|unknown|declined$)",
-    re.I,
-)
-# These may be a scale's midpoint, but not its end.
-_NO_OPINION = re.compile(
-    r"(not sure|unsure|undecided|no opinion|can['’]?(no)?t (say|choose)|other)$", re.I
-)
-
-_ALONE: dict[str, Use] = {
-    "outcome": "outcome",
-    "event": "event",
-    "treatment": "arm",
-    "exposure": "arm",
-    "cluster": "label",
-    "strata": "label",
-    "covariate": "either",
-}
+# How it is read
 
 
 @dataclass(frozen=True)
@@ -149,10 +171,10 @@ def uses_of(roles: Roles) -> dict[str, set[Use]]:
     """For each column, what each of its appearances needs it to be."""
     uses: dict[str, set[Use]] = {key: set() for key in roles.used}
     for role, code in roles.codes:
-        call = engines.unwrap_factor(code)
-        alone = "label" if call else _ALONE.get(role, "number")
+        inner = engines.inside_factor(code)
+        alone = _ALONE.get(role, "number") if inner == code else "label"
         for key in roles.names.used(code):
-            uses[key].add(alone if key == (call[0] if call else code) else "term")
+            uses[key].add(alone if key == inner else "term")
     return uses
 
 
@@ -164,7 +186,10 @@ def decide(name: str, found: Contents, uses: set[Use], notes: list[str]) -> Read
     if len(found.types) > 1:
         labels = "mixed"
     number, note = (None, "") if uses == {"label"} else _as_number(name, found)
-    fault = "" if number else _why_unreadable(name, found, uses)
+    fault = differ = ""
+    if not number:
+        fault = _value_labels(name, found) or _bad_dates(name, found)
+        fault = fault or _bad_numbers(name, found, uses)
     if labels == "uncoded" and uses != {"label"}:
         differ = (
             f"The categories of {name!r} differ between Dask partitions, and so would their codes "
@@ -173,8 +198,6 @@ def decide(name: str, found: Contents, uses: set[Use], notes: list[str]) -> Read
         )
         if found.declared[0].ordered:
             raise DataError(differ)
-    else:
-        differ = ""
     alone = number
     if uses - {"label", "term"}:
         alone = _alone(name, found, uses, number, fault, notes)
@@ -189,6 +212,7 @@ def decide(name: str, found: Contents, uses: set[Use], notes: list[str]) -> Read
 
 
 def _as_number(name: str, found: Contents) -> tuple[Kind | None, str]:
+    """The cast that makes numbers of the column, if one does, and the note that says so."""
     if found.kinds <= {"number", "category"}:
         return "number", ""
     if found.words or (found.dates and found.numbers):
@@ -207,13 +231,13 @@ def _alone(
     name: str, found: Contents, uses: set[Use], number: Kind | None, fault: str, notes: list[str]
 ) -> Kind | None:
     """How to read a column that is a term by itself; None for labels."""
-    needs_number = bool(uses & {"number", "outcome", "event"})
+    needs_number = bool(uses & _NUMERIC)
     if found.declared:
         dtype, measured = found.declared[0], _is_measured(found)
         if measured and fault and (needs_number or "either" in uses):
             raise DataError(fault)
         if "outcome" in uses and dtype.ordered and (found.words or out_of_order(dtype)):
-            notes.append(_scale(name, found))
+            notes.append(_ordinal_note(name, found))
             return "ordinal"
         if measured and "either" in uses and not needs_number:
             notes.append(
@@ -248,10 +272,16 @@ def _are_codes(found: Contents) -> bool:
     return len(set(map(to_number, texts))) < len(texts)
 
 
-def _scale(name: str, found: Contents) -> str:
+def _is_measured(found: Contents) -> bool:
+    """Whether categories hold more numbers than a scale would."""
+    numbers = [level for level in found.numerals if not isinstance(level, str)]
+    return "category" in found.kinds and len(numbers) > FEW_LEVELS
+
+
+def _ordinal_note(name: str, found: Contents) -> str:
     """The note on an ordered outcome, once it is known that each level has a place on it."""
     levels = found.declared[0].categories
-    off = [w for w in found.words if _means_missing(w) or _NO_ANSWER.search(w.strip())]
+    off = [w for w in found.words if means_missing(w) or _NO_ANSWER.search(w.strip())]
     rest = [str(level) for level in levels if str(level) not in off]
     off += [
         w for w in rest[:1] + rest[1:][-1:] if w in found.words and _NO_OPINION.match(w.strip())
@@ -262,34 +292,15 @@ def _scale(name: str, found: Contents) -> str:
             f"a scale. Make it missing, with data[{name!r}].cat.remove_categories({off!r}); "
             "or, if it does belong, use .cat.codes as the outcome."
         )
-    ladder = [f"{level} = {code}" for code, level in enumerate(levels)]
-    shown = ladder if len(ladder) <= 7 else [*ladder[:3], "...", ladder[-1]]
+    steps = [f"{level} = {code}" for code, level in enumerate(levels)]
+    shown = steps if len(steps) <= 7 else [*steps[:3], "...", steps[-1]]
     return (
         f"{name} is ordered: distributions use its order, and means use its codes "
         f"({', '.join(shown)}), as if the steps were equal."
     )
 
 
-# Numbers and dates with text among them, and the option that reads them.
-
-
-_FORMATTED = re.compile(r"[-+−(]?\s*[$€£¥]?\s*[-+−]?\d[\d,.'’\s]*([eE][-+]?\d+)?\s*[-%$€£¥)]?")
-_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_OTHER_DATE = re.compile(
-    r"([A-Za-z]+,? )?"  # a weekday
-    rf"(\d\d?(\d\d)?([-/.]\d\d?[-/.]|[-/. ]?{_MONTH}[-/., ]*)|{_MONTH} \d\d?,? )\d\d(\d\d)?" + _TIME
-)
-
-
-def _why_unreadable(name: str, found: Contents, uses: set[Use]) -> str:
-    """Why a column that seems meant as numbers or dates cannot be read so; empty for labels."""
-    return _value_labels(name, found) or _bad_dates(name, found) or _bad_numbers(name, found, uses)
-
-
-def _is_measured(found: Contents) -> bool:
-    """Whether categories hold more numbers than a scale would."""
-    numbers = [level for level in found.numerals if not isinstance(level, str)]
-    return "category" in found.kinds and len(numbers) > FEW_LEVELS
+# Why a column that seems meant as numbers or dates cannot be read so
 
 
 def _value_labels(name: str, found: Contents) -> str:
@@ -304,28 +315,12 @@ def _value_labels(name: str, found: Contents) -> str:
     )
 
 
-def _not_numbers(name: str, found: Contents, uses: set[Use]) -> DataError:
-    if not found.words:
-        return DataError(f"Column {name!r} mixes numbers with dates. Give it one or the other.")
-    # Outside the formula, == would turn a missing value into False.
-    remedy = "Recode it first, with .map()."
-    if "event" in uses:
-        remedy = f"Say which is the event, as in Surv(time, {typed(name)} == {max(found.words)!r})."
-    if "outcome" in uses:
-        remedy = f"For yes and no, write I({typed(name)} == {max(found.words)!r}) in the formula."
-    if "outcome" in uses and len(found.words) > 2:
-        remedy += " For a scale, use pd.Categorical(values, [lowest, ..., highest], ordered=True)."
-    return DataError(
-        f"Column {name!r} must hold numbers, but has {listed(found.words, 3)}. {remedy}"
-    )
-
-
 def _bad_dates(name: str, found: Contents) -> str:
     """Dates that cannot all be read must not turn into a factor, nor be guessed at."""
     unclear = [word for word in found.words if _OTHER_DATE.fullmatch(word.strip())]
     strays = [word for word in found.words if word not in unclear]
     dated = found.dates + sum(found.words[word] for word in unclear)
-    odd = found.numbers + sum(found.words[w] for w in strays if not _means_missing(w))
+    odd = found.numbers + sum(found.words[w] for w in strays if not means_missing(w))
     if odd > 0.1 * dated or not (found.dates or len(unclear) > FEW_LEVELS):
         return ""
     remedies = [f"na_values={strays[:4]!r}"] if strays else []
@@ -338,15 +333,11 @@ def _bad_dates(name: str, found: Contents) -> str:
     )
 
 
-def _means_missing(word: str) -> bool:
-    return word.strip().lower() in MISSING_WORDS
-
-
 def _bad_numbers(name: str, found: Contents, uses: set[Use]) -> str:
     """Numbers with a few stray marks among them must not turn into a factor."""
-    blank = [word for word in found.words if _means_missing(word)]
+    blank = [word for word in found.words if means_missing(word)]
     formatted = [word.strip() for word in found.words if _FORMATTED.fullmatch(word.strip())]
-    other = [w for w in found.words if not (_means_missing(w) or _FORMATTED.fullmatch(w.strip()))]
+    other = [w for w in found.words if not (means_missing(w) or _FORMATTED.fullmatch(w.strip()))]
     stray = sum(found.words[word] for word in other) + found.dates
     numeric = found.numbers + sum(found.words[w] for w in found.words.keys() - {*blank, *other})
     if numeric == 0 or stray > 0.1 * numeric:
@@ -358,9 +349,7 @@ def _bad_numbers(name: str, found: Contents, uses: set[Use]) -> str:
     if blank or other:
         remedies.insert(0, f"read_csv(..., na_values={(blank + other)[:4]!r}) if they mean missing")
     shown = listed([*blank, *formatted, *other] or found.words, 4) or "dates"
-    factor = (
-        "" if uses & {"number", "outcome", "event"} else f" For categories, write C({typed(name)})."
-    )
+    factor = "" if uses & _NUMERIC else f" For categories, write C({typed(name)})."
     return (
         f"Column {name!r} holds numbers mixed with text such as {shown}. Mend it with "
         f"{', or '.join(remedies) or 'pd.to_numeric()'}.{factor}"
@@ -392,3 +381,17 @@ def _read_csv_options(name: str, words: list[str]) -> list[str]:
     options = ['read_csv(..., thousands=",") if the commas mark thousands'] * grouped
     options += ['read_csv(..., decimal=",") if the commas mark decimals'] * decimal
     return options or custom * bool(words)
+
+
+def _not_numbers(name: str, found: Contents, uses: set[Use]) -> DataError:
+    if not found.words:
+        return DataError(f"Column {name!r} mixes numbers with dates. Give it one or the other.")
+    # Outside the formula, == would turn a missing value into False.
+    remedy = "Recode it first, with .map()."
+    for use in sorted(uses & _YES_OR_NO.keys()):
+        remedy = _YES_OR_NO[use].format(f"{typed(name)} == {max(found.words)!r}")
+    if "outcome" in uses and len(found.words) > 2:
+        remedy += " For a scale, use pd.Categorical(values, [lowest, ..., highest], ordered=True)."
+    return DataError(
+        f"Column {name!r} must hold numbers, but has {listed(found.words, 3)}. {remedy}"
+    )

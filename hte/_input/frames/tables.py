@@ -1,4 +1,14 @@
-"""Open what the user passed as `data`, without copying or changing it."""
+"""Open what the user passed as `data`, without copying or changing it.
+
+Any library's table becomes a `Table`, a dict of pandas columns, since a formula's Python is
+written for pandas. Each column comes out numpy-backed, nullable, text, categorical, a period or a
+zoned time. It keeps its meaning: an order, a time zone, and whole numbers that stay whole beside
+a null.
+
+narwhals does not serve here. It needs pyarrow to _convert a polars column, it makes floats of
+whole numbers beside a null, which rounds large ids, and it refuses a frame in which two unused
+columns share a name.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -14,57 +24,14 @@ from hte._input.frames.columns import as_floats
 
 Table = dict[str, pd.Series]
 
+Fingerprint = tuple[int, int]  # of the rows in any order, and in this order
 
-def _library(data: Any) -> str:
-    """The library whose table `data` is, allowing for subclasses."""
-    for kind in type(data).__mro__:
-        library = kind.__module__.partition(".")[0]
-        table = kind.__name__ in ("DataFrame", "LazyFrame", "Table", "RecordBatch")
-        if table and library in ("pandas", "polars", "pyarrow", "dask"):
-            return library
-    if isinstance(data, Mapping):
-        return "dict"
-    raise DataError(
-        "data must be a pandas, polars or Dask DataFrame, a pyarrow Table or a dict of columns, "
-        f"not a {type(data).__name__}. Wrap it in pandas.DataFrame(), or read a file first."
-    )
-
-
-def is_dask(data: Any) -> bool:
-    return _library(data) == "dask"
-
-
-def is_shuffled(parts: Parts[Table]) -> bool:
-    """Whether Dask shuffles rows to make `parts`, which leaves them in no fixed order."""
-    return parts.lazy and any("shuffle" in str(key) for key in parts.items[0].dask)
-
-
-def _labels(data: Any) -> list[Any]:
-    library = _library(data)
-    if library == "polars":
-        return list(data.collect_schema().names())
-    if library == "pyarrow":
-        return list(data.column_names)
-    return list(data if library == "dict" else data.columns)
-
-
-def column_names(data: Any) -> list[str]:
-    return [str(label) for label in _labels(data)]
-
-
-def index_names(data: Any) -> list[str]:
-    """The named levels of a pandas or Dask index."""
-    indexed = _library(data) in ("pandas", "dask")
-    names = getattr(data.index, "names", [data.index.name]) if indexed else []
-    return [str(name) for name in names if name is not None]
-
-
-def index(data: Any, rows: int) -> pd.Index | None:
-    """What the caller's rows are called, if they are in memory."""
-    library = _library(data)
-    if library == "dask":
-        return None
-    return data.index if library == "pandas" else pd.RangeIndex(rows)
+# A float's last bits are rounding, which can follow the order in which Dask added things up.
+_NOISY_BITS, _HALF = np.uint64(24), np.uint64(2**23)
+ROWS_CHANGED = (
+    "The Dask DataFrame gave different rows when it was read again, as an unseeded sample or "
+    "a changing file does. Fix its rows first, with data = data.persist()."
+)
 
 
 def select(data: Any, wanted: Mapping[str, str]) -> Parts[Table]:
@@ -91,26 +58,12 @@ def _pick(frame: Any, labels: Mapping[str, Any]) -> Table:
     picked = {}
     for key, label in labels.items():
         try:
-            picked[key] = convert(column(label))
+            picked[key] = _convert(column(label))
         except (TypeError, ValueError, NotImplementedError) as error:
             raise DataError(
                 f"Column {label!r} cannot be read ({error}). Convert it to numbers or text."
             ) from None
     return picked
-
-
-def length(part: Table) -> int:
-    return len(next(iter(part.values())))
-
-
-def take(part: Table, rows: np.ndarray | slice) -> Table:
-    """The rows that a mask, positions or a slice pick, indexed from zero."""
-    if isinstance(rows, np.ndarray) and rows.dtype == bool and rows.all():
-        return part
-    return {
-        key: pd.Series(column.array[rows], dtype=column.dtype, copy=False)
-        for key, column in part.items()
-    }
 
 
 def _check_dict(data: Mapping[Any, Any]) -> None:
@@ -129,13 +82,71 @@ def _check_dict(data: Mapping[Any, Any]) -> None:
         )
 
 
-# The one place where any library's column becomes a pandas Series of an ordinary dtype.
-#
-# What comes out is numpy-backed, nullable, text, categorical, a period or a zoned time. Each keeps
-# its meaning: an order, a time zone, and whole numbers that stay whole beside a null.
+def length(part: Table) -> int:
+    return len(next(iter(part.values())))
 
 
-def convert(column: Any) -> pd.Series:
+def take(part: Table, rows: np.ndarray | slice) -> Table:
+    """The rows that a mask, positions or a slice pick, indexed from zero."""
+    if isinstance(rows, np.ndarray) and rows.dtype == bool and rows.all():
+        return part
+    return {
+        key: pd.Series(column.array[rows], dtype=column.dtype, copy=False)
+        for key, column in part.items()
+    }
+
+
+def column_names(data: Any) -> list[str]:
+    return [str(label) for label in _labels(data)]
+
+
+def index_names(data: Any) -> list[str]:
+    """The named levels of a pandas or Dask index."""
+    indexed = _library(data) in ("pandas", "dask")
+    names = getattr(data.index, "names", [data.index.name]) if indexed else []
+    return [str(name) for name in names if name is not None]
+
+
+def index(data: Any, rows: int) -> pd.Index | None:
+    """What the caller's rows are called, if they are in memory."""
+    library = _library(data)
+    if library == "dask":
+        return None
+    return data.index if library == "pandas" else pd.RangeIndex(rows)
+
+
+def is_dask(data: Any) -> bool:
+    return _library(data) == "dask"
+
+
+def _labels(data: Any) -> list[Any]:
+    library = _library(data)
+    if library == "polars":
+        return list(data.collect_schema().names())
+    if library == "pyarrow":
+        return list(data.column_names)
+    return list(data if library == "dict" else data.columns)
+
+
+def _library(data: Any) -> str:
+    """The library whose table `data` is, allowing for subclasses."""
+    for kind in type(data).__mro__:
+        library = kind.__module__.partition(".")[0]
+        table = kind.__name__ in ("DataFrame", "LazyFrame", "Table", "RecordBatch")
+        if table and library in ("pandas", "polars", "pyarrow", "dask"):
+            return library
+    if isinstance(data, Mapping):
+        return "dict"
+    raise DataError(
+        "data must be a pandas, polars or Dask DataFrame, a pyarrow Table or a dict of columns, "
+        f"not a {type(data).__name__}. Wrap it in pandas.DataFrame(), or read a file first."
+    )
+
+
+# One column, to an ordinary dtype
+
+
+def _convert(column: Any) -> pd.Series:
     """`column` indexed from zero, and not copied if its dtype is already ordinary."""
     library = type(column).__module__.partition(".")[0]
     if library == "polars":
@@ -160,8 +171,8 @@ def convert(column: Any) -> pd.Series:
 def _from_sequence(values: Any) -> pd.Series:
     if isinstance(values, np.ndarray) and not values.dtype.isnative:
         values = values.astype(values.dtype.newbyteorder("="))
-    gappy = isinstance(values, list | tuple) and any(value is None for value in values)
-    if gappy and pd.api.types.infer_dtype(values) == "integer":  # floats would round large ids
+    has_gaps = isinstance(values, list | tuple) and any(value is None for value in values)
+    if has_gaps and pd.api.types.infer_dtype(values) == "integer":  # floats would round large ids
         return pd.Series(pd.array(values))
     return pd.Series(values, copy=False)
 
@@ -219,24 +230,49 @@ def _without_stata_gaps(column: pd.Series) -> pd.Series:
     return column.mask(gaps).infer_objects() if gaps.any() else column
 
 
-# A Dask input is computed anew in every pass, and must give the same rows in the same order.
-#
-# A row's place decides its fold, its pool and its unit. Partitions whose rows come in no fixed
-# order, as after a merge, are therefore sorted by their content at each reading.
-
-
-Fingerprint = tuple[int, int]  # of the rows in any order, and in this order
-
-# A float's last bits are rounding, which can follow the order in which Dask added things up.
-_NOISY_BITS, _HALF = np.uint64(24), np.uint64(2**23)
-_CHANGED = (
-    "The Dask DataFrame gave different rows when it was read again, as an unseeded sample or "
-    "a changing file does. Fix its rows first, with data = data.persist()."
-)
+# A Dask input is computed anew in every pass, and must give the same rows in the same order: a
+# row's place decides its fold, its bootstrap cluster and its unit. Partitions whose rows come in
+# no fixed order, as after a merge, are therefore sorted by their content at each reading.
 
 
 class Reordered(DataError):
     """A partition gave the same rows in another order."""
+
+
+def is_shuffled(parts: Parts[Table]) -> bool:
+    """Whether Dask shuffles rows to make `parts`, which leaves them in no fixed order."""
+    return parts.lazy and any("shuffle" in str(key) for key in parts.items[0].dask)
+
+
+def by_content(part: Table) -> Table:
+    """The rows in an order that depends only on their values."""
+    return take(part, np.argsort(_row_hashes(part)))
+
+
+def fingerprint(part: Table) -> Fingerprint:
+    hashes = _row_hashes(part)
+    return int(hashes.sum()), int(np.cumsum(hashes, out=hashes).sum())
+
+
+def unchanged(part: Table, before: Fingerprint) -> Table:
+    """`part`, if it is as it was `before`."""
+    now = fingerprint(part)
+    if now != before:
+        raise (Reordered if now[0] == before[0] else DataError)(ROWS_CHANGED)
+    return part
+
+
+def _row_hashes(part: Table) -> np.ndarray:
+    """A hash of each row's values, which ignores the last bits of floats."""
+    columns, hashes = list(map(_bits, part.values())), np.ones(length(part), dtype=np.uint64)
+    for start in range(0, len(hashes), BLOCK_ROWS):  # a block at a time, to stay in the cache
+        block = hashes[start : start + BLOCK_ROWS]
+        for column in columns:
+            bits = column[start : start + BLOCK_ROWS].view(np.uint64)
+            block *= np.uint64(0x9E3779B97F4A7C15)
+            block += (bits + _HALF) >> _NOISY_BITS if column.dtype == float else bits
+        block[:] = scramble(block)
+    return hashes
 
 
 def _bits(column: pd.Series) -> np.ndarray:
@@ -249,35 +285,3 @@ def _bits(column: pd.Series) -> np.ndarray:
         return pd.util.hash_pandas_object(column, index=False).to_numpy()
     except (TypeError, ValueError):  # lists, or text that cannot be encoded
         return pd.util.hash_array(np.array([ascii(value) for value in column], dtype=object))
-
-
-def row_hashes(part: Table) -> np.ndarray:
-    columns, hashes = list(map(_bits, part.values())), np.ones(length(part), dtype=np.uint64)
-    for start in range(0, len(hashes), BLOCK_ROWS):  # a block at a time, to stay in the cache
-        block = hashes[start : start + BLOCK_ROWS]
-        for column in columns:
-            bits = column[start : start + BLOCK_ROWS].view(np.uint64)
-            block *= np.uint64(0x9E3779B97F4A7C15)
-            block += (bits + _HALF) >> _NOISY_BITS if column.dtype == float else bits
-        block[:] = scramble(block)
-    return hashes
-
-
-def by_content(part: Table) -> Table:
-    return take(part, np.argsort(row_hashes(part)))
-
-
-def fingerprint(part: Table) -> Fingerprint:
-    hashes = row_hashes(part)
-    return int(hashes.sum()), int(np.cumsum(hashes, out=hashes).sum())
-
-
-def unchanged(part: Table, before: Fingerprint) -> Table:
-    now = fingerprint(part)
-    if now != before:
-        raise (Reordered if now[0] == before[0] else DataError)(_CHANGED)
-    return part
-
-
-def rows_changed() -> DataError:
-    return DataError(_CHANGED)
