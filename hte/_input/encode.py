@@ -1,4 +1,13 @@
-"""From the user's data to blocks of numbers."""
+"""From the user's data to a `Sample`, in three passes.
+
+1. `rows.inspect` finds what the columns hold and which rows are usable.
+2. The codebook collects what must be known of the usable rows before any can be encoded: the
+   pilot rows that transforms learn from, the ids of clusters and strata, and the levels.
+3. Each part is turned into a block of numbers, which is checked and counted.
+
+In memory there is one part. A Dask input is computed anew for each pass, and again for strata and
+for each factor that a term computes.
+"""
 
 import re
 from collections import Counter
@@ -23,7 +32,7 @@ from hte._input.frames.columns import cast, is_missing, note_labels
 from hte._input.frames.tables import ROWS_CHANGED, Reordered, Table, length, take
 from hte._input.rows import SOURCE, TREATED, Selection, by_column, inspect, select
 from hte._input.sample import Metadata, Sample, build_sample, count_rows, pilot_positions
-from hte._input.terms.builder import Builder, Levels
+from hte._input.terms.builder import Builder, Labels, label_source, labels_in
 from hte._input.terms.evaluate import (
     Evaluator,
     check_finite,
@@ -31,16 +40,11 @@ from hte._input.terms.evaluate import (
     conversion_notes,
     is_column,
 )
-from hte._input.terms.spec import Coding, Labels, ModelSpec, labels_in, source
+from hte._input.terms.spec import Coding, ModelSpec
 
 
 class Dataset:
-    """The caller's data, inspected once. Any outcome's sample of any two arms can be taken from it.
-
-    A Dask input is read once for what its columns hold, then twice for each sample: for the
-    codebook, and to check and count its numbers. Strata, and each factor that a term computes,
-    need more readings.
-    """
+    """The caller's data, inspected once; any outcome's sample of two arms can be taken from it."""
 
     def __init__(self, data: Any, outcomes: Sequence[Roles], missing: str) -> None:
         self._lazy = data.copy() if tables.is_dask(data) else None
@@ -60,147 +64,129 @@ class Dataset:
 
 def encode(kept: Selection, roles: Roles, lazy_data: Any = None) -> Sample:
     """Learn the terms from the usable rows, turn those into numbers, and count them."""
-    notes, rows, lazy = list(kept.notes), sum(kept.sizes), kept.parts.lazy
-    codebook = read_codebook(kept, roles)
-    recipe = ModelSpec(replace(kept.evaluate, with_missing=frozenset(codebook.gaps)))
-    refuse_ids(roles, recipe.evaluate, codebook.learning, rows)
-    refuse_dates(roles, recipe.evaluate, codebook.learning)
+    rows, lazy = sum(kept.sizes), kept.parts.lazy
+    books = _read_codebooks(kept, roles)
+    learning, gaps = _learning_rows(books), sum((book.gaps for book in books), Counter())
+    evaluate = replace(kept.evaluate, with_missing=frozenset(gaps))
+    _refuse_ids(roles, evaluate, learning, rows)
+    roles.refuse_dates(lambda code: evaluate.is_date(code, learning))
     if lazy:
-        check_row_wise(recipe.evaluate, codebook.learning, roles)
+        check_row_wise(evaluate, learning, roles)
 
-    levels = Levels(roles, recipe, kept.parts, codebook.learning, codebook.labels, notes)
-    builder = Builder(levels)
-    covariates = builder.design(roles.covariates)
-    by = None if roles.by is None else builder.design(roles.by)
-    exposure = levels.exposure(roles.single["exposure"]) if "exposure" in roles.single else None
-    notes += _notes(roles, codebook, recipe.evaluate, rows)
+    spec = ModelSpec(evaluate)
+    labels = {code: [book.labels[code] for book in books] for code in books[0].labels}
+    builder = Builder(roles, spec, kept.parts, learning, labels)
+    covariates = builder.term_list(roles.covariates)
+    by = None if roles.by is None else builder.term_list(roles.by)
+    exposure = builder.exposure(roles.single["exposure"]) if "exposure" in roles.single else None
+    notes = [*kept.notes, *builder.notes, *_notes(roles, evaluate, learning, gaps, rows)]
 
-    to_block = _Encoder(recipe, roles.single, roles.groups, _ids(roles, codebook, notes))
+    ids = _merge_ids(roles, books, notes)
+    to_block = partial(_to_block, spec, roles.single, roles.carried, roles.groups, ids)
     blocks = kept.parts.apply(to_block)
     names = {role: roles.label(role) for role in roles.single}
     if roles.strata:
         names["strata"] = ", ".join(map(roles.names.restore, roles.strata))
-    found, counts = zip(*blocks.collect(lambda b: (flaws(b), count_rows(b))), strict=True)
-    refuse_flaws(found, names, recipe)
+    flaws, counts = zip(*blocks.collect(lambda b: (_flaws(b), count_rows(b))), strict=True)
+    _refuse_flaws(sum(flaws, Counter()), names, spec)
 
-    pilot = tables.take(codebook.learning, slice(_limits.PILOT_ROWS))
+    pilot = take(learning, slice(_limits.PILOT_ROWS))
     if kept.arms.pooled:
-        labels = recipe.evaluate.series(roles.single["treatment"], pilot)
-        notes += arms.mix_notes(kept.arms, labels, recipe(pilot), covariates if by is None else by)
-    ordinal = any(reading.alone == "ordinal" for reading in kept.evaluate.readings.values())
-    notes, warnings = list(dict.fromkeys(notes)), kept.warnings
+        treatment = evaluate.series(roles.single["treatment"], pilot)
+        notes += arms.mix_notes(kept.arms, treatment, spec(pilot), covariates if by is None else by)
     about = Metadata(
         names,
         covariates,
         by,
         exposure,
-        kept.arms.shown,
-        kept.dropped,
-        notes,
-        warnings,
-        kept.index,
-        ordinal,
-        coding=Coding.of(recipe, codebook.learning, lazy_data),
+        labels=kept.arms.shown,
+        dropped=kept.dropped,
+        notes=list(dict.fromkeys(notes)),
+        warnings=kept.warnings,
+        index=kept.index,
+        ordinal=any(reading.alone == "ordinal" for reading in evaluate.readings.values()),
+        coding=Coding.of(spec, learning, lazy_data),
     )
     return build_sample(blocks, about, counts, to_block(pilot) if lazy else None)
 
 
-def _notes(roles: Roles, codebook: "Codebook", evaluate: Evaluator, rows: int) -> list[str]:
+def _notes(
+    roles: Roles, evaluate: Evaluator, learning: Table, gaps: Counter[str], rows: int
+) -> list[str]:
+    """On columns that were converted, transforms learned from the pilot, and gaps kept."""
     notes: list[str] = []
     for role, code in roles.codes:
         code = f"C({code})" if role in roles.groups and not code.startswith("C(") else code
-        notes += conversion_notes(evaluate, code, codebook.learning)
+        notes += conversion_notes(evaluate, code, learning)
     if rows > _limits.PILOT_ROWS and any(map(evaluate.is_stateful, roles.factors)):
         notes.append(
             f"Knots, centres and scales were learned from {_limits.PILOT_ROWS:,} random rows."
         )
-    if gaps := {evaluate.name(k): codebook.gaps[k] for k in roles.used if k in codebook.gaps}:
+    if named := {evaluate.name(key): gaps[key] for key in roles.used if key in gaps}:
         notes.append(
-            f"Rows with missing covariates were kept ({by_column(gaps)}), with "
+            f"Rows with missing covariates were kept ({by_column(named)}), with "
             '"missing" as a value of its own. That is sound in an experiment. Otherwise it assumes '
             "that the values that are missing did not affect who was treated."
         )
     return notes
 
 
-def _ids(roles: Roles, codebook: "Codebook", notes: list[str]) -> dict[str, pd.Index]:
-    found = {role: merged_ids(parts) for role, parts in codebook.ids.items()}
-    for role, codes in roles.groups.items():
-        for place, code in enumerate(codes):
-            name, labels = roles.names.restore(code), found[role].get_level_values(place)
-            check_finite(name, int(labels.isna().sum()))
-            if labels.dtype.kind == "O":
-                note_labels(name, labels.unique(), notes)
-    return found
+def _to_block(
+    spec: ModelSpec,
+    single: dict[str, str],
+    carried: list[str],
+    groups: dict[str, tuple[str, ...]],
+    ids: dict[str, pd.Index],
+    part: Table,
+) -> Block:
+    """A part's numbers. It takes no `Roles`, whose scope must not travel to Dask's workers."""
+
+    def numbers(role: str) -> Any:
+        if role not in single:
+            return None
+        # A copy, so that a result never changes with the caller's frame.
+        return spec.evaluate.numbers(single[role], part).copy() if length(part) else np.zeros(0)
+
+    def codes(role: str) -> np.ndarray | None:
+        if role not in ids:
+            return None
+        return id_codes(ids[role], group_labels(spec.evaluate, groups[role], part))
+
+    w = part[TREATED].to_numpy(dtype=bool)
+    return Block(
+        y=numbers("outcome"),
+        w=w,
+        z=numbers("instrument") if "instrument" in single else w,
+        x=spec(part),
+        weight=numbers("weights"),
+        cluster=codes("cluster"),
+        propensity=numbers("propensity"),
+        carried=np.array([numbers(role) for role in carried]) if carried else None,
+        stratum=codes("strata"),
+        source=part[SOURCE].to_numpy() if SOURCE in part else None,
+    )
+
+
+# The codebook
 
 
 @dataclass(frozen=True)
-class _Encoder:
-    recipe: ModelSpec
-    single: dict[str, str]
-    groups: dict[str, tuple[str, ...]]
-    ids: dict[str, pd.Index]
+class _Codebook:
+    """What one part's usable rows hold."""
 
-    def __call__(self, part: Table) -> Block:
-        evaluate = self.recipe.evaluate
-
-        def numbers(role: str) -> Any:
-            if role not in self.single or not length(part):
-                return np.zeros(0) if role in self.single else None
-            # A copy, so that a result never changes with the caller's frame.
-            return evaluate.numbers(self.single[role], part).copy()
-
-        def codes(role: str) -> np.ndarray | None:
-            if role not in self.ids:
-                return None
-            return id_codes(self.ids[role], group_labels(evaluate, self.groups[role], part))
-
-        w = part[TREATED].to_numpy(dtype=bool)
-        return Block(
-            y=numbers("outcome"),
-            w=w,
-            z=numbers("instrument") if "instrument" in self.single else w,
-            x=self.recipe(part),
-            weight=numbers("weights"),
-            cluster=codes("cluster"),
-            propensity=numbers("propensity"),
-            carried=numbers("event")[None] if "event" in self.single else None,
-            stratum=codes("strata"),
-            source=part[SOURCE].to_numpy() if SOURCE in part else None,
-        )
-
-
-# The second pass: all that must be known about the usable rows before they can be encoded.
-
-
-Ids = dict[str, pd.Index]  # "cluster" and "strata": the ids in one part
-
-
-@dataclass(frozen=True)
-class Codebook:
-    """`learning` is the pilot's rows, then any rows that hold a transform's extreme inputs."""
-
-    learning: Table
-    ids: dict[str, list[pd.Index]]  # "cluster" and "strata": the ids in each part
-    gaps: Counter[str]  # missing values by column
-    labels: dict[str, list[Labels]]  # those of plain factors in each part, fetched ahead on Dask
-
-
-@dataclass(frozen=True)
-class _Answer:
     pilot: Table
-    extremes: dict[tuple[str, int], tuple[float, Table]]
-    ids: Ids
-    gaps: Counter[str]
+    extremes: dict[tuple[str, int], tuple[float, Table]]  # by code and sign: see `_extremes`
+    ids: dict[str, pd.Index]  # of "cluster" and "strata"
+    gaps: Counter[str]  # missing values by column
     infinities: Counter[str]
-    labels: dict[str, Labels]
+    labels: dict[str, Labels]  # of plain factors, fetched ahead on Dask to save a pass
 
 
-def read_codebook(kept: Selection, roles: Roles) -> Codebook:
+def _read_codebooks(kept: Selection, roles: Roles) -> list[_Codebook]:
     evaluate, lazy = kept.evaluate, kept.parts.lazy
     large = sum(kept.sizes) > _limits.PILOT_ROWS
     # `read` is sent to the workers, so it must not close over `kept`, which holds the data's graph.
-    groups, gappy = roles.groups, evaluate.with_missing
+    groups, with_missing = roles.groups, evaluate.with_missing
     codes = [code for _, code in roles.codes]
     # A call could hide an infinity. Bare columns are checked once they are encoded.
     finite = roles.names.used(" ".join(c for c in codes if c not in roles.names.columns))
@@ -209,41 +195,21 @@ def read_codebook(kept: Selection, roles: Roles) -> Codebook:
     stateful = [code for code in roles.factors if large and evaluate.is_stateful(code)]
     ranged = [p for c in stateful for p in evaluate.stateless_pieces(c) if roles.names.used(p)]
 
-    def read(part: Table, rows: np.ndarray) -> _Answer:
+    def read(part: Table, rows: np.ndarray) -> _Codebook:
         own = {role: distinct_ids(group_labels(evaluate, of, part)) for role, of in groups.items()}
-        return _Answer(
+        return _Codebook(
             take(part, rows) if large else part,
             {(c, s): end for c in ranged for s, end in _extremes(evaluate, c, part).items()},
             own,
-            Counter({key: int(is_missing(part[key]).sum()) for key in gappy}),
+            Counter({key: int(is_missing(part[key]).sum()) for key in with_missing}),
             Counter({key: _infinities(evaluate, key, part) for key in finite}),
             {code: labels_in(evaluate, code, part) for code in ahead},
         )
 
-    answers = kept.parts.collect(read, pilot_positions(kept.sizes))
-    for key, count in sum((answer.infinities for answer in answers), Counter()).items():
+    books = kept.parts.collect(read, pilot_positions(kept.sizes))
+    for key, count in sum((book.infinities for book in books), Counter()).items():
         check_finite(evaluate.name(key), count)
-    ends: dict[tuple[str, int], tuple[float, Table]] = {}
-    for answer in answers:
-        ends |= {
-            k: end for k, end in answer.extremes.items() if k not in ends or end[0] > ends[k][0]
-        }
-    return Codebook(
-        _joined([*(answer.pilot for answer in answers), *(ends[k][1] for k in sorted(ends))]),
-        {role: [answer.ids[role] for answer in answers] for role in groups},
-        sum((answer.gaps for answer in answers), Counter()),
-        {code: [answer.labels[code] for answer in answers] for code in ahead},
-    )
-
-
-def _infinities(evaluate: Evaluator, key: str, part: Table) -> int:
-    if evaluate.readings[key].number != "number" and part[key].dtype.kind != "f":
-        return 0
-    return int(np.isinf(cast(part[key], "number")).sum())
-
-
-def group_labels(evaluate: Evaluator, codes: tuple[str, ...], part: Table) -> list[pd.Series]:
-    return [evaluate.labels(code, part) if length(part) else pd.Series() for code in codes]
+    return books
 
 
 def _plain_factors(roles: Roles, evaluate: Evaluator) -> list[str]:
@@ -253,8 +219,14 @@ def _plain_factors(roles: Roles, evaluate: Evaluator) -> list[str]:
         call = engines.unwrap_factor(code)
         if reading := evaluate.readings.get(call[0] if call else code):
             labels = role == "covariate" and (call or reading.alone == reading.labels)
-            found += [source(evaluate, code)] if labels or role == "exposure" else []
+            found += [label_source(evaluate, code)] if labels or role == "exposure" else []
     return list(dict.fromkeys(found))
+
+
+def _infinities(evaluate: Evaluator, key: str, part: Table) -> int:
+    if evaluate.readings[key].number != "number" and part[key].dtype.kind != "f":
+        return 0
+    return int(np.isinf(cast(part[key], "number")).sum())
 
 
 def _extremes(evaluate: Evaluator, code: str, part: Table) -> dict[int, tuple[float, Table]]:
@@ -268,20 +240,23 @@ def _extremes(evaluate: Evaluator, code: str, part: Table) -> dict[int, tuple[fl
     return {sign: (sign * values[row], take(part, np.array([row]))) for sign, row in rows.items()}
 
 
-def _joined(parts: list[Table]) -> Table:
-    parts = [part for part in parts if length(part)]
+def _learning_rows(books: list[_Codebook]) -> Table:
+    """The pilot's rows, then any rows that hold a transform's extreme inputs."""
+    ends = []
+    for key in sorted({key for book in books for key in book.extremes}):
+        found = (book.extremes[key] for book in books if key in book.extremes)
+        ends.append(max(found, key=lambda end: end[0])[1])
+    parts = [part for part in [*(book.pilot for book in books), *ends] if length(part)]
     if len(parts) == 1:
         return parts[0]
     return {key: pd.concat([part[key] for part in parts], ignore_index=True) for key in parts[0]}
 
 
-# Number the clusters or the strata by first appearance, which does not depend on their names.
+# Clusters and strata are numbered by first appearance, which does not depend on their names.
 
 
-def _index(columns: Sequence[pd.Series]) -> pd.Index:
-    if len(columns) > 1:
-        return pd.MultiIndex.from_arrays(columns)
-    return pd.Index(columns[0], dtype=columns[0].dtype, tupleize_cols=False)
+def group_labels(evaluate: Evaluator, codes: tuple[str, ...], part: Table) -> list[pd.Series]:
+    return [evaluate.labels(code, part) if length(part) else pd.Series() for code in codes]
 
 
 def distinct_ids(columns: Sequence[pd.Series]) -> pd.Index:
@@ -289,14 +264,22 @@ def distinct_ids(columns: Sequence[pd.Series]) -> pd.Index:
     return _index(columns).unique()
 
 
-def merged_ids(found: Sequence[pd.Index]) -> pd.Index:
-    """The distinct combinations over all the parts."""
-    found = [ids for ids in found if len(ids)]
-    if len(found) == 1:
-        return found[0]
-    levels = range(found[0].nlevels)
-    pieces = ([pd.Series(ids.get_level_values(k)) for ids in found] for k in levels)
-    return distinct_ids([pd.concat(column, ignore_index=True) for column in pieces])
+def _merge_ids(roles: Roles, books: list[_Codebook], notes: list[str]) -> dict[str, pd.Index]:
+    """The ids of the clusters and of the strata, over all the parts."""
+    merged = {}
+    for role, codes in roles.groups.items():
+        found = [book.ids[role] for book in books if len(book.ids[role])]
+        merged[role] = found[0]
+        if len(found) > 1:
+            levels = range(len(codes))
+            columns = ([pd.Series(ids.get_level_values(k)) for ids in found] for k in levels)
+            merged[role] = distinct_ids([pd.concat(each, ignore_index=True) for each in columns])
+        for place, code in enumerate(codes):
+            name, labels = roles.names.restore(code), merged[role].get_level_values(place)
+            check_finite(name, int(labels.isna().sum()))
+            if labels.dtype.kind == "O":
+                note_labels(name, labels.unique(), notes)
+    return merged
 
 
 def id_codes(ids: pd.Index, columns: Sequence[pd.Series]) -> np.ndarray:
@@ -313,10 +296,16 @@ def id_codes(ids: pd.Index, columns: Sequence[pd.Series]) -> np.ndarray:
     return np.asarray(codes)
 
 
-# Refuse values that no test can use.
+def _index(columns: Sequence[pd.Series]) -> pd.Index:
+    if len(columns) > 1:
+        return pd.MultiIndex.from_arrays(columns)
+    return pd.Index(columns[0], dtype=columns[0].dtype, tupleize_cols=False)
 
 
-def refuse_ids(roles: Roles, evaluate: Evaluator, learning: Table, rows: int) -> None:
+# Values that no test can use
+
+
+def _refuse_ids(roles: Roles, evaluate: Evaluator, learning: Table, rows: int) -> None:
     """A numeric id that ``.`` brought in would be taken for a covariate."""
     for key in sorted(roles.dotted):
         name, column = evaluate.name(key), evaluate(key, learning)
@@ -335,17 +324,7 @@ def refuse_ids(roles: Roles, evaluate: Evaluator, learning: Table, rows: int) ->
             )
 
 
-def refuse_dates(roles: Roles, evaluate: Evaluator, learning: Table) -> None:
-    """A date in Surv() would be taken for the days since 1970."""
-    for role in ("outcome", "event") if "event" in roles.single else ():
-        if evaluate.is_date(roles.single[role], learning):
-            raise FormulaError(
-                f"{roles.label(role)!r} holds dates, but Surv() takes the time since follow-up "
-                "began, and a 0/1 event. Subtract the start, as in Surv(end - start, event)."
-            )
-
-
-def flaws(block: Block) -> Counter[str | int]:
+def _flaws(block: Block) -> Counter[str | int]:
     """The number of unusable values in each role, and in each row of x."""
     good: dict[str | int, np.ndarray] = {"outcome": np.isfinite(block.y)}
     if block.weight is not None:
@@ -358,14 +337,11 @@ def flaws(block: Block) -> Counter[str | int]:
     return Counter({key: len(block) - int(np.count_nonzero(mask)) for key, mask in masks})
 
 
-def refuse_flaws(
-    found: Sequence[Counter[str | int]], names: dict[str, str], recipe: ModelSpec
-) -> None:
-    total = sum(found, Counter())
+def _refuse_flaws(total: Counter[str | int], names: dict[str, str], spec: ModelSpec) -> None:
     for role in ("outcome", "weights"):
         check_finite(names.get(role, ""), total[role])
-    open_rows = recipe.open_rows
-    for row, name in enumerate(recipe.names):
+    open_rows = spec.open_rows
+    for row, name in enumerate(spec.names):
         check_finite(name, 0 if row in open_rows else total[row])
     if improper := total["propensity"]:
         raise DataError(

@@ -63,7 +63,7 @@ class Encoder:
         coding, design = sample.about.coding, sample.about.compared
         assert coding is not None
         self._rows = sorted({*design.rows, *(variable.row for variable in design.variables)})
-        self._recipe = recipe = _restricted(coding.recipe, set(self._rows), sample.x_range)
+        self._recipe = recipe = _restricted(coding.spec, set(self._rows), sample.x_range)
         self._evaluate = evaluate = recipe.evaluate
         codes = [*recipe.numbers, *recipe.factors, *recipe.inputs.values()]
         self.columns = {key: evaluate.name(key) for key in self._keys(codes)}

@@ -1,4 +1,9 @@
-"""Learn the levels of each factor and of the exposure, and refuse those that are like ids."""
+"""Learn what each term of the covariates is, and what the exposure is.
+
+A term is a product of factors, each a number, a table of columns or labels. The `Builder` finds
+out which from the learning rows, collects the levels from all the rows, and adds the rows of x
+that each term needs to a `ModelSpec`. Labels that are like ids are refused.
+"""
 
 import math
 from collections.abc import Iterator
@@ -14,135 +19,26 @@ from hte import _limits
 from hte._engine.parallel import Parts
 from hte._errors import DataError, FormulaError, listed
 from hte._input.formula import engines
-from hte._input.formula.engines import operands
 from hte._input.formula.names import typed
 from hte._input.formula.roles import Roles
 from hte._input.frames.columns import note_labels
 from hte._input.frames.tables import Table, length, take
-from hte._input.terms.evaluate import check_finite, is_column, missing_in
+from hte._input.terms.evaluate import Evaluator, check_finite, is_column, missing_in
 from hte._input.terms.spec import (
     Gaps,
-    Labels,
     ModelSpec,
     Term,
     TermList,
     Variable,
     factor_key,
-    labels_in,
     level,
-    source,
 )
 
 # A numeric exposure with more values than this enters as a number.
 FEW_EXPOSURES = 8
 
-
-@dataclass(frozen=True)
-class Levels:
-    """`labels` holds those already fetched from the `parts`. Each factor is added to `recipe`."""
-
-    roles: Roles
-    recipe: ModelSpec
-    parts: Parts[Table]
-    learning: Table
-    labels: dict[str, list[Labels]]
-    notes: list[str]
-
-    def factor(self, code: str) -> Variable:
-        name, levels = self._name(code), self._levels(code)
-        if levels is None or self._like_an_id(levels):
-            count = f"more than {_limits.LEVELS}" if levels is None else len(levels)
-            raise DataError(
-                f"{name!r} has {count} different labels, like an id or free text, which is too "
-                f"many for a covariate. {self._remedy(code)}"
-            )
-        if code not in self.recipe.factors:
-            note_labels(name, levels, self.notes)
-        return self.recipe.factor(code, name, levels)
-
-    def exposure(self, code: str) -> Variable:
-        """A factor if it is labels or a few numbers, else a number."""
-        inner, code = engines.unwrap_factor(code), source(self.recipe.evaluate, code)
-        name, values = self._name(code), self.recipe.evaluate.series(code, self.learning)
-        numeric = not inner and values.dtype.kind in "fiub"
-        levels = self._levels(code)
-        many = levels is None or len(levels) > FEW_EXPOSURES
-        if many and not (numeric and (values % 1 != 0).any()):
-            self.notes.append(
-                f"{name} is the exposure, a measure of others' treatment, although it has many "
-                f"{'whole numbers' if numeric else 'labels'}, as an id does. It is not a second "
-                "cluster: there is one level of clustering, so name only the coarser one after ||."
-            )
-        if numeric and (many or (len(levels or ()) > 2 and self._has_lone_cluster(code))):
-            return self.recipe.number(code, self.learning)
-        if levels is None or len(levels) > _limits.EXPOSURE_LEVELS or self._like_an_id(levels):
-            raise DataError(
-                f"The exposure {name!r} has too many labels to compare effects across (the limit "
-                f"is {_limits.EXPOSURE_LEVELS}). If it is a second cluster, name only the coarser "
-                "one after ||: there is one level of clustering. Otherwise group its values."
-            )
-        if len(levels) < 2:
-            raise DataError(
-                f"The exposure {name!r} has one value, so effects cannot be compared across it. "
-                "Remove it from the formula."
-            )
-        variable = self.factor(code)
-        if self.recipe.evaluate.is_date(code, self.learning):
-            times = (np.datetime64(round(day * 86_400), "s") for day in levels)
-            shown = (str(time).replace("T", " ").removesuffix(" 00:00:00") for time in times)
-            return replace(variable, levels=tuple(shown))
-        return variable
-
-    def _name(self, code: str) -> str:
-        return self.recipe.evaluate.name((engines.unwrap_factor(code) or (code,))[0])
-
-    def _has_lone_cluster(self, code: str) -> bool:
-        """Whether a value lies in one cluster, so that as a level it could not be tested."""
-        pilot = take(self.learning, slice(_limits.PILOT_ROWS))
-        clusters = [
-            self.recipe.evaluate.labels(each, pilot) for each in self.roles.groups["cluster"]
-        ]
-        pairs = pd.DataFrame(dict(enumerate([self.recipe.evaluate.series(code, pilot), *clusters])))
-        return bool(pairs.drop_duplicates()[0].value_counts().min() == 1)
-
-    def _like_an_id(self, levels: list[Any]) -> bool:
-        return len(levels) > max(20, length(self.learning) / 2)
-
-    def _remedy(self, code: str) -> str:
-        roles, name, code = (
-            self.roles,
-            self._name(code),
-            (engines.unwrap_factor(code) or (code,))[0],
-        )
-        if code in roles.strata:
-            return "Leave it out of the formula: strata= already adjusts for it."
-        if code not in roles.names.columns:
-            return "Group its values, or make it a column and pass its name as strata=."
-        leave = f"Write '. - {typed(name)}'" if code in roles.dotted else "Leave it out"
-        cluster = "" if "cluster" in roles.single else " If it is the cluster, put it after ||."
-        return (
-            f"{leave}; if it marks sites, blocks or pairs within which treatment was assigned, "
-            f"pass strata={name!r}.{cluster}"
-        )
-
-    def _levels(self, code: str) -> list[Any] | None:
-        """The labels in use across all parts, or None if there are too many."""
-        evaluate = self.recipe.evaluate
-        if code not in self.labels:
-            self.labels[code] = self.parts.collect(lambda part: labels_in(evaluate, code, part))
-        check_finite(self._name(code), sum(gaps for _, gaps in self.labels[code]))
-        levels = {level(value) for values, _ in self.labels[code] for value in values}
-        if len(levels) > _limits.LEVELS:
-            return None
-        dtype = evaluate.series(code, evaluate.observed(code, self.learning)[0]).dtype
-        if getattr(dtype, "ordered", False):
-            declared = [level(value) for value in dtype.categories]
-            if levels <= set(declared):
-                return [name for name in declared if name in levels]
-        return sorted(levels, key=lambda name: (isinstance(name, str), name))
-
-
-# Learn what each term of the covariates is: its kind and its columns.
+# One part's distinct values, up to one past the limit, and its rows without a value.
+Labels = tuple[list[Any], int]
 
 
 @dataclass(frozen=True)
@@ -157,14 +53,27 @@ class _Factor:
 
 
 class Builder:
-    """Learns the transforms of a formula's terms, and writes their Recipe."""
+    """Writes a formula's terms into `spec`.
 
-    def __init__(self, levels: Levels) -> None:
-        self._levels, self._roles, self._learning = levels, levels.roles, levels.learning
-        self.recipe, self._evaluate = levels.recipe, levels.recipe.evaluate
+    Transforms are learned from the rows in `learning`, and levels from all the `parts`. `labels`
+    holds those that have been fetched already, by code and part.
+    """
+
+    def __init__(
+        self,
+        roles: Roles,
+        spec: ModelSpec,
+        parts: Parts[Table],
+        learning: Table,
+        labels: dict[str, list[Labels]],
+    ) -> None:
+        self._roles, self._spec, self._evaluate = roles, spec, spec.evaluate
+        self._parts, self._learning, self._labels = parts, learning, labels
         self._read: dict[str, _Factor] = {}
+        self.notes: list[str] = []
 
-    def design(self, terms: list[engines.TermCodes]) -> TermList:
+    def term_list(self, terms: list[engines.TermCodes]) -> TermList:
+        """The `terms`, each with its rows of x."""
         for code in dict.fromkeys(code for term in terms for code in term):
             if code not in self._read:
                 self._read[code] = self._read_factor(code)
@@ -189,7 +98,7 @@ class Builder:
             )
             for place, term in enumerate(read)
         )
-        return TermList(built, tuple(self.recipe.names[row] for t in built for row in t.rows))
+        return TermList(built, tuple(self._spec.names[row] for t in built for row in t.rows))
 
     def _for_gaps(
         self,
@@ -208,22 +117,23 @@ class Builder:
             if not gaps:
                 continue
             places = sorted(places, key=lambda place: len(terms[place]))
-            more[places[0]] = [self.recipe.indicator(gaps)]
+            more[places[0]] = [self._spec.indicator(gaps)]
             for own, inner in groups.items():
                 others = tuple(key for key in gaps if key not in own)
                 for each in inner if set(own) < set(gaps) else ():
                     if holders := [place for place in places if reads[each] < reads[place]]:
-                        crossed = [self.recipe.in_gaps(row, own, others) for row in rows[each]]
+                        crossed = [self._spec.in_gaps(row, own, others) for row in rows[each]]
                         more.setdefault(holders[0], []).extend(crossed)
         return more
 
     def _rows(self, terms: list[engines.TermCodes], gaps: Gaps) -> list[list[int]]:
+        """Each term's rows of x; the terms all have the same `gaps`."""
         self._check_observed(gaps)
-        recipe, factors = self.recipe, self.recipe.plain_factors
-        if not all(len(t) == 1 and (t[0] in recipe.numbers or t[0] in factors) for t in terms):
-            return recipe.matrix(terms, gaps, self._learning)
+        spec, factors = self._spec, self._spec.plain_factors
+        if not all(len(t) == 1 and (t[0] in spec.numbers or t[0] in factors) for t in terms):
+            return spec.matrix(terms, gaps, self._learning)
         return [  # an engine would take longer over these than all the tests
-            recipe.dummies(code) if code in factors else [recipe.column(code, self._learning)]
+            spec.dummies(code) if code in factors else [spec.column(code, self._learning)]
             for (code,) in terms
         ]
 
@@ -235,6 +145,7 @@ class Builder:
             )
 
     def _read_factor(self, code: str) -> _Factor:
+        """Whether `code` gives a table of columns, a number or labels, and its variables."""
         evaluate, call = self._evaluate, engines.unwrap_factor(code)
         gaps = evaluate.gaps_in(code)
         self._check_observed(gaps)
@@ -247,9 +158,9 @@ class Builder:
                 return _Factor(code, _width(value) or 1, variables, gaps)
             kind = evaluate.series(code, rows).dtype.kind
             if kind in "fiub" and not engines.is_categorical(value):
-                return _Factor(code, 1, (self.recipe.number(code, self._learning),), gaps)
-        inner = source(evaluate, code)
-        variable = self._levels.factor(inner)
+                return _Factor(code, 1, (self._spec.number(code, self._learning),), gaps)
+        inner = label_source(evaluate, code)
+        variable = self._categorical(inner)
         if call:
             evaluate.check_size(code, rows)
             self._check_listed(code, inner, rows)
@@ -276,8 +187,8 @@ class Builder:
         evaluate = self._evaluate
         keys = self._roles.names.used(code)
         numeric = [key for key in keys if self._learning[key].dtype.kind in "fiub"]
-        yield from (self.recipe.number(key, self._learning) for key in numeric)
-        for piece in operands(code) if len(numeric) < len(keys) else ():
+        yield from (self._spec.number(key, self._learning) for key in numeric)
+        for piece in engines.operands(code) if len(numeric) < len(keys) else ():
             rows, _ = evaluate.observed(piece, self._learning)
             if not set(self._roles.names.used(piece)).difference(numeric):
                 continue
@@ -292,12 +203,100 @@ class Builder:
         if (option := engines.listed_levels(code)) is not None:
             given = self._evaluate(option, rows)
             with self._evaluate.guard(code):
-                omitted = [v for v in self.recipe.factors[inner][1] if v not in list(given)]
+                omitted = [v for v in self._spec.factors[inner][1] if v not in list(given)]
             if omitted:
                 raise FormulaError(
                     f"{self._evaluate.name(code)} omits {listed(omitted)}, which the data have. "
                     "List every level, or leave levels= out."
                 )
+
+    def _categorical(self, code: str) -> Variable:
+        """The labels of `code` as a variable."""
+        name, levels = self._name(code), self._levels(code)
+        if levels is None or self._like_an_id(levels):
+            count = f"more than {_limits.LEVELS}" if levels is None else len(levels)
+            raise DataError(
+                f"{name!r} has {count} different labels, like an id or free text, which is too "
+                f"many for a covariate. {self._remedy(code)}"
+            )
+        if code not in self._spec.factors:
+            note_labels(name, levels, self.notes)
+        return self._spec.factor(code, name, levels)
+
+    def _levels(self, code: str) -> list[Any] | None:
+        """The labels in use across all parts, or None if there are too many."""
+        evaluate = self._evaluate
+        if code not in self._labels:
+            self._labels[code] = self._parts.collect(lambda part: labels_in(evaluate, code, part))
+        check_finite(self._name(code), sum(gaps for _, gaps in self._labels[code]))
+        levels = {level(value) for values, _ in self._labels[code] for value in values}
+        if len(levels) > _limits.LEVELS:
+            return None
+        dtype = evaluate.series(code, evaluate.observed(code, self._learning)[0]).dtype
+        if getattr(dtype, "ordered", False):
+            declared = [level(value) for value in dtype.categories]
+            if levels <= set(declared):
+                return [name for name in declared if name in levels]
+        return sorted(levels, key=lambda name: (isinstance(name, str), name))
+
+    def _like_an_id(self, levels: list[Any]) -> bool:
+        return len(levels) > max(20, length(self._learning) / 2)
+
+    def _remedy(self, code: str) -> str:
+        roles, name, code = self._roles, self._name(code), engines.inside_factor(code)
+        if code in roles.strata:
+            return "Leave it out of the formula: strata= already adjusts for it."
+        if code not in roles.names.columns:
+            return "Group its values, or make it a column and pass its name as strata=."
+        leave = f"Write '. - {typed(name)}'" if code in roles.dotted else "Leave it out"
+        cluster = "" if "cluster" in roles.single else " If it is the cluster, put it after ||."
+        return (
+            f"{leave}; if it marks sites, blocks or pairs within which treatment was assigned, "
+            f"pass strata={name!r}.{cluster}"
+        )
+
+    def _name(self, code: str) -> str:
+        return self._evaluate.name(engines.inside_factor(code))
+
+    def exposure(self, code: str) -> Variable:
+        """A factor if it is labels or a few numbers, else a number."""
+        inner, code = engines.unwrap_factor(code), label_source(self._evaluate, code)
+        name, values = self._name(code), self._evaluate.series(code, self._learning)
+        numeric = not inner and values.dtype.kind in "fiub"
+        levels = self._levels(code)
+        many = levels is None or len(levels) > FEW_EXPOSURES
+        if many and not (numeric and (values % 1 != 0).any()):
+            self.notes.append(
+                f"{name} is the exposure, a measure of others' treatment, although it has many "
+                f"{'whole numbers' if numeric else 'labels'}, as an id does. It is not a second "
+                "cluster: there is one level of clustering, so name only the coarser one after ||."
+            )
+        if numeric and (many or (len(levels or ()) > 2 and self._has_lone_cluster(code))):
+            return self._spec.number(code, self._learning)
+        if levels is None or len(levels) > _limits.EXPOSURE_LEVELS or self._like_an_id(levels):
+            raise DataError(
+                f"The exposure {name!r} has too many labels to compare effects across (the limit "
+                f"is {_limits.EXPOSURE_LEVELS}). If it is a second cluster, name only the coarser "
+                "one after ||: there is one level of clustering. Otherwise group its values."
+            )
+        if len(levels) < 2:
+            raise DataError(
+                f"The exposure {name!r} has one value, so effects cannot be compared across it. "
+                "Remove it from the formula."
+            )
+        variable = self._categorical(code)
+        if self._evaluate.is_date(code, self._learning):
+            times = (np.datetime64(round(day * 86_400), "s") for day in levels)
+            shown = (str(time).replace("T", " ").removesuffix(" 00:00:00") for time in times)
+            return replace(variable, levels=tuple(shown))
+        return variable
+
+    def _has_lone_cluster(self, code: str) -> bool:
+        """Whether a value lies in one cluster, so that as a level it could not be tested."""
+        pilot = take(self._learning, slice(_limits.PILOT_ROWS))
+        clusters = [self._evaluate.labels(each, pilot) for each in self._roles.groups["cluster"]]
+        pairs = pd.DataFrame(dict(enumerate([self._evaluate.series(code, pilot), *clusters])))
+        return bool(pairs.drop_duplicates()[0].value_counts().min() == 1)
 
 
 def _check_width(terms: list[list[_Factor]]) -> None:
@@ -317,3 +316,20 @@ def _width(value: Any) -> int | None:
     if isinstance(value, dict):
         return len(value)
     return value.shape[1] if len(getattr(value, "shape", ())) == 2 else None
+
+
+def label_source(evaluate: Evaluator, code: str) -> str:
+    """The code whose labels a factor has: ``C(x)`` without its options, or x if that is as good."""
+    if not (call := engines.unwrap_factor(code)):
+        return code
+    reading = evaluate.readings.get(call[0])
+    return call[0] if reading and reading.alone == reading.labels else f"C({call[0]})"
+
+
+def labels_in(evaluate: Evaluator, code: str, part: Table) -> Labels:
+    read, _ = evaluate.observed(code, part)
+    if not length(read):
+        return [], 0
+    values = evaluate.series(code, read)
+    with evaluate.guard(code):
+        return list(values.dropna().unique()[: _limits.LEVELS + 1]), int(values.isna().sum())

@@ -1,4 +1,10 @@
-"""Run a formula's Python on the user's own columns, and convert the result."""
+"""Run a formula's Python on the user's own columns, and convert the result.
+
+A term sees each column as pandas holds it, and gives what pandas would give. The `Evaluator` runs
+it, and reports any failure with its likely cause. After it come the few operators whose meaning
+differs from pandas', the notes on columns that could be read two ways, and the check that a term
+depends only on its own row.
+"""
 
 import ast
 import operator
@@ -16,12 +22,33 @@ import pandas as pd
 
 from hte._errors import DataError, FormulaError, HTEError, counted
 from hte._input.formula import engines
-from hte._input.formula.engines import is_stateful, requested_width, stateless_pieces
 from hte._input.formula.names import aliases, restore, typed
 from hte._input.formula.roles import Roles
 from hte._input.frames.columns import as_floats, cast, is_missing, kind_of, out_of_order, widened
 from hte._input.frames.kinds import FEW_LEVELS, Reading
 from hte._input.frames.tables import Table, length, take
+
+# What leaves a term without a value, and the way out. The first that matches is the likely cause.
+_CAUSES = {
+    r"\b(lag|shift|diff|rolling)\(": "the first rows have nothing before them, so compute it as a "
+    "column of the data, whose missing values are dropped and counted",
+    r"\blog(2|10)?\(": "a log needs values above zero; for zeros, use log1p()",
+    r"\blog1p\(": "log1p() needs values above -1",
+    r"\bsqrt\(": "a square root needs values of zero or more",
+    r"\b(scale|standardize|poly)\(": "it needs a column that varies enough",
+    r"\b(cut|map)\(": "some values fall outside its bins or keys",
+    r"\(.*/": "a divisor may be zero",
+}
+
+_LABELS_TRIED = 5
+
+_LOGIC = {"and_": "&", "or_": "|", "xor": "^", "invert": "~"}
+_ORDER: dict[type, str] = {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge"}
+_NAMES: dict[type, str] = {
+    **{ast.BitAnd: "and_", ast.BitOr: "or_", ast.BitXor: "xor", ast.Invert: "invert"},
+    **{ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Pow: "pow", ast.USub: "neg"},
+    **{ast.FloorDiv: "floordiv", ast.Mod: "mod", ast.Eq: "eq", ast.NotEq: "ne", **_ORDER},
+}
 
 
 @dataclass(frozen=True)
@@ -76,7 +103,7 @@ class Evaluator:
         def attempt(numbers: set[str]) -> Any:
             read = {key: self.own(key, columns) for key in keys if key not in numbers}
             read |= {key: cast(columns[key], kinds[key]).astype(float) + 0 for key in numbers}
-            return _run(code, self.scope | read)
+            return eval(_compiled(code), self.scope | read | {"_hte_apply": _apply})
 
         with self.guard(code):
             try:
@@ -89,7 +116,8 @@ class Evaluator:
                 if faults := [fault for key in keys if (fault := self.readings[key].fault)]:
                     raise DataError(faults[0]) from None
                 raise
-            if _may_have_overflowed(value):  # inside a function
+            # Integers this large may have overflowed inside a function.
+            if getattr(value, "dtype", None) == np.int64 and np.any(np.abs(value) > 2**60):
                 with suppress(Exception):
                     value = _unless_overflowed(value, attempt(set(kinds)))
             return value, least
@@ -98,14 +126,14 @@ class Evaluator:
         """Refuse a call that asks for too many columns, before it makes them."""
         with self.guard(code):
             engines.check_width(
-                requested_width(code, self.scope, lambda c: self.run(c, columns)[0])
+                engines.requested_width(code, self.scope, lambda c: self.run(c, columns)[0])
             )
 
     def is_stateful(self, code: str) -> bool:
-        return is_stateful(code, self.scope, self.engine)
+        return engines.is_stateful(code, self.scope, self.engine)
 
     def stateless_pieces(self, code: str) -> list[str]:
-        return stateless_pieces(code, self.scope, self.engine)
+        return engines.stateless_pieces(code, self.scope, self.engine)
 
     def series(self, code: str, columns: Table) -> pd.Series:
         """One value a row, with dates and durations in days; ``C(x)`` is the labels of x."""
@@ -116,13 +144,14 @@ class Evaluator:
 
     def labels(self, code: str, columns: Table) -> pd.Series:
         """One value a row, of any type, to be compared only with the others."""
-        code = (engines.unwrap_factor(code) or (code,))[0]
+        code = engines.inside_factor(code)
         if code in columns:
             return cast(columns[code], self.readings[code].labels)
         self.check_size(code, columns)
         return self._column(code, self.run(code, columns, labels=True)[0], columns)
 
     def numbers(self, code: str, columns: Table) -> np.ndarray:
+        """One float a row."""
         values = self.series(code, columns)
         if out_of_order(values.dtype):
             raise FormulaError(
@@ -210,24 +239,8 @@ def missing_in(keys: Iterable[str], columns: Table) -> np.ndarray:
     return absent
 
 
-def _may_have_overflowed(value: Any) -> bool:
-    return getattr(value, "dtype", None) == np.int64 and bool(np.any(np.abs(value) > 2**60))
-
-
-# What leaves a term without a value, and the way out. The first that matches is the likely cause.
-_CAUSES = {
-    r"\b(lag|shift|diff|rolling)\(": "the first rows have nothing before them, so compute it as a "
-    "column of the data, whose missing values are dropped and counted",
-    r"\blog(2|10)?\(": "a log needs values above zero; for zeros, use log1p()",
-    r"\blog1p\(": "log1p() needs values above -1",
-    r"\bsqrt\(": "a square root needs values of zero or more",
-    r"\b(scale|standardize|poly)\(": "it needs a column that varies enough",
-    r"\b(cut|map)\(": "some values fall outside its bins or keys",
-    r"\(.*/": "a divisor may be zero",
-}
-
-
 def check_finite(name: str, bad: int) -> None:
+    """Refuse a term that is infinite or undefined in `bad` rows."""
     if not bad:
         return
     cause = next((text for call, text in _CAUSES.items() if re.search(call, name)), None)
@@ -238,125 +251,39 @@ def check_finite(name: str, bad: int) -> None:
     )
 
 
-# Say how a term's Python read the text and dates that could be taken two ways.
+def _operator_advice(term: str, reason: str) -> str:
+    """What is wrong with the operators of a `term` whose Python failed; empty if not they."""
+    if "^" in term and re.search(r"xor|\^", reason):
+        return f"inside a call, a power is written **. Did you mean {term.replace('^', '**')}?"
+    if re.search(r"[&|~]|\b(and|or)\b", term) and re.search(r"for [&|~]|truth value", reason):
+        return (
+            "conditions are joined by & or |, each in its own brackets: I((a > 0) & (b > 0)). "
+            "They and ~ take only true and false, or 0 and 1; for bits, use np.bitwise_and()."
+        )
+    return ""
 
 
-def conversion_notes(evaluate: Evaluator, code: str, columns: Table) -> Iterator[str]:
-    call = engines.unwrap_factor(code)
-    if (code := call[0] if call else code) in columns or not evaluate.convertible(code):
-        return
-    rows, _ = evaluate.observed(code, columns)
-    for piece in filter(evaluate.convertible, evaluate.stateless_pieces(code)):
-        value, converted = evaluate.run(piece, rows, labels=bool(call))
-        for key in evaluate.convertible(piece):
-            if key in converted or key == piece:
-                yield evaluate.readings[key].note
-            elif not call and _differs_as_number(evaluate, piece, key, rows, value):
-                name = evaluate.name(key)
-                yield (
-                    f"{name} holds numbers stored as text, and {evaluate.name(piece)} sees the "
-                    f"text. For the numbers, write {typed(name)}.astype(float)."
-                )
-        timed = getattr(getattr(value, "dtype", None), "kind", "") in ("m", "M")
-        if timed and not call and piece not in columns:
-            yield f"{evaluate.name(piece)} is used as elapsed time, in days."
+# Operators are as in pandas, except where its answer cannot be the one meant. ~, &, | and ^ are
+# logic, never bits. A column of true and false counts in a sum. Integers that would overflow
+# become floats. Text beside a number is an error, not "unequal".
 
 
-def _differs_as_number(
-    evaluate: Evaluator, code: str, key: str, rows: Table, value: object
-) -> bool:
-    """As ``x.rank()`` does, which puts "10" before "9"."""
-    if evaluate.readings[key].number != "number" or evaluate.own(key, rows).dtype != object:
-        return False
-    with suppress(HTEError, TypeError, ValueError):
-        other = evaluate(code, rows | {key: cast(rows[key], "number")})
-        return bool(np.any(np.asarray(other) != np.asarray(value)))
-    return False
+@lru_cache(maxsize=512)
+def _compiled(code: str) -> CodeType:
+    tree: Any = _Applied().visit(ast.parse(code.strip(), mode="eval"))
+    return compile(ast.fix_missing_locations(tree), "<term>", "eval")
 
 
-# A term such as ``I(x - x.mean())`` would mean something else in each Dask partition.
+class _Applied(ast.NodeTransformer):
+    """Rewrites each operator of ours as a call to `_apply`."""
 
-
-_LABELS_TRIED = 5
-
-
-def check_row_wise(evaluate: Evaluator, learning: Table, roles: Roles) -> None:
-    """Such a term gives itself away when a few telling rows are evaluated alone."""
-    codes = []
-    for role, code in roles.codes:
-        # Only among the covariates, and outside C(), does an engine keep a transform's state.
-        if call := engines.unwrap_factor(code):
-            codes.append(call[0])
-        else:
-            codes += evaluate.stateless_pieces(code) if role == "covariate" else [code]
-    for code in dict.fromkeys(codes):
-        if code in learning or not (keys := roles.names.used(code)):
-            continue
-        rows, _ = evaluate.observed(code, {key: learning[key] for key in keys})
-        if length(rows) and not is_row_wise(evaluate, code, rows):
-            raise FormulaError(
-                f"{evaluate.name(code)} depends on other rows, so it would differ between Dask "
-                "partitions. Compute it as a column or a constant first. Among the covariates, "
-                "C(), center(), scale() and bs() also work, written just so."
-            )
-
-
-def is_row_wise(evaluate: Evaluator, code: str, rows: Table) -> bool:
-    def table(part: Table) -> pd.DataFrame:
-        value = engines.bare(evaluate(code, part))
-        return pd.DataFrame(value if np.iterable(value) else []).astype(object)
-
-    whole = table(rows)
-    if len(whole) != length(rows):
-        return False
-    for row in _telling(rows):
-        try:
-            alone = table(take(rows, np.array([row])))
-        except FormulaError:
-            return False
-        if alone.shape != (1, whole.shape[1]) or not all(
-            map(_alike, alone.iloc[0], whole.iloc[row])
-        ):
-            return False
-    return True
-
-
-def _telling(rows: Table) -> set[int]:
-    """The first and last rows, each number's extremes, and some of each column's labels."""
-    found = {0, length(rows) - 1}
-    for column in rows.values():
-        if column.dtype.kind in "fiumM":
-            found |= {int(column.argmin()), int(column.argmax())}
-        found.update(np.flatnonzero(~column.duplicated())[:_LABELS_TRIED].tolist())
-        found.update(np.flatnonzero(column.duplicated())[:1].tolist())
-    return found
-
-
-def _alike(first: Any, second: Any) -> bool:
-    if pd.isna(first) or pd.isna(second):
-        return bool(pd.isna(first) and pd.isna(second))
-    if isinstance(first, float) and isinstance(second, float):
-        return bool(np.isclose(first, second, rtol=1e-9, atol=0))
-    return bool(first == second)
-
-
-# Python's operators on columns: as in pandas, except where its answer cannot be the one meant.
-#
-# ``~``, ``&``, ``|`` and ``^`` are logic, never bits. A column of true and false counts in a sum.
-# Integers that would overflow become floats. Text beside a number is an error, not "unequal".
-
-
-_LOGIC = {"and_": "&", "or_": "|", "xor": "^", "invert": "~"}
-_ORDER: dict[type, str] = {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge"}
-_NAMES: dict[type, str] = {
-    **{ast.BitAnd: "and_", ast.BitOr: "or_", ast.BitXor: "xor", ast.Invert: "invert"},
-    **{ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Pow: "pow", ast.USub: "neg"},
-    **{ast.FloorDiv: "floordiv", ast.Mod: "mod", ast.Eq: "eq", ast.NotEq: "ne", **_ORDER},
-}
-
-
-def _run(code: str, scope: Mapping[str, Any]) -> Any:
-    return eval(_compiled(code), {**scope, "_hte_apply": _apply})
+    def visit(self, node: ast.AST) -> ast.AST:
+        name, operands = _parts(node)
+        if name is None:
+            return self.generic_visit(node)
+        counts = name in ("add", "sub", "neg") and any(map(_is_dummy, operands))
+        arguments = [ast.Constant(name), ast.Constant(counts), *map(self.visit, operands)]
+        return ast.Call(ast.Name("_hte_apply", ast.Load()), arguments, [])  # type: ignore[arg-type]
 
 
 def _parts(node: ast.AST) -> tuple[str | None, list[ast.expr]]:
@@ -371,6 +298,12 @@ def _parts(node: ast.AST) -> tuple[str | None, list[ast.expr]]:
     return None, []
 
 
+def _is_dummy(node: ast.expr) -> bool:
+    """Whether a node is a column, or logic on one."""
+    name, operands = _parts(node)
+    return isinstance(node, ast.Name) or (name in _LOGIC and any(map(_is_dummy, operands)))
+
+
 def _compared_or_added(code: str, sums: bool) -> list[set[str]]:
     """The names that `code` ranks against each other, or adds. Text allows both, in its own way."""
     wanted = [*_ORDER.values(), *["add"] * sums]
@@ -378,29 +311,8 @@ def _compared_or_added(code: str, sums: bool) -> list[set[str]]:
     return [set(map(ast.unparse, operands)) for name, operands in found if name in wanted]
 
 
-def _is_dummy(node: ast.expr) -> bool:
-    """Whether a node is a column, or logic on one."""
-    name, operands = _parts(node)
-    return isinstance(node, ast.Name) or (name in _LOGIC and any(map(_is_dummy, operands)))
-
-
-class _Applied(ast.NodeTransformer):
-    def visit(self, node: ast.AST) -> ast.AST:
-        name, operands = _parts(node)
-        if name is None:
-            return self.generic_visit(node)
-        counts = name in ("add", "sub", "neg") and any(map(_is_dummy, operands))
-        arguments = [ast.Constant(name), ast.Constant(counts), *map(self.visit, operands)]
-        return ast.Call(ast.Name("_hte_apply", ast.Load()), arguments, [])  # type: ignore[arg-type]
-
-
-@lru_cache(maxsize=512)
-def _compiled(code: str) -> CodeType:
-    tree: Any = _Applied().visit(ast.parse(code.strip(), mode="eval"))
-    return compile(ast.fix_missing_locations(tree), "<term>", "eval")
-
-
 def _apply(name: str, counts: bool, *operands: Any) -> Any:
+    """The operator `name`; `counts` says that true and false are to be added as 1 and 0."""
     function = (lambda x, values: x.isin(values)) if name == "isin" else getattr(operator, name)
     if not any(isinstance(x, pd.Series | np.ndarray) for x in operands):
         return function(*operands)
@@ -443,13 +355,100 @@ def _kind(value: Any) -> str:
     return "text" if kind in ("O", "U") and pd.api.types.infer_dtype(value) == "string" else kind
 
 
-def _operator_advice(term: str, reason: str) -> str:
-    """What is wrong with the operators of a `term` whose Python failed; empty if not they."""
-    if "^" in term and re.search(r"xor|\^", reason):
-        return f"inside a call, a power is written **. Did you mean {term.replace('^', '**')}?"
-    if re.search(r"[&|~]|\b(and|or)\b", term) and re.search(r"for [&|~]|truth value", reason):
-        return (
-            "conditions are joined by & or |, each in its own brackets: I((a > 0) & (b > 0)). "
-            "They and ~ take only true and false, or 0 and 1; for bits, use np.bitwise_and()."
-        )
-    return ""
+# Notes and checks on the terms
+
+
+def conversion_notes(evaluate: Evaluator, code: str, columns: Table) -> Iterator[str]:
+    """Say how a term's Python read the text and dates that could be taken two ways."""
+    call = engines.unwrap_factor(code)
+    if (code := call[0] if call else code) in columns or not evaluate.convertible(code):
+        return
+    rows, _ = evaluate.observed(code, columns)
+    for piece in filter(evaluate.convertible, evaluate.stateless_pieces(code)):
+        value, converted = evaluate.run(piece, rows, labels=bool(call))
+        for key in evaluate.convertible(piece):
+            if key in converted or key == piece:
+                yield evaluate.readings[key].note
+            elif not call and _differs_as_number(evaluate, piece, key, rows, value):
+                name = evaluate.name(key)
+                yield (
+                    f"{name} holds numbers stored as text, and {evaluate.name(piece)} sees the "
+                    f"text. For the numbers, write {typed(name)}.astype(float)."
+                )
+        elapsed = getattr(getattr(value, "dtype", None), "kind", "") in ("m", "M")
+        if elapsed and not call and piece not in columns:
+            yield f"{evaluate.name(piece)} is used as elapsed time, in days."
+
+
+def _differs_as_number(
+    evaluate: Evaluator, code: str, key: str, rows: Table, value: object
+) -> bool:
+    """As ``x.rank()`` does, which puts "10" before "9"."""
+    if evaluate.readings[key].number != "number" or evaluate.own(key, rows).dtype != object:
+        return False
+    with suppress(HTEError, TypeError, ValueError):
+        other = evaluate(code, rows | {key: cast(rows[key], "number")})
+        return bool(np.any(np.asarray(other) != np.asarray(value)))
+    return False
+
+
+def check_row_wise(evaluate: Evaluator, learning: Table, roles: Roles) -> None:
+    """A term such as ``I(x - x.mean())`` would mean something else in each Dask partition."""
+    codes = []
+    for role, code in roles.codes:
+        # Only among the covariates, and outside C(), does an engine keep a transform's state.
+        if call := engines.unwrap_factor(code):
+            codes.append(call[0])
+        else:
+            codes += evaluate.stateless_pieces(code) if role == "covariate" else [code]
+    for code in dict.fromkeys(codes):
+        if code in learning or not (keys := roles.names.used(code)):
+            continue
+        rows, _ = evaluate.observed(code, {key: learning[key] for key in keys})
+        if length(rows) and not is_row_wise(evaluate, code, rows):
+            raise FormulaError(
+                f"{evaluate.name(code)} depends on other rows, so it would differ between Dask "
+                "partitions. Compute it as a column or a constant first. Among the covariates, "
+                "C(), center(), scale() and bs() also work, written just so."
+            )
+
+
+def is_row_wise(evaluate: Evaluator, code: str, rows: Table) -> bool:
+    """Whether a few rows, each evaluated alone, give what they give among the others."""
+
+    def table(part: Table) -> pd.DataFrame:
+        value = engines.bare(evaluate(code, part))
+        return pd.DataFrame(value if np.iterable(value) else []).astype(object)
+
+    whole = table(rows)
+    if len(whole) != length(rows):
+        return False
+    for row in _probe_rows(rows):
+        try:
+            alone = table(take(rows, np.array([row])))
+        except FormulaError:
+            return False
+        if alone.shape != (1, whole.shape[1]) or not all(
+            map(_alike, alone.iloc[0], whole.iloc[row])
+        ):
+            return False
+    return True
+
+
+def _probe_rows(rows: Table) -> set[int]:
+    """The first and last rows, each number's extremes, and some of each column's labels."""
+    found = {0, length(rows) - 1}
+    for column in rows.values():
+        if column.dtype.kind in "fiumM":
+            found |= {int(column.argmin()), int(column.argmax())}
+        found.update(np.flatnonzero(~column.duplicated())[:_LABELS_TRIED].tolist())
+        found.update(np.flatnonzero(column.duplicated())[:1].tolist())
+    return found
+
+
+def _alike(first: Any, second: Any) -> bool:
+    if pd.isna(first) or pd.isna(second):
+        return bool(pd.isna(first) and pd.isna(second))
+    if isinstance(first, float) and isinstance(second, float):
+        return bool(np.isclose(first, second, rtol=1e-9, atol=0))
+    return bool(first == second)

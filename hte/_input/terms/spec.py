@@ -1,4 +1,9 @@
-"""What the rows of ``Block.x`` mean."""
+"""What the rows of ``Block.x`` mean, and how they are made from a table's columns.
+
+`Variable`, `Term` and `TermList` describe the rows of x for the statistics. `ModelSpec` makes
+them. It holds all that was learned from the sample, such as levels, knots and fills, and so gives
+the same numbers for a row in any part of the data, or in new data.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -7,13 +12,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hte import _limits
 from hte._input.formula import engines
 from hte._input.formula.engines import with_pieces
 from hte._input.formula.names import aliases
 from hte._input.frames.columns import plain
 from hte._input.frames.tables import Table, length, take
 from hte._input.terms.evaluate import Evaluator, missing_in
+
+Gaps = tuple[str, ...]  # columns; a row that lacks any of them is a gap
 
 
 @dataclass(frozen=True)
@@ -52,55 +58,11 @@ class TermList:
         return list(dict.fromkeys(v for term in self.terms for v in term.variables))
 
 
-# The levels of a factor.
-
-
-Labels = tuple[list[Any], int]  # more than the limit of distinct values at most; rows without one
-
-
-def source(evaluate: Evaluator, code: str) -> str:
-    """The code whose labels a factor has: ``C(x)`` without its options, or x if that is as good."""
-    if not (call := engines.unwrap_factor(code)):
-        return code
-    reading = evaluate.readings.get(call[0])
-    return call[0] if reading and reading.alone == reading.labels else f"C({call[0]})"
-
-
-def level(value: Any) -> Any:
-    value = plain(value)
-    return value if isinstance(value, int | float | str) else str(value)
-
-
-def labels_in(evaluate: Evaluator, code: str, part: Table) -> Labels:
-    read, _ = evaluate.observed(code, part)
-    if not length(read):
-        return [], 0
-    values = evaluate.series(code, read)
-    with evaluate.guard(code):
-        return list(values.dropna().unique()[: _limits.LEVELS + 1]), int(values.isna().sum())
-
-
-# How the rows of x are made from a part's columns, alike in every part of the data.
-
-
-Gaps = tuple[str, ...]  # columns; a row that lacks any of them is a gap
-
-
-@dataclass(frozen=True)
-class _Built:
-    """Rows that an engine makes. In the `gaps`, each holds its `fill`."""
-
-    start: int
-    matrix: engines.Matrix
-    formula: str
-    gaps: Gaps
-    fill: Sequence[float]
-
-
 @dataclass
 class ModelSpec:
-    """Where a number is missing, its own row holds NaN and each column made from it a constant.
+    """The rows of x. Most methods add some, as the `Builder` asks; a call computes them all.
 
+    Where a number is missing, its own row holds NaN and each column made from it a constant.
     Beside an indicator of those rows the constant cannot matter. It is the column's mean, which
     keeps the column from being nearly a copy of the indicator.
     """
@@ -114,9 +76,10 @@ class ModelSpec:
     dummy_rows: dict[str, list[int]] = field(default_factory=dict)  # by a plain factor's code
     crossed: dict[tuple[int, Gaps, Gaps], int] = field(default_factory=dict)  # see `in_gaps`
     inputs: dict[str, str] = field(default_factory=dict)  # an engine's alias -> code
-    built: list[_Built] = field(default_factory=list)
+    built: list["_Built"] = field(default_factory=list)
 
     def _reserve(self, names: Sequence[str]) -> int:
+        """Add rows of x with these names, and give the place of the first."""
         self.names += names
         return len(self.names) - len(names)
 
@@ -237,6 +200,7 @@ class ModelSpec:
         return values
 
     def _codes(self, code: str, levels: list[Any], part: Table) -> np.ndarray:
+        """Each row's place among the `levels`: the last if it is missing, and -1 if unknown."""
         read, known = self.evaluate.observed(code, part)
         codes = np.full(length(part), len(levels) - 1)
         if length(read):
@@ -246,6 +210,7 @@ class ModelSpec:
         return codes
 
     def __call__(self, part: Table) -> np.ndarray:
+        """x for the rows of `part`. A level that the sample did not have is NaN."""
         x = np.empty((len(self.names), length(part)))
         if x.size == 0:
             return x
@@ -268,7 +233,7 @@ class ModelSpec:
             x[made] = np.where(missing_in(others, part) & ~missing_in(own, part), x[row], 0)
         return x
 
-    def _build(self, built: _Built, part: Table, out: np.ndarray) -> None:
+    def _build(self, built: "_Built", part: Table, out: np.ndarray) -> None:
         known: np.ndarray | slice = slice(None)
         if built.gaps:
             known = ~missing_in(built.gaps, part)
@@ -280,6 +245,17 @@ class ModelSpec:
                     row[known] = column
 
 
+@dataclass(frozen=True)
+class _Built:
+    """Rows that an engine makes. In the `gaps`, each holds its `fill`."""
+
+    start: int
+    matrix: engines.Matrix
+    formula: str
+    gaps: Gaps
+    fill: Sequence[float]
+
+
 def _mean(values: np.ndarray) -> float:
     finite = values[np.isfinite(values)]  # the others are refused once they have been counted
     if not len(finite) or finite.min() == finite.max():
@@ -287,22 +263,27 @@ def _mean(values: np.ndarray) -> float:
     return float(np.sum(finite / len(finite)))
 
 
+def level(value: Any) -> Any:
+    """A label as a built-in number or text."""
+    value = plain(value)
+    return value if isinstance(value, int | float | str) else str(value)
+
+
 def factor_key(row: int) -> str:
     """The alias of a factor's column, out of the range of the formula's own aliases."""
     return f"_hte{10**6 + row}_"
 
 
-# What a sample keeps of its formula, so that new rows can be turned into the same numbers.
-
-
 @dataclass(frozen=True, eq=False)
 class Coding:
-    recipe: ModelSpec
+    """What a sample keeps of its formula, so that new rows can be turned into the same numbers."""
+
+    spec: ModelSpec
     examples: Table  # a copy of the pilot's columns that some term computes with
     lazy: Any  # the caller's table, if it is Dask's
 
     @classmethod
-    def of(cls, recipe: ModelSpec, learning: Table, lazy: Any) -> "Coding":
-        codes = [*recipe.numbers, *recipe.factors, *recipe.inputs.values()]
+    def of(cls, spec: ModelSpec, learning: Table, lazy: Any) -> "Coding":
+        codes = [*spec.numbers, *spec.factors, *spec.inputs.values()]
         keys = {key for code in codes if code not in learning for key in aliases(code)}
-        return cls(recipe, {key: learning[key].copy() for key in learning if key in keys}, lazy)
+        return cls(spec, {key: learning[key].copy() for key in learning if key in keys}, lazy)
