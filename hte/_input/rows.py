@@ -1,11 +1,16 @@
-"""Count the rows of each treatment label by their fate, and say what the losses mean."""
+"""The first pass: what the columns hold, which rows are usable, and why the others are not.
+
+`inspect` reads the data once and gives a `Frame` for each outcome. A frame knows how to read each
+column, and how many rows of each treatment label are usable, incomplete or weightless. From those
+counts `select` picks the rows of any two arms, and says what was dropped, with no further reading.
+"""
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from operator import add
 from typing import Any
 
@@ -20,15 +25,7 @@ from hte._input.formula.roles import Roles
 from hte._input.frames import tables
 from hte._input.frames.columns import is_missing, plain
 from hte._input.frames.kinds import Contents, Reading, Use, decide, describe, uses_of
-from hte._input.frames.tables import (
-    Fingerprint,
-    Table,
-    by_content,
-    fingerprint,
-    length,
-    take,
-    unchanged,
-)
+from hte._input.frames.tables import Fingerprint, Table, length, take
 from hte._input.terms.evaluate import Evaluator, check_finite
 
 MOST_LOST = 0.1  # of the rows, to missing covariates, before missing="keep" is suggested
@@ -37,6 +34,10 @@ ATTRITION_Z = 2.58  # a two-sided test at 1%
 ATTRITION_GAP = 0.02  # so that a trifle in a huge sample raises no alarm
 MOST_NAMED = 8
 OTHER_ARMS = "in other arms"
+
+# Keys under which the parts carry the 0/1 treatment, and each row's place in the caller's frame.
+TREATED, SOURCE = "treated", "source"
+Masks = Mapping[str, np.ndarray]  # where values are missing, for the columns that have gaps
 
 
 @dataclass
@@ -55,81 +56,9 @@ class RowCounts:
         return RowCounts(*(mine + vars(other)[name] for name, mine in vars(self).items()))
 
 
-def count_labels(labels: pd.Series) -> Counter[Any]:
-    """Rows by label; those without one are under None."""
-    if labels.dtype.kind in "fiub" and isinstance(labels.dtype, np.dtype):
-        values = labels.to_numpy()  # the usual 0/1 column needs no hashing
-        ones, zeros = np.count_nonzero(values == 1), np.count_nonzero(values == 0)
-        if ones + zeros == len(values):
-            one, zero = (True, False) if labels.dtype == bool else (1, 0)
-            return +Counter({one: int(ones), zero: int(zeros)})
-    counts = labels.value_counts(sort=False)
-    found = Counter({plain(label): int(count) for label, count in counts.items()})
-    found[None] = len(labels) - found.total()
-    return +found
-
-
-def rows_among(counts: Counter[Any], labels: Iterable[Any]) -> int:
-    return sum(counts[label] for label in labels)
-
-
-def by_column(gaps: Mapping[str, int]) -> str:
-    """Missing values by column; of many columns, the emptiest."""
-    shown = list(gaps.items())
-    if len(shown) > MOST_NAMED:
-        shown = Counter(gaps).most_common(MOST_NAMED - 2)
-    text = ", ".join(f"{name} {count:,}" for name, count in shown)
-    rest = len(gaps) - len(shown)
-    return text + (f", and fewer in {rest} other columns" if rest else "")
-
-
-def _by_arm(counts: Counter[Any], treated: Iterable[Any], control: Iterable[Any]) -> str:
-    first, second = rows_among(counts, treated), rows_among(counts, control)
-    rest = counts.total() - first - second  # in the arms that are not compared
-    neither = f", {rest:,} in neither" if rest else ""
-    return f": {first:,} treated, {second:,} control{neither}" if first or second else ""
-
-
-def attrition_warnings(
-    tally: RowCounts, arms: Mapping[str, Iterable[Any]], outcome: str
-) -> Iterator[str]:
-    """The two-proportion z test of whether the outcome is missing, between two named arms."""
-    lost = [rows_among(tally.unmeasured, labels) for labels in arms.values()]
-    sizes = [rows_among(tally.assigned, labels) for labels in arms.values()]
-    if not (any(lost) and all(sizes)):
-        return
-    rates, pooled = np.divide(lost, sizes), sum(lost) / sum(sizes)
-    error = math.sqrt(pooled * (1 - pooled) * (1 / sizes[0] + 1 / sizes[1]))
-    if abs(rates[0] - rates[1]) > max(ATTRITION_GAP, ATTRITION_Z * error):
-        first, second = (f"{rate:.1%} of {arm}" for rate, arm in zip(rates, arms, strict=True))
-        yield (
-            f"Uneven attrition: {outcome} is missing for {first} and {second}. The rows that "
-            "remain may not be comparable, which would bias every test. Find out why the values "
-            "are missing, or bound the effect by filling in low and high ones."
-        )
-
-
-def keep_notes(tally: RowCounts, labels: Iterable[Any]) -> Iterator[str]:
-    labels = list(labels)
-    lost = rows_among(tally.recoverable, labels)
-    if (share := lost / (lost + rows_among(tally.usable, labels))) > MOST_LOST:
-        yield (
-            f"{lost:,} rows ({share:.0%}) were dropped only for missing covariates. Pass "
-            'missing="keep" to keep them, with "missing" as a value of its own.'
-        )
-
-
-# What the first pass does to each part of the data.
-
-
-# Keys under which the parts carry the 0/1 treatment, and each row's place in the caller's frame.
-TREATED, SOURCE = "treated", "source"
-Masks = Mapping[str, np.ndarray]  # where values are missing, for the columns that have gaps
-
-
 @dataclass(frozen=True)
-class Seen:
-    """One part's answers. Its counts rest on `readings`, the part's own view of a few columns."""
+class _Inspection:
+    """One part's findings. Its counts rest on `readings`, its own view of a few columns."""
 
     rows: int
     incomplete: int
@@ -137,40 +66,14 @@ class Seen:
     contents: dict[str, Contents]
     readings: dict[str, Reading]
     counts: RowCounts | None
-    fingerprint: Fingerprint | None
-
-
-def gaps_of(part: Table, keys: Iterable[str]) -> Masks:
-    return {key: mask for key in keys if (mask := is_missing(part[key])).any()}
-
-
-def _present(masks: Masks, keys: Iterable[str], rows: int) -> np.ndarray:
-    """The rows that have a value in each of the columns `keys`."""
-    absent = np.zeros(rows, dtype=bool)
-    for key in masks.keys() & keys:
-        absent |= masks[key]
-    return ~absent
-
-
-class Survey:
-    """What the columns of one part hold. Each is examined once, for all the outcomes."""
-
-    def __init__(self, table: Table, lazy: bool) -> None:
-        self.table, self.masks = table, gaps_of(table, table)
-        self.gaps = Counter({name: int(np.count_nonzero(m)) for name, m in self.masks.items()})
-        self.fingerprint = fingerprint(table) if lazy else None
-        self._contents: dict[tuple[str, frozenset[Use]], Contents] = {}
-
-    def contents(self, name: str, uses: set[Use]) -> Contents:
-        if (key := (name, frozenset(uses))) not in self._contents:
-            present = length(self.table) - self.gaps[name]
-            self._contents[key] = describe(self.table[name], present, uses)
-        return self._contents[key]
 
 
 @dataclass(frozen=True)
 class Reader:
-    """It holds no reference to the caller's scope or data, so it can travel to Dask's workers."""
+    """Inspects, counts and cleans one part of the data, for one outcome.
+
+    It holds no reference to the caller's scope or data, so it can travel to Dask's workers.
+    """
 
     evaluate: Evaluator
     single: dict[str, str]
@@ -193,22 +96,24 @@ class Reader:
         """Its columns of a table that has the caller's names, under their aliases."""
         return {key: table[self.evaluate.name(key)] for key in self.uses}
 
-    def inspect(self, survey: Survey) -> Seen:
-        part, name = self.own(survey.table), self.evaluate.name
-        rows, masks = length(part), {k: survey.masks[name(k)] for k in part if survey.gaps[name(k)]}
-        gaps = Counter({key: survey.gaps[name(key)] for key in masks})
-        contents = {key: survey.contents(name(key), use) for key, use in self.uses.items()}
+    def inspect(self, table: Table, masks: Masks, held: Callable[..., Contents]) -> _Inspection:
+        """`table`, `masks` and ``held(column, uses)`` all go by the caller's names."""
+        part, name = self.own(table), self.evaluate.name
+        rows, masks = length(part), {key: masks[name(key)] for key in part if name(key) in masks}
+        gaps = Counter({key: int(np.count_nonzero(mask)) for key, mask in masks.items()})
+        contents = {key: held(name(key), frozenset(uses)) for key, uses in self.uses.items()}
         incomplete = rows - int(np.count_nonzero(_present(masks, self.required, rows)))
-        counted = ("treatment", "weights", "instrument")
-        keys = [key for role in counted for key in self.reads.get(role, ())]
+        roles = ("treatment", "weights", "instrument")
+        keys = [key for role in roles for key in self.reads.get(role, ())]
         readings, counts = {}, None
         with suppress(HTEError):  # raised again, and better, once the whole column is known
             readings = {key: decide(key, contents[key], self.uses[key], []) for key in keys}
             counts = self.reading(readings).count(part, masks)
         readings = {key: reading for key, reading in readings.items() if contents[key].kinds}
-        return Seen(rows, incomplete, gaps, contents, readings, counts, survey.fingerprint)
+        return _Inspection(rows, incomplete, gaps, contents, readings, counts)
 
     def count(self, part: Table, masks: Masks) -> RowCounts:
+        """The rows of each treatment label, by their fate."""
         rows, evaluate = length(part), self.evaluate
 
         def labels(role: str, among: np.ndarray) -> pd.Series:
@@ -220,7 +125,7 @@ class Reader:
             known = _present(masks, self.reads[role], rows)
             with suppress(HTEError):
                 found = labels(role, known)
-                return [count_labels(found[group[known]]) for group in groups]
+                return [_count_labels(found[group[known]]) for group in groups]
             return [Counter() for _ in groups]
 
         complete, weighted = _present(masks, self.required, rows), np.ones(rows, dtype=bool)
@@ -230,7 +135,7 @@ class Reader:
             weighted = weights != 0
             signs = {"negative": complete & (weights < 0), "zero": complete & ~weighted}
             found.weights.update({k: int(np.count_nonzero(mask)) for k, mask in signs.items()})
-        found.usable = count_labels(labels("treatment", complete & weighted))
+        found.usable = _count_labels(labels("treatment", complete & weighted))
         if found.usable.total() == rows:
             found.assigned = found.usable
             if "instrument" not in self.single:
@@ -248,7 +153,7 @@ class Reader:
     def clean(self, part: Table, fatal: list[str], chosen: arms.Arms, sourced: bool) -> Table:
         """The usable rows of the `chosen` arms; `fatal` names the required columns with gaps."""
         evaluate = self.evaluate
-        keep = _present(gaps_of(part, fatal), fatal, length(part))
+        keep = _present(_gaps_of(part, fatal), fatal, length(part))
         if weights := self.single.get("weights"):
             keep &= evaluate.numbers(weights, part) != 0
         part = dict(take(part, keep))
@@ -261,6 +166,32 @@ class Reader:
         return take({**part, TREATED: pd.Series(treated, copy=False)}, treated | control)
 
 
+def _gaps_of(part: Table, keys: Iterable[str]) -> Masks:
+    return {key: mask for key in keys if (mask := is_missing(part[key])).any()}
+
+
+def _present(masks: Masks, keys: Iterable[str], rows: int) -> np.ndarray:
+    """The rows that have a value in each of the columns `keys`."""
+    absent = np.zeros(rows, dtype=bool)
+    for key in masks.keys() & keys:
+        absent |= masks[key]
+    return ~absent
+
+
+def _count_labels(labels: pd.Series) -> Counter[Any]:
+    """Rows by label; those without one are under None."""
+    if labels.dtype.kind in "fiub" and isinstance(labels.dtype, np.dtype):
+        values = labels.to_numpy()  # the usual 0/1 column needs no hashing
+        ones, zeros = np.count_nonzero(values == 1), np.count_nonzero(values == 0)
+        if ones + zeros == len(values):
+            one, zero = (True, False) if labels.dtype == bool else (1, 0)
+            return +Counter({one: int(ones), zero: int(zeros)})
+    counts = labels.value_counts(sort=False)
+    found = Counter({plain(label): int(count) for label, count in counts.items()})
+    found[None] = len(labels) - found.total()
+    return +found
+
+
 def _in_pools(labels: pd.Series, chosen: arms.Arms) -> list[np.ndarray]:
     """Which rows are treated, and which are controls."""
     pools = (set(chosen.treated), set(chosen.control))
@@ -271,7 +202,7 @@ def _in_pools(labels: pd.Series, chosen: arms.Arms) -> list[np.ndarray]:
     return [np.array([plain(v) in pool for v in distinct] + [False])[codes] for pool in pools]
 
 
-# The first pass: what the columns hold, which rows are usable, and why the others are not.
+# All the parts together
 
 
 @dataclass(frozen=True)
@@ -300,20 +231,6 @@ class Frame:
         return by_column({self.roles.names.restore(k): self.gaps[k] for k in fatal})
 
 
-@dataclass(frozen=True)
-class Selection:
-    """The complete rows of two arms, still in the caller's own columns."""
-
-    parts: Parts[Table]
-    sizes: list[int]
-    arms: arms.Arms
-    evaluate: Evaluator
-    dropped: list[tuple[int, str]]  # how many rows, and why
-    notes: list[str]
-    warnings: list[str]
-    index: pd.Index | None
-
-
 def inspect(data: Any, outcomes: Sequence[Roles], missing: str, sort: bool = False) -> list[Frame]:
     """A frame for each outcome, from one reading of the data.
 
@@ -322,20 +239,31 @@ def inspect(data: Any, outcomes: Sequence[Roles], missing: str, sort: bool = Fal
     columns = [roles.names.columns[key] for roles in outcomes for key in roles.used]
     table = tables.select(data, {name: name for name in columns})
     if sort or tables.is_shuffled(table):
-        table = table.apply(by_content)
+        table = table.apply(tables.by_content)
     readers = [Reader.of(roles, missing == "keep") for roles in outcomes]
-    seen = table.collect(partial(_inspect_part, readers, lazy=table.lazy))
+    answers = table.collect(partial(_inspect_part, readers, lazy=table.lazy))
+    seen, fingerprints = zip(*answers, strict=True)
     if table.lazy:
-        table = table.apply(unchanged, [part[0].fingerprint for part in seen])
+        table = table.apply(tables.unchanged, fingerprints)
     return [
         _frame(data, table.apply(reader.own), roles, reader, own, missing)
         for roles, reader, own in zip(outcomes, readers, zip(*seen, strict=True), strict=True)
     ]
 
 
-def _inspect_part(readers: list[Reader], part: Table, lazy: bool) -> list[Seen]:
-    survey = Survey(part, lazy)
-    return [reader.inspect(survey) for reader in readers]
+def _inspect_part(
+    readers: list[Reader], part: Table, lazy: bool
+) -> tuple[list[_Inspection], Fingerprint | None]:
+    """Each reader's findings. A column that several outcomes use is examined once."""
+    masks = _gaps_of(part, part)
+
+    @cache
+    def held(name: str, uses: frozenset[Use]) -> Contents:
+        present = length(part) - int(np.count_nonzero(masks.get(name, 0)))
+        return describe(part[name], present, set(uses))
+
+    found = [reader.inspect(part, masks, held) for reader in readers]
+    return found, tables.fingerprint(part) if lazy else None
 
 
 def _frame(
@@ -343,7 +271,7 @@ def _frame(
     parts: Parts[Table],
     roles: Roles,
     reader: Reader,
-    seen: Sequence[Seen],
+    seen: Sequence[_Inspection],
     missing: str,
 ) -> Frame:
     """Decide how each column is read, and count the rows of each treatment label by their fate."""
@@ -363,49 +291,11 @@ def _frame(
     reader = reader.reading(readings)
     counts = [s.counts for s in seen if s.counts and s.readings.items() <= readings.items()]
     if len(counts) < len(seen):  # a part misjudged a column
-        counts = parts.collect(lambda part: reader.count(part, gaps_of(part, gaps)))
+        counts = parts.collect(lambda part: reader.count(part, _gaps_of(part, gaps)))
     frame = replace(frame, reader=reader, counts=counts, scale=scale)
     _check_weights(frame.total, roles)
     check_finite(roles.label("treatment"), frame.total.usable[None])
     return frame
-
-
-def select(frame: Frame, treated: Any, control: Any) -> Selection:
-    """Drop rows with a missing value, a zero weight or another arm."""
-    roles, reader, total = frame.roles, frame.reader, frame.total
-    chosen = arms.choose(roles.label("treatment"), list(total.usable), treated, control)
-    labels = chosen.treated + chosen.control
-    sizes = [rows_among(each.usable, labels) for each in frame.counts]
-
-    def by_arm(counts: Counter[Any]) -> str:
-        return _by_arm(counts, chosen.treated, chosen.control)
-
-    dropped = [
-        (frame.incomplete, f"with missing values ({frame.detail}){by_arm(total.incomplete)}"),
-        (total.weights["zero"], f"with zero weight{by_arm(total.weightless)}"),
-        (total.usable.total() - sum(sizes), OTHER_ARMS),
-    ]
-    fatal = [key for key in reader.required if frame.gaps[key]]
-    # A small sample's rows are put in another order.
-    moved = sum(sizes) < frame.rows or frame.rows <= _limits.PILOT_ROWS
-    sourced = moved and not frame.parts.lazy
-    uneven = attrition_warnings(total, _assigned(roles, chosen), roles.label("outcome"))
-    return Selection(
-        frame.parts.apply(lambda part: reader.clean(part, fatal, chosen, sourced)),
-        sizes,
-        chosen,
-        replace(reader.evaluate, with_missing=frozenset(frame.gaps) - set(fatal)),
-        [reason for reason in dropped if reason[0]],
-        [*frame.notes, *keep_notes(total, labels)],
-        list(uneven),
-        frame.index,
-    )
-
-
-def _assigned(roles: Roles, chosen: arms.Arms) -> dict[str, tuple[Any, ...]]:
-    if "instrument" in roles.single:
-        return {f"rows with {roles.label('instrument')} = {z}": (z,) for z in (1, 0)}
-    return {"treated rows": chosen.treated, "control rows": chosen.control}
 
 
 def _check_rows(frame: Frame, missing: str) -> None:
@@ -434,4 +324,100 @@ def _check_weights(total: RowCounts, roles: Roles) -> None:
         raise DataError(
             f"The weights {roles.label('weights')!r} are zero in every complete row. Sampling "
             "weights must be positive."
+        )
+
+
+# The rows of two arms, and what was lost
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The complete rows of two arms, still in the caller's own columns."""
+
+    parts: Parts[Table]
+    sizes: list[int]
+    arms: arms.Arms
+    evaluate: Evaluator
+    dropped: list[tuple[int, str]]  # how many rows, and why
+    notes: list[str]
+    warnings: list[str]
+    index: pd.Index | None
+
+
+def select(frame: Frame, treated: Any, control: Any) -> Selection:
+    """Drop rows with a missing value, a zero weight or another arm."""
+    roles, reader, total = frame.roles, frame.reader, frame.total
+    chosen = arms.choose(roles.label("treatment"), list(total.usable), treated, control)
+    labels = chosen.treated + chosen.control
+    sizes = [_among(each.usable, labels) for each in frame.counts]
+    by_arm = partial(_by_arm, chosen)
+    dropped = [
+        (frame.incomplete, f"with missing values ({frame.detail}){by_arm(total.incomplete)}"),
+        (total.weights["zero"], f"with zero weight{by_arm(total.weightless)}"),
+        (total.usable.total() - sum(sizes), OTHER_ARMS),
+    ]
+    fatal = [key for key in reader.required if frame.gaps[key]]
+    # A small sample's rows are put in another order.
+    moved = sum(sizes) < frame.rows or frame.rows <= _limits.PILOT_ROWS
+    sourced = moved and not frame.parts.lazy
+    return Selection(
+        frame.parts.apply(lambda part: reader.clean(part, fatal, chosen, sourced)),
+        sizes,
+        chosen,
+        replace(reader.evaluate, with_missing=frozenset(frame.gaps) - set(fatal)),
+        [reason for reason in dropped if reason[0]],
+        [*frame.notes, *_keep_notes(total, labels)],
+        list(_attrition_warnings(total, roles, chosen)),
+        frame.index,
+    )
+
+
+def _among(counts: Counter[Any], labels: Iterable[Any]) -> int:
+    return sum(counts[label] for label in labels)
+
+
+def _by_arm(chosen: arms.Arms, counts: Counter[Any]) -> str:
+    first, second = _among(counts, chosen.treated), _among(counts, chosen.control)
+    rest = counts.total() - first - second  # in the arms that are not compared
+    neither = f", {rest:,} in neither" if rest else ""
+    return f": {first:,} treated, {second:,} control{neither}" if first or second else ""
+
+
+def by_column(gaps: Mapping[str, int]) -> str:
+    """Missing values by column; of many columns, the emptiest."""
+    shown = list(gaps.items())
+    if len(shown) > MOST_NAMED:
+        shown = Counter(gaps).most_common(MOST_NAMED - 2)
+    text = ", ".join(f"{name} {count:,}" for name, count in shown)
+    rest = len(gaps) - len(shown)
+    return text + (f", and fewer in {rest} other columns" if rest else "")
+
+
+def _attrition_warnings(tally: RowCounts, roles: Roles, chosen: arms.Arms) -> Iterator[str]:
+    """The two-proportion z test of whether the outcome is missing, between the assigned arms."""
+    groups = {"treated rows": chosen.treated, "control rows": chosen.control}
+    if "instrument" in roles.single:
+        groups = {f"rows with {roles.label('instrument')} = {z}": (z,) for z in (1, 0)}
+    lost = [_among(tally.unmeasured, labels) for labels in groups.values()]
+    sizes = [_among(tally.assigned, labels) for labels in groups.values()]
+    if not (any(lost) and all(sizes)):
+        return
+    rates, pooled = np.divide(lost, sizes), sum(lost) / sum(sizes)
+    error = math.sqrt(pooled * (1 - pooled) * (1 / sizes[0] + 1 / sizes[1]))
+    if abs(rates[0] - rates[1]) > max(ATTRITION_GAP, ATTRITION_Z * error):
+        first, second = (f"{rate:.1%} of {arm}" for rate, arm in zip(rates, groups, strict=True))
+        outcome = roles.label("outcome")
+        yield (
+            f"Uneven attrition: {outcome} is missing for {first} and {second}. The rows that "
+            "remain may not be comparable, which would bias every test. Find out why the values "
+            "are missing, or bound the effect by filling in low and high ones."
+        )
+
+
+def _keep_notes(tally: RowCounts, labels: Sequence[Any]) -> Iterator[str]:
+    lost = _among(tally.recoverable, labels)
+    if (share := lost / (lost + _among(tally.usable, labels))) > MOST_LOST:
+        yield (
+            f"{lost:,} rows ({share:.0%}) were dropped only for missing covariates. Pass "
+            'missing="keep" to keep them, with "missing" as a value of its own.'
         )
