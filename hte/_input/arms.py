@@ -1,4 +1,8 @@
-"""Which labels of the treatment are compared. Nothing is guessed from their order."""
+"""Which labels of the treatment are compared. Nothing is guessed from their order.
+
+An arm may pool several labels. A note then says if the covariates change the mix of those labels,
+since that alone can make the pooled effect vary.
+"""
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -76,48 +80,6 @@ def choose(name: str, labels: Sequence[Any], treated: Any, control: Any) -> Arms
     raise DataError(f"The treatment {name!r} has the labels {listed(labels, 8)}. {remedy}")
 
 
-def dose_advice(name: str, labels: Sequence[Any]) -> str:
-    """A sentence, after a space, if the labels are numbers."""
-    if not all(isinstance(label, int | float) for label in labels):
-        return ""
-    cut = 0 if min(labels) == 0 else sorted(labels)[(len(labels) - 1) // 2]
-    return (
-        " If it is a dose: hte fits no dose-response curve, so compare two ranges, as in "
-        f"I({name if '(' in name else typed(name)} > {cut:g})."
-    )
-
-
-def mix_notes(arms: Arms, labels: pd.Series, x: np.ndarray, design: TermList) -> Iterator[str]:
-    """A pooled arm's effect varies with any term that changes the shares of its labels."""
-    for pool in (arms.treated, arms.control):
-        inside = labels.map(plain).isin(pool).to_numpy()
-        codes = pd.factorize(labels[inside])[0]
-        if codes.max(initial=0) and design.terms:
-            pvalues = [_mix_pvalue(codes, x[list(term.rows)][:, inside]) for term in design.terms]
-            if min(pvalues) * len(pvalues) < MIX_LEVEL:
-                yield (
-                    f"The mix of the pooled labels {listed(pool)} changes with "
-                    f"{design.terms[int(np.argmin(pvalues))].name}. If their effects differ, the "
-                    "pooled effect varies with it even where each label's effect is constant. "
-                    "Test the labels one at a time to tell."
-                )
-
-
-def _mix_pvalue(codes: np.ndarray, columns: np.ndarray) -> float:
-    """The score test of a multinomial logit of the labels on the columns and their squares."""
-    centred = columns - columns.mean(axis=1, keepdims=True)
-    centred /= np.abs(centred).max(axis=1, keepdims=True, initial=np.finfo(float).tiny)
-    both = np.vstack([centred, centred**2 - (centred**2).mean(axis=1, keepdims=True)])
-    _, sizes, axes = np.linalg.svd(both[np.ptp(both, axis=1) > 0], full_matrices=False)
-    axes = axes[sizes > 1e-8 * sizes.max(initial=0)]
-    between = sum((np.bincount(codes, axis) ** 2 / np.bincount(codes)).sum() for axis in axes)
-    return float(chdtrc(len(axes) * codes.max(), len(codes) * between)) if len(axes) else 1.0
-
-
-def _one_spelling(pool: Sequence[Any]) -> Iterable[Any]:
-    return {folded(label) if isinstance(label, str) else label: label for label in pool}.values()
-
-
 def find_all(name: str, labels: Sequence[Any], option: str, wanted: Any) -> tuple[Any, ...]:
     """The labels that the caller's `option` names."""
     if wanted is None:
@@ -139,3 +101,45 @@ def find_all(name: str, labels: Sequence[Any], option: str, wanted: Any) -> tupl
             )
         found.append(known[key])
     return tuple(dict.fromkeys(found))
+
+
+def _one_spelling(pool: Sequence[Any]) -> Iterable[Any]:
+    return {folded(label) if isinstance(label, str) else label: label for label in pool}.values()
+
+
+def dose_advice(name: str, labels: Sequence[Any]) -> str:
+    """A sentence, after a space, if the labels are numbers."""
+    if not all(isinstance(label, int | float) for label in labels):
+        return ""
+    cut = 0 if min(labels) == 0 else sorted(labels)[(len(labels) - 1) // 2]
+    return (
+        " If it is a dose: hte fits no dose-response curve, so compare two ranges, as in "
+        f"I({name if '(' in name else typed(name)} > {cut:g})."
+    )
+
+
+def mix_notes(arms: Arms, labels: pd.Series, x: np.ndarray, compared: TermList) -> Iterator[str]:
+    """A pooled arm's effect varies with any term that changes the shares of its labels."""
+    for pool in (arms.treated, arms.control):
+        inside = labels.map(plain).isin(pool).to_numpy()
+        codes = pd.factorize(labels[inside])[0]
+        if codes.max(initial=0) and compared.terms:
+            pvalues = [_mix_pvalue(codes, x[list(term.rows)][:, inside]) for term in compared.terms]
+            if min(pvalues) * len(pvalues) < MIX_LEVEL:
+                yield (
+                    f"The mix of the pooled labels {listed(pool)} changes with "
+                    f"{compared.terms[int(np.argmin(pvalues))].name}. If their effects differ, the "
+                    "pooled effect varies with it even where each label's effect is constant. "
+                    "Test the labels one at a time to tell."
+                )
+
+
+def _mix_pvalue(codes: np.ndarray, columns: np.ndarray) -> float:
+    """The score test of a multinomial logit of the labels on the columns and their squares."""
+    centred = columns - columns.mean(axis=1, keepdims=True)
+    centred /= np.abs(centred).max(axis=1, keepdims=True, initial=np.finfo(float).tiny)
+    both = np.vstack([centred, centred**2 - (centred**2).mean(axis=1, keepdims=True)])
+    _, sizes, axes = np.linalg.svd(both[np.ptp(both, axis=1) > 0], full_matrices=False)
+    axes = axes[sizes > 1e-8 * sizes.max(initial=0)]
+    between = sum((np.bincount(codes, axis) ** 2 / np.bincount(codes)).sum() for axis in axes)
+    return float(chdtrc(len(axes) * codes.max(), len(codes) * between)) if len(axes) else 1.0

@@ -1,4 +1,10 @@
-"""An outcome that is not seen in every row, such as a censored time."""
+"""The sample as the methods see it: its rows, its counts, its strata and a pilot.
+
+`build_sample` makes one from blocks of numbers, whether they come from the caller's table or from
+a design. It drops strata with one arm, refuses rows that support no test, and draws the pilot: at
+most 20,000 rows, from which ranks and thresholds are learned. A small sample is put in an order
+that depends only on its values.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -20,9 +26,10 @@ from hte._numerics import tuning
 
 
 class PseudoOutcome(Protocol):
-    """`Block.y` then has the outcome's mean at every x, but not its distribution or its range.
+    """An outcome that is not seen in every row, such as a censored time.
 
-    The outcome itself is never negative. Whatever is not linear in it must come from here.
+    `Block.y` then has the outcome's mean at every x, but not its distribution or its range. The
+    outcome itself is never negative. Whatever is not linear in it must come from here.
     """
 
     def responses(self, function: Callable[[np.ndarray], np.ndarray]) -> Columns:
@@ -33,118 +40,6 @@ class PseudoOutcome(Protocol):
 
     def events(self, block: Block) -> np.ndarray:
         """Which rows show the outcome's variation."""
-
-
-# Strata: which are kept, each one's treated share, and the units that they are resampled in.
-#
-# The variance is Pashley and Miratrix's hybrid. A stratum with few units in either arm cannot
-# give its own variance, so it becomes one unit. In larger strata the units stay as they were.
-
-
-@dataclass(frozen=True, eq=False)
-class Strata:
-    share: np.ndarray  # of each stratum's weight that is treated
-    restore: np.ndarray  # the variance lost to its mean, u / (u - 1) for u units; 1 if it is whole
-    # The units in each of its two cells, within which influence is centred; infinite for none.
-    cells: np.ndarray
-    by_arm: bool  # whether those cells are the arms; else the first holds every unit
-    assignments: int  # the number of separate assignments to an arm
-    clusters: int | None  # the user's, before any were merged
-
-    def __len__(self) -> int:
-        return len(self.share)
-
-    def cell(self, block: Block) -> np.ndarray:
-        return 2 * stratum_of(block) + self.by_arm * block.z
-
-
-def stratum_of(block: Block) -> np.ndarray:
-    assert block.stratum is not None
-    return block.stratum
-
-
-def stratified(
-    parts: Parts[Block], name: str, clustered: bool
-) -> tuple[Parts[Block], Strata, tuple[int, str]]:
-    """The rows with `cluster` set to their unit, the strata, and the rows dropped and why."""
-    tallies = parts.collect(lambda part: _tally(part, clustered))
-    mass, rows = (_padded_sum([tally[k] for tally in tallies]) for k in (0, 1))
-    kept = rows.min(axis=1) > 0
-    if not kept.any():
-        remedy = f"If treatment was assigned by {name}, put it after || as the cluster instead."
-        if ", " in name:
-            remedy = (
-                "Each combination is one stratum; these are not two-way fixed effects. For units "
-                'followed over periods, pass panel=("unit", "period") in place of strata=.'
-            )
-        raise TooThin(
-            f"No stratum of {name!r} has both arms, so no effect can be estimated within one. "
-            + remedy
-        )
-    renumbered, units = np.cumsum(kept) - 1, rows[kept]
-    size, by_arm, nested, clusters = units.sum(axis=1), True, True, None
-    assignments = int(size.sum())
-    if clustered:
-        cluster, cell = _distinct_pairs(*np.hstack([tally[2] for tally in tallies]))
-        cluster, cell = cluster[kept[cell // 2]], cell[kept[cell // 2]]
-        stratum, clusters = renumbered[cell // 2], len(np.unique(cluster))
-        units = np.bincount(2 * stratum + cell % 2, minlength=units.size).reshape(-1, 2)
-        size = np.bincount(_distinct_pairs(cluster, stratum)[1])
-        nested, by_arm = size.sum() == clusters, units.sum() == clusters
-        assignments = clusters if by_arm else assignments
-    # Clusters that contain or cross strata stay the units. A lone stratum is no stratum.
-    whole = (units.min(axis=1) < tuning.CELL_CLUSTERS) & nested & (len(units) > 1)
-    cells = units if by_arm else np.column_stack([size, size])
-    strata = Strata(
-        mass[kept, 1] / mass[kept].sum(axis=1),
-        np.where(whole | (size == 1), 1, size / np.maximum(size - 1, 1)),
-        np.where((whole | (not nested))[:, None] | (cells < 2), np.inf, cells).ravel(),
-        by_arm,
-        assignments,
-        clusters,
-    )
-
-    def recoded(part: Block, start: int) -> Block:
-        given = _clusters(part) if clustered else None
-        part = replace(part, cluster=start + np.arange(len(part)) if given is None else given)
-        part = replace(part, given_cluster=given)
-        if not kept.all():
-            part = part.numbered().take(np.flatnonzero(kept[stratum_of(part)]))
-        stratum = renumbered[stratum_of(part)] if not kept.all() else stratum_of(part)
-        unit = np.where(whole[stratum], stratum, len(whole) + part.unit)
-        return replace(part, stratum=stratum, cluster=unit if clustered or whole.any() else None)
-
-    starts = np.cumsum([0, *(int(tally[1].sum()) for tally in tallies[:-1])]).tolist()
-    lost = int(np.count_nonzero(rows[~kept].sum(axis=1)))
-    reason = f"in {lost:,} {'stratum' if lost == 1 else 'strata'} with one arm only"
-    return parts.apply(recoded, starts), strata, (int(rows[~kept].sum()), reason)
-
-
-def _clusters(part: Block) -> np.ndarray | None:
-    return part.cluster if part.given_cluster is None else part.given_cluster
-
-
-def _tally(part: Block, clustered: bool) -> tuple[np.ndarray, ...]:
-    """Weight and rows by stratum and arm, and each cluster's distinct such cells."""
-    cell = 2 * stratum_of(part).astype(np.intp) + part.z.astype(np.intp)
-    pairs = _distinct_pairs(np.asarray(_clusters(part)), cell) if clustered else cell[:0]
-    return np.bincount(cell, part.weights), np.bincount(cell), pairs
-
-
-def _distinct_pairs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """In two rows, sorted. As one number a pair sorts many times faster than as a column."""
-    width = int(second.max(initial=0)) + 1
-    keys = np.sort(first.astype(np.int64) * width + second)
-    return np.array(np.divmod(keys[np.diff(keys, prepend=-1) != 0], width))
-
-
-def _padded_sum(counts: list[np.ndarray]) -> np.ndarray:
-    length = max(map(len, counts))
-    padded = [np.pad(each, (0, length + length % 2 - len(each))) for each in counts]
-    return np.sum(padded, axis=0).reshape(-1, 2)
-
-
-# The sample as the methods see it: its rows, its counts and a pilot of bounded size.
 
 
 @dataclass(frozen=True)
@@ -180,6 +75,34 @@ class Metadata:
     def compared(self) -> TermList:
         """The terms over which effects are compared."""
         return self.covariates if self.by is None else self.by
+
+
+@dataclass(frozen=True, eq=False)
+class Strata:
+    """Each stratum's treated share, and the units that its rows are resampled in.
+
+    The variance is Pashley and Miratrix's hybrid. A stratum with few units in either arm cannot
+    give its own variance, so it becomes one unit. In larger strata the units stay as they were.
+    """
+
+    share: np.ndarray  # of each stratum's weight that is treated
+    restore: np.ndarray  # the variance lost to its mean, u / (u - 1) for u units; 1 if it is whole
+    # The units in each of its two cells, within which influence is centred; infinite for none.
+    cells: np.ndarray
+    by_arm: bool  # whether those cells are the arms; else the first holds every unit
+    assignments: int  # the number of separate assignments to an arm
+    clusters: int | None  # the user's, before any were merged
+
+    def __len__(self) -> int:
+        return len(self.share)
+
+    def cell(self, block: Block) -> np.ndarray:
+        return 2 * stratum_of(block) + self.by_arm * block.z
+
+
+def stratum_of(block: Block) -> np.ndarray:
+    assert block.stratum is not None
+    return block.stratum
 
 
 @dataclass(frozen=True)
@@ -266,32 +189,58 @@ class Sample:
         return build_sample(self.rows.parts.apply(change), about)
 
 
-def pilot_positions(sizes: Sequence[int]) -> list[np.ndarray]:
-    """Within each part, the rows of the pilot. They do not depend on the user's seed."""
-    total = sum(sizes)
-    chosen = np.arange(min(total, _limits.PILOT_ROWS))
-    if total > _limits.PILOT_ROWS:
-        chosen = np.sort(np.random.default_rng(0).choice(total, len(chosen), replace=False))
-    starts = np.cumsum([0, *sizes[:-1]])
-    pieces = np.split(chosen, np.searchsorted(chosen, starts[1:]))
-    return [piece - start for piece, start in zip(pieces, starts, strict=True)]
+# Building a sample
+
+
+@dataclass(frozen=True)
+class PartCounts:
+    """One part's counts and ranges; `clusters` lists those in each arm, if there are any."""
+
+    rows: int
+    assigned: int
+    treated: int
+    low: float
+    high: float
+    x_low: np.ndarray
+    x_high: np.ndarray
+    x_binary: np.ndarray
+    clusters: list[np.ndarray]
+
+
+def count_rows(part: Block) -> PartCounts:
+    cluster = part.cluster
+    return PartCounts(
+        len(part),
+        int(np.count_nonzero(part.z)),
+        int(np.count_nonzero(part.w)),
+        float(part.y.min(initial=np.inf)),
+        float(part.y.max(initial=-np.inf)),
+        np.fmin.reduce(part.x, axis=1, initial=np.inf),
+        np.fmax.reduce(part.x, axis=1, initial=-np.inf),
+        np.array([_is_binary(x[:100]) and _is_binary(x) for x in part.x], dtype=bool),
+        [] if cluster is None else [np.unique(cluster[part.z == arm]) for arm in (0, 1)],
+    )
+
+
+def _is_binary(x: np.ndarray) -> bool:
+    return bool(((x == 0) | (x == 1) | np.isnan(x)).all())
 
 
 def build_sample(
-    parts: Parts[Block], about: Metadata, counts: Sequence["Count"] = (), pilot: Block | None = None
+    parts: Parts[Block],
+    about: Metadata,
+    counts: Sequence[PartCounts] = (),
+    pilot: Block | None = None,
 ) -> Sample:
-    """Count the rows, refuse a sample that supports no test, and draw the pilot.
+    """PartCounts the rows, refuse a sample that supports no test, and draw the pilot.
 
     Given each part's `counts` and the rows at `pilot_positions`, it reads no part.
     """
     strata = None
     if "strata" in about.names:
-        parts, strata, lost = stratified(parts, about.names["strata"], "cluster" in about.names)
-        about, counts, pilot = (
-            replace(about, dropped=about.dropped + [lost] * bool(lost[0])),
-            (),
-            None,
-        )
+        parts, strata, lost = _stratified(parts, about.names["strata"], "cluster" in about.names)
+        about = replace(about, dropped=about.dropped + [lost] * bool(lost[0]))
+        counts, pilot = (), None  # they were of other rows and units
     counts = counts or parts.collect(count_rows)
     sizes = [count.rows for count in counts]
     n, assigned = sum(sizes), sum(count.assigned for count in counts)
@@ -324,7 +273,7 @@ def build_sample(
     else:
         pilot = _tidied(pilot, present)
     if n <= _limits.PILOT_ROWS:
-        pilot = in_canonical_order(pilot, about.covariates, about.exposure).by_arm()
+        pilot = _in_canonical_order(pilot, about.covariates, about.exposure).by_arm()
         rows = Rows.of(pilot)
     else:
         rows, pilot = Rows(parts, sizes), pilot.by_arm()
@@ -347,36 +296,20 @@ def build_sample(
     )
 
 
-@dataclass(frozen=True)
-class Count:
-    rows: int
-    assigned: int
-    treated: int
-    low: float
-    high: float
-    x_low: np.ndarray
-    x_high: np.ndarray
-    x_binary: np.ndarray
-    clusters: list[np.ndarray]
+def sample_of(block: Block, about: Metadata) -> Sample:
+    """Some of a sample's rows, as a sample of their own."""
+    return build_sample(Parts([replace(block, position=None)]), about)
 
 
-def count_rows(part: Block) -> Count:
-    cluster = part.cluster
-    return Count(
-        len(part),
-        int(np.count_nonzero(part.z)),
-        int(np.count_nonzero(part.w)),
-        float(part.y.min(initial=np.inf)),
-        float(part.y.max(initial=-np.inf)),
-        np.fmin.reduce(part.x, axis=1, initial=np.inf),
-        np.fmax.reduce(part.x, axis=1, initial=-np.inf),
-        np.array([_is_binary(x[:100]) and _is_binary(x) for x in part.x], dtype=bool),
-        [] if cluster is None else [np.unique(cluster[part.z == arm]) for arm in (0, 1)],
-    )
-
-
-def _is_binary(x: np.ndarray) -> bool:
-    return bool(((x == 0) | (x == 1) | np.isnan(x)).all())
+def pilot_positions(sizes: Sequence[int]) -> list[np.ndarray]:
+    """Within each part, the rows of the pilot. They do not depend on the user's seed."""
+    total = sum(sizes)
+    chosen = np.arange(min(total, _limits.PILOT_ROWS))
+    if total > _limits.PILOT_ROWS:
+        chosen = np.sort(np.random.default_rng(0).choice(total, len(chosen), replace=False))
+    starts = np.cumsum([0, *sizes[:-1]])
+    pieces = np.split(chosen, np.searchsorted(chosen, starts[1:]))
+    return [piece - start for piece, start in zip(pieces, starts, strict=True)]
 
 
 def _tidied(part: Block, clusters: np.ndarray | None) -> Block:
@@ -387,21 +320,14 @@ def _tidied(part: Block, clusters: np.ndarray | None) -> Block:
     return replace(part, z=part.z.astype(bool, copy=False), cluster=cluster)
 
 
-def sample_of(block: Block, about: Metadata) -> Sample:
-    """Some of a sample's rows, as a sample of their own."""
-    return build_sample(Parts([replace(block, position=None)]), about)
+def _in_canonical_order(block: Block, covariates: TermList, exposure: Variable | None) -> Block:
+    """Order rows and clusters by their content, so that draws ignore the order they came in.
 
-
-# Order rows and clusters by their content, so that draws ignore the order they came in.
-
-
-def in_canonical_order(block: Block, covariates: TermList, exposure: Variable | None) -> Block:
-    """Three keys, each used only where the one before it ties.
-
-    The first survives a change of units, origin, sign, names or term order: it holds how far each
-    value's rank is from the middle, and how many rows share the value. The second adds which side
-    of the middle, counted from the long tail, and tells variables apart by how they go with the
-    outcome. The third holds the ranks as they are.
+    There are three keys, each used only where the one before it ties. The first survives a change
+    of units, origin, sign, names or term order: it holds how far each value's rank is from the
+    middle, and how many rows share the value. The second adds which side of the middle, counted
+    from the long tail, and tells variables apart by how they go with the outcome. The third holds
+    the ranks as they are.
     """
 
     def depth(counts: np.ndarray) -> np.ndarray:
@@ -438,3 +364,87 @@ def in_canonical_order(block: Block, covariates: TermList, exposure: Variable | 
     np.add.at(totals, block.cluster, keys.T)
     numbers = np.argsort(np.lexsort(totals.T[::-1]))[block.cluster]
     return replace(block, cluster=numbers).take(np.lexsort([*order, numbers]))
+
+
+# Strata
+
+
+def _stratified(
+    parts: Parts[Block], name: str, clustered: bool
+) -> tuple[Parts[Block], Strata, tuple[int, str]]:
+    """The rows with `cluster` set to their unit, the strata, and the rows dropped and why."""
+    tallies = parts.collect(lambda part: _tally(part, clustered))
+    mass, rows = (_padded_sum([tally[k] for tally in tallies]) for k in (0, 1))
+    kept = rows.min(axis=1) > 0
+    if not kept.any():
+        remedy = f"If treatment was assigned by {name}, put it after || as the cluster instead."
+        if ", " in name:
+            remedy = (
+                "Each combination is one stratum; these are not two-way fixed effects. For units "
+                'followed over periods, pass panel=("unit", "period") in place of strata=.'
+            )
+        raise TooThin(
+            f"No stratum of {name!r} has both arms, so no effect can be estimated within one. "
+            + remedy
+        )
+    renumbered, units = np.cumsum(kept) - 1, rows[kept]
+    size, by_arm, nested, clusters = units.sum(axis=1), True, True, None
+    assignments = int(size.sum())
+    if clustered:
+        cluster, cell = _distinct_pairs(*np.hstack([tally[2] for tally in tallies]))
+        cluster, cell = cluster[kept[cell // 2]], cell[kept[cell // 2]]
+        stratum, clusters = renumbered[cell // 2], len(np.unique(cluster))
+        units = np.bincount(2 * stratum + cell % 2, minlength=units.size).reshape(-1, 2)
+        size = np.bincount(_distinct_pairs(cluster, stratum)[1])
+        nested, by_arm = size.sum() == clusters, units.sum() == clusters
+        assignments = clusters if by_arm else assignments
+    # Clusters that contain or cross strata stay the units. A lone stratum is no stratum.
+    whole = (units.min(axis=1) < tuning.CELL_CLUSTERS) & nested & (len(units) > 1)
+    cells = units if by_arm else np.column_stack([size, size])
+    strata = Strata(
+        mass[kept, 1] / mass[kept].sum(axis=1),
+        np.where(whole | (size == 1), 1, size / np.maximum(size - 1, 1)),
+        np.where((whole | (not nested))[:, None] | (cells < 2), np.inf, cells).ravel(),
+        by_arm,
+        assignments,
+        clusters,
+    )
+
+    def recoded(part: Block, start: int) -> Block:
+        given = _clusters(part) if clustered else None
+        part = replace(part, cluster=start + np.arange(len(part)) if given is None else given)
+        part = replace(part, given_cluster=given)
+        if not kept.all():
+            part = part.numbered().take(np.flatnonzero(kept[stratum_of(part)]))
+        stratum = renumbered[stratum_of(part)] if not kept.all() else stratum_of(part)
+        unit = np.where(whole[stratum], stratum, len(whole) + part.unit)
+        return replace(part, stratum=stratum, cluster=unit if clustered or whole.any() else None)
+
+    starts = np.cumsum([0, *(int(tally[1].sum()) for tally in tallies[:-1])]).tolist()
+    lost = int(np.count_nonzero(rows[~kept].sum(axis=1)))
+    reason = f"in {lost:,} {'stratum' if lost == 1 else 'strata'} with one arm only"
+    return parts.apply(recoded, starts), strata, (int(rows[~kept].sum()), reason)
+
+
+def _clusters(part: Block) -> np.ndarray | None:
+    return part.cluster if part.given_cluster is None else part.given_cluster
+
+
+def _tally(part: Block, clustered: bool) -> tuple[np.ndarray, ...]:
+    """Weight and rows by stratum and arm, and each cluster's distinct such cells."""
+    cell = 2 * stratum_of(part).astype(np.intp) + part.z.astype(np.intp)
+    pairs = _distinct_pairs(np.asarray(_clusters(part)), cell) if clustered else cell[:0]
+    return np.bincount(cell, part.weights), np.bincount(cell), pairs
+
+
+def _distinct_pairs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """In two rows, sorted. As one number a pair sorts many times faster than as a column."""
+    width = int(second.max(initial=0)) + 1
+    keys = np.sort(first.astype(np.int64) * width + second)
+    return np.array(np.divmod(keys[np.diff(keys, prepend=-1) != 0], width))
+
+
+def _padded_sum(counts: list[np.ndarray]) -> np.ndarray:
+    length = max(map(len, counts))
+    padded = [np.pad(each, (0, length + length % 2 - len(each))) for each in counts]
+    return np.sum(padded, axis=0).reshape(-1, 2)
