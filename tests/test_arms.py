@@ -34,7 +34,7 @@ def school(frame):
     return data.assign(
         math=math.mask(rng.random(400) < 0.05),
         reading=(math / 2 + rng.normal(size=400)).mask(rng.random(400) < 0.2),
-        with_missing=data.b.mask(rng.random(400) < 0.1),
+        gappy=data.b.mask(rng.random(400) < 0.1),
     )
 
 

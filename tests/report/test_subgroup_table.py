@@ -129,7 +129,7 @@ def test_ratios_ignore_the_units_and_the_levels_order_and_invert_with_the_arms(s
     ],
 )
 def test_every_option_finds_the_true_ratios_and_survives_storage(tail, options):
-    data = trial(4_000).assign(with_missing=lambda rows: rows.s.where(rows.s > 0.8))
+    data = trial(4_000).assign(gappy=lambda rows: rows.s.where(rows.s > 0.8))
     result = hte_test("y ~ w | sex + age" + tail, data, "average", **options)
     effects, ratios = result.subgroups("sex"), result.subgroups("sex", scale="ratio")
     np.testing.assert_allclose(effects.mean_treated - effects.mean_control, effects.estimate)
