@@ -20,6 +20,7 @@ from hte._inference.totals import ScoreTotals, Totals, everyone
 from hte._inference.variance import Variance
 from hte._input.terms.spec import TermList
 from hte._methods.base import Finding
+from hte._methods.places import EVERYONE_ELSE
 from hte._nuisance.responses import shortfalls_of
 
 ROUNDING = 1e-9  # of the outcome's standard deviation
@@ -131,6 +132,27 @@ def where(study: Study, null: str, finding: Finding) -> Steps[dict[str, Any]]:
         **{name: values.tolist() for name, values in table.items() if name != "pvalue"},
         "threshold": threshold if math.isfinite(threshold) else None,
     }
+
+
+def furthest_side(study: Study, null: str, finding: Finding) -> dict[str, str]:
+    """The details `subgroup` and `direction` of a series test that rejects.
+
+    They are the side of its strongest pattern whose effect is further from the null's, which is
+    zero or the average, and whether it is above or below. "Everyone else" is never named. Only the
+    pilot is read: it gives the fitted effects, which rest on all the rows, and its own share of the
+    residuals' correction to them.
+    """
+    pilot, score = study.sample.pilot, study.effect_score
+    sides = [place for place in finding.places if place.label != EVERYONE_ELSE]
+    inside = np.vstack([everyone(pilot), *(side(pilot) for side in sides)])
+    fitted = score.factors(pilot).target * pilot.memo(score.effects)
+    y, w = (fitted + len(pilot) / study.sample.n * (score(pilot) - fitted)) @ inside.T
+    effect = y / np.where(w == 0, np.nan, w)
+    gaps = np.nan_to_num(effect[1:] - (0 if null == "zero" else effect[0])).round(9)
+    if not gaps.any():
+        return {}
+    best = max(range(len(sides)), key=lambda k: (abs(gaps[k]), gaps[k]))
+    return {"subgroup": sides[best].label, "direction": "above" if gaps[best] > 0 else "below"}
 
 
 def row_scores(study: Study) -> np.ndarray:

@@ -7,11 +7,13 @@ import numpy as np
 from hte._engine.blocks import Block, Columns
 from hte._input.ranks import Ranks, Region, Span
 
+EVERYONE_ELSE = "everyone else"
+
 
 @dataclass(frozen=True, eq=False)
 class Outside:
     region: "Region | Above"
-    label: str = "everyone else"
+    label: str = EVERYONE_ELSE
 
     def __call__(self, block: Block) -> np.ndarray:
         return ~self.region(block)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hte._estimates.striking import most_striking
+from hte._estimates.means import furthest_side
 from hte._hypotheses import BY_NAME, in_words
 from hte._inference.intervals import SMALLEST
 from hte._inference.study import Study
@@ -21,18 +21,13 @@ def assemble(study: Study, methods: Mapping[str, Method], analysis: Analysis) ->
     findings, average = analysis.findings, analysis.average
     sample, about, options = study.sample, study.about, study.options
     subgroups = bool(about.compared.terms or about.exposure)
-    rejected = [
-        null
-        for null, found in findings.items()
-        if "pattern" in found.details and found.pvalue <= options.alpha and null not in BY_NAME
-    ]
-    places = most_striking(study, rejected) if rejected and subgroups else {}
     tests, upper = {}, options.upper_tail(options.order)
     timed = "censoring" in about.design
     for null, found in findings.items():
         pvalue, details = float(np.maximum(found.pvalue, SMALLEST)), dict(found.details)
         reject = pvalue <= options.alpha
-        details |= places.get(null, {})
+        if reject and subgroups and "pattern" in details and null not in BY_NAME:
+            details |= furthest_side(study, null, found)
         words = in_words(null, options.order, subgroups, about.exposure is not None, upper, timed)
         statistic = float(found.statistic)
         tests[null] = Test(

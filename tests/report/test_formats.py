@@ -22,7 +22,7 @@ def greek(frame):
 @pytest.mark.parametrize("format", ["text", "markdown", "latex", "html"])
 def test_our_own_words_are_ascii(frame, format):
     result = hte_test("I(y + 3 * w * (a > 40)) ~ w | a", frame, n_boot=99)
-    assert not result["constant"].details["subgroup"].isascii()
+    assert not "".join(result.subgroups()["subgroup"]).isascii()
     assert all(result.summary(format, each).isascii() for each in ("tests", "slopes", "subgroups"))
 
 

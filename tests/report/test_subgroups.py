@@ -83,13 +83,27 @@ def test_the_effect_on_the_treated_is_cut_and_counted_on_them():
 
 
 @pytest.mark.parametrize("rows", [20_000, 20_001, 60_000])
-def test_a_quadrant_is_named_at_every_size(rows):
+def test_the_side_named_is_the_one_estimated_at_every_size(rows):
     rng = np.random.default_rng(0)
     x1, x2, noise = rng.normal(size=(3, rows))
     data = {"x1": x1, "x2": x2, "w": rng.integers(0, 2, rows)}
     data["y"] = data["w"] * np.sign(x1 * x2) + noise
-    named = hte_test("y ~ w | x1 + x2", data, "constant")["constant"].details["subgroup"]
-    assert "x1" in named and "x2" in named
+    result = hte_test("y ~ w | x1 + x2", data, "constant")
+    details, sides = result["constant"].details, result.where().set_index("subgroup").estimate
+    assert sides[details["subgroup"]] * {"above": 1, "below": -1}[details["direction"]] > 0.5
+
+
+@pytest.mark.parametrize("rows", [1_000, 40_000])
+@pytest.mark.parametrize("sign, direction", [(1, "above"), (-1, "below")])
+def test_the_details_name_the_tests_own_place(rows, sign, direction):
+    rng = np.random.default_rng(0)
+    (x, noise), w = rng.normal(size=(2, rows)), rng.integers(0, 2, rows)
+    data = {"y": sign * 2 * w * (x > 0.7) + noise, "w": w, "x": x}
+    result = hte_test("y ~ w | x", data, ["zero", "constant"], progress=False)
+    for test in result:
+        sides = result.where(test.null).set_index("subgroup").estimate
+        assert test.details["subgroup"] == sides.abs().idxmax()
+        assert test.details["direction"] == direction
 
 
 def test_cut_points_are_short():
