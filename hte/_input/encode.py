@@ -30,7 +30,7 @@ from hte._input.formula.roles import Roles
 from hte._input.frames import tables
 from hte._input.frames.columns import cast, is_missing, note_labels
 from hte._input.frames.tables import ROWS_CHANGED, Reordered, Table, length, take
-from hte._input.rows import SOURCE, TREATED, Selection, by_column, inspect, select
+from hte._input.rows import SOURCE, TREATED, KeptRows, by_column, inspect, select
 from hte._input.sample import Metadata, Sample, build_sample, count_rows, pilot_positions
 from hte._input.terms.builder import Builder, Labels, label_source, labels_in
 from hte._input.terms.evaluate import (
@@ -62,7 +62,7 @@ class Dataset:
         return encode(select(self.frames[outcome], treated, control), roles, self._lazy)
 
 
-def encode(kept: Selection, roles: Roles, lazy_data: Any = None) -> Sample:
+def encode(kept: KeptRows, roles: Roles, lazy_data: Any = None) -> Sample:
     """Learn the terms from the usable rows, turn those into numbers, and count them."""
     rows, lazy = sum(kept.sizes), kept.parts.lazy
     books = _read_codebooks(kept, roles)
@@ -182,7 +182,7 @@ class _Codebook:
     labels: dict[str, Labels]  # of plain factors, fetched ahead on Dask to save a pass
 
 
-def _read_codebooks(kept: Selection, roles: Roles) -> list[_Codebook]:
+def _read_codebooks(kept: KeptRows, roles: Roles) -> list[_Codebook]:
     evaluate, lazy = kept.evaluate, kept.parts.lazy
     large = sum(kept.sizes) > _limits.PILOT_ROWS
     # `read` is sent to the workers, so it must not close over `kept`, which holds the data's graph.

@@ -32,7 +32,7 @@ MOST_LOST = 0.1  # of the rows, to missing covariates, before missing="keep" is 
 # Missing outcomes differ clearly between the arms when both of these are passed.
 ATTRITION_Z = 2.58  # a two-sided test at 1%
 ATTRITION_GAP = 0.02  # so that a trifle in a huge sample raises no alarm
-MOST_NAMED = 8
+MOST_NAMED = 8  # columns, in a list of missing values
 OTHER_ARMS = "in other arms"
 
 # Keys under which the parts carry the 0/1 treatment, and each row's place in the caller's frame.
@@ -331,7 +331,7 @@ def _check_weights(total: RowCounts, roles: Roles) -> None:
 
 
 @dataclass(frozen=True)
-class Selection:
+class KeptRows:
     """The complete rows of two arms, still in the caller's own columns."""
 
     parts: Parts[Table]
@@ -344,7 +344,7 @@ class Selection:
     index: pd.Index | None
 
 
-def select(frame: Frame, treated: Any, control: Any) -> Selection:
+def select(frame: Frame, treated: Any, control: Any) -> KeptRows:
     """Drop rows with a missing value, a zero weight or another arm."""
     roles, reader, total = frame.roles, frame.reader, frame.total
     chosen = arms.choose(roles.label("treatment"), list(total.usable), treated, control)
@@ -360,7 +360,7 @@ def select(frame: Frame, treated: Any, control: Any) -> Selection:
     # A small sample's rows are put in another order.
     moved = sum(sizes) < frame.rows or frame.rows <= _limits.PILOT_ROWS
     sourced = moved and not frame.parts.lazy
-    return Selection(
+    return KeptRows(
         frame.parts.apply(lambda part: reader.clean(part, fatal, chosen, sourced)),
         sizes,
         chosen,

@@ -73,7 +73,7 @@ def test_values_are_checked_outside_the_pilot(read, frame, monkeypatch, name, me
     [
         ("y ~ w | a + b", {}, 3),
         ("y ~ w | a + g + C(e) || c + s", {"weights": "s"}, 3),
-        # Strata take a tally, and then a census of the rows and units that are left.
+        # Strata take a tally, and then a count of the rows and units that are left.
         ("y ~ w | a + g + C(e) || c + s", {"weights": "s", "strata": "g"}, 6),
         ("log(a) ~ I(b > 0) | g || c + e", {"instrument": "w"}, 3),
         ("y ~ w | b + g || c", {"missing": "keep"}, 3),

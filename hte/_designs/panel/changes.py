@@ -21,7 +21,7 @@ from hte._input.arms import Arms
 from hte._input.encode import encode
 from hte._input.frames import tables
 from hte._input.frames.kinds import Reading
-from hte._input.rows import SOURCE, TREATED, Frame, Selection
+from hte._input.rows import SOURCE, TREATED, Frame, KeptRows
 from hte._input.sample import Sample, build_sample
 from hte._input.terms.evaluate import missing_in
 
@@ -249,7 +249,7 @@ def _encoded(frame: Frame, panel: Histories, found: Changes) -> Sample:
         with_missing=frozenset(frame.gaps) - set(frame.reader.required),
     )
     arms = Arms(panel.labels[:1], panel.labels[1:])
-    kept = Selection(Parts([part]), [len(found.y)], arms, evaluate, [], [], [], frame.index)
+    kept = KeptRows(Parts([part]), [len(found.y)], arms, evaluate, [], [], [], frame.index)
     sample = encode(
         kept, replace(roles, single=roles.single | {"outcome": change, "treatment": arm})
     )

@@ -15,7 +15,7 @@ from hte._input.formula.engines import TermCodes, adds_conditions, syntax_fault
 from hte._input.formula.names import Names
 from hte._input.formula.syntax import FormulaParts, cut, one_per_outcome, scan, split
 
-CARRIED = ("event",)
+CARRIED = ("event",)  # roles whose numbers travel with the rows, for a design to read
 # Pairs of roles that one column cannot have.
 _EXCLUSIVE = {
     "outcome": ("treatment", "event", "instrument", "exposure", "cluster"),

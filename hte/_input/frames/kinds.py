@@ -31,6 +31,7 @@ _YEAR_FIRST = re.compile(r"[1-9]\d{3}([-/.])(0?[1-9]|1[0-2])\1\d\d?" + _TIME)
 _KEPT_WORDS = 1_000
 FEW_LEVELS = 12  # a scale has at most this many points; more numbers than this are a measurement
 
+# Levels of an ordered outcome that have no place on its scale.
 _NO_ANSWER = re.compile(
     r"\b(refus(ed?|al)|declined? to|(prefer|rather) not|do(n['’]?t| not) (know|wish|want)|dk"
     r"|no (answer|response|reply)|not (applicable|answered|asked|stated|reported|ascertained)"
@@ -58,6 +59,7 @@ _YES_OR_NO: dict[Use, str] = {
     "outcome": "For yes and no, write I({}) in the formula.",
 }
 
+# Numbers with marks in them, and dates whose order would have to be guessed.
 _FORMATTED = re.compile(r"[-+−(]?\s*[$€£¥]?\s*[-+−]?\d[\d,.'’\s]*([eE][-+]?\d+)?\s*[-%$€£¥)]?")
 _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _OTHER_DATE = re.compile(

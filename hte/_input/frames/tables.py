@@ -5,7 +5,7 @@ written for pandas. Each column comes out numpy-backed, nullable, text, categori
 zoned time. It keeps its meaning: an order, a time zone, and whole numbers that stay whole beside
 a null.
 
-narwhals does not serve here. It needs pyarrow to _convert a polars column, it makes floats of
+narwhals does not serve here. It needs pyarrow to convert a polars column, it makes floats of
 whole numbers beside a null, which rounds large ids, and it refuses a frame in which two unused
 columns share a name.
 """

@@ -24,15 +24,7 @@ from hte._input.formula.roles import Roles
 from hte._input.frames.columns import note_labels
 from hte._input.frames.tables import Table, length, take
 from hte._input.terms.evaluate import Evaluator, check_finite, is_column, missing_in
-from hte._input.terms.spec import (
-    Gaps,
-    ModelSpec,
-    Term,
-    TermList,
-    Variable,
-    factor_key,
-    level,
-)
+from hte._input.terms.spec import Gaps, ModelSpec, Term, TermList, Variable, factor_key, level
 
 # A numeric exposure with more values than this enters as a number.
 FEW_EXPOSURES = 8

@@ -40,8 +40,9 @@ _CAUSES = {
     r"\(.*/": "a divisor may be zero",
 }
 
-_LABELS_TRIED = 5
+_LABELS_TRIED = 5  # of each column, in the check that a term is row-wise
 
+# The operators that `_apply` takes over, by their names in the operator module.
 _LOGIC = {"and_": "&", "or_": "|", "xor": "^", "invert": "~"}
 _ORDER: dict[type, str] = {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge"}
 _NAMES: dict[type, str] = {
@@ -96,9 +97,8 @@ class Evaluator:
         kinds = {key: kind for key in keys if (kind := self.readings[key].number)}
         text = {k for k in kinds if kinds[k] == "number" and columns[k].dtype.kind == "O"}
         text -= {key for key in text if getattr(columns[key].dtype, "ordered", False)}
-        least = set().union(
-            *(pair for pair in _compared_or_added(code, not labels) if pair <= text)
-        )
+        pairs = _compared_or_added(code, not labels)
+        least = set().union(*(pair for pair in pairs if pair <= text))
 
         def attempt(numbers: set[str]) -> Any:
             read = {key: self.own(key, columns) for key in keys if key not in numbers}
