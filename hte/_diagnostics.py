@@ -99,7 +99,7 @@ def range_warnings(study: Study, index: np.ndarray | None = None) -> Iterator[st
         ends = [(values.min(), values.max()) for values in arms]
         if max(low for low, _ in ends) > min(high for _, high in ends):
             raise determined(study.about, name)
-        for arm in (0, 1) if study.options.target == "all" else (1,):
+        for arm in study.target.needs_matches:
             (low, high), values = ends[1 - arm], arms[arm]
             for word, edge, beyond in (
                 ("below", low, values < low),
@@ -179,7 +179,9 @@ def propensity_warnings(study: Study) -> Iterator[str]:
     # Odds relative to the sample's, so that a rare treatment is not itself called poor overlap.
     odds = chance / (1 - chance) * (1 - share) / max(share, 1e-9)
     extreme = (odds > 25) & (chance > 0.95)
-    if study.options.target == "treated":
+    if not study.target.needs_matches:
+        return
+    if study.target.on_treated:
         extreme = extreme[pilot.z]
     else:
         extreme |= (odds < 1 / 25) & (chance < 0.05)

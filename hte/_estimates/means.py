@@ -46,7 +46,7 @@ def means(study: Study) -> Steps[dict[str, Any]]:
     scores = ScoreTotals(study.score(by_arm), everyone, one_armed=True)
     (y1, y0, w), (rows, (total, weight)) = yield scores, observed
     both = Totals.stack([y1, y0]) / w
-    if study.target == "treated" and not study.instrumented:
+    if study.target.on_treated and not study.instrumented:
         # Their mean is observed. The fit misses it only by chance imbalance within strata.
         both = both + (total / weight - both.value[0])
     found = yield Variance(both)

@@ -13,7 +13,7 @@ from hte._engine.blocks import Block
 from hte._engine.passes import Steps
 from hte._errors import Unsupported
 from hte._inference.intervals import Effects, Joint
-from hte._inference.scores import Score
+from hte._inference.scores import Score, regression_residual
 from hte._inference.study import Study
 from hte._inference.totals import Coefficients, NormalEquations, ScoreTotals, Totals
 from hte._inference.variance import Variance
@@ -233,7 +233,7 @@ def spillovers(study: Study) -> Steps[dict[str, Any]]:
         )
 
     model = least_squares(basis, basis.outcome, fit, basis.outcome_moments)
-    score = Score(study.rows, model, study.propensity, "residual")
+    score = Score(study.rows, model, study.propensity, regression_residual)
     (changes,) = yield Coefficients(score, combinations[known])
     found = yield Variance(changes)
 

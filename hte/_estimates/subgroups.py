@@ -133,7 +133,7 @@ def subgroups(study: Study) -> Steps[dict[str, Any]]:
         "variable": [":".join(each) for each in names],
         "level": [family.region(cell).level for family, cell in shown],
         "set": [each[0] if len(each) == 1 else "" for each in names],  # what by= can name
-        "nobs": (n_treated if study.target == "treated" else n_treated + n_control).tolist(),
+        "nobs": (n_treated if study.target.on_treated else n_treated + n_control).tolist(),
         "n_treated": n_treated.tolist(),
         "n_control": n_control.tolist(),
         "mean_treated": means[0].tolist(),
@@ -186,7 +186,7 @@ def subgroup_ratios(study: Study) -> Steps[dict[str, Any]]:
 
 def _treated_means(study: Study, rows: TableRows, fitted: np.ndarray) -> np.ndarray:
     """The treated's own mean with treatment is observed."""
-    return rows.treated_mean if study.target == "treated" and not study.instrumented else fitted
+    return rows.treated_mean if study.target.on_treated and not study.instrumented else fitted
 
 
 def _names(family: CellFamily) -> list[str]:

@@ -56,10 +56,10 @@ class CellMoments:
 
     def sums(self, block: Block) -> _Sums:
         score, total, p = self._score, self._cells.total, self._score.propensity(block)
-        u, typical = block.memo(score.errors), score.factors(block).typical[None]
-        if score.target != "overlap":  # the residual from one regression for both arms
+        u, sd = block.memo(score.errors), score.factors(block).representer_sd[None]
+        if score.doubly_robust:  # the residual from one regression for both arms
             u = u + block.memo(score.propensity.residuals) * block.memo(score.effects)
-        pooled, square, weighted = typical * u, typical * typical, block.weight is not None
+        pooled, square, weighted = sd * u, sd * sd, block.weight is not None
         cubes = pooled * pooled * pooled if score.refits_baseline else pooled[:0]  # else negligible
         return _Sums(
             self._counts.sums(block),

@@ -1,6 +1,6 @@
 """Scores for the null that the effect lies in the span of some `free` columns of a ladder.
 
-For a feature f of the covariates, the score is Σ ω f · loading · residual, with the residual of
+For a feature f of the covariates, the score is Σ ω f · h · residual, with the residual of
 the null model and f net of the free columns. Its mean is zero under the null. Over all the
 covariates the null is fitted within the outcome's regression; with by=, to the scores afterwards.
 """
@@ -15,7 +15,14 @@ from hte._engine.blocks import Block, Columns
 from hte._engine.grouped import Groups
 from hte._engine.passes import Rows, Statistic
 from hte._inference.features import Dense, Products
-from hte._inference.scores import GroupInfluence, Influence, InfluenceSums, Score, fitted_score
+from hte._inference.scores import (
+    GroupInfluence,
+    Influence,
+    InfluenceSums,
+    Score,
+    fitted_score,
+    partialled_out,
+)
 from hte._inference.totals import NormalEquations
 from hte._nuisance.basis import Basis
 from hte._nuisance.ladder import Ladder
@@ -32,7 +39,9 @@ class Interactions:
         self.ladder, self.columns = self.basis.terms, self.basis.both
 
     def restrict(self, rows: Rows, free: np.ndarray) -> "WithinRegression":
-        return WithinRegression(Score(rows, self._models.fit(free), self._propensity, "overlap"))
+        return WithinRegression(
+            Score(rows, self._models.fit(free), self._propensity, partialled_out)
+        )
 
     def working(self, free: np.ndarray, tested: np.ndarray) -> np.ndarray:
         """The tested columns' variance, up to scale, were the errors independent and as ω says."""
@@ -66,7 +75,7 @@ class Projections:
         self.columns = independent(self._gram, usable)
 
     def _variance(self, block: Block) -> np.ndarray:
-        usual = self._score.factors(block).typical ** 2
+        usual = self._score.factors(block).representer_sd ** 2
         if self._omega:
             usual = block.memo(self._omega) * block.weights * (usual > 0)
         return weighted_gram(block.memo(self.ladder), usual)
@@ -75,7 +84,7 @@ class Projections:
         """The doubly robust score of y - effect(x) · w, the effect being fitted on `free`."""
         inverse = self._equations.inverse(free)
         net = partial(self._net_of, inverse @ self._equations.outcome)
-        score = fitted_score(rows, self._score.propensity, net, self._score.target)
+        score = fitted_score(rows, self._score.propensity, net, self._score.form)
         return AfterProjection(score, self.ladder, free, self._omega, inverse[np.ix_(free, free)])
 
     def _net_of(self, effect: np.ndarray, block: Block) -> np.ndarray:

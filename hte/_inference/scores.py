@@ -3,23 +3,26 @@
 Every estimate and default statistic is built from totals T = Σ f · score, for features f of the
 covariates. A row's score is t · effect(x) + h · e, where e is a model's residual:
 
-    target     t    h
-    all        1    (z - p) / (p (1 - p))
-    treated    z    (z - p) / (1 - p)
-    overlap    0    z - p
-    residual   0    1
+    score                  t     h
+    target "all"           1     r / v
+    target "treated"       z     r / (1 - p)
+    target "overlap"       r²    r
+    partialled-out         0     r
+    regression residual    0     1
 
-The first two are doubly robust. The third has the mean p(1 - p) times whatever effect the model
-leaves out, and needs no inverse weights. The last is a regression's own score. Row i's influence
-on T is
+Here h is the Riesz representer, r = z - p, and v = p (1 - p) is r's variance. The targets' scores
+are doubly robust (propensity.py has their table). The partialled-out score is Robinson's: its mean
+is v times whatever effect the model leaves out, and r may be the residual of any quantity. The
+last is a regression's own score. Row i's influence on T is
 
     f_i (t_i effect_i + h_i e_i)  +  S Z_i weight_i e_i,        S = (∂T/∂coefficients) @ bread.
 
 The first term is the row's own. The second comes through the model, whose instruments are Z.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,19 +33,28 @@ from hte._inference import corrections
 from hte._inference.features import Features
 from hte._nuisance.basis import Basis, Moments
 from hte._nuisance.models import Model, least_squares
-from hte._nuisance.propensity import Propensity
+from hte._nuisance.propensity import Propensity, Target
 from hte._numerics.regression import NO_COLUMNS
 from hte._numerics.resampling import batches
 
-Target = Literal["all", "treated", "overlap", "residual"]
+# Gives t, h, and h's standard deviation given x: a `Target`, or one of the next two functions.
+ScoreForm = Callable[[Propensity, Block], tuple[Any, Any, Any]]
+
+
+def partialled_out(propensity: Propensity, block: Block) -> tuple[Any, Any, Any]:
+    return 0.0, *propensity.scaled(block, propensity.rescale(block))
+
+
+def regression_residual(propensity: Propensity, block: Block) -> tuple[Any, Any, Any]:
+    return 0.0, 1.0, 1.0
 
 
 class Factors(NamedTuple):
     """Each times the row's weight."""
 
     target: np.ndarray  # t
-    loading: np.ndarray  # h
-    typical: np.ndarray  # the root of the expected h², given x
+    representer: np.ndarray  # h
+    representer_sd: np.ndarray  # the root of the expected h², given x
 
 
 class Derivative(NamedTuple):
@@ -73,8 +85,9 @@ class Score:
     Tests and estimates read this, and never the model.
     """
 
-    def __init__(self, rows: Rows, model: Model, propensity: Propensity, target: Target) -> None:
-        self._model, self.propensity, self.target = model, propensity, target
+    def __init__(self, rows: Rows, model: Model, propensity: Propensity, form: ScoreForm) -> None:
+        self._model, self.propensity, self.form = model, propensity, form
+        self.doubly_robust = isinstance(form, Target)
         self.basis, self.width = model.basis, model.coefficients.shape[1]
         self.responses, self.effects, self.residuals = (
             model.responses,
@@ -83,38 +96,28 @@ class Score:
         )
         self.errors = corrections.leverage_corrected(rows, model)
         # z - p is orthogonal to the baseline, so in a large sample that fit's error drops out.
-        self.refits_baseline = target != "overlap" or model.basis.leverage_matters
+        self.refits_baseline = form is not partialled_out or model.basis.leverage_matters
         self.n_parameters = self.refits_baseline * len(model.fit)
 
     def factors(self, block: Block) -> Factors:
         return block.memo(self._factors)
 
     def _factors(self, block: Block) -> Factors:
-        p, weight = self.propensity(block), self.basis.weights(block)
-        weight = weight * block.memo(self.basis.comparable)
-        if self.target == "residual":
-            return Factors(0 * weight, weight, weight)
-        if self.target == "overlap":
-            target, scale = 0 * weight, weight * self.propensity.rescale(block)
-        elif self.target == "treated":
-            target, scale = weight * block.z, weight / (1 - p)
-        else:
-            target, scale = weight, weight / (p * (1 - p))
-        centred = block.memo(self.propensity.residuals)
-        return Factors(target, scale * centred, scale * np.sqrt(p * (1 - p)))
+        weight = self.basis.weights(block) * block.memo(self.basis.comparable)
+        return Factors(*(weight * each for each in self.form(self.propensity, block)))
 
     def __call__(self, block: Block, residuals: Columns | None = None) -> np.ndarray:
         """Responses by rows, with the model's own residuals unless others are given."""
         t, h, _ = self.factors(block)
         scores = h * block.memo(residuals or self.residuals)
-        return scores if self.target == "overlap" else scores + t * block.memo(self.effects)
+        return scores + t * block.memo(self.effects) if self.doubly_robust else scores
 
     def derivative(self, block: Block, features: Features) -> Derivative:
         (t, h, _), x = self.factors(block), self._model.regressors
         factor, effect = block.memo(x.effect)
         baseline = block.memo(x.baseline) if self.refits_baseline else effect[:0]
         on_effect = features.total(block, effect, -h * factor)
-        if self.target != "overlap":
+        if self.doubly_robust:
             on_effect += features.total(block, block.memo(self._model.effect_columns), t)
         return Derivative(features.total(block, baseline, -h), on_effect)
 
@@ -127,10 +130,12 @@ class Score:
     def by_row(self, block: Block, f: np.ndarray, s: np.ndarray) -> tuple[Any, Any]:
         """The influence, features by responses by rows, and each row's error's weight in it."""
         t, h, _ = self.factors(block)
-        loadings = f * h + self._model.through_fit(block, s)
-        influence = loadings[:, None] * block.memo(self.errors)
+        if not self.refits_baseline:
+            s = np.pad(s, [(0, 0), (len(self._model.fit.shared), 0)])
+        error_weights = f * h + self._model.through_fit(block, s)
+        influence = error_weights[:, None] * block.memo(self.errors)
         influence += (f * t)[:, None] * block.memo(self.effects)
-        return influence, loadings
+        return influence, error_weights
 
     def residual_powers(self, block: Block) -> np.ndarray:
         """Weighted sums of the residuals to the powers 0, 2 and 3: powers by arms by responses."""
@@ -188,12 +193,12 @@ def fitted_score(
     rows: Rows,
     propensity: Propensity,
     responses: Columns,
-    target: Target,
+    form: ScoreForm,
     moments: Moments | None = None,
     basis: Basis | None = None,
 ) -> Score:
-    """The score with a regression in each arm or, for "overlap", one for both."""
+    """The score with a regression in each arm or, if partialled out, one for both."""
     basis = basis or propensity.basis
-    fit = basis.regression(NO_COLUMNS if target == "overlap" else basis.both)
+    fit = basis.regression(NO_COLUMNS if form is partialled_out else basis.both)
     model = least_squares(basis, responses, fit, moments or basis.read_moments(rows, responses))
-    return Score(rows, model, propensity, target)
+    return Score(rows, model, propensity, form)

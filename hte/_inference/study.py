@@ -10,7 +10,7 @@ from hte._engine.grouped import Groups
 from hte._engine.passes import Steps
 from hte._errors import DataError
 from hte._inference.intervals import Average
-from hte._inference.scores import Score, Target, fitted_score
+from hte._inference.scores import Score, fitted_score
 from hte._inference.totals import ScoreTotals, everyone
 from hte._inference.variance import Variance
 from hte._input.ranks import Ranks
@@ -21,7 +21,7 @@ from hte._nuisance.ladder import Ladder
 from hte._nuisance.ladder_length import build_ladder
 from hte._nuisance.models import least_squares, taken
 from hte._nuisance.precision import Prediction, fit_precision
-from hte._nuisance.propensity import Propensity, fit_propensity
+from hte._nuisance.propensity import TARGETS, Propensity, fit_propensity
 from hte._nuisance.relevance import main_effects
 from hte._nuisance.responses import Outcome
 from hte._nuisance.selection import Selection, select_terms
@@ -40,7 +40,7 @@ class Study:
         self.rows, self.about = self.sample.rows, sample.about
         self.instrumented = "instrument" in self.about.names
         self.outcome = Outcome.of(sample)
-        self.target: Target = "treated" if options.target == "treated" else "all"
+        self.target = TARGETS[options.target]
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         """A study stays with the caller: a statistic that is sent to Dask's workers leaves it."""
@@ -163,7 +163,7 @@ class Study:
         """Among those whom the effect is about. Exact, so that a label's cuts are those used."""
         pilot = self.sample.pilot
         # The pilot of a large sample can all but miss a rare treatment.
-        if self.target == "treated" and np.count_nonzero(pilot.w) >= tuning.CELL_ROWS:
+        if self.target.on_treated and np.count_nonzero(pilot.w) >= tuning.CELL_ROWS:
             return _TreatedRanks(variable, pilot)
         return Ranks(variable, pilot)
 

@@ -60,7 +60,7 @@ def fit_nulls(study: Study, null: str, degree: int | None) -> NullFamily:
     if small and null not in ("drivers", "exposure") and study.experimental:
         adjusted = [pruned(basis, study.sample.pilot) for basis in bases]
         propensity = propensity.without_covariates()
-    models = [NullModels(basis, free, regressor, propensity.loading) for basis in adjusted]
+    models = [NullModels(basis, free, regressor, propensity.representer) for basis in adjusted]
     totals = study.rows.totals([each.sums for each in models])
     fits = zip(bases, map(NullModels.conclude, models, totals), strict=True)
     return NullFamily([Interactions(basis, each, propensity) for basis, each in fits], baseline)
@@ -97,7 +97,7 @@ def _projections(study: Study, null: str, degree: int | None, regressor: Columns
     usable = Basis(sample, ladder, outcome, fixed=degree is not None).both
     precision = baseline = None
     if degree is None:
-        errors = score.factors(pilot).typical / pilot.weights * pilot.memo(score.errors)[0]
+        errors = score.factors(pilot).representer_sd / pilot.weights * pilot.memo(score.errors)[0]
         ranks = sample.compared_ranks
         precision, baseline = fit_precision(pilot, ladder, ranks, study.untreated, errors)
     omegas = [None] if precision is None else [precision, None]

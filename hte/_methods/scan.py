@@ -17,7 +17,7 @@ from hte._errors import Unsupported, check_count
 from hte._hypotheses import SIDE, response_order
 from hte._inference import corrections
 from hte._inference.moments import CellMoments, Moments, net_of_level, side_by_side
-from hte._inference.scores import Target, fitted_score
+from hte._inference.scores import ScoreForm, fitted_score, partialled_out
 from hte._inference.study import Study
 from hte._input.ranks import CellFamily, Cuts, Ranks, families_of
 from hte._methods.base import EVERYTHING, Finding, Findings, Method, same_responses
@@ -64,7 +64,7 @@ class Scan(Method):
 
 def cell_families(study: Study, scan: Scan, ranks: list[Ranks], width: int) -> list[CellFamily]:
     """Everyone, each variable cut by rank, and pairs; for `width` responses."""
-    if study.target == "treated":
+    if study.target.on_treated:
         ranks = [study.target_ranks(each.variable) for each in ranks]
     if isinstance(scan.resolution, str):
         by_rows = np.sqrt(min(study.sample.arm_rows) / (2 * tuning.CELL_ROWS))
@@ -85,9 +85,9 @@ def cell_families(study: Study, scan: Scan, ranks: list[Ranks], width: int) -> l
     return families
 
 
-def _target(study: Study) -> Target:
+def _form(study: Study) -> ScoreForm:
     """Any positive weights keep a sign, unless the effect is averaged over other covariates."""
-    return "overlap" if study.about.by is None else study.target
+    return partialled_out if study.about.by is None else study.target
 
 
 class SignScan:
@@ -95,7 +95,7 @@ class SignScan:
 
     def __init__(self, study: Study, scan: Scan, nulls: list[str]) -> None:
         self._study, self._nulls, self._levels = study, nulls, list[float]()
-        sample, target = study.sample, _target(study)
+        sample, form = study.sample, _form(study)
         self._order = order = response_order(nulls[0], study.options.order)
         fit = partial(fitted_score, study.rows, study.propensity)
         if order:
@@ -103,11 +103,11 @@ class SignScan:
             at = responses.thresholds_of(sample, scan.n_thresholds, order, upper)
             self._levels = at.tolist() + [np.inf] * (order == 3)
             gaps = responses.shortfalls_of(sample, at, order, study.outcome.scale, upper)
-            scores = [fit(responses.Shortfalls(study.outcome, gaps, order, upper), target)]
+            scores = [fit(responses.Shortfalls(study.outcome, gaps, order, upper), form)]
         else:
             # Positive weights keep a sign, but would change an average over other covariates.
-            bases = study.weighted_bases if target == "overlap" else [study.basis]
-            scores = [fit(study.outcome, target, each.outcome_moments, each) for each in bases]
+            bases = study.weighted_bases if form is partialled_out else [study.basis]
+            scores = [fit(study.outcome, form, each.outcome_moments, each) for each in bases]
         families = cell_families(study, scan, sample.subgroup_ranks, scores[0].width)
         self._moments = [CellMoments(study, score, families) for score in scores]
 
@@ -126,7 +126,7 @@ class ConstantScan:
 
     def __init__(self, study: Study, scan: Scan) -> None:
         self._study, self._outcome, sample, rows = study, study.outcome, study.sample, study.rows
-        exposure, propensity, target = study.about.exposure, study.propensity, _target(study)
+        exposure, propensity, form = study.about.exposure, study.propensity, _form(study)
         if exposure is not None and exposure.levels is None:
             raise Unsupported('scan needs an exposure with a few levels here; use method="series"')
         self._level = level = CellFamily(
@@ -135,11 +135,11 @@ class ConstantScan:
         inner = cell_families(study, scan, sample.compared_ranks, 2 * level.size)
         self._families = [CellFamily(*level.cuts, *family.cuts) for family in inner]
         both = fitted_score(
-            rows, propensity, study.outcome.with_treatment, target, study.basis.moments
+            rows, propensity, study.outcome.with_treatment, form, study.basis.moments
         )
         outcome, taken = rows.total(lambda b: sum_by(level(b), level.bins, both(b).T)).T
         self._effect = outcome / np.where(taken == 0, np.inf, taken)
-        score = fitted_score(rows, propensity, self._net, target)
+        score = fitted_score(rows, propensity, self._net, form)
         self._moments = CellMoments(study, score, self._families)
 
     def _net(self, block: Block) -> np.ndarray:

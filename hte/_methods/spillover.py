@@ -11,7 +11,7 @@ import numpy as np
 
 from hte._engine.blocks import Block
 from hte._inference.features import Dense
-from hte._inference.scores import GroupInfluence, Score
+from hte._inference.scores import GroupInfluence, Score, regression_residual
 from hte._inference.study import Study
 from hte._methods import evidence
 from hte._methods.evidence import Evidence, Pattern, Scores
@@ -46,7 +46,7 @@ class SpilloverSearch:
             steps[0] = -1
         order = np.argsort(steps, kind="stable")
         self._by_arm, self._tested, self._steps = by_arm[order], tested[order], steps[order]
-        score = Score(study.rows, outcome, propensity, "residual")
+        score = Score(study.rows, outcome, propensity, regression_residual)
         self._influence = GroupInfluence(score, Dense(self._features), study.groups())
 
     def _features(self, block: Block) -> np.ndarray:

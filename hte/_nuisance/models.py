@@ -7,7 +7,8 @@ import numpy as np
 
 from hte._engine.blocks import Block, Columns
 from hte._errors import Unsupported
-from hte._nuisance.basis import Basis, Moments, MomentSums
+from hte._nuisance.basis import Basis, Moments, MomentSums, Terms
+from hte._nuisance.ladder import CHOSEN
 from hte._numerics import products
 from hte._numerics.regression import Regression, take
 
@@ -18,6 +19,20 @@ def assigned(block: Block) -> np.ndarray:
 
 def taken(block: Block) -> np.ndarray:
     return block.w
+
+
+class WithControls:
+    """A basis's terms, then a design's own `count` controls, which never interact with the arm."""
+
+    def __init__(self, terms: Terms, controls: Columns, count: int) -> None:
+        self._terms, self._controls = terms, controls
+        self.rungs = np.append(terms.rungs, np.full(count, CHOSEN))
+
+    def __len__(self) -> int:
+        return len(self.rungs)
+
+    def __call__(self, block: Block) -> np.ndarray:
+        return np.vstack([block.memo(self._terms), self._controls(block)])
 
 
 @dataclass(frozen=True, eq=False)

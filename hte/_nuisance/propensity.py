@@ -1,7 +1,14 @@
-"""The probability of being in the treated arm: known, a stratum's share, or a logit."""
+"""The propensity, and the weights that it gives each target population.
 
+The propensity p is the chance of the treated arm: known, a stratum's share, or a logit. For a
+treatment that is a quantity it is the linear prediction of that quantity. Either way the scores
+read only the residual r = z - p, and its variance v given the covariates.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc, logit
@@ -12,7 +19,41 @@ from hte._input.sample import Sample, stratum_of
 from hte._nuisance.basis import Basis
 from hte._nuisance.ladder import CHOSEN, Ladder
 from hte._nuisance.logit import Logit, fit_logit
+from hte._nuisance.models import assigned, least_squares
 from hte._numerics import tuning
+from hte._numerics.regression import NO_COLUMNS
+
+# A function of a propensity and some rows.
+RowWeight = Callable[["Propensity", Block], np.ndarray | float]
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """Whose average effect is meant: E[t · effect] / E[t].
+
+    The `tilt` g is the mean of t given the covariates. The Riesz representer is then h = g r / v.
+    """
+
+    weight: RowWeight  # t
+    tilt: RowWeight
+    needs_matches: tuple[int, ...]  # the arms whose rows need counterparts in the other
+    on_treated: bool = False  # whether it is the treated rows themselves
+
+    def scale(self, propensity: "Propensity", block: Block) -> np.ndarray | float:
+        """g / v."""
+        return self.tilt(propensity, block) / propensity.variance(block)
+
+    def __call__(self, propensity: "Propensity", block: Block) -> tuple[Any, Any, Any]:
+        """t, h, and h's standard deviation given the covariates."""
+        return self.weight(propensity, block), *propensity.scaled(
+            block, self.scale(propensity, block)
+        )
+
+
+TARGETS = {
+    "all": Target(lambda p, block: 1.0, lambda p, block: 1.0, (0, 1)),
+    "treated": Target(lambda p, block: block.z, lambda p, block: p(block), (1,), on_treated=True),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,8 +61,10 @@ class Propensity:
     basis: Basis[Ladder]
     chance: Columns
     # Whose effect is meant, if p varies among rows with the same covariates; else None.
-    average_over: str | None = None
+    average_over: Target | None = None
     confounded: bool = False  # whether the covariates clearly predict the arm
+    treatment: Columns = assigned
+    residual_variance: float | None = None  # of a quantity; an arm's is p (1 - p)
 
     def __call__(self, block: Block) -> np.ndarray:
         return block.memo(self.chance)
@@ -29,29 +72,60 @@ class Propensity:
     @property
     def by_design(self) -> bool:
         """Whether it is known or a stratum's share, and not fitted to the covariates."""
-        return not isinstance(self.chance, Logit)
+        return self.residual_variance is None and not isinstance(self.chance, Logit)
 
     def without_covariates(self) -> "Propensity":
         share = self.basis.grams[1, 0, 0] / self.basis.grams[:, 0, 0].sum()
-        return self if self.by_design else Propensity(self.basis, partial(_constant, share))
+        if not isinstance(self.chance, Logit):
+            return self
+        return Propensity(self.basis, partial(_constant, share))
 
     def residuals(self, block: Block) -> np.ndarray:
         """z - p, or zero for a row that has no match in the other arm."""
-        return (block.z - self(block)) * block.memo(self.basis.comparable)
+        return (self.treatment(block) - self(block)) * block.memo(self.basis.comparable)
+
+    def variance(self, block: Block) -> np.ndarray:
+        """The residual's, given the covariates."""
+        if self.residual_variance is not None:
+            return np.full(len(block), self.residual_variance)
+        return self(block) * (1 - self(block))
+
+    def scaled(self, block: Block, scale: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+        """A multiple of the residual, and its standard deviation given the covariates."""
+        return scale * block.memo(self.residuals), scale * np.sqrt(self.variance(block))
 
     def rescale(self, block: Block) -> np.ndarray | float:
-        """z - p weights effects by p(1 - p), which must be undone if p varies given x."""
-        if self.average_over is None:
-            return 1.0
-        p = self(block)
-        return 1 / (1 - p) if self.average_over == "treated" else 1 / (p * (1 - p))
+        """The residual weights effects by v, which must be undone if p varies given x."""
+        return 1.0 if self.average_over is None else self.average_over.scale(self, block)
 
-    def loading(self, block: Block) -> np.ndarray:
+    def representer(self, block: Block) -> np.ndarray:
+        """h in the partialled-out score."""
         return block.memo(self.residuals) * self.rescale(block)
 
 
+def linear_propensity(rows: Rows, basis: Basis, treatment: Columns) -> Propensity:
+    """The least-squares prediction of any `treatment`, one number a row, from a basis.
+
+    Its residual h is orthogonal to the basis. So by Frisch, Waugh and Lovell the partialled-out
+    scores' ratio Σ h y / Σ h w is the treatment's coefficient in the regression on both.
+    """
+
+    def response(block: Block) -> np.ndarray:
+        return np.array([treatment(block)], dtype=float)
+
+    moments = basis.read_moments(rows, response)
+    model = least_squares(basis, response, basis.regression(NO_COLUMNS), moments)
+    squares = rows.total(lambda block: model.residuals(block)[0] ** 2 @ basis.weights(block))
+    return Propensity(
+        basis,
+        lambda block: treatment(block) - model.residuals(block)[0],
+        treatment=treatment,
+        residual_variance=float(squares / basis.grams[:, 0, 0].sum()),
+    )
+
+
 def fit_propensity(
-    sample: Sample, basis: Basis[Ladder], known: float | None, target: str
+    sample: Sample, basis: Basis[Ladder], known: float | None, target: Target
 ) -> Propensity:
     if (given := sample.pilot.propensity) is not None:
         return Propensity(basis, _given, target if np.ptp(given) else None)

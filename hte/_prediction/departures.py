@@ -5,7 +5,7 @@ So a regression of score / mass, with the weights `mass`, estimates the departur
 null model's residual and ω the precision weight (times any sampling weight):
 
     over all the covariates    score = ω (z - p) u        mass = ω (z - p)²
-    with by=                   score = ω ψ                mass = ω, times p for the treated
+    with by=                   score = ω ψ                mass = ω g, for the target's tilt g
 
 The first is Robinson's regression, as in Nie and Wager's R-learner. In the second, ψ is the doubly
 robust score of the outcome less the constant effect.
@@ -22,6 +22,7 @@ from hte._inference.study import Study
 from hte._methods.null_models import fit_nulls, free_columns
 from hte._nuisance.ladder import Ladder
 from hte._nuisance.precision import Prediction
+from hte._nuisance.propensity import Target
 
 
 class Terms(NamedTuple):
@@ -38,12 +39,12 @@ class Departures:
 
     def __call__(self, block: Block) -> Terms:
         null, propensity = self.null, self.null.propensity
-        if null.target == "overlap":
-            mass = null.factors(block).loading * block.memo(propensity.residuals)
+        if not isinstance(null.form, Target):
+            mass = null.factors(block).representer * block.memo(propensity.residuals)
             return Terms(null(block)[0], mass)
         omega = 1 if self.omega is None else block.memo(self.omega)
         mass = omega * block.weights * block.memo(null.basis.comparable)
-        mass = mass * propensity(block) if null.target == "treated" else mass
+        mass = mass * null.form.tilt(propensity, block)
         return Terms(omega * null(block)[0], mass)
 
     def free(self, block: Block) -> np.ndarray:

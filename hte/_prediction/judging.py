@@ -47,10 +47,10 @@ def judge(given: Study, groups: int, cost: float, learner: Any) -> dict[str, Any
     study = in_memory(given)
     block, rng = study.sample.whole, study.options.rng(8)
     found = forecast(study, block, assign_folds(block, rng), learner)
-    usable, chance = _by_row(study, block)
-    weight, on_treated = found.weight * usable, study.target == "treated"
-    # A row's own arm must not move its rank, so the treated are stood for by their chances.
-    rank = found.ranks(usable * block.weights * (chance if on_treated else 1), rng)
+    usable, target, tilt = _by_row(study, block)
+    weight = found.weight * usable
+    # A row's own arm must not move its rank, so the target's tilt stands for its weight.
+    rank = found.ranks(usable * block.weights * tilt, rng)
     group = np.where(weight > 0, np.minimum(rank * groups, groups - 1).astype(np.intp), -1)
     in_group = group == np.arange(groups)[:, None]
     _check_groups(in_group, block)
@@ -58,7 +58,7 @@ def judge(given: Study, groups: int, cost: float, learner: Any) -> dict[str, Any
     sign = -1 if study.options.better == "lower" else 1
     treats, from_best = sign * found.predicted > cost, (1 - rank if sign > 0 else rank)
     sets = np.vstack([in_group, treats, ~treats, from_best <= SHARES[:, None]])
-    people = weight * block.weights * (block.z if on_treated else 1)
+    people = weight * block.weights * target
     order = np.argsort(np.asarray(block.position))
     table = _estimates(study, _Marks(sets[:, order], weight[order]), groups, sign, cost)
     return table | {
@@ -72,15 +72,16 @@ def judge(given: Study, groups: int, cost: float, learner: Any) -> dict[str, Any
     }
 
 
-def _by_row(study: Study, block: Block) -> tuple[np.ndarray, np.ndarray]:
-    """Whether each row of `block`, the whole sample, has a match; and its propensity."""
-    basis, propensity = study.basis, study.propensity
-    pieces = study.rows.collect(
-        lambda b: np.array([b.position, basis.comparable(b), propensity(b)])
-    )
-    table = np.hstack(pieces)
-    _, usable, chance = table[:, np.argsort(table[0])][:, block.position]
-    return usable, chance
+def _by_row(study: Study, block: Block) -> np.ndarray:
+    """For each row of `block`, the whole sample: whether it has a match, and its t and tilt."""
+    basis, p, target = study.basis, study.propensity, study.target
+
+    def columns(part: Block) -> np.ndarray:
+        found = basis.comparable(part), target.weight(p, part), target.tilt(p, part)
+        return np.array(np.broadcast_arrays(np.asarray(part.position), *found))
+
+    table = np.hstack(study.rows.collect(columns))
+    return table[1:, np.argsort(table[0])][:, block.position]
 
 
 def _estimates(study: Study, marks: _Marks, groups: int, sign: int, cost: float) -> dict[str, Any]:

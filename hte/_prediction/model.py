@@ -172,11 +172,11 @@ class _Sums(NamedTuple):
 
 
 def _sums(
-    terms: Departures, shapes: list[Shape], fit: _Fit, groups: Groups, treated: bool, block: Block
+    terms: Departures, shapes: list[Shape], fit: _Fit, groups: Groups, average: Score, block: Block
 ) -> _Sums:
     f, (score, mass) = np.vstack([terms.free(block), evaluate(shapes, block)]), block.memo(terms)
     by_group = sum_by(block.memo(groups), groups.count, f.T, fit.left(terms, block))
-    people = block.weights * block.memo(terms.null.basis.comparable) * (block.z if treated else 1)
+    people = average.factors(block).target
     scores, totals = f @ score, f @ people
     f *= np.sqrt(mass)
     return _Sums(products.gram(f), scores, by_group, totals)
@@ -193,7 +193,7 @@ def _fitted(
 ) -> _Fit:
     curves = catalogue.curves(last.found)
     shapes = list(dict.fromkeys([*shortlist, *catalogue.slopes, *(s for c in curves for s in c)]))
-    sums = rows.total(partial(_sums, terms, shapes, last, study.groups(), study.target != "all"))
+    sums = rows.total(partial(_sums, terms, shapes, last, study.groups(), study.effect_score))
 
     free = len(terms.free_columns)
     on_free = np.linalg.lstsq(sums.gram[:free, :free], sums.gram[:free, free:], rcond=None)[0]
