@@ -81,15 +81,16 @@ def hte_test(
         Columns whose groups treatment was assigned within: sites, blocks or matched pairs.
     panel : (str, str), optional
         The columns of the unit and the period, for a difference in differences. The treatment is
-        1 from a unit's adoption on. Effects are on the treated, whatever `target` is.
+        1 from a unit's adoption on. Effects are always on the treated.
     weights : str, optional
         A column of sampling weights.
     instrument : str, optional
         A 0/1 column; effects are then those on compliers.
     propensity : float or str, optional
         The known chance of treatment (of the instrument being 1, if there is one).
-    target : {"all", "treated"}
-        Whose average or distribution is meant.
+    target : {"all", "treated", "overlap"}
+        Whose average or distribution is meant. ``"overlap"`` is about those who could be in
+        either arm: each row counts by p (1 - p), for its propensity p.
     trim : float, optional
         Drop rows whose propensity is outside ``[trim, 1 - trim]``.
     missing : {"drop", "keep", "raise"}
@@ -166,7 +167,8 @@ def _asked(roles: Roles, call: Call, dask: bool) -> set[str]:
         "panel": bool(roles.panel),
         "by": roles.by is not None,
         "propensity": options.propensity is not None,
-        "target": options.target != "all",
+        "target": options.target == "treated",
+        "overlap": options.target == "overlap",
         "order": options.order != 1,
         "upper": options.upper_tail(options.order),
     }

@@ -28,7 +28,7 @@ class Options:
 
     def __post_init__(self) -> None:
         check_count("order", self.order, 1, 3)
-        check_choice("target", self.target, ("all", "treated"))
+        check_choice("target", self.target, ("all", "treated", "overlap"))
         check_choice("better", self.better, (None, "higher", "lower"))
         check_count("n_boot", self.n_boot, 1, _limits.DRAWS)
         check_between("alpha", self.alpha, 1, "0.05")

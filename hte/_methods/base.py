@@ -26,6 +26,7 @@ _SPELLING = {
     "instrument": "instrument=",
     "propensity": "propensity=",
     "target": 'target="treated"',
+    "overlap": 'target="overlap"',
     "order": "order=",
     "upper": 'better="lower" with order 2 or 3, since its paper takes high outcomes to be good',
     "keep": 'missing="keep"',

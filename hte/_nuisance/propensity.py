@@ -53,6 +53,9 @@ class Target:
 TARGETS = {
     "all": Target(lambda p, block: 1.0, lambda p, block: 1.0, (0, 1)),
     "treated": Target(lambda p, block: block.z, lambda p, block: p(block), (1,), on_treated=True),
+    "overlap": Target(
+        lambda p, block: block.memo(p.residuals) ** 2, lambda p, block: p.variance(block), ()
+    ),
 }
 
 

@@ -99,12 +99,17 @@ def _key(result: Result) -> Iterator[str]:
         yield "A series statistic is the strongest pattern's; its p-value allows for the search."
 
 
+# For each target: without an instrument, and with one.
+_WHOM = {
+    "all": ("", "compliers"),
+    "treated": ("the treated", "treated compliers"),
+    "overlap": ("those who could be in either arm", "compliers who could be in either arm"),
+}
+
+
 def whom(context: Mapping[str, Any]) -> str:
     """Whose effect is estimated; empty for everyone."""
-    treated = context["target"] == "treated"
-    if "instrument" in context["names"]:
-        return "treated compliers" if treated else "compliers"
-    return "the treated" if treated else ""
+    return _WHOM[context["target"]]["instrument" in context["names"]]
 
 
 def unit_noun(result: Result) -> str:

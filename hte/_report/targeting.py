@@ -14,7 +14,7 @@ from hte._report import words
 from hte._report.formats import Document
 from hte._report.panel import panel_caution, panel_of
 from hte._report.plots import style
-from hte._report.summary import Fact, differences, dropped, effect_name, whom
+from hte._report.summary import Fact, differences, dropped, effect_name
 
 if TYPE_CHECKING:
     from hte._result.targeting import Targeting
@@ -108,9 +108,13 @@ def _rule(targeting: Targeting) -> str:
     part = {0.0: "none", 1.0: "all"}.get(share) or (
         "over 99%" if share > 0.99 else "under 1%" if share < 0.01 else f"{share:.0%}"
     )
+    rows = {
+        "treated": "treated held-out rows",
+        "overlap": "held-out rows that could be in either arm",
+    }.get(context["target"], "held-out rows")
     rule = (
         f"The rule is to treat those with a predicted {move}{amount}. "
-        f"It picks {part} of the {'treated ' * bool(whom(context))}held-out rows."
+        f"It picks {part} of the {rows}."
     )
     rival, other = targeting.gains.sort_values("estimate", kind="stable")["over"]
     if gain.estimate == gain.std_error == 0:

@@ -48,6 +48,8 @@ _REFUSED = {
     "exposure": "an exposure, since its comparison must be untouched by treatment. Leave it out",
     "event": "Surv(), since a censored time has no change over periods. Keep one row a unit, "
     "and leave panel= out",
+    "overlap": 'target="overlap", since parallel trends gives the effect on the treated. Leave '
+    "it out, or use trim=",
     "order": f"order=, since {NO_DISTRIBUTION}. Leave it out",
 }
 
@@ -182,6 +184,7 @@ def panel_columns(panel: Any) -> dict[str, tuple[str, ...]]:
 def check_panel(roles: Roles, call: Call, dask: bool) -> None:
     options, restore = call.options, roles.names.restore
     flags = {"dask": dask, "propensity": options.propensity, "order": options.order != 1}
+    flags["overlap"] = options.target == "overlap"
     for option, reason in _REFUSED.items():
         if option in roles.single or flags.get(option):
             raise HTEError(f"panel= cannot take {reason}.")
