@@ -14,8 +14,8 @@ from hte._methods.published.maier import Maier
 from hte._methods.published.owusu import Owusu
 from hte._methods.scan import Scan
 from hte._methods.series import Series
+from hte._report.record import Estimate, Test
 from hte._result.comparison import Comparison, compare
-from hte._result.record import Estimate, Test
 from hte._result.result import Result
 from hte._result.targeting import Targeting
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from hte import _designs, _methods
-from hte._designs.call import Call
-from hte._designs.panel import check_panel, panel_columns, panel_tested
+from hte._designs.arms import Call
+from hte._designs.panel import panel_columns
 from hte._engine.parallel import serial_blas
 from hte._errors import check_choice, warn
 from hte._input.formula.names import visible_from
@@ -18,7 +18,7 @@ from hte._methods.average import DoublyRobust
 from hte._methods.base import Method
 from hte._options import Options, by_terms, column_options, root_seed
 from hte._progress import Progress
-from hte._result.answer import Tests, answer
+from hte._result.assemble import Tests, answer
 from hte._result.result import Result
 
 
@@ -143,22 +143,21 @@ def hte_test(
     named = _methods.named_nulls(null)
     methods = _methods.assign(null, chosen, "exposure" in outcomes[0].single, better)
     for roles in outcomes:
-        if roles.panel:
-            check_panel(roles, call, tables.is_dask(data))
-            methods = panel_tested(methods, named)
-        lead._check(_asked(roles, call, tables.is_dask(data)))
+        asked = _asked(roles, call, tables.is_dask(data))
+        methods = _designs.answerable(roles, asked, methods, named)
+        lead._check(asked)
 
     with serial_blas(), Progress(progress, 3) as bar:
         bar.step("reading the data")
-        family = _designs.family(data, outcomes, call)
-        found, warnings = answer(family, Tests(methods, lead, named), bar)
+        cases = _designs.read_cases(data, outcomes, call)
+        found, warnings = answer(cases, Tests(methods, lead, named), bar)
     for warning in warnings:
         warn(warning)
     return found
 
 
 def _asked(roles: Roles, call: Call, dask: bool) -> set[str]:
-    """The roles and options in use that some methods cannot honour."""
+    """The roles and options in use that some methods or designs cannot honour."""
     options = call.options
     flags = {
         "dask": dask,

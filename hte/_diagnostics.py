@@ -11,15 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from hte._engine.blocks import Block
-from hte._errors import Unsupported, counted, listed
+from hte._errors import Note, Unsupported, counted, listed
 from hte._inference.study import Study
-from hte._input.sample import Sample
+from hte._input.sample import PseudoOutcome, Sample
 from hte._nuisance.basis import determined
 from hte._numerics import tuning
 
 FEW_CLUSTERS, FEW_IN_AN_ARM, FEW_ROWS = 20, 5, 10
 FEW_EXPECTED = 5  # the usual rule for a table of counts
-FEW_EVENTS = 10  # and that for a survival curve
 FEWEST_EFFECTIVE, FEW_EFFECTIVE = 10, 30
 
 # Fisher's test would be wrong with clusters, strata, a panel or confounding.
@@ -43,31 +42,36 @@ def clusters_by_exposure(sample: Sample) -> dict[str, int]:
     }
 
 
-def size_warnings(sample: Sample) -> Iterator[str]:
+def size_warnings(sample: Sample) -> Iterator[Note]:
     clusters, fewest = sample.n_clusters, min(sample.arm_units)
     if clusters is not None and (clusters < FEW_CLUSTERS or fewest < FEW_IN_AN_ARM):
         merged = sample.strata is not None and sample.strata.clusters != clusters
         grouping = sample.about.grouping if merged else sample.about.names["cluster"]
-        yield (
+        yield Note(
+            "few clusters",
             f"Few clusters{' or strata' * merged}: {grouping} has "
             f"{clusters}, and {fewest} in the smaller arm. With under {FEW_CLUSTERS}, or under "
             f"{FEW_IN_AN_ARM} in an arm, "
-            "p-values are rough and the tests have little power."
+            "p-values are rough and the tests have little power.",
         )
     elif min(sample.arm_rows) < FEW_ROWS:
-        yield f"The smaller arm has only {min(sample.arm_rows)} rows, so p-values are rough."
+        yield Note(
+            "small arm",
+            f"The smaller arm has only {min(sample.arm_rows)} rows, so p-values are rough.",
+        )
     thin = [level for level, n in clusters_by_exposure(sample).items() if 0 < n < FEW_IN_AN_ARM]
     if thin:
-        yield (
+        yield Note(
+            "few clusters",
             f"Few clusters: under {FEW_IN_AN_ARM} have {' or '.join(thin[:4])}, so p-values are "
-            "rough. Merge thin exposure levels."
+            "rough. Merge thin exposure levels.",
         )
 
 
-def review(study: Study) -> tuple[list[str], list[str]]:
+def review(study: Study) -> tuple[list[Note], list[str]]:
     """Warnings and notes on the default models; raises if the design supports no test."""
     ranges, warnings = list(range_warnings(study)), list(propensity_warnings(study))
-    if not any(warning.startswith("Poor overlap") for warning in warnings):
+    if not any(warning.code == "poor overlap" for warning in warnings):
         warnings += ranges
     warnings += [*adjustment_warnings(study), *block_warnings(study.sample)]
     if study.instrumented:
@@ -80,7 +84,7 @@ def _pilot_can_tell(sample: Sample) -> bool:
     return not sample.large or min(sample.pilot.arm_sizes) >= FEW_ROWS
 
 
-def range_warnings(study: Study, index: np.ndarray | None = None) -> Iterator[str]:
+def range_warnings(study: Study, index: np.ndarray | None = None) -> Iterator[Note]:
     """Look for a stretch of a covariate, or of an `index` of them, that one arm never reaches."""
     sample, pilot = study.sample, study.sample.pilot
     if not _pilot_can_tell(sample):
@@ -120,9 +124,11 @@ def range_warnings(study: Study, index: np.ndarray | None = None) -> Iterator[st
                     found.append((count, where, ("treated", "untreated")[arm]))
     if found:
         count, where, absent = max(found)
-        yield (
+        yield Note(
+            "poor overlap",
             f"Poor overlap: {count / len(pilot):.0%} of rows have {where}, and none of them is "
-            f"{absent}, so their effect is extrapolated. {_trim_advice(study)}, or filter them out."
+            f"{absent}, so their effect is extrapolated. {_trim_advice(study)}, or filter them "
+            "out.",
         )
 
 
@@ -130,7 +136,7 @@ def _looks_like_a_code(value: float) -> bool:
     return re.fullmatch(r"-?(9+[6-9]|8{2,}|7{2,})", f"{value:.15g}") is not None
 
 
-def outlier_warnings(sample: Sample) -> Iterator[str]:
+def outlier_warnings(sample: Sample) -> Iterator[Note]:
     """A value so far out that it swamps its column is usually a code for "missing"."""
     numeric = [v for v in sample.about.covariates.variables if v.levels is None]
     names = [sample.about.names["outcome"], *(v.name for v in numeric)]
@@ -149,13 +155,14 @@ def outlier_warnings(sample: Sample) -> Iterator[str]:
     for j in np.flatnonzero(((beyond.max(axis=1) > 1_000 * (high - low)) | coded) & (high > low)):
         if j == 0 and sample.about.latent:  # its stand-ins are not values of the user's
             continue
-        yield (
+        yield Note(
+            "outlier",
             f"{names[j]} has the extreme value {x[j, beyond[j].argmax()]:.6g}, which swamps the "
-            "rest. If it is a code for missing, replace it with NaN."
+            "rest. If it is a code for missing, replace it with NaN.",
         )
 
 
-def propensity_warnings(study: Study) -> Iterator[str]:
+def propensity_warnings(study: Study) -> Iterator[Note]:
     pilot = study.sample.pilot
     comparable, chance = study.basis.comparable(pilot), study.propensity(pilot)
     known = study.options.propensity is not None or pilot.propensity is not None
@@ -171,10 +178,11 @@ def propensity_warnings(study: Study) -> Iterator[str]:
             np.unique(pilot.unit, return_inverse=True)[1], pilot.weights * (pilot.z - chance)
         )
         if abs(gaps.sum()) > 4 * np.linalg.norm(gaps):
-            yield (
+            yield Note(
+                "wrong propensity",
                 f"propensity= averages {np.average(chance, weights=pilot.weights):.3g}, but "
                 f"{share:.1%} of the rows are in that arm of {study.about.assignment}. It must be "
-                "the chance among the two arms compared; correct it or leave it out."
+                "the chance among the two arms compared; correct it or leave it out.",
             )
     # Odds relative to the sample's, so that a rare treatment is not itself called poor overlap.
     odds = chance / (1 - chance) * (1 - share) / max(share, 1e-9)
@@ -187,14 +195,15 @@ def propensity_warnings(study: Study) -> Iterator[str]:
         extreme |= (odds < 1 / 25) & (chance < 0.05)
     if np.mean(extreme & (comparable if len(extreme) == len(pilot) else True)) >= 0.03:
         also = ', or target="treated"' if study.options.target == "all" and share < 0.5 else ""
-        yield (
+        yield Note(
+            "poor overlap",
             f"Poor overlap: {extreme.mean():.0%} of rows are almost sure to be in one arm of "
             f"{study.about.assignment}, so the average leans on extrapolation. "
-            f"{_trim_advice(study)}{also}."
+            f"{_trim_advice(study)}{also}.",
         )
 
 
-def block_warnings(sample: Sample) -> Iterator[str]:
+def block_warnings(sample: Sample) -> Iterator[Note]:
     """A factor of many small levels is nearly always the blocks or pairs of the design."""
     pilot = sample.pilot
     for variable in sample.about.covariates.variables:
@@ -207,25 +216,27 @@ def block_warnings(sample: Sample) -> Iterator[str]:
             < FEW_IN_AN_ARM
         )
         if thin.sum() >= FEW_IN_AN_ARM and thin[level].mean() > 0.25:
-            yield (
+            yield Note(
+                "small levels",
                 f"{variable.name} has {thin.sum()} levels with under {FEW_IN_AN_ARM} "
                 f"{'clusters' if sample.n_clusters else 'rows'} in an arm. As a covariate it can "
                 "make the tests reject too often. If treatment was assigned within these groups, "
                 "or they are fixed effects, take it out of the formula and pass "
-                f"strata={variable.name!r}."
+                f"strata={variable.name!r}.",
             )
 
 
-def adjustment_warnings(study: Study) -> Iterator[str]:
+def adjustment_warnings(study: Study) -> Iterator[Note]:
     """Confounding that took many terms to fit is seldom fitted completely."""
     found = study.selection
     if study.propensity.confounded and found.room_used >= 0.7 and found.movement >= 1:
-        yield (
+        yield Note(
+            "incomplete adjustment",
             f"The adjustment may be incomplete: {study.about.assignment} depends on the "
             "covariates, it took many extra terms to follow the outcome, and they moved the "
             f"average effect by {found.movement:.1f} standard errors. What is left can pass for "
             "an effect, so distrust a p-value near the threshold, and write any transformation or "
-            "interaction that you know to matter into the formula."
+            "interaction that you know to matter into the formula.",
         )
 
 
@@ -273,44 +284,77 @@ def basis_notes(study: Study) -> Iterator[str]:
         )
 
 
-def instrument_warnings(study: Study) -> Iterator[str]:
+def instrument_warnings(study: Study) -> Iterator[Note]:
     stage = study.first_stage
     if stage.estimate**2 < tuning.WEAK_F * stage.std_error**2:
-        yield (
+        yield Note(
+            "weak instrument",
             f"Weak first stage: {study.about.assignment} moves take-up by {stage.estimate:.3f} "
             f"(F = {stage.statistic**2:.1f}, under {tuning.WEAK_F}). The average effect, the "
             'constant test and the signs are unreliable. Rely on null="zero", which stays valid, '
-            "or report the instrument's own effect by making it the treatment."
+            "or report the instrument's own effect by making it the treatment.",
+        )
+
+
+@dataclass(frozen=True)
+class _RareValues:
+    """The events of an outcome that is seen in every row: its values other than the usual one.
+
+    A `PseudoOutcome` has events of its own, and the same three methods.
+    """
+
+    outcome: str
+    usual: float
+
+    def events(self, block: Block) -> np.ndarray:
+        return block.y != self.usual
+
+    def warnings(self, assignment: str, fewest: int, expected: float) -> Iterator[Note]:
+        if expected < FEW_EXPECTED:
+            yield Note(
+                "rare outcome",
+                f"Rare outcome: {self.outcome} is {self.usual:g} in all but a few rows, of which "
+                f"the smaller arm would expect {expected:.1f}. With under {FEW_EXPECTED}, p-values "
+                f"and intervals are rough; prefer {_EXACT}.",
+            )
+
+    def refusal(self, seen: int) -> str:
+        return (
+            f"{self.outcome} differs from {self.usual:g} in {counted(seen)} of the smaller arm, "
+            f"too few to estimate its variance; use {_EXACT}"
         )
 
 
 @dataclass(frozen=True)
 class Thinness:
+    """How much less a sample holds than its rows suggest, for rare events or lopsided weights."""
+
     sample: Sample
-    usual: float = np.nan  # the outcome's value in most rows, if it has one
-    seen: int = 0  # the smaller arm's rows off that value, or with a latent outcome's event
+    outcome: PseudoOutcome | _RareValues
+    seen: int = 0  # the smaller arm's events
     expected: float = np.inf  # and how many it would have by chance
     effective: float = np.inf  # Kish's size of the thinner arm, if the weights cost it over half
-    fewest: int = 0  # such rows in the arm that has fewer
+    fewest: int = 0  # the events in the arm that has fewer
 
     @classmethod
     def of(cls, sample: Sample) -> "Thinness":
         usual, small = float(np.median(sample.pilot.y)), int(np.argmin(sample.arm_rows))
-        latent = sample.about.latent
-        common = bool(latent) or np.mean(sample.pilot.y == usual) >= 0.5
+        outcome = sample.about.latent or _RareValues(sample.about.names["outcome"], usual)
+        common = not isinstance(outcome, _RareValues) or np.mean(sample.pilot.y == usual) >= 0.5
         if not common and sample.pilot.weight is None:
-            return cls(sample)
+            return cls(sample, outcome)
 
         def sums(block: Block) -> list[np.ndarray]:
-            unusual = latent.events(block) if latent else block.y != usual
-            rows = (unusual, block.weights, block.weights**2)
+            rows = (outcome.events(block), block.weights, block.weights**2)
             return [np.bincount(block.z, values, 2) for values in rows]
 
         events, first, second = sample.rows.total(sums)
         expected = events.sum() * sample.arm_rows[small] / sample.n if common else np.inf
         sizes = first**2 / second
         effective = sizes.min(initial=np.inf, where=2 * sizes < sample.arm_rows)
-        return cls(sample, usual, int(events[small]), expected, float(effective), int(events.min()))
+        return cls(
+            sample, outcome, int(events[small]), expected, float(effective), int(events.min())
+        )
 
     def _lopsided(self) -> str:
         return (
@@ -318,22 +362,13 @@ class Thinness:
             f"counts as {self.effective:.1f} rows; cap them with .clip(upper=...)"
         )
 
-    def warnings(self) -> Iterator[str]:
+    def warnings(self) -> Iterator[Note]:
         if self.effective < FEW_EFFECTIVE:
-            yield f"Lopsided weights make p-values and intervals rough: {self._lopsided()}."
-        if self.sample.about.latent:
-            if self.fewest < FEW_EVENTS:
-                yield (
-                    f"Few events: one arm of {self.sample.about.assignment} has {self.fewest} up "
-                    f"to the horizon. With under {FEW_EVENTS}, p-values and intervals are rough, "
-                    "however many rows there are; a later horizon= may take in more."
-                )
-        elif self.expected < FEW_EXPECTED:
-            yield (
-                f"Rare outcome: {self.sample.about.names['outcome']} is {self.usual:g} in all but "
-                f"a few rows, of which the smaller arm would expect {self.expected:.1f}. With "
-                f"under {FEW_EXPECTED}, p-values and intervals are rough; prefer {_EXACT}."
+            yield Note(
+                "lopsided weights",
+                f"Lopsided weights make p-values and intervals rough: {self._lopsided()}.",
             )
+        yield from self.outcome.warnings(self.sample.about.assignment, self.fewest, self.expected)
 
     def refuse(self) -> None:
         """An arm without events, or fitted through one heavy row, would look too precise."""
@@ -341,13 +376,4 @@ class Thinness:
             raise Unsupported(self._lopsided())
         unequal = min(self.sample.arm_rows) < 0.4 * self.sample.n
         if self.seen <= 1 and self.expected < 2 * FEW_EXPECTED and unequal:
-            if self.sample.about.latent:
-                raise Unsupported(
-                    f"the smaller arm has {counted(self.seen, 'event')} up to the horizon, too few "
-                    "to estimate its variance; try a later horizon="
-                )
-            raise Unsupported(
-                f"{self.sample.about.names['outcome']} differs from {self.usual:g} in "
-                f"{counted(self.seen)} of the smaller arm, too few to estimate its variance; use "
-                + _EXACT
-            )
+            raise Unsupported(self.outcome.refusal(self.seen))

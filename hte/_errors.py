@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterable
 from numbers import Integral
 from types import FrameType
+from typing import NamedTuple
 
 import numpy as np
 
@@ -44,6 +45,13 @@ class Unsupported(DataError):
 
 class TooThin(DataError):
     """These rows can support no test: a row with the reason among several arms or outcomes."""
+
+
+class Note(NamedTuple):
+    """A note or a warning. Code goes by its `code`, so that its `text` is free to change."""
+
+    code: str
+    text: str
 
 
 def warn(message: str) -> None:

@@ -1,4 +1,4 @@
-"""The nulls, in words."""
+"""The nulls: their names, their families and their sides. `_report/claims.py` has their words."""
 
 NULLS = (
     "average",
@@ -29,56 +29,6 @@ SIDE = {
     "nonpositive": 1,
     "reverse-dominance": 1,
 }
-
-_WORDS = {
-    "average": "the average effect is zero",
-    "zero": "the effect is zero{every}",
-    "constant": "the effect is the same in every subgroup",
-    "nonnegative": "the effect is zero or positive{every}",
-    "nonpositive": "the effect is zero or negative{every}",
-    "dominance": "treatment never {raises} {low}{any}",
-    "reverse-dominance": "treatment never {lowers} {low}{any}",
-    "equal": "treatment leaves the outcome's distribution unchanged{every}",
-    "exposure": "the effect is the same at every exposure",
-    "spillover": "in each arm, the mean outcome is the same at every exposure",
-    "proportional": "the effect is the same in percent in every subgroup",
-}
-_LOW = {
-    1: "the chance of falling below any outcome level",
-    2: "the expected {gap} any outcome level (order 2)",
-    3: "the expected squared {gap} any outcome level (order 3)",
-}
-
-# The same for a censored time, up to its horizon.
-_TIMED = _WORDS | {"equal": "treatment leaves the survival curve unchanged{every}"}
-_EARLY = {
-    1: "the chance of the event by any time",
-    2: "the expected {lost} any time (order 2)",
-    3: "the expected squared {lost} any time (order 3)",
-}
-
-
-def in_words(
-    null: str, order: int, subgroups: bool, exposure: bool, upper: bool = False, timed: bool = False
-) -> str:
-    """The null as a clause; `subgroups` says whether it is about subgroups or about everyone.
-
-    With `upper`, dominance compares excesses over a level, which rise as shortfalls fall.
-    """
-    gap = "excess over" if upper else "shortfall below"
-    lost = "event-free time after" if upper else "time lost to the event by"
-    words = (_TIMED if timed else _WORDS)[null].format(
-        every=" in every subgroup" if subgroups else " overall",
-        any=", in any subgroup" if subgroups else "",
-        low=(_EARLY if timed else _LOW)[order].format(gap=gap, lost=lost),
-        raises="lowers" if upper else "raises",
-        lowers="raises" if upper else "lowers",
-    )
-    if exposure and null in ("constant", "proportional"):
-        return "at each exposure, " + words
-    return words + (
-        ", covariates held fixed" if null in ("exposure", "spillover") and subgroups else ""
-    )
 
 
 def response_order(null: str, order: int) -> int:

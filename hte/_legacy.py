@@ -3,8 +3,8 @@
 import sys
 from types import ModuleType
 
+from hte._report.record import Estimate, NoSuchTest, SeveralTests
 from hte._result.comparison import Comparison
-from hte._result.record import Estimate, NoSuchTest, SeveralTests
 from hte._result.result import Result
 
 

@@ -125,7 +125,7 @@ def replicate(rng: Generator, design: str) -> dict[str, float]:
     result = hte.hte_test(
         FORMULA + grouping, data, n_boot=DRAWS, seed=rng, progress=False, **options
     )
-    horizon, truth = result._context["design"]["censoring"]["horizon"], 0
+    horizon, truth = result._record.context.design_facts["horizon"], 0
     if design == PLANTED:
         truth = np.subtract(*np.minimum(potential_times(), horizon).mean(axis=1))
     return {test.null: test.pvalue for test in result} | {

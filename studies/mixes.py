@@ -132,7 +132,7 @@ def replicate(
     result = result["1"] if front == "three arms" else result
     found = {test.null: test.pvalue for test in result}
     found |= {"covered": result.ate.conf_low <= 0 <= result.ate.conf_high}
-    found |= {"warned": len(result._context["warnings"]) > 0}
+    found |= {"warned": len(result._record.context.warnings) > 0}
     return {"exposure": 1.0} | found | {f"has {f}": f in on for f in FEATURES}
 
 

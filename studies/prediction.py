@@ -232,7 +232,7 @@ def million(_: Any) -> None:
         tested = time.process_time()
         result.predict(data)
         rows.append([label, f"{tested - start:.1f}", f"{time.process_time() - tested:.1f}"])
-        result._followups.effect_model = None
+        result._record.followups.effect_model = None
         tracemalloc.start()  # which slows the work, so it is done again
         result.predict(data)
         rows[-1].append(f"{tracemalloc.get_traced_memory()[1] / 1e6:.0f}")

@@ -127,7 +127,9 @@ def one_weighting(rng: Generator, scenario: int) -> dict[str, float]:
     covariates, scenarios = files()
     row, m = scenarios.loc["binary", scenario, 2.0], prognosis_and_modifier(covariates, scenario)[1]
     data = trial(rng, "binary", scenario, 2.0, row.b0 + row.b1 * np.quantile(1.0 * m, 0.1) - HARM)
-    with mock.patch("hte._result.answer.analyse", wraps=analyse) as call:  # keeps the fitted models
+    with mock.patch(
+        "hte._result.assemble.analyse", wraps=analyse
+    ) as call:  # keeps the fitted models
         found = {"default": ours(data, "nonnegative", rng)}
     forms = {"weighted": lambda s: [s.precise[0]], "unweighted": lambda s: [s.basis]}
     for name, bases in forms.items():

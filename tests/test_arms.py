@@ -23,7 +23,8 @@ def run(formula, data, null=("average", "constant", "nonnegative"), **options):
 
 def identical(first, second):
     pd.testing.assert_frame_equal(first.tidy(), second.tidy(), check_exact=True)
-    assert (first.ate, first.notes, first._context) == (second.ate, second.notes, second._context)
+    assert (first.ate, first.notes) == (second.ate, second.notes)
+    assert first._record.context == second._record.context
 
 
 @pytest.fixture
@@ -105,7 +106,7 @@ def test_two_arms_still_give_a_result(school):
 def test_a_dot_stands_for_no_outcome(school):
     data = school[["math", "reading", "w", "a", "b"]]
     found = run("math + I(reading - b) ~ w | .", data, ["average"])
-    assert [found[label]._context["covariates"] for label in found] == [["a"], ["a"]]
+    assert [found[label]._record.context.covariates for label in found] == [["a"], ["a"]]
 
 
 def test_outcomes_may_have_an_instrument(school):
@@ -233,7 +234,7 @@ def test_the_arms_of_a_censored_time_share_a_horizon(school):
     data = school.assign(time=np.minimum(lasts, leaves), died=lasts <= leaves)
     formula = "Surv(time, died) ~ arm | a"
     found = run(formula, data, control="regular")
-    (horizon,) = {found[arm]._context["design"]["censoring"]["horizon"] for arm in found}
+    (horizon,) = {found[arm]._record.context.design_facts["horizon"] for arm in found}
     assert horizon == data.time[data.arm == "aide"].quantile(0.9, interpolation="higher")
     alone = run(formula, data, treated="small", control="regular", horizon=horizon)
     assert found["small"].ate == alone.ate and found["small"].tidy().equals(alone.tidy())

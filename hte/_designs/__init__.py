@@ -1,73 +1,74 @@
-"""Designs: the steps that turn a study into ordinary two-arm samples.
+"""The designs, and how a call finds its own. `design.py` says what each one supplies.
 
-The core never learns of them. What the summary must say of one goes in `Metadata.design`.
+Nothing outside this package and the formula asks which design it has.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from hte._designs import arms
-from hte._designs.call import Call, Case, Family
-from hte._designs.panel import panel_case
-from hte._designs.panel.histories import with_panel_advice
-from hte._designs.survival import check_call, sample_horizon, uncensored
-from hte._errors import DataError, TooThin
-from hte._input.arms import Arms
+from hte._designs.arms import Call
+from hte._designs.design import Case, Cases, Design
+from hte._designs.panel import Panel
+from hte._designs.survival import Survival
+from hte._errors import DataError, HTEError
 from hte._input.encode import Dataset
 from hte._input.formula.roles import Roles
-from hte._input.sample import Sample
+from hte._input.rows import Frame
+from hte._methods.base import Method
 
-Cases = dict[str, Case | str]  # one outcome's, by contrast; or the reason why there is none
+# An outcome gets the first that applies, which must refuse the options of any other that does.
+DESIGNS = {design.name: design for design in (Panel(), Survival(), Design())}
 
 
-def family(data: Any, outcomes: Sequence[Roles], call: Call) -> Family:
+@dataclass(frozen=True)
+class CaseSet:
+    """The samples of one call. A plain call's one label is empty."""
+
+    cases: Cases
+    contrasts: str | None  # "control" for each arm against one, or "pairs"
+
+
+def _design_of(roles: Roles) -> Design:
+    return next(design for design in DESIGNS.values() if design.applies(roles))
+
+
+def answerable(
+    roles: Roles, asked: Collection[str], methods: Mapping[str, Method], named: Collection[str]
+) -> dict[str, Method]:
+    """The tests that one outcome's design can answer.
+
+    It raises for any other null that was `named`, and for an option `asked` that it cannot honour.
+    """
+    design = _design_of(roles)
+    refusals = [error for option, error in design.refused_options.items() if option in asked]
+    refusals += [design.refused_nulls[null] for null in named if null in design.refused_nulls]
+    if refusals:
+        raise HTEError(refusals[0])
+    return {null: method for null, method in methods.items() if null not in design.refused_nulls}
+
+
+def read_cases(data: Any, outcomes: Sequence[Roles], call: Call) -> CaseSet:
     """The study's two-arm samples: one for each outcome and contrast."""
-    check_call(data, outcomes, call.horizon)
-    table = Dataset(data, outcomes, call.missing)
-    kind = arms.kind(table.frames, call)
-    if outcomes[0].panel:
-        of_each = [{"": _attempt(panel_case, data, frame, call)} for frame in table.frames]
-    else:
-        contrasts = arms.contrasts(table.frames, call, kind)
-        of_each = [_contrasted(data, table, at, contrasts, call) for at in range(len(outcomes))]
-
-    cases: Cases = {}
-    for roles, own in zip(outcomes, of_each, strict=True):
-        name = roles.parts.outcome if "event" in roles.single else roles.label("outcome")
-        for contrast, case in own.items():
+    for design in DESIGNS.values():
+        design.check(outcomes, call)
+    dataset = Dataset(data, outcomes, call.missing)
+    kind, cases = arms.kind(dataset.frames, call), Cases()
+    for at, (roles, frame) in enumerate(zip(outcomes, dataset.frames, strict=True)):
+        design = _design_of(roles)
+        name = design.outcome_label(roles)
+        for contrast, case in design.cases(data, dataset, at, call).items():
             label = ": ".join([name] * (len(outcomes) > 1) + [contrast] * bool(kind))
             if label in cases:
                 raise DataError(f"Two results would be called {label!r}. Give each its own name.")
-            cases[label] = case
-    return Family(cases, kind)
+            cases[label] = case if isinstance(case, str) else _advised(case, data, frame)
+    return CaseSet(cases, kind)
 
 
-def _contrasted(
-    data: Any, table: Dataset, outcome: int, contrasts: dict[str, Arms], call: Call
-) -> Cases:
-    def case(pair: Arms) -> Case:
-        pools = arms.present(table.frames[outcome], pair)
-        sample = with_panel_advice(table.sample(outcome, *pools), data, table.frames[outcome])
-        return Case(sample, call.options)
-
-    cases = {label: _attempt(case, pair) for label, pair in contrasts.items()}
-    return _uncensored(cases, call) if "event" in table.frames[outcome].roles.single else cases
-
-
-def _uncensored(cases: Cases, call: Call) -> Cases:
-    """Every contrast gets one horizon, so that their effects can be compared."""
-    samples = {label: case.sample for label, case in cases.items() if isinstance(case, Case)}
-    horizon = call.horizon or min(map(sample_horizon, samples.values()), default=0)
-
-    def case(sample: Sample) -> Case:
-        return Case(uncensored(sample, horizon, bool(call.horizon)), call.options)
-
-    return cases | {label: _attempt(case, sample) for label, sample in samples.items()}
-
-
-def _attempt(step: Callable[..., Case], *given: Any) -> Case | str:
-    """A sample too thin to test costs only itself. Bad input still fails the call."""
-    try:
-        return step(*given)
-    except TooThin as reason:
-        return str(reason)
+def _advised(case: Case, data: Any, frame: Frame) -> Case:
+    """With a note from any other design that the study looks like."""
+    sample, others = case.sample, [each for each in DESIGNS.values() if each is not case.design]
+    if notes := [note for other in others for note in other.advice(sample, data, frame)]:
+        sample = replace(sample, about=replace(sample.about, notes=[*sample.about.notes, *notes]))
+    return replace(case, sample=sample)

@@ -1,18 +1,40 @@
-"""Which pairs of arms a call compares."""
+"""The settings of a call, and which pairs of arms it compares."""
 
 import math
 import re
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
 
 from hte import _limits
-from hte._designs.call import Call
-from hte._errors import DataError, HTEError, TooThin, listed
+from hte._errors import DataError, HTEError, TooThin, check_choice, listed
 from hte._input import arms
 from hte._input.arms import Arms
 from hte._input.frames.columns import MISSING_WORDS
 from hte._input.rows import Frame
+from hte._options import Options
+
+
+@dataclass(frozen=True)
+class Call:
+    """The settings of one call, besides those that give columns their roles."""
+
+    options: Options
+    treated: Any = None
+    control: Any = None
+    missing: str = "drop"
+    horizon: float | None = None
+    contrasts: str | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("missing", self.missing, ("drop", "keep", "raise"))
+        check_choice("contrasts", self.contrasts, (None, "pairs"))
+        if self.contrasts and self.treated is not None:
+            raise HTEError(
+                'contrasts="pairs" compares every pair of arms, and treated= names one contrast. '
+                "Leave one of them out; to compare only some arms, filter the data."
+            )
 
 
 def kind(frames: Sequence[Frame], call: Call) -> str | None:
@@ -20,14 +42,7 @@ def kind(frames: Sequence[Frame], call: Call) -> str | None:
     usable, control = _labels(frames, call)
     rivals = len(usable) - max(len(control), 1)  # of the control, or of the first arm
     found = "control" if call.treated is None and control and rivals > 1 else None
-    found = call.contrasts if call.contrasts and rivals else found
-    if found and frames[0].roles.panel:
-        raise HTEError(
-            "panel= cannot take several arms or contrasts=, since its treatment is off until it "
-            "is on. Keep the units of one treatment and the untreated, in a call for each, and "
-            "hte.compare() the results."
-        )
-    return found
+    return call.contrasts if call.contrasts and rivals else found
 
 
 def contrasts(frames: Sequence[Frame], call: Call, kind: str | None) -> dict[str, Arms]:

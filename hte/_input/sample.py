@@ -6,7 +6,7 @@ most 20,000 rows, from which ranks and thresholds are learned. A small sample is
 that depends only on its values.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
@@ -19,7 +19,7 @@ from hte._engine.blocks import Block, Columns, concatenate
 from hte._engine.grouped import scramble
 from hte._engine.parallel import Parts
 from hte._engine.passes import Rows
-from hte._errors import TooThin, counted
+from hte._errors import Note, TooThin, counted
 from hte._input.ranks import Ranks, rank_all
 from hte._input.terms.spec import Coding, TermList, Variable
 from hte._numerics import tuning
@@ -41,6 +41,12 @@ class PseudoOutcome(Protocol):
     def events(self, block: Block) -> np.ndarray:
         """Which rows show the outcome's variation."""
 
+    def warnings(self, assignment: str, fewest: int, expected: float) -> Iterator[Note]:
+        """Given the `fewest` events in an arm, and those `expected` in the smaller by chance."""
+
+    def refusal(self, seen: int) -> str:
+        """Why the events `seen` in the smaller arm support no test, and what to do."""
+
 
 @dataclass(frozen=True)
 class Metadata:
@@ -56,7 +62,6 @@ class Metadata:
     warnings: list[str] = field(default_factory=list)
     index: Any = field(default=None, repr=False, compare=False)  # the caller's; None for Dask
     ordinal: bool = False  # whether the outcome is the codes of ordered labels
-    design: dict[str, Any] = field(default_factory=dict)  # for the summary; built-in values only
     latent: PseudoOutcome | None = None  # the outcome, if y only stands in for it
     arbitrary_zero: bool = False  # whether the outcome is a change, of which a ratio says nothing
     coding: Coding | None = field(default=None, repr=False, compare=False)

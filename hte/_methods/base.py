@@ -8,7 +8,7 @@ import numpy as np
 
 from hte._engine.blocks import Block
 from hte._engine.passes import Statistic
-from hte._errors import HTEError, Unsupported
+from hte._errors import HTEError, Note, Unsupported
 from hte._hypotheses import response_order
 from hte._inference.intervals import Average
 from hte._inference.study import Study
@@ -70,7 +70,7 @@ class Analysis:
 
     findings: dict[str, Finding]
     average: Average
-    warnings: list[str]
+    warnings: list[Note]
     notes: list[str]
 
 

@@ -3,64 +3,26 @@
 The verdict follows the adjusted p-values. What several results say is said once.
 """
 
-from __future__ import annotations
-
 import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from hte._hypotheses import SIDE
 from hte._input.rows import OTHER_ARMS
 from hte._report import words
-from hte._report.claims import is_implied, place_found
+from hte._report.claims import claim, is_implied, place_found, side_of
 from hte._report.formats import Document
-from hte._report.panel import panel_of, panel_placebo, panel_timing
-from hte._report.summary import (
-    Fact,
-    design_facts,
-    differences,
-    effect_name,
-    means_are_adjusted,
-    pvalue_cell,
-    statistic_cell,
-    summary_notes,
-    whom,
-)
-from hte._report.survival import censoring, follow_up_by_arm
-
-if TYPE_CHECKING:
-    from hte._result.comparison import Comparison
-    from hte._result.result import Result
+from hte._report.record import Context, Fact, Record, Wording
+from hte._report.summary import design_facts, means_are_adjusted, statistic_cell, summary_notes
 
 ADJUSTED = {"holm": "by Holm's rule", "bonferroni": "by Bonferroni's rule"}
+OWN_UNITS = "Each effect is in its own outcome's units."
 MOST_KINDS = 4  # of differing facts that are spelt out
 _BY_ARM = re.compile(r": [\d,]+ treated, [\d,]+ control(, [\d,]+ in neither)?$")
 MOST_LOCATED = 2  # results whose pattern is spelt out
-_BRIEF = {
-    "average": "the average effect is {sign}",
-    "zero": "there is an effect{some}",
-    "constant": "the effect differs between subgroups",
-    "nonnegative": "the effect is negative{some}",
-    "nonpositive": "the effect is positive{some}",
-    "dominance": "part of the outcome's distribution shifts downwards{some}",
-    "reverse-dominance": "part of the outcome's distribution shifts upwards{some}",
-    "equal": "the outcome's distribution changes{some}",
-    "exposure": "the effect depends on the exposure",
-    "proportional": "the effect, in percent of the mean outcome, differs between subgroups",
-    "spillover": "there are spillovers",
-}
-_OF_SURVIVAL = {
-    "average": "the event comes {when} on average",
-    "nonnegative": "the event comes sooner{some}",
-    "nonpositive": "the event comes later{some}",
-    "dominance": "part of the survival curve is lowered{some}",
-    "reverse-dominance": "part of the survival curve is raised{some}",
-    "equal": "the survival curve changes{some}",
-}
 _NOT_SHOWN = {
     "average": "an effect on average",
     "constant": "that the effect differs between subgroups",
@@ -68,26 +30,62 @@ _NOT_SHOWN = {
 _FIGURE = re.compile(r"(?<![\w.])-?\d+([,.]\d+)*(?!\w)")
 
 
-def comparison_document(comparison: Comparison) -> Document:
-    table, alpha, tested = comparison.tidy(), comparison._alpha, comparison._tested
-    _fetch(comparison, table)
+@dataclass(frozen=True, eq=False)
+class ComparisonRecord:
+    """What the report reads of a `Comparison`."""
+
+    results: dict[str, Record | str]  # by label; or the reason why there is none
+    adjust: str | None
+    contrasts: str | None  # "control" or "pairs", if the results are of one study's arms
+
+    @property
+    def tested(self) -> dict[str, Record]:
+        return {label: each for label, each in self.results.items() if isinstance(each, Record)}
+
+    @property
+    def alpha(self) -> float:
+        return next(iter(self.tested.values())).context.alpha
+
+    @property
+    def wordings(self) -> list[Wording]:
+        return [record.context.wording for record in self.tested.values()]
+
+
+def _agreed(phrases: Iterable[str], otherwise: str) -> str:
+    """The phrase that all the results use, if there is one."""
+    first, *others = set(phrases)
+    return otherwise if others else first
+
+
+def comparison_document(comparison: ComparisonRecord, table: pd.DataFrame) -> Document:
+    """`table` is the comparison's tidy one."""
+    alpha, tested = comparison.alpha, comparison.tested
+    located = _rejected(table, "constant")[:MOST_LOCATED]
+    for label, record in tested.items():  # so that each result's estimates share their passes
+        record.followups.available(["means", *["where constant"] * (label in located)])
     nulls = list(dict.fromkeys(table["null"]))
     adjusted = table.set_index(["label", "null"])["pvalue_adjusted"]
-    counted = "Changes" if all(panel_of(each._context) for each in tested.values()) else "Rows"
+    counted = _agreed((each.rows for each in comparison.wordings), "rows").capitalize()
     header = ["Result", counted, "Treated", "Control", "Effect"]
     header += [f"{words.percent(1 - alpha)} interval", *nulls]
     rows = []
-    for label in comparison._results:
+    for label in comparison.results:
         if label not in tested:
             rows.append([label, *["n/a"] * (len(header) - 1)])
             continue
-        result, (sizes, errors) = tested[label], _sizes(tested[label])
-        statistics = [_statistic(result, null) for null in nulls]
-        pvalues = [pvalue_cell(adjusted.get((label, null), math.nan), alpha) for null in nulls]
+        record, (sizes, errors) = tested[label], _sizes(tested[label])
+        statistics = [_statistic(record, null) for null in nulls]
+        pvalues = [
+            words.pvalue_cell(adjusted.get((label, null), math.nan), alpha) for null in nulls
+        ]
         rows += [[label, *sizes, *statistics], ["", *errors, *pvalues]]
     return Document(
         "Treatment effect tests compared",
-        [("Effect", shared_effect_name(comparison)), *_design(tested), *_nulls(tested, nulls)],
+        [
+            ("Effect", shared_effect_name(comparison)),
+            *_shared_facts(tested),
+            *_nulls(tested, nulls),
+        ],
         header,
         rows,
         len(header) - 1,
@@ -97,75 +95,63 @@ def comparison_document(comparison: Comparison) -> Document:
     )
 
 
-def _sizes(result: Result) -> tuple[list[str], list[str]]:
-    """A result's two lines, up to its tests. One stored in format 1 has no means."""
-    ate, error = result.ate, result.ate.std_error
-    found = result._followups.available(["means"]).get("means")
+def _sizes(record: Record) -> tuple[list[str], list[str]]:
+    """A result's two lines, up to its tests. An old stored one has no means."""
+    ate, error = record.ate, record.ate.std_error
+    found = record.followups.available(["means"]).get("means")
     means = [words.like(found[arm][0], error) if found else "n/a" for arm in ("treated", "control")]
-    first = [f"{result.nobs:,}", *means, words.like(ate.estimate, error), words.span(ate, error)]
+    first = [f"{record.nobs:,}", *means, words.like(ate.estimate, error), words.span(ate, error)]
     return first, ["", "", "", f"({words.like(error, error)})", ""]
 
 
-def _statistic(result: Result, null: str) -> str:
+def _statistic(record: Record, null: str) -> str:
     """With its degrees of freedom only where the p-value comes from them."""
-    law = result._context["laws"].get(null)
+    law = record.null_distributions.get(null)
     if law is None:
         return "n/a"
-    return words.statistic(result[null].statistic) if law["draws"] else statistic_cell(result[null])
+    return words.statistic(record[null].statistic) if law["draws"] else statistic_cell(record[null])
 
 
-def shared_effect_name(comparison: Comparison) -> str:
+def shared_effect_name(comparison: ComparisonRecord) -> str:
     """What the results estimate: in one phrase, if the labels tell the rest."""
-    contexts = {label: result._context for label, result in comparison._tested.items()}
-    outcomes = list(dict.fromkeys(c["names"]["outcome"] for c in contexts.values()))
-    labelled = all(label.startswith(c["names"]["outcome"]) for label, c in contexts.items())
+    contexts = {label: record.context for label, record in comparison.tested.items()}
+    outcomes = list(dict.fromkeys(c.names["outcome"] for c in contexts.values()))
+    labelled = all(label.startswith(c.names["outcome"]) for label, c in contexts.items())
     listed = words.joined(outcomes) if len(outcomes) <= 3 else f"each of {len(outcomes)} outcomes"
 
-    def general(context: Mapping[str, Any]) -> str:
+    def general(context: Context) -> str:
         arms = {
-            "control": ["each other arm", context["labels"][1]],
+            "control": ["each other arm", context.labels[1]],
             "pairs": ["a pair's first arm", "its second"],
-            None: context["labels"],
-        }[comparison._contrasts]
-        names = context["names"] | ({"outcome": listed} if labelled else {})
-        return effect_name({**context, "labels": arms, "names": names})
+            None: context.labels,
+        }[comparison.contrasts]
+        names = context.names | ({"outcome": listed} if labelled else {})
+        return replace(context, labels=arms, names=names).effect_name
 
     if len(names := set(map(general, contexts.values()))) == 1:
         return names.pop()
-    return "; ".join(f"{label}: {effect_name(c)}" for label, c in contexts.items())
+    return "; ".join(f"{label}: {c.effect_name}" for label, c in contexts.items())
 
 
-def _design(results: Mapping[str, Result]) -> Iterator[Fact]:
+def _shared_facts(records: Mapping[str, Record]) -> Iterator[tuple[str, str]]:
     """The facts of the results' own summaries, each once."""
-    texts: dict[str, dict[str, str]] = {}
-    for label, result in results.items():
-        for name, text in _own_facts(result):
-            texts.setdefault(name, {})[label] = text
-    by_arm = follow_up_by_arm(results.values())
-    for name, of_each in texts.items():
-        yield name, by_arm.get(name) or _once(of_each, len(results))
-    yield "Rows dropped", _dropped(results)
+    facts: dict[str, dict[str, Fact]] = {}
+    for label, record in records.items():
+        for fact in design_facts(record):
+            if fact.only_in != "summary":
+                facts.setdefault(fact.label, {})[label] = fact
+    design, *others = {record.context.design for record in records.values()}
+    pooled = {} if others else design.pooled_facts(records.values())
+    for name, of_each in facts.items():
+        yield name, pooled.get(name) or _once(of_each, len(records))
+    yield "Rows dropped", _dropped(records)
 
 
-def _own_facts(result: Result) -> Iterator[Fact]:
-    """Those that the effect's name and the table do not give."""
-    context, said = result._context, {"Outcome", "Treatment", "Sample", "Rows dropped"}
-    if censoring(context):
-        said.remove("Outcome")
-    elif context["better"]:
-        yield "Better", f"{context['better']} outcomes"
-    if panel_of(context):
-        said.remove("Sample")
-    yield from (fact for fact in design_facts(result) if fact[0] not in said)
-    if panel_of(context):
-        yield panel_placebo(result)
-
-
-def _dropped(results: Mapping[str, Result]) -> str:
+def _dropped(records: Mapping[str, Record]) -> str:
     """Each loss once. Its split by arm is left out, so that the contrasts of one outcome agree."""
     lost = {
-        label: [(n, why) for n, why in result._context["dropped"] if why != OTHER_ARMS]
-        for label, result in results.items()
+        label: [(n, why) for n, why in record.context.dropped if why != OTHER_ARMS]
+        for label, record in records.items()
     }
     kinds = _by_text(
         (label, f"{n:,} {_BY_ARM.sub('', why)}") for label in lost for n, why in lost[label]
@@ -174,19 +160,19 @@ def _dropped(results: Mapping[str, Result]) -> str:
         totals = [sum(n for n, _ in own) for own in lost.values()]
         return f"from {min(totals):,} to {max(totals):,}; each result's own summary says why"
     said = [
-        text if len(labels) == len(results) else f"{text.split(' (')[0]} for {words.quoted(labels)}"
+        text if len(labels) == len(records) else f"{text.split(' (')[0]} for {words.quoted(labels)}"
         for text, labels in kinds.items()
     ]
     return "; ".join(said) or "none"
 
 
-def _once(texts: Mapping[str, str], n_results: int) -> str:
+def _once(facts: Mapping[str, Fact], n_results: int) -> str:
     """One text for all the results if that is true, and else each with its labels."""
-    kinds = _by_text(texts.items())
-    if len(texts) == n_results:
+    kinds = _by_text((label, fact.in_full) for label, fact in facts.items())
+    if len(facts) == n_results:
         if len(kinds) == 1:
             return next(iter(kinds))
-        uncounted = {re.sub(r" \([\d,]+ \w+\)$", "", text) for text in kinds}  # "(79 clusters)"
+        uncounted = {fact.text for fact in facts.values()}
         if len(uncounted) == 1:
             return uncounted.pop()
     if len(kinds) > MOST_KINDS:
@@ -194,42 +180,34 @@ def _once(texts: Mapping[str, str], n_results: int) -> str:
     return " ".join(f"For {words.quoted(labels)}: {text}." for text, labels in kinds.items())
 
 
-def _nulls(results: Mapping[str, Result], nulls: list[str]) -> Iterator[Fact]:
+def _nulls(records: Mapping[str, Record], nulls: list[str]) -> Iterator[tuple[str, str]]:
     for null in nulls:
-        tests = [result[null] for result in results.values() if null in result]
+        tests = [record[null] for record in records.values() if null in record]
         meanings = dict.fromkeys(f"{test.hypothesis} ({test.method})" for test in tests)
         yield f"Null: {null}", "; or ".join(meanings)
 
 
-def _key(comparison: Comparison) -> Iterator[str]:
+def _key(comparison: ComparisonRecord) -> Iterator[str]:
     """How to read the table."""
-    results = list(comparison._tested.values())
-    contexts = [result._context for result in results]
-    units = set(map(differences, contexts))
-    yield units.pop() if len(units) == 1 else "Each effect is in its own outcome's units."
-    means = "mean changes" if all(map(panel_of, contexts)) else "means"
-    means += " (in a panel, of changes)" * (means == "means" and any(map(panel_of, contexts)))
-    if any(map(whom, contexts)):
+    records = list(comparison.tested.values())
+    wordings = comparison.wordings
+    yield _agreed((each.differences for each in wordings), OWN_UNITS)
+    asides = "".join(dict.fromkeys(each.compared_aside for each in wordings))
+    means = _agreed((each.compared_means for each in wordings), f"means{asides}")
+    if any(record.context.whom for record in records):
         means += " with and without treatment, among those whom the effect is about"
-    elif any(map(means_are_adjusted, results)):
-        means += ", adjusted within each contrast" if comparison._contrasts else ", adjusted"
+    elif any(map(means_are_adjusted, records)):
+        means += ", adjusted within each contrast" if comparison.contrasts else ", adjusted"
     yield f"Treated and Control are the {means}."
     yield "Under each effect is its standard error, and under each statistic its p-value."
     how = "Neither the p-values nor the intervals are adjusted"
-    if comparison._adjust:
-        rule = ADJUSTED[comparison._adjust]
+    if comparison.adjust:
+        rule = ADJUSTED[comparison.adjust]
         how = f"The p-values are adjusted {rule} within each column, and the intervals are not"
-    yield f"{how}; * marks rejection at the {words.percent(comparison._alpha)} level."
+    yield f"{how}; * marks rejection at the {words.percent(comparison.alpha)} level."
 
 
-def _fetch(comparison: Comparison, table: pd.DataFrame) -> None:
-    """Compute what the summary quotes, in passes that each result's estimates share."""
-    located = _rejected(table, "constant")[:MOST_LOCATED]
-    for label, result in comparison._tested.items():
-        result._followups.available(["means", *["where constant"] * (label in located)])
-
-
-def _verdict(comparison: Comparison, table: pd.DataFrame) -> list[str]:
+def _verdict(comparison: ComparisonRecord, table: pd.DataFrame) -> list[str]:
     """`table` is the comparison's tidy one. The average comes first, then variation, the rest."""
     table = table.dropna(subset="pvalue")
     average = [*_found(comparison, table, "average"), *_not_shown(comparison, table, "average")]
@@ -247,90 +225,83 @@ def _verdict(comparison: Comparison, table: pd.DataFrame) -> list[str]:
     return [" ".join(group) for group in groups if group]
 
 
-def _assumptions(comparison: Comparison, table: pd.DataFrame) -> Iterator[str]:
-    contexts = {label: result._context for label, result in comparison._tested.items()}
-    panels = [label for label, context in contexts.items() if panel_of(context)]
-    rejecting = set(table["label"][table["reject"]]).difference(panels)
-    if any(contexts[label]["observational"] for label in rejecting):
+def _assumptions(comparison: ComparisonRecord, table: pd.DataFrame) -> Iterator[str]:
+    """A design's own assumption takes the place of the caution about confounding."""
+    contexts = {label: record.context for label, record in comparison.tested.items()}
+    assumed = _by_text((label, c.wording.compared_assumption) for label, c in contexts.items())
+    rejecting = set(table["label"][table["reject"]]).intersection(assumed.pop("", []))
+    if any(contexts[label].observational for label in rejecting):
         yield "Unless assignment was random, confounding could give the same findings."
-    if panels:
-        whose = f" for {words.quoted(panels)}" * (len(panels) < len(contexts))
-        yield (
-            f"The effects{whose} assume parallel trends: without treatment, the treated would have "
-            "changed as comparable untreated units did."
-        )
+    for assumption, labels in assumed.items():
+        whose = f" for {words.quoted(labels)}" * (len(labels) < len(contexts))
+        yield assumption.format(whose=whose)
 
 
 def _rejected(table: pd.DataFrame, null: str) -> list[str]:
     return list(table["label"][table["reject"] & (table["null"] == null)])
 
 
-def _found(comparison: Comparison, table: pd.DataFrame, null: str) -> Iterator[str]:
+def _found(comparison: ComparisonRecord, table: pd.DataFrame, null: str) -> Iterator[str]:
     """The findings of one column, with the results that share one in a single sentence."""
     found = _rejected(table, null)
     rejections = table[table["reject"]].groupby("label")["null"]
     new = [label for label in found if not is_implied(null, list(rejections.get_group(label)))]
-    claims = [(label, _claim(comparison, comparison[label], null)) for label in new]
-    for claim, labels in _by_text(claims).items():
-        yield f"For {words.quoted(labels)}, there is evidence that {claim}."
+    claims = [(label, _finding(comparison, comparison.tested[label], null)) for label in new]
+    for finding, labels in _by_text(claims).items():
+        yield f"For {words.quoted(labels)}, there is evidence that {finding}."
 
 
-def _not_shown(comparison: Comparison, table: pd.DataFrame, null: str) -> Iterator[str]:
+def _not_shown(comparison: ComparisonRecord, table: pd.DataFrame, null: str) -> Iterator[str]:
     silent = list(table["label"][~table["reject"] & (table["null"] == null)])
-    if len(silent) == len(comparison._results) > 1:
+    if len(silent) == len(comparison.results) > 1:
         yield f"In none of the results do the data show {_NOT_SHOWN[null]}."
     elif silent:
         yield f"For {words.quoted(silent)}, the data do not show {_NOT_SHOWN[null]}."
 
 
-def _claim(comparison: Comparison, result: Result, null: str) -> str:
-    context = result._context
-    side = (1 if result.ate.estimate > 0 else -1) if null == "average" else SIDE.get(null, 0)
-    claims = _BRIEF | _OF_SURVIVAL if censoring(context) else _BRIEF
-    claim = claims[null].format(
-        sign="positive" if side > 0 else "negative",
-        when="later" if side > 0 else "sooner",
-        some=" in some subgroup" if context["compared"] or context["exposure"] else "",
-    )
-    if not (side and context["better"]):
-        return claim
-    good = (side > 0) == (context["better"] == "higher")
-    if comparison._contrasts == "pairs":  # neither arm need be a control
-        return f"{claim}, which favours the {'first' if good else 'second'} arm"
-    return f"{claim}, which is {'a benefit' if good else 'harmful'}"
+def _finding(comparison: ComparisonRecord, record: Record, null: str) -> str:
+    context, side = record.context, side_of(record, null)
+    finding = claim(context, null, side).brief
+    if not (side and context.better):
+        return finding
+    good = (side > 0) == (context.better == "higher")
+    if comparison.contrasts == "pairs":  # neither arm need be a control
+        return f"{finding}, which favours the {'first' if good else 'second'} arm"
+    return f"{finding}, which is {'a benefit' if good else 'harmful'}"
 
 
-def _caution(comparison: Comparison, table: pd.DataFrame) -> Iterator[str]:
+def _caution(comparison: ComparisonRecord, table: pd.DataFrame) -> Iterator[str]:
     """The difference between a rejection and none is not itself a finding."""
     mixed = table["reject"][table["null"] == "average"].nunique() > 1
-    if mixed and comparison._contrasts == "control":
+    if mixed and comparison.contrasts == "control":
         yield 'Whether the arms differ from each other is tested by contrasts="pairs".'
 
 
-def _patterns(comparison: Comparison, table: pd.DataFrame) -> Iterator[str]:
+def _patterns(comparison: ComparisonRecord, table: pd.DataFrame) -> Iterator[str]:
     varying = _rejected(table, "constant")
     for label in varying[:MOST_LOCATED]:
-        result = comparison[label]
-        if text := " ".join(place_found(result, result["constant"])):
+        record = comparison.tested[label]
+        if text := " ".join(place_found(record, record["constant"])):
             yield f'For "{label}", {text[0].lower()}{text[1:]}'
     if varying[MOST_LOCATED:]:
         yield "The others' own summaries give their patterns."
-    yield from {text for label in varying for text in panel_timing(comparison[label]._context)}
+    cautions = (comparison.tested[label].context.wording.if_varies for label in varying)
+    yield from dict.fromkeys(filter(None, cautions))
 
 
-def comparison_notes(comparison: Comparison) -> list[str]:
-    own = [(label, n) for label, each in comparison._tested.items() for n in summary_notes(each)]
+def comparison_notes(comparison: ComparisonRecord) -> list[str]:
+    own = [(label, n) for label, each in comparison.tested.items() for n in summary_notes(each)]
     return [
         *_own_warnings(comparison),
         *_populations(comparison),
-        *_merged_notes(own, len(comparison)),
+        *_merged_notes(own, len(comparison.tested)),
     ]
 
 
-def comparison_warnings(comparison: Comparison) -> list[str]:
-    tested = comparison._tested
-    own = [(label, w) for label, result in tested.items() for w in result._context["warnings"]]
-    return [*_own_warnings(comparison), *_merged_notes(own, len(comparison))]
+def comparison_warnings(comparison: ComparisonRecord) -> list[str]:
+    tested = comparison.tested
+    own = [(label, w.text) for label, record in tested.items() for w in record.context.warnings]
+    return [*_own_warnings(comparison), *_merged_notes(own, len(comparison.tested))]
 
 
 def _by_text(texts: Iterable[tuple[str, str]]) -> dict[str, list[str]]:
@@ -357,19 +328,19 @@ def _labelled(text: str, labels: list[str], n_results: int) -> str:
     return text if len(labels) == n_results else f"For {words.quoted(labels)}: {text}"
 
 
-def _own_warnings(comparison: Comparison) -> Iterator[str]:
-    reasons = [(label, why) for label, why in comparison._results.items() if isinstance(why, str)]
+def _own_warnings(comparison: ComparisonRecord) -> Iterator[str]:
+    reasons = [(label, why) for label, why in comparison.results.items() if isinstance(why, str)]
     for reason, labels in _by_text(reasons).items():
         yield f"Not tested: {words.quoted(labels)}. {reason}"
-    if not comparison._adjust:
+    if not comparison.adjust:
         return
-    contexts, alpha = [each._context for each in comparison._tested.values()], comparison._alpha
-    family = Counter(null for context in contexts for null in context["laws"])
+    records, alpha = comparison.tested.values(), comparison.alpha
+    family = Counter(null for record in records for null in record.null_distributions)
     out_of_reach = [
         family[null]
-        for context in contexts
-        for null, law in context["laws"].items()
-        if law["draws"] and family[null] > 1 and family[null] / (context["n_boot"] + 1) > alpha
+        for record in records
+        for null, law in record.null_distributions.items()
+        if law["draws"] and family[null] > 1 and family[null] / (record.context.n_boot + 1) > alpha
     ]
     if count := max(out_of_reach, default=0):
         yield (
@@ -378,12 +349,12 @@ def _own_warnings(comparison: Comparison) -> Iterator[str]:
         )
 
 
-def _populations(comparison: Comparison) -> Iterator[str]:
+def _populations(comparison: ComparisonRecord) -> Iterator[str]:
     """Contrasts are about different people if the arms hold different people."""
-    tested = comparison._tested
-    uneven = [label for label, result in tested.items() if result._context["observational"]]
-    if uneven and comparison._contrasts and len(tested) > 1:
-        whose = "treated arm" if tested[uneven[0]]._context["target"] == "treated" else "two arms"
+    tested = comparison.tested
+    uneven = [label for label, record in tested.items() if record.context.observational]
+    if uneven and comparison.contrasts and len(tested) > 1:
+        whose = "treated arm" if tested[uneven[0]].context.target == "treated" else "two arms"
         where = f" in {words.quoted(uneven)}" * (len(uneven) < len(tested))
         yield (
             f"The covariates predict the arm{where}. Each contrast is about the people in its "

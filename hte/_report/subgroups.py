@@ -3,22 +3,194 @@
 The DataFrame, the printed table and the forest plot are all made from `subgroup_table`.
 """
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from hte._errors import DataError, HTEError, check_choice, listed, nearest
+from hte._estimates import subgroups
+from hte._options import by_terms
 from hte._report import words
-from hte._report.panel import panel_of
-from hte._report.summary import arm_rows, differences, unit_noun, whom
-from hte._report.survival import censoring, restricted_mean
+from hte._report.record import Record, not_stored
 
-if TYPE_CHECKING:
-    from hte._result.result import Result
-
+# For the text and the plots: the label for readers, the treated and the control events, the block
+# of rows that is shown together, and why there is no ratio.
+PRIVATE = ["printed", "events", "block", "no_ratio"]
+_COLUMNS = [
+    *["subgroup", "nobs", "estimate", "std_error", "conf_low", "conf_high", "pvalue_zero"],
+    *["pvalue_average", "variable", "level", "n_treated", "n_control", "mean_treated"],
+    *["mean_control", "pvalue_interaction", *PRIVATE],
+]
+_NO_GROUPS = "it repeats another covariate, or hardly varies"
 NO_RATIO = "no ratio"
+
+
+def check_unused(option: str, asked: str, **given: Any) -> None:
+    """Another table or plot would ignore the subgroups' choices."""
+    defaults = Choice()._asdict()
+    for name, value in given.items():
+        if asked != "subgroups" and not np.array_equal(value, defaults[name]):
+            raise HTEError(f'{name}= is for {option}="subgroups"; leave it out for {asked!r}.')
+
+
+def subgroup_table(
+    record: Record,
+    by: Any = None,
+    joint: bool = True,
+    scale: str = "difference",
+    rows: Sequence[int] | None = None,
+) -> pd.DataFrame:
+    """The public columns and those in PRIVATE. `rows` picks whole blocks of the full table."""
+    check_choice("joint", joint, (True, False))
+    check_choice("scale", scale, ("difference", "ratio"))
+    tests, found = _on_scale(record, scale), record.followups.get("subgroups")
+    if "own" not in found:  # only the finished table was stored
+        if by is not None or not joint or scale == "ratio":
+            raise not_stored('what by=, joint=False and scale="ratio" need')
+        whole = pd.DataFrame(found)
+        return whole if rows is None else whole.iloc[rows]
+    rows = _rows(record, by) if rows is None else rows
+    blocks = tests["block"]
+    every = found | {"block": blocks}
+    if "interaction" in tests:
+        every["pvalue_interaction"] = tests["interaction"]
+        every["events"] = found["events"][1:]
+    if "no_ratio" in tests:
+        every["no_ratio"] = tests["no_ratio"][1:]
+    picked: dict[str, Any]
+    picked = {name: [every[name][row] for row in rows] for name in _COLUMNS if name in every}
+    picked |= subgroups.columns(tests, blocks, rows, joint, record.context.alpha)
+    frame = pd.DataFrame({name: picked[name] for name in _COLUMNS if name in picked})
+    if found["variable"] == [""]:  # everyone is the only row
+        frame["pvalue_average"] = frame["pvalue_average"].where(frame["estimate"].isna(), 1.0)
+    return _as_ratios(record, frame) if scale == "ratio" else frame
+
+
+def _rows(record: Record, by: Any) -> list[int]:
+    found, variables = record.followups.get("subgroups"), _variables(record, by)
+    for name in variables or []:
+        if name not in found["set"]:
+            why = " or ".join(_reasons(record, [name], pairs=False))
+            raise DataError(f"Cannot give subgroups by {name!r}: {why}. {_offered(found)}")
+    return [row for row, name in enumerate(found["set"]) if variables is None or name in variables]
+
+
+def _on_scale(record: Record, scale: str) -> dict[str, Any]:
+    """The stored tests. On the ratio scale they are of logarithms, as a logged outcome's are."""
+    if scale == "difference" or record.context.logarithm:
+        return record.followups.get("subgroups")
+    if why := _without_ratios(record):
+        raise DataError(f'Cannot give scale="ratio": {why}')
+    record.followups.available(["subgroups", "subgroup ratios"])  # in the same pass
+    return record.followups.get("subgroup ratios")
+
+
+def _without_ratios(record: Record) -> str:
+    """Why ratios of this outcome's means say nothing, and what to do; or nothing."""
+    context, outcome = record.context, record.context.names["outcome"]
+    if "means" not in record.followups:  # so nothing was stored to tell by
+        return ""
+    if context.is_logged:
+        return (
+            f"a ratio for {outcome!r} would depend on the units inside the logarithm. Write the "
+            'outcome as a plain log(y) or as y, or use scale="difference".'
+        )
+    if context.wording.no_ratio:
+        return context.wording.no_ratio
+    if not context.never_negative:
+        return (
+            f"the outcome {outcome!r} is sometimes negative, or is a scale of labels, so a ratio "
+            'of its means says nothing. Use scale="difference".'
+        )
+    return ""
+
+
+def _as_ratios(record: Record, logs: pd.DataFrame) -> pd.DataFrame:
+    """From logarithms. For a logged outcome, the means become geometric means."""
+    log = record.context.logarithm
+    unit = math.log(log.base) if log else 1.0
+    names = ["estimate", "conf_low", "conf_high"]
+    names += ["mean_treated", "mean_control"] if log and "mean_treated" in logs else []
+    with np.errstate(over="ignore"):
+        ratios = logs.assign(**np.exp(unit * logs[names]))
+    return ratios.assign(std_error=ratios["estimate"] * unit * logs["std_error"])
+
+
+def subgroups_left_out(record: Record, by: Any = None, pairs: bool = True) -> dict[str, list[str]]:
+    """For each reason, the subgroups that `table` lacks; a variable's own come first."""
+    if "own" not in record.followups.get("subgroups"):
+        return {}
+    return _reasons(record, _variables(record, by), pairs and by is None)
+
+
+def _reasons(record: Record, variables: list[str] | None, pairs: bool) -> dict[str, list[str]]:
+    context, found = record.context, record.followups.get("subgroups")
+    compared = context.subgroup_variables
+    variables = compared if variables is None else variables
+    reasons: dict[str, list[str]] = {}
+    seen = set(found["set"])
+    for names, label, why in found.get("left_out", []):
+        if pairs if len(names) > 1 else names[0] in variables:
+            reasons.setdefault(why, []).append(label)
+            seen |= set(names) if len(names) == 1 else set()
+    for name in variables:
+        if name not in seen:
+            why = _NO_GROUPS + ", or its groups are too small" * ("left_out" not in found)
+            if name not in compared:
+                why = "it was only adjusted for; add it to the by= of hte_test"
+            reasons.setdefault(why, []).append(name)
+    return reasons
+
+
+def _offered(found: dict[str, Any]) -> str:
+    names = [name for name in dict.fromkeys(found["set"]) if name]
+    return f"There are subgroups of {listed(names, 12)}." if names else "There are no subgroups."
+
+
+def _variables(record: Record, by: Any) -> list[str] | None:
+    """The variables that `by` names, each as itself or by a term of the formula."""
+    if by is None:
+        return None
+    found, terms = record.followups.get("subgroups"), record.context.variables_of
+    names = [v for variables in terms.values() for v in variables]
+    names += filter(None, [record.context.exposure])
+    meanings = terms | {name: [name] for name in names}
+    pieces, variables = (by_terms(by) or "").split("+"), []
+    while pieces:
+        # A name may itself hold a plus sign, so the longest run of pieces that is one is taken.
+        runs = ("+".join(pieces[:n]) for n in range(len(pieces), 0, -1))
+        match = next((name for run in runs for name in _spelt(run, meanings)), None)
+        if match is None:
+            name = pieces[0].strip().strip("`")
+            raise HTEError(
+                f"Cannot give subgroups by {name!r}, {_unknown(name, names)}. {_offered(found)}"
+                + nearest(name, names)
+            )
+        variables += meanings[match]
+        pieces = pieces[1 + match.count("+") :]
+    return variables
+
+
+def _spelt(text: str, names: dict[str, Any]) -> Iterator[str]:
+    """The names that `text` may be, the most exact first. Spaces matter only within a word."""
+
+    def bare(name: str) -> str:
+        return re.sub(r"\s+(?!\w)|(?<![\w\s])\s+", "", name.replace("`", "").strip())
+
+    for exact in (text, text.strip(), text.strip().replace("`", "")):
+        yield from (name for name in names if exact in (name, name.replace("`", "")))
+    yield from (name for name in names if bare(name) == bare(text))
+
+
+def _unknown(column: str, variables: list[str]) -> str:
+    within = [v for v in variables if re.search(rf"(?<![\w.]){re.escape(column)}(?![\w.(])", v)]
+    if column and within:
+        return f"which the formula has only within {listed(dict.fromkeys(within))}; ask for that"
+    return "which is not a covariate"
 
 
 class Choice(NamedTuple):
@@ -39,46 +211,48 @@ def no_ratio(table: pd.DataFrame) -> str:
 
 
 class Shown:
-    """Everyone, and then some rows of the table of subgroups."""
+    """Everyone, and then some rows of the table of subgroups, as a table or a plot prints them.
 
-    def __init__(self, result: Result, table: pd.DataFrame, choice: Choice) -> None:
-        self._result, self._context, self._joint = result, result._context, choice.joint
+    The table of an old stored result lacks some columns, and what rests on them is left out.
+    """
+
+    def __init__(self, record: Record, table: pd.DataFrame, choice: Choice) -> None:
+        self._record, self._context, self._joint = record, record.context, choice.joint
         self.ratios = choice.scale == "ratio"
-        self._log = result._logarithm() if self.ratios else None
-        self._mean_name = "restricted mean" if censoring(self._context) else "mean"
-        self._mean_name = "geometric mean" if self._log else self._mean_name
-        self._panel = bool(panel_of(self._context))
-        self._binary = self._context["two_values"] == [0, 1] and not self._panel
+        self._log = record.context.logarithm if self.ratios else None
+        self._wording = self._context.wording
+        self._binary = self._context.binary
         # With an instrument the means are the compliers', whose events cannot be counted.
-        self._events = self._binary and "instrument" not in self._context["names"]
-        self.tested = "pvalue_interaction" in table  # formats 1 and 2 have no means either
+        self._events = self._binary and "instrument" not in self._context.names
+        self.tested = "pvalue_interaction" in table  # or else it has no means either
         everyone = {name: value for name, value in self._everyone().items() if name in table}
         own = table[table["printed"] != "everyone"].to_dict("records")
         self.table = pd.DataFrame([everyone, *own], columns=table.columns)
-        if "variable" not in table:  # format 1
+        if "variable" not in table:
             self.table["variable"] = self.table["printed"]
         errors = self.table["std_error"].fillna(math.inf)
         self._error = min(errors[0], errors[1:].median())  # sets the digits
 
     def _everyone(self) -> dict[str, Any]:
-        result, (treated, control) = self._result, arm_rows(self._result)
-        row: dict[str, Any] = {"printed": "everyone", "variable": "", "nobs": result.nobs}
+        record, (treated, control) = self._record, self._record.arm_rows
+        row: dict[str, Any] = {"printed": "everyone", "variable": "", "nobs": record.nobs}
         row |= {"n_treated": treated, "n_control": control, "no_ratio": ""}
         if self.tested:
-            means = [result.mean_treated.estimate, result.mean_control.estimate]
+            means = [record.followups.get("means")[arm][0] for arm in ("treated", "control")]
             means = [self._log.base**mean for mean in means] if self._log else means
             row |= {"mean_treated": means[0], "mean_control": means[1]}
-            row["events"] = result._followups.get("subgroups")["events"][0]
-        if average := result.ratio if self.ratios else result.ate:
+            row["events"] = record.followups.get("subgroups")["events"][0]
+        if average := record.ratio if self.ratios else record.ate:
             return row | vars(average)
-        why = result._followups.get("subgroup ratios")["no_ratio"][0]
+        why = record.followups.get("subgroup ratios")["no_ratio"][0]
         return row | {"no_ratio": why or "an arm's mean may be zero"}
 
     @property
     def measure(self) -> str:
         """What an estimate on the ratio scale is called."""
-        of = f" of {self._log.of}" if self._log else ""
-        return "risk ratio" if self._binary else f"ratio of {self._mean_name}s{of}"
+        if self._log:
+            return f"ratio of geometric means of {self._log.of}"
+        return "risk ratio" if self._binary else f"ratio of {self._wording.mean}s"
 
     @property
     def heading(self) -> str:
@@ -89,12 +263,12 @@ class Shown:
         """What `arms` holds; nothing for bare counts."""
         if not self.tested:
             return ""
-        return "events/n" if self._events else "change (n)" if self._panel else "mean (n)"
+        return "events/n" if self._events else self._wording.arm_heading
 
     def counts(self) -> dict[str, list[str]]:
         """Each arm's rows, under its events if it has any to count."""
         table = self.table
-        if "n_treated" not in table:  # format 1
+        if "n_treated" not in table:
             return {"Rows": [f"{n:,}" for n in table["nobs"]]}
         columns = {}
         for place, arm in enumerate(("treated", "control")):
@@ -117,7 +291,7 @@ class Shown:
         return columns
 
     def _mean(self, mean: float) -> str:
-        error = self._result.ate.std_error
+        error = self._record.ate.std_error
         if self._log:
             error *= math.log(self._log.base) * self.table["mean_control"][0]
         return words.like(mean, error if self.ratios else self._error, 2)
@@ -148,13 +322,9 @@ class Shown:
 
     def about_effects(self) -> str:
         if not self.ratios:
-            return differences(self._context)
-        what = "risks" if self._binary else f"mean {self._context['names']['outcome']}"
-        if self._log:
-            what = f"geometric means of {self._log.of}"
-        elif censoring(self._context):
-            what = restricted_mean(self._context)
-        doubt = " If that is a logarithm, they say nothing." * self._context.get("looks_logged", 0)
+            return self._context.wording.differences
+        what = f"geometric means of {self._log.of}" if self._log else self._wording.ratio_of
+        doubt = " If that is a logarithm, they say nothing." * self._context.looks_logged
         return f"Effects are ratios of {what}, treated over control.{doubt}"
 
     def about_arms(self) -> str:
@@ -168,14 +338,9 @@ class Shown:
                 "Each arm shows its observed events over its rows; the estimates are adjusted, "
                 "so they can differ from the crude ones."
             )
-        if self._panel:
-            change = "growth factor" if self._log else "mean change"
-            return (
-                f"The arms show their units, the treated units' {change}, and what it would have "
-                "been without treatment."
-            )
-        among = whom(self._context) and f" among {whom(self._context)}"
-        return f"Each arm shows its rows, and its adjusted {self._mean_name}{among}."
+        mean = self._wording.geometric_mean if self._log else self._wording.mean
+        among = self._context.whom and f" among {self._context.whom}"
+        return self._wording.arms_key.format(mean=mean, among=among)
 
     def about_intervals(self) -> str:
         if self._joint:
@@ -187,12 +352,12 @@ class Shown:
             return ""
         shared = "ratio" if self.ratios else "effect"
         groups = "groups with a ratio" if no_ratio(self.table[1:]) else "listed groups"
-        own = [*self._context["variables"], self._context["exposure"]]
+        own = self._context.subgroup_variables
         whose = "a variable's" + " or pair's" * (not self.table["variable"][1:].isin(own).all())
         key = (
             f"An interaction p-value tests that {whose} {groups} share one {shared}; it is not "
             "adjusted for the other variables tested"
         )
         if any(map(math.isnan, pvalues.values())):
-            key += f", and is n/a with one such group or too few {unit_noun(self._result)}"
+            key += f", and is n/a with one such group or too few {self._record.unit_noun}"
         return f"{key}."

@@ -1,10 +1,9 @@
 """A ranking by predicted effect: its groups as a table, a verdict, and two pictures."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,21 +11,32 @@ import pandas as pd
 from hte._errors import check_choice
 from hte._report import words
 from hte._report.formats import Document
-from hte._report.panel import panel_caution, panel_of
 from hte._report.plots import style
-from hte._report.summary import Fact, differences, dropped, effect_name
-
-if TYPE_CHECKING:
-    from hte._result.targeting import Targeting
+from hte._report.record import Context, Estimate
 
 MOST_MEANS = 8  # rows of the table
 _MEAN_OF = {"number": "Mean of ", "date": "Mean of ", "share": "Share with "}
 
 
-def targeting_document(targeting: Targeting) -> Document:
-    found, context = targeting._found, targeting._context
+@dataclass(frozen=True, eq=False)
+class TargetingRecord:
+    """What the report reads of a `Targeting`, which documents the tables and the estimates."""
+
+    context: Context
+    cost: float
+    learner: str | None  # the name of the user's
+    found: dict[str, Any]  # the counts of rows and folds, and the groups' members
+    groups: pd.DataFrame
+    difference: Estimate
+    gain: Estimate
+    gains: pd.DataFrame
+    curve: pd.DataFrame
+
+
+def targeting_document(targeting: TargetingRecord) -> Document:
+    found, context = targeting.found, targeting.context
     groups = list(targeting.groups.iloc[:, :6].itertuples())
-    error, level = min(row.std_error for row in groups), words.percent(1 - context["alpha"])
+    error, level = min(row.std_error for row in groups), words.percent(1 - context.alpha)
 
     def cells(name: str) -> list[str]:
         values = (getattr(row, name) for row in groups)
@@ -43,7 +53,7 @@ def targeting_document(targeting: Targeting) -> Document:
         *([_MEAN_OF[each["kind"]] + each["name"], *_means(each)] for each in shown),
     ]
     header = ["Group", *_group_labels(len(groups))]
-    title = f"Targeting by the predicted {effect_name(context)}"
+    title = f"Targeting by the predicted {context.effect_name}"
     paragraphs = [_ranking(targeting), _rule(targeting)]
     notes = list(_notes(targeting, [each["name"] for each in members[MOST_MEANS:]]))
     return Document(title, list(_facts(targeting)), header, rows, len(groups), paragraphs, notes)
@@ -63,36 +73,35 @@ def _means(member: Mapping[str, Any]) -> Iterator[str]:
             yield words.like(mean, member["sd"], 2)
 
 
-def _facts(targeting: Targeting) -> Iterator[Fact]:
-    found, context = targeting._found, targeting._context
-    names, (judged, folds), (sampled, rows) = context["names"], found["folds"], found["rows"]
+def _facts(targeting: TargetingRecord) -> Iterator[tuple[str, str]]:
+    found, context = targeting.found, targeting.context
+    names, (judged, folds), (sampled, rows) = context.names, found["folds"], found["rows"]
     yield (
         "Treatment",
-        "{} (treated: {}, control: {})".format(names["treatment"], *context["labels"]),
+        "{} (treated: {}, control: {})".format(names["treatment"], *context.labels),
     )
-    learner = f", by {context['learner']}" if context["learner"] else ""
-    yield "Predicted from", words.few(context["compared"]) + learner
+    learner = f", by {targeting.learner}" if targeting.learner else ""
+    yield "Predicted from", words.few(context.compared) + learner
     for role, label in {"strata": "Strata", "cluster": "Clusters", "weights": "Weights"}.items():
         yield from [(label, names[role])] if role in names else []
     if sampled < rows:
         yield "Sample", f"{sampled:,} drawn at random from the Dask input's {rows:,} rows"
-    noun = "changes" if panel_of(context) else "rows"
-    counts = f"{sum(found['nobs']):,} of {sampled:,} {noun}"
+    counts = f"{sum(found['nobs']):,} of {sampled:,} {context.wording.rows}"
     how = f"{judged} of {folds} folds, each predicted from the folds before it"
-    yield "Judged on", f"{counts}: {how} (seed {context['seed']})"
+    yield "Judged on", f"{counts}: {how} (seed {context.seed})"
     lone = [(found["unmatched"], "of a kind seen in one arm only")] * bool(found["unmatched"])
-    if lost := [*context["dropped"], *lone]:
-        yield "Left out", dropped({"dropped": lost})
+    if lost := [*context.dropped, *lone]:
+        yield "Left out", words.dropped(lost)
 
 
-def _ranking(targeting: Targeting) -> str:
-    alpha, top = targeting._context["alpha"], len(targeting._found["nobs"])
-    pvalue = words.pvalue(targeting.pvalue, alpha)
+def _ranking(targeting: TargetingRecord) -> str:
+    alpha, top = targeting.context.alpha, len(targeting.found["nobs"])
+    pvalue = words.pvalue(targeting.found["pvalue"], alpha)
     numbers = (
         f"Group {top}'s effect less group 1's is {words.with_interval(targeting.difference, alpha)}"
         f", with a one-sided p-value of {pvalue.replace('<', 'under ')}."
     )
-    if targeting.pvalue <= alpha:
+    if targeting.found["pvalue"] <= alpha:
         return f"There is evidence that the ranking is better than chance. {numbers}"
     return (
         f"There is no evidence that the ranking is better than chance. {numbers} So the groups' "
@@ -100,10 +109,10 @@ def _ranking(targeting: Targeting) -> str:
     )
 
 
-def _rule(targeting: Targeting) -> str:
-    context, gain, share = targeting._context, targeting.gain, targeting.share_treated
-    cost, alpha = context["cost"], context["alpha"]
-    move = "fall" if context["better"] == "lower" else "rise"
+def _rule(targeting: TargetingRecord) -> str:
+    context, gain, share = targeting.context, targeting.gain, targeting.found["share_treated"]
+    cost, alpha = targeting.cost, context.alpha
+    move = "fall" if context.better == "lower" else "rise"
     amount = f" of more than {words.level(cost)}" if cost else ""
     part = {0.0: "none", 1.0: "all"}.get(share) or (
         "over 99%" if share > 0.99 else "under 1%" if share < 0.01 else f"{share:.0%}"
@@ -111,7 +120,7 @@ def _rule(targeting: Targeting) -> str:
     rows = {
         "treated": "treated held-out rows",
         "overlap": "held-out rows that could be in either arm",
-    }.get(context["target"], "held-out rows")
+    }.get(context.target, "held-out rows")
     rule = (
         f"The rule is to treat those with a predicted {move}{amount}. "
         f"It picks {part} of the {rows}."
@@ -131,13 +140,13 @@ def _rule(targeting: Targeting) -> str:
     return f"{rule} {size} So it is not shown to beat both."
 
 
-def _notes(targeting: Targeting, hidden: list[str]) -> Iterator[str]:
-    found, context = targeting._found, targeting._context
+def _notes(targeting: TargetingRecord, hidden: list[str]) -> Iterator[str]:
+    found, context = targeting.found, targeting.context
     yield (
-        f"{differences(context)} They are doubly robust. The gain's interval is about the "
+        f"{context.wording.differences} They are doubly robust. The gain's interval is about the "
         "rules that were judged, not the best possible rule."
     )
-    if context["better"] is None:
+    if context.better is None:
         yield 'A higher outcome was taken to be better. If it is not, rerun with better="lower".'
     if hidden:
         yield (
@@ -146,19 +155,19 @@ def _notes(targeting: Targeting, hidden: list[str]) -> Iterator[str]:
         )
     if found["distinct"] < len(found["nobs"]):
         yield "The predictions take fewer values than there are groups. Ties were split at random."
-    if panel_of(context):
-        yield panel_caution(context).strip()
-    elif context["observational"]:
+    if context.wording.brief_assumption:
+        yield context.wording.brief_assumption
+    elif context.observational:
         yield "Treatment follows the covariates, so confounding could produce the same ranking."
-    if context["exposure"]:
+    if context.exposure:
         yield (
-            f"Effects are at the {context['exposure']} that each row had. A rule would change who "
+            f"Effects are at the {context.exposure} that each row had. A rule would change who "
             "is exposed, and the gain leaves those spillovers out."
         )
-    yield from context["warnings"]
+    yield from (warning.text for warning in context.warnings)
 
 
-def draw_targeting(targeting: Targeting, kind: str | None, ax: Any) -> Any:
+def draw_targeting(targeting: TargetingRecord, kind: str | None, ax: Any) -> Any:
     check_choice("kind", kind, (None, "groups", "gain"))
     axes = style.new_axes(ax, wide=False)
     if kind or ax is not None:
@@ -171,12 +180,12 @@ def draw_targeting(targeting: Targeting, kind: str | None, ax: Any) -> Any:
     return _plot_groups(targeting, left)
 
 
-def _level(targeting: Targeting) -> str:
-    return words.percent(1 - targeting._context["alpha"])
+def _level(targeting: TargetingRecord) -> str:
+    return words.percent(1 - targeting.context.alpha)
 
 
-def _plot_groups(targeting: Targeting, ax: Any) -> Any:
-    table, name = targeting.groups, effect_name(targeting._context)
+def _plot_groups(targeting: TargetingRecord, ax: Any) -> Any:
+    table, name = targeting.groups, targeting.context.effect_name
     label = f"estimate and {_level(targeting)} interval{style.gaps(table['conf_low'])}"
     margins = table["conf_high"] - table["estimate"]
     ax.axhline(0, color=style.GREY, linewidth=0.8)
@@ -191,10 +200,10 @@ def _plot_groups(targeting: Targeting, ax: Any) -> Any:
     return ax
 
 
-def _plot_gain(targeting: Targeting, ax: Any) -> Any:
+def _plot_gain(targeting: TargetingRecord, ax: Any) -> Any:
     from matplotlib.ticker import PercentFormatter
 
-    curve, context = targeting.curve, targeting._context
+    curve, context = targeting.curve, targeting.context
     share, gain, low, high = (
         np.append(0, curve[name]) for name in ("share", "estimate", "conf_low", "conf_high")
     )
@@ -203,13 +212,13 @@ def _plot_gain(targeting: Targeting, ax: Any) -> Any:
     ax.plot(share, gain, color=style.BLUE, label="best predicted first")
     ax.fill_between(share, low, high, color=style.BLUE, alpha=0.15, linewidth=0, label=band)
     ax.plot([0, 1], [0, gain[-1]], color=style.GREY, linestyle="--", label="at random")
-    rule = targeting.share_treated, targeting.gains["estimate"][0]
+    rule = targeting.found["share_treated"], targeting.gains["estimate"][0]
     ax.plot(*rule, "D", color=style.VERMILION, label="the rule", clip_on=False)
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     ax.set_xlim(0, 1)
-    cost = f", less a cost of {words.level(context['cost'])}" * bool(context["cost"])
-    move = "Fall" if context["better"] == "lower" else "Rise"
+    cost = f", less a cost of {words.level(targeting.cost)}" * bool(targeting.cost)
+    move = "Fall" if context.better == "lower" else "Rise"
     title = f"The gain over treating nobody{cost}"
     return style.finish(
-        ax, title, "Share treated", f"{move} in {context['names']['outcome']}, a person"
+        ax, title, "Share treated", f"{move} in {context.names['outcome']}, a person"
     )

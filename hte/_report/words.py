@@ -23,6 +23,17 @@ def pvalue(value: float, alpha: float = 0.05) -> str:
     return f"{value:.{digits}f}"
 
 
+def pvalue_clause(value: float, alpha: float) -> str:
+    """Within a sentence, as in "p = 0.017" or "p < 0.001"."""
+    shown = pvalue(value, alpha)
+    return f"p < {shown[1:]}" if shown[0] == "<" else f"p = {shown}"
+
+
+def pvalue_cell(value: float, alpha: float) -> str:
+    """In a table, with a star if it rejects."""
+    return ("* " if value <= alpha else "") + pvalue(value, alpha)
+
+
 def like(value: float, std_error: float, digits: int = 3) -> str:
     """`value` to the precision that shows so many `digits` of `std_error`."""
     size = max(std_error, 1e-9 * abs(value)) or 1.0
@@ -68,6 +79,16 @@ def few(names: Sequence[str]) -> str:
     while count > 2 and len(", ".join(names[:count])) > LONGEST_LIST:
         count -= 1
     return f"{', '.join(names[:count])} and {len(names) - count} more"
+
+
+def dropped(losses: Iterable[tuple[int, str]]) -> str:
+    """Counts of rows, each with the reason why they were not used."""
+    return "; ".join(f"{count:,} {why}" for count, why in losses)
+
+
+def literal(text: str) -> str:
+    """A user's name as part of a phrase that has fields."""
+    return text.replace("{", "{{").replace("}", "}}")
 
 
 def left_out(reasons: Mapping[str, Sequence[str]]) -> str:

@@ -1,62 +1,153 @@
-"""Put a study's findings into a Result that holds plain numbers and words."""
+"""Test each sample of a call, and put the findings into a Result, or a Comparison of them."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from hte._designs import CaseSet
+from hte._designs.design import Case
+from hte._errors import DataError, Note
 from hte._estimates.means import furthest_side
-from hte._hypotheses import BY_NAME, in_words
+from hte._hypotheses import BY_NAME
 from hte._inference.intervals import SMALLEST
 from hte._inference.study import Study
 from hte._methods.base import Analysis, Finding, Method
-from hte._methods.run import source
-from hte._result import logarithms
+from hte._methods.run import analyse, source
+from hte._methods.setup import open_study
+from hte._progress import Progress
+from hte._report.claims import claim
+from hte._report.comparison import comparison_warnings
+from hte._report.record import Context, Estimate, Record, Test
+from hte._result.comparison import Comparison
 from hte._result.followups import FollowUps, Source, recipes
-from hte._result.record import Estimate, Test
 from hte._result.result import Result
 
+# log_wage, lnwage, "wage (log)", wageLog; and the economists' lwage, for the usual quantities.
+_NAMED_AS_LOG = re.compile(
+    r"(?i:^(log|ln)|(^|[\W_])(log|ln)(2|10)?($|[\W_]))|[a-z](Log|Ln)$"
+    r"|^l_?(wage|inc(ome)?|emp|price|sales|salary|gdp|pop|cons|exp|rent|pay)s?($|[\W_\d])"
+)
 
-def assemble(study: Study, methods: Mapping[str, Method], analysis: Analysis) -> Result:
+
+@dataclass(frozen=True)
+class Tests:
+    """The nulls of a call with their methods; those `named` must be answered, or it fails."""
+
+    methods: Mapping[str, Method]
+    lead: Method
+    named: Collection[str]
+
+
+def answer(samples: CaseSet, tests: Tests, bar: Progress) -> tuple[Result | Comparison, list[str]]:
+    """What the call returns, and its warnings."""
+    if not samples.contrasts and len(samples.cases) == 1:
+        (case,) = samples.cases.values()
+        result = _tested(case, tests, bar)
+        return result, [warning.text for warning in result._record.context.warnings]
+
+    bar.expect(1 + 2 * len(samples.cases))
+    results: dict[str, Result | str] = {}
+    for label, case in samples.cases.items():
+        try:
+            results[label] = _tested(case, replace(tests, named=()), bar)
+        except DataError as reason:
+            results[label] = str(reason)
+    comparison = Comparison(results, "holm", samples.contrasts)
+    _check_answered(comparison, tests.named)
+    return comparison, comparison_warnings(comparison._record)
+
+
+def _tested(case: Case | str, tests: Tests, bar: Progress) -> Result:
+    if isinstance(case, str):
+        raise DataError(case)
+    bar.step("fitting the models")
+    study = open_study(case.sample, case.options, bar.tick, tests.lead._needs_matches)
+    bar.step("testing")
+    analysis = analyse(tests.methods, study, by_name=tests.named)
+    return _assemble(case, study, tests.methods, analysis)
+
+
+def _check_answered(comparison: Comparison, named: Collection[str]) -> None:
+    """What fails for some results is a row with the reason. What fails for all is an error."""
+    if not len(comparison):
+        label, reason = next(iter(comparison._results.items()))
+        alike = len(set(comparison._results.values())) == 1
+        raise DataError(reason if alike else f"Nothing could be tested. For {label!r}: {reason}")
+    for null in (null for null in named if null != "all"):
+        reasons = [comparison[label][null].details.get("reason") for label in comparison]
+        if all(reasons):
+            raise DataError(f'Cannot test null="{null}": {reasons[0]}.')
+
+
+def _assemble(
+    case: Case, study: Study, methods: Mapping[str, Method], analysis: Analysis
+) -> Result:
     findings, average = analysis.findings, analysis.average
     sample, about, options = study.sample, study.about, study.options
     subgroups = bool(about.compared.terms or about.exposure)
-    tests, upper = {}, options.upper_tail(options.order)
-    timed = "censoring" in about.design
+    context, tests = case.design.worded(_context(case, study, analysis)), {}
     for null, found in findings.items():
         pvalue, details = float(np.maximum(found.pvalue, SMALLEST)), dict(found.details)
         reject = pvalue <= options.alpha
         if reject and subgroups and "pattern" in details and null not in BY_NAME:
             details |= furthest_side(study, null, found)
-        words = in_words(null, options.order, subgroups, about.exposure is not None, upper, timed)
+        words = claim(context, null).hypothesis
         statistic = float(found.statistic)
         tests[null] = Test(
             null, methods[null]._name, statistic, found.df, pvalue, reject, words, details
         )
-    notes = [*analysis.warnings, *analysis.notes, *about.notes]
-    notes += [note for found in findings.values() for note in found.notes]
-    context = _context(study, analysis)
-    notes += [logarithms.caveat(about.names["outcome"])] * context["looks_logged"]
-    resampled = any(found.draws is not None for found in findings.values())
-    if resampled and options.alpha * (options.n_boot + 1) < 1:
-        notes.append(
-            f"With n_boot={options.n_boot} no resampled p-value can reach alpha={options.alpha:g}. "
-            "Raise n_boot."
-        )
-    known = _own_curves(analysis) | about.design.get("refused", {})
-    return Result(
-        sample.n,
-        sample.n_treated,
-        sample.n - sample.n_treated,
-        sample.strata.clusters if sample.strata else sample.n_clusters,
-        sum(count for count, _ in about.dropped),
-        tuple(dict.fromkeys(notes)),
-        Estimate(average.estimate, average.std_error, *average.interval(options.alpha)),
-        source(findings, study),
-        tuple(tests.values()),
-        context,
-        FollowUps(known, Source.of(study), recipes(study, analysis)),
+    own = case.design.followups()
+    refused = {key: each for key, each in own.items() if isinstance(each, str)}
+    added = {key: each for key, each in own.items() if not isinstance(each, str)}
+    followups = FollowUps(
+        _own_curves(analysis) | refused, Source.of(study), recipes(study, analysis, context) | added
     )
+    record = Record(
+        nobs=sample.n,
+        n_treated=sample.n_treated,
+        n_control=sample.n - sample.n_treated,
+        n_clusters=sample.strata.clusters if sample.strata else sample.n_clusters,
+        n_dropped=sum(count for count, _ in about.dropped),
+        notes=_each_once(_notes(study, analysis, context)),
+        ate=Estimate(average.estimate, average.std_error, *average.interval(options.alpha)),
+        source=source(findings, study),
+        tests=tuple(tests.values()),
+        null_distributions={
+            null: _null_distribution(found) for null, found in findings.items() if found.pvalue >= 0
+        },
+        context=context,
+        followups=followups,
+    )
+    return Result(record)
+
+
+def _notes(study: Study, analysis: Analysis, context: Context) -> Iterator[Note]:
+    """The warnings first."""
+    findings = analysis.findings.values()
+    yield from context.warnings
+    yield from (Note("models", text) for text in analysis.notes)
+    yield from (Note("input", text) for text in study.about.notes)
+    yield from (Note("tests", text) for found in findings for text in found.notes)
+    if context.looks_logged:
+        yield Note(
+            "looks logged",
+            f"If {study.about.names['outcome']!r} is a logarithm, ratios of its means say nothing. "
+            "For an effect in percent, write the outcome as log(y), with y in its original units.",
+        )
+    resampled = any(found.draws is not None for found in findings)
+    if resampled and context.alpha * (context.n_boot + 1) < 1:
+        yield Note(
+            "few draws",
+            f"With n_boot={context.n_boot} no resampled p-value can reach alpha={context.alpha:g}. "
+            "Raise n_boot.",
+        )
+
+
+def _each_once(notes: Iterable[Note]) -> tuple[Note, ...]:
+    return tuple({note.text: note for note in notes}.values())
 
 
 def _own_curves(analysis: Analysis) -> dict[str, Any]:
@@ -64,51 +155,55 @@ def _own_curves(analysis: Analysis) -> dict[str, Any]:
     return {f"own curve along {x}": curve for each in curves for x, curve in each.items()}
 
 
-def _context(study: Study, analysis: Analysis) -> dict[str, Any]:
+def _context(case: Case, study: Study, analysis: Analysis) -> Context:
     """What the summary and the plots say besides the tests."""
     about, options = study.about, study.options
-    findings, average, ends = analysis.findings, analysis.average, study.sample.outcome_range
+    average, ends = analysis.average, study.sample.outcome_range
     stage = study.first_stage if study.instrumented else None
-    return {
-        "names": dict(about.design.get("names", about.names)),
-        "labels": [str(label) for label in about.labels],
-        "covariates": [term.name for term in about.covariates.terms],
-        "compared": [term.name for term in about.compared.terms],
-        "variables": list(dict.fromkeys(v.name for v in about.compared.variables)),
-        "variables_of": {t.name: [v.name for v in t.variables] for t in about.covariates.terms}
+    attrition = [Note("attrition", text) for text in case.sample.about.warnings]
+    return Context(
+        design=case.design,
+        design_facts=case.facts,
+        names=dict(case.names or about.names),
+        labels=[str(label) for label in about.labels],
+        covariates=[term.name for term in about.covariates.terms],
+        compared=[term.name for term in about.compared.terms],
+        variables=list(dict.fromkeys(v.name for v in about.compared.variables)),
+        variables_of={t.name: [v.name for v in t.variables] for t in about.covariates.terms}
         | {t.name: [v.name for v in t.variables] for t in about.compared.terms},
-        "exposure": about.exposure.name if about.exposure else None,
-        "exposure_levels": about.exposure.levels if about.exposure else None,
-        "design": dict(about.design),
-        "dropped": list(about.dropped),
-        "observational": "propensity" in vars(study) and study.propensity.confounded,
-        "estimator": average.estimator,
-        "first_stage": stage and (stage.estimate, stage.std_error),
-        "propensity": None if options.propensity is None else float(options.propensity),
-        "target": options.target,
-        "alpha": float(options.alpha),
-        "n_boot": int(options.n_boot),
-        "n_strata": len(study.sample.strata) if study.sample.strata else None,
-        "seed": options.seed,
-        "order": int(options.order),
-        "upper_tail": options.upper_tail(options.order),
-        "better": options.better,
-        "two_values": list(ends) if np.isin(study.sample.pilot.y, ends).all() else None,
-        "never_negative": study.sample.has_ratios,
-        "looks_logged": _looks_logged(study),
-        "warnings": list(dict.fromkeys(analysis.warnings)),
-        "laws": {null: _law(found) for null, found in findings.items() if found.pvalue >= 0},
-    }
+        exposure=about.exposure.name if about.exposure else None,
+        exposure_levels=about.exposure.levels if about.exposure else None,
+        dropped=list(about.dropped),
+        observational="propensity" in vars(study) and study.propensity.confounded,
+        estimator=average.estimator,
+        first_stage=(stage.estimate, stage.std_error) if stage else None,
+        propensity=None if options.propensity is None else float(options.propensity),
+        target=options.target,
+        alpha=float(options.alpha),
+        n_boot=int(options.n_boot),
+        n_strata=len(study.sample.strata) if study.sample.strata else None,
+        seed=options.seed,
+        order=int(options.order),
+        upper_tail=options.upper_tail(options.order),
+        better=options.better,
+        two_values=list(ends) if np.isin(study.sample.pilot.y, ends).all() else None,
+        never_negative=study.sample.has_ratios,
+        looks_logged=_looks_logged(study),
+        warnings=list(_each_once([*analysis.warnings, *attrition, *case.warnings])),
+    )
 
 
 def _looks_logged(study: Study) -> bool:
-    """Only where there would be a ratio to mislead. Whole numbers, such as logins, are no logs."""
-    sample = study.sample
-    named = logarithms.by_name(study.about.names["outcome"])
+    """A guess from the column's name, made only where there would be a ratio to mislead.
+
+    Whole numbers, such as logins, are no logs.
+    """
+    sample, outcome = study.sample, study.about.names["outcome"]
+    named = _NAMED_AS_LOG.search(outcome) and not re.search(r"\w\(", outcome)
     return bool(named and sample.has_ratios and np.any(sample.pilot.y % 1))
 
 
-def _law(found: Finding) -> dict[str, Any]:
+def _null_distribution(found: Finding) -> dict[str, Any]:
     return {
         "draws": None if found.draws is None else found.draws.tolist(),
         "reference": found.reference,

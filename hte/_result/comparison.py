@@ -10,16 +10,16 @@ import pandas as pd
 from hte._errors import DataError, HTEError, check_choice, listed, nearest
 from hte._input.frames.columns import plain
 from hte._numerics.resampling import holm
-from hte._report.comparison import ADJUSTED, comparison_document, comparison_notes
+from hte._report.comparison import ADJUSTED, ComparisonRecord, comparison_document, comparison_notes
 from hte._report.formats import Displayed, Document
 from hte._report.plots.curves import draw_comparison
-from hte._result.record import NoSuchTest
+from hte._report.record import NoSuchTest
 from hte._result.result import Result
-from hte._result.storing import Stored
+from hte._result.storing import read_state, write_state
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Comparison(Displayed, Stored):
+class Comparison(Displayed):
     """The results for several arms, outcomes or sites. Print it, or index it by label.
 
     ``len``, ``in`` and iteration go by the labels that have a `Result`. One that the data could
@@ -37,8 +37,12 @@ class Comparison(Displayed, Stored):
         return {label: each for label, each in self._results.items() if isinstance(each, Result)}
 
     @property
-    def _alpha(self) -> float:
-        return float(next(iter(self._tested.values()))._context["alpha"])
+    def _record(self) -> ComparisonRecord:
+        results = {
+            label: each if isinstance(each, str) else each._record
+            for label, each in self._results.items()
+        }
+        return ComparisonRecord(results, self._adjust, self._contrasts)
 
     def _spelt(self, label: Any) -> str:
         """Labels are text, and a number finds its own."""
@@ -68,7 +72,7 @@ class Comparison(Displayed, Stored):
 
         def __getattr__(self, name: str) -> Any:
             message = f"A Comparison has no {name!r}."
-            if name[:1] != "_" and name in {*dir(Result), *Result.__dataclass_fields__}:
+            if name[:1] != "_" and name in dir(Result):
                 first = next(iter(self))
                 message += f" Each of its results does, as in comparison[{first!r}].{name}."
             raise AttributeError(message)
@@ -76,7 +80,7 @@ class Comparison(Displayed, Stored):
     @property
     def notes(self) -> tuple[str, ...]:
         """Why a label was not tested, and the results' own notes, each said once."""
-        return tuple(comparison_notes(self))
+        return tuple(comparison_notes(self._record))
 
     def tidy(self) -> pd.DataFrame:
         """Each result's tidy rows, with ``label`` and ``pvalue_adjusted``.
@@ -97,7 +101,7 @@ class Comparison(Displayed, Stored):
                 table.loc[pvalues.index, "pvalue_adjusted"] = holm(pvalues.to_numpy())
             elif self._adjust == "bonferroni":
                 table.loc[pvalues.index, "pvalue_adjusted"] = np.minimum(pvalues * len(pvalues), 1)
-        return table.assign(reject=table["pvalue_adjusted"] <= self._alpha)
+        return table.assign(reject=table["pvalue_adjusted"] <= self._record.alpha)
 
     @property
     def pvalues(self) -> pd.Series:
@@ -135,10 +139,16 @@ class Comparison(Displayed, Stored):
         -------
         matplotlib Axes
         """
-        return draw_comparison(self, x, ax)
+        return draw_comparison(self._record, self.effects(), x, ax)
 
     def _document(self) -> Document:
-        return comparison_document(self)
+        return comparison_document(self._record, self.tidy())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return write_state(vars(self))
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        vars(self).update(read_state(stored))
 
 
 def compare(
@@ -178,6 +188,6 @@ def compare(
     labelled = {str(label): result for label, result in results.items()}
     if len(labelled) < len(results):
         raise HTEError("Two labels print alike. Give each result its own.")
-    if len(levels := {result._context["alpha"] for result in labelled.values()}) > 1:
+    if len(levels := {result._record.context.alpha for result in labelled.values()}) > 1:
         raise HTEError(f"The results use different levels, {sorted(levels)}. Give them one alpha.")
     return Comparison(dict(labelled), adjust)

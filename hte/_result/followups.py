@@ -11,7 +11,6 @@ from functools import partial
 from traceback import walk_tb
 from typing import Any
 
-from hte._designs.survival.curves import Events, at_horizon, survival_curves
 from hte._engine.parallel import serial_blas
 from hte._engine.passes import Statistic, Steps
 from hte._errors import DataError, HTEError, Unsupported, warn
@@ -25,7 +24,7 @@ from hte._nuisance.propensity import Propensity
 from hte._options import Options
 from hte._prediction.model import EffectModel
 from hte._progress import Progress
-from hte._result import logarithms
+from hte._report.record import Context, Record, not_stored
 
 Recipe = Callable[[Study], Statistic[dict[str, Any]] | Steps[dict[str, Any]]]
 
@@ -49,9 +48,9 @@ class Source:
         return study
 
 
-def recipes(study: Study, analysis: Analysis) -> dict[str, Recipe]:
-    """How to compute each follow-up of one call."""
-    about, adjusted = study.about, analysis.average.estimator == "doubly robust"
+def recipes(study: Study, analysis: Analysis, context: Context) -> dict[str, Recipe]:
+    """How to compute each of the usual follow-ups of one call. A design may add others."""
+    about, adjusted = study.about, context.doubly_robust
     found: dict[str, Recipe] = {
         "means": means.means if adjusted else means.unadjusted_means,
         "slopes": slopes.slopes,
@@ -61,10 +60,7 @@ def recipes(study: Study, analysis: Analysis) -> dict[str, Recipe]:
         "distribution": curves.distributions,
         "overlap": curves.overlap,
     }
-    if "censoring" in about.design:
-        found["distribution"], found["events"] = survival_curves, Events
-        found["survival at the horizon"] = at_horizon
-    if study.sample.has_ratios and not logarithms.plain(about.names["outcome"]):
+    if study.sample.has_ratios and not context.logarithm:
         found["subgroup ratios"] = subgroups.subgroup_ratios
     if about.exposure:
         found["spillovers"] = slopes.spillovers
@@ -74,13 +70,6 @@ def recipes(study: Study, analysis: Analysis) -> dict[str, Recipe]:
         if finding.places and finding.pvalue <= study.options.alpha and null not in BY_NAME:
             found[f"where {null}"] = partial(means.where, null=null, finding=finding)
     return found
-
-
-def not_stored(what: str) -> HTEError:
-    return HTEError(
-        f"This result was stored by an earlier version of hte, which did not keep {what}. "
-        "Rerun hte_test on the data."
-    )
 
 
 class SourceGone(HTEError):
@@ -158,6 +147,12 @@ class FollowUps:
             )
             raise SourceGone(self.unread) from error
         self.unread = None
+
+
+def followups_of(record: Record) -> FollowUps:
+    """With the rows behind them, which the report's view of a record leaves out."""
+    assert isinstance(record.followups, FollowUps)
+    return record.followups
 
 
 def _came_through_dask(error: Exception) -> bool:

@@ -1,58 +1,108 @@
 """What hte_test returns."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hte._errors import check_choice
+from hte._engine.parallel import serial_blas
+from hte._errors import HTEError, check_choice, warn
+from hte._estimates.means import row_scores
+from hte._report import words
 from hte._report.formats import Displayed, Document, write
 from hte._report.plots import draw
-from hte._report.subgroups import Choice
+from hte._report.record import Estimate, Record, SeveralTests, Test
+from hte._report.subgroups import (
+    PRIVATE,
+    Choice,
+    check_unused,
+    no_ratio,
+    subgroup_table,
+    subgroups_left_out,
+)
 from hte._report.summary import summary_document
 from hte._report.tables import slopes_document, spillovers_document, subgroups_document
-from hte._result import predictions, storing, subgroup_table
-from hte._result.estimates import WithEstimates
-from hte._result.record import SeveralTests, Test
-from hte._result.targeting import Targeting, targeting
+from hte._result.followups import followups_of
+from hte._result.storing import read_state, record_from, record_state, write_state
+from hte._result.targeting import Targeting, predict, targeting
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Result(WithEstimates, Displayed):
+class Result(Displayed):
     """The tests of one call to `hte_test`. Print it, index it by null, or iterate over it.
 
-    Attributes
-    ----------
-    nobs : int
-        The rows used.
-    n_treated : int
-        Those of them that were treated.
-    n_control : int
-        Those that were not.
-    n_clusters : int or None
-        None without clusters.
-    n_dropped : int
-        The rows that were not used; the summary says why.
-    notes : tuple of str
-        What was done to the sample, and every warning.
-    ate : Estimate
-        The average effect's ``estimate``, ``std_error``, ``conf_low`` and ``conf_high``.
-    source : str or None
-        What the effect was found to vary with, by Holm's rule: ``"neither"``, ``"covariates"``,
-        ``"exposure"`` or ``"both"``. None unless ``constant`` and ``exposure`` were both asked.
+    The estimates beyond `ate` are computed when first asked for.
     """
 
     __module__ = "hte"
+
+    _record: Record
+
+    def __iter__(self) -> Iterator[Test]:
+        return iter(self._record)
+
+    def __len__(self) -> int:
+        return len(self._record)
+
+    def __contains__(self, null: object) -> bool:
+        return null in self._record
+
+    def __getitem__(self, null: str) -> Test:
+        return self._record[null]
+
+    @property
+    def nobs(self) -> int:
+        """The rows used."""
+        return self._record.nobs
+
+    @property
+    def n_treated(self) -> int:
+        """Those of the rows used that were treated."""
+        return self._record.n_treated
+
+    @property
+    def n_control(self) -> int:
+        """Those that were not."""
+        return self._record.n_control
+
+    @property
+    def n_clusters(self) -> int | None:
+        """None without clusters."""
+        return self._record.n_clusters
+
+    @property
+    def n_dropped(self) -> int:
+        """The rows that were not used; the summary says why."""
+        return self._record.n_dropped
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was done to the sample, and every warning."""
+        return tuple(note.text for note in self._record.notes)
+
+    @property
+    def ate(self) -> Estimate:
+        """The average effect's ``estimate``, ``std_error``, ``conf_low`` and ``conf_high``."""
+        return self._record.ate
+
+    @property
+    def source(self) -> str | None:
+        """What the effect was found to vary with, by Holm's rule.
+
+        ``"neither"``, ``"covariates"``, ``"exposure"`` or ``"both"``. None unless ``constant`` and
+        ``exposure`` were both asked.
+        """
+        return self._record.source
 
     def _only(self, attribute: str) -> Test:
         if len(self) > 1:
             raise SeveralTests(
                 f"This result holds {len(self)} tests. Pick one, as in "
-                f"result[{self._tests[-1].null!r}].{attribute}, or use result.tidy()."
+                f"result[{self._record.tests[-1].null!r}].{attribute}, or use result.tidy()."
             )
-        return self._tests[0]
+        return self._record.tests[0]
 
     @property
     def statistic(self) -> float:
@@ -75,6 +125,170 @@ class Result(WithEstimates, Displayed):
         table = pd.DataFrame({name: [getattr(test, name) for test in self] for name in columns})
         return table.astype({"df": np.float64}).assign(nobs=self.nobs)
 
+    @property
+    def mean_treated(self) -> Estimate:
+        """The mean outcome with treatment, among those whom `ate` is about."""
+        return Estimate(*self._record.followups.get("means")["treated"])
+
+    @property
+    def mean_control(self) -> Estimate:
+        """The mean outcome without treatment, which is `mean_treated` less `ate`."""
+        return Estimate(*self._record.followups.get("means")["control"])
+
+    @property
+    def ratio(self) -> Estimate | None:
+        """`mean_treated` over `mean_control`, with its interval made on the log scale.
+
+        For an outcome written ``log(y)``, the ratio of the geometric means of y. None for other
+        logarithms, if the outcome is ever negative, or if either mean's interval reaches zero.
+        """
+        return self._record.ratio
+
+    @property
+    def spread(self) -> Estimate | None:
+        """The standard deviation, over the sample, of the linear fit that `slopes` gives.
+
+        The estimate is net of noise, so it can be zero. None where there are no slopes.
+        """
+        return self._record.spread
+
+    @property
+    def placebo(self) -> Estimate | None:
+        """In a panel, the effect on the change between the last two periods before adoption.
+
+        Under parallel trends it is zero. None without a panel, or without two such periods.
+        """
+        found = self._record.context.design_facts.get("placebo")
+        return found and Estimate(*found["estimate"])
+
+    def slopes(self, alone: bool = False) -> pd.DataFrame:
+        """The best linear fit to the effect in the compared terms, a row a column.
+
+        A slope is the change in the effect for one unit of the column, the others held fixed.
+        For a 0/1 column it is the difference between two groups' effects.
+
+        Parameters
+        ----------
+        alone : bool
+            Fit each term by itself, with nothing held fixed.
+
+        Returns
+        -------
+        DataFrame
+            ``term, estimate, std_error, conf_low, conf_high, pvalue, pvalue_adjusted``. The
+            intervals are ordinary ones; the adjusted p-values hold jointly over the rows. A column
+            that the data cannot separate from the others is NaN, as are the interval and p-values
+            of one that rests on too few units.
+        """
+        check_choice("alone", alone, (False, True))
+        return self._record.slopes(alone).drop(columns=["sd", "printed", "kind"])
+
+    def subgroups(
+        self, by: str | Sequence[str] | None = None, joint: bool = True, scale: str = "difference"
+    ) -> pd.DataFrame:
+        """Doubly robust effects in readable subgroups.
+
+        Parameters
+        ----------
+        by : str or list of str, optional
+            Keep these variables' own groups only, as in ``"age + sex"``.
+        joint : bool
+            Whether the intervals, the p-values against zero and those against the average effect
+            each hold jointly over the rows returned, so that it is safe to pick the most striking.
+        scale : {"difference", "ratio"}
+            With ``"ratio"``, the estimates and all three p-values are about the treated mean over
+            the control mean. For an outcome written ``log(y)``, the means are then geometric.
+
+        Returns
+        -------
+        DataFrame
+            ``subgroup, nobs, estimate, std_error, conf_low, conf_high, pvalue_zero,
+            pvalue_average, variable, level, n_treated, n_control, mean_treated, mean_control,
+            pvalue_interaction``. The last tests that a variable's groups share one effect, and
+            repeats on its rows. The interval is NaN for a subgroup with too few units to give one.
+            A warning names each of a variable's own groups that has no row at all, and each row
+            that has no ratio, and says why.
+        """
+        table = subgroup_table(self._record, by, joint, scale)
+        lacking = [
+            words.left_out(subgroups_left_out(self._record, by, pairs=False)),
+            no_ratio(table),
+        ]
+        for message in filter(None, lacking):
+            warn(message)
+        return table.drop(columns=PRIVATE, errors="ignore")
+
+    def where(self, null: str = "constant") -> pd.DataFrame:
+        """Where a rejected null fails: the estimates that the summary quotes.
+
+        After a series test, the effect on each side of the strongest pattern. After a scan, the
+        effect in one subgroup. The search flatters these figures, and the intervals ignore it.
+
+        Parameters
+        ----------
+        null : str
+            A rejected null other than ``"average"``, ``"spillover"`` and ``"proportional"``.
+
+        Returns
+        -------
+        DataFrame
+            ``subgroup, nobs, estimate, std_error, conf_low, conf_high, threshold``. With a
+            ``threshold``, the effect is on the chance of an outcome at or below it (for orders 2
+            and 3, on the mean shortfall or its square), and not on the mean outcome.
+        """
+        return self._record.where(null)
+
+    def spillovers(self) -> pd.DataFrame:
+        """How each arm's mean outcome changes with the exposure, covariates held fixed.
+
+        Returns
+        -------
+        DataFrame
+            ``arm, contrast, estimate, std_error, conf_low, conf_high, pvalue``: each level of the
+            exposure against the first that the arm reaches, or the slope in a numeric exposure.
+            With an instrument, the arms are the instrument's.
+        """
+        return self._record.spillovers()
+
+    def scores(self) -> pd.Series:
+        """Each row's doubly robust score: a noisy, unbiased measure of its effect.
+
+        Their mean, weighted if there are weights, is the doubly robust average effect. A stored
+        result and Dask input have none. In a panel, a change's score stands on the row that it
+        starts from, the last before its cohort's adoption.
+
+        Returns
+        -------
+        Series
+            On the data's index; NaN for a row that was dropped or has no match in the other arm.
+        """
+        source = followups_of(self._record).source
+        if source is None:
+            raise HTEError(
+                "A stored result keeps no rows, so it has no scores. Rerun hte_test on the data, "
+                "and call scores() on its result."
+            )
+        if source.sample.about.index is None:
+            raise HTEError(
+                "scores() gives a number for every row, so it needs the data in memory and not "
+                "in Dask. Pass data.compute(), or a sample of it, to hte_test."
+            )
+        with serial_blas():
+            values = row_scores(source.study(lambda: None))
+        return pd.Series(values, index=source.sample.about.index, name="score")
+
+    def drivers(self) -> pd.DataFrame:
+        """For each covariate term, a test that the effect varies with it, given the others.
+
+        Returns
+        -------
+        DataFrame
+            ``term, statistic, pvalue, pvalue_adjusted``. The adjusted p-values control the
+            chance of flagging any term wrongly.
+        """
+        self._record.context.check_compared("the drivers")
+        return pd.DataFrame(self._record.followups.get("drivers"))
+
     def predict(self, data: Any = None) -> pd.Series:
         """Each row's predicted effect, from the compared covariates.
 
@@ -92,7 +306,7 @@ class Result(WithEstimates, Displayed):
             On the table's index, and lazy for Dask. NaN where a covariate is missing, unless the
             sample kept gaps in it. A level that the sample did not have is an error.
         """
-        return predictions.predict(self, data)
+        return predict(self._record, data)
 
     def targeting(self, groups: int = 4, cost: float = 0, learner: Any = None) -> Targeting:
         """Rank the rows by predicted effect, and judge that ranking on rows that it never saw.
@@ -112,7 +326,7 @@ class Result(WithEstimates, Displayed):
         -------
         Targeting
         """
-        return targeting(self, groups, cost, learner)
+        return targeting(self._record, groups, cost, learner)
 
     def plot(
         self,
@@ -143,8 +357,8 @@ class Result(WithEstimates, Displayed):
         -------
         matplotlib Axes
         """
-        subgroup_table.check_unused("kind", kind, joint=joint, scale=scale)
-        return draw(self, kind, x, ax, Choice(x, joint, scale))
+        check_unused("kind", kind, joint=joint, scale=scale)
+        return draw(self._record, kind, x, ax, Choice(x, joint, scale))
 
     def summary(
         self,
@@ -171,18 +385,18 @@ class Result(WithEstimates, Displayed):
         str
         """
         check_choice("table", table, ("tests", "slopes", "subgroups", "spillovers"))
-        subgroup_table.check_unused("table", table, by=by, joint=joint, scale=scale)
+        check_unused("table", table, by=by, joint=joint, scale=scale)
         if table == "subgroups":
-            return write(subgroups_document(self, Choice(by, joint, scale)), format)
+            return write(subgroups_document(self._record, Choice(by, joint, scale)), format)
         others = {
             "tests": summary_document,
             "slopes": slopes_document,
             "spillovers": spillovers_document,
         }
-        return write(others[table](self), format)
+        return write(others[table](self._record), format)
 
     def _document(self) -> Document:
-        return summary_document(self)
+        return summary_document(self._record)
 
     def __copy__(self) -> "Result":
         """Nothing in a result can be changed, so a copy shares its rows; a pickle drops them."""
@@ -192,7 +406,7 @@ class Result(WithEstimates, Displayed):
         return replace(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        return storing.state_of(self)
+        return write_state(record_state(self._record))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(storing.members_of(state))
+        vars(self).update(_record=record_from(read_state(state)))

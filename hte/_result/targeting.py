@@ -1,28 +1,36 @@
-"""What Result.targeting returns."""
+"""Predicted effects, for a result's own rows or any table, and the `Targeting` that judges them."""
 
 import inspect
 import math
-from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
+from uuid import uuid4
 
+import numpy as np
 import pandas as pd
 
-from hte._errors import HTEError, check_count
+from hte._engine.blocks import BLOCK_ROWS, Block
+from hte._engine.parallel import serial_blas
+from hte._errors import DataError, HTEError, check_count
+from hte._input.frames import tables
+from hte._numerics.resampling import batches
 from hte._prediction.judging import judge
+from hte._prediction.model import EffectModel, fit_effect
+from hte._prediction.new_rows import Encoder
 from hte._report.formats import Displayed, Document
-from hte._report.targeting import draw_targeting, targeting_document
-from hte._result.predictions import source_of
-from hte._result.record import Estimate, Record
-from hte._result.storing import Stored
+from hte._report.record import Context, Estimate, Record
+from hte._report.targeting import TargetingRecord, draw_targeting, targeting_document
+from hte._result.followups import Source, followups_of
+from hte._result.storing import context_from, context_state, read_state, write_state
 
+NAME = "predicted_effect"
 MOST_GROUPS = 20
 _ESTIMATE = ["estimate", "std_error", "conf_low", "conf_high"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Targeting(Displayed, Stored):
+class Targeting(Displayed):
     """What a ranking by predicted effect is worth, on rows that the prediction never saw.
 
     Print it for the table and the verdict. It holds no rows, and can be pickled.
@@ -31,7 +39,9 @@ class Targeting(Displayed, Stored):
     __module__ = "hte"
 
     _found: dict[str, Any]  # see _prediction/judging.py
-    _context: dict[str, Any]  # the result's, with the cost and the learner's name
+    _context: Context
+    _cost: float
+    _learner: str | None  # the name of the user's
 
     @property
     def groups(self) -> pd.DataFrame:
@@ -97,24 +107,37 @@ class Targeting(Displayed, Stored):
         matplotlib Axes
             With both, the first; ``.figure.axes`` has the pair.
         """
-        return draw_targeting(self, kind, ax)
+        return draw_targeting(self._record, kind, ax)
 
     def _document(self) -> Document:
-        return targeting_document(self)
+        return targeting_document(self._record)
+
+    @property
+    def _record(self) -> TargetingRecord:
+        settings = self._context, self._cost, self._learner, self._found
+        return TargetingRecord(
+            *settings, self.groups, self.difference, self.gain, self.gains, self.curve
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return write_state(vars(self) | {"_context": context_state(self._context)})
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        state = read_state(stored)
+        vars(self).update(state, _context=context_from(state["_context"]))
 
 
-def targeting(result: Record, groups: int, cost: float, learner: Any) -> Targeting:
+def targeting(record: Record, groups: int, cost: float, learner: Any) -> Targeting:
     check_count("groups", groups, 2, MOST_GROUPS)
     if isinstance(cost, bool) or not isinstance(cost, Real) or not math.isfinite(cost):
         raise HTEError(f"cost must be one number, in the outcome's units; got {cost!r:.60}.")
     if learner is not None:
         _check_learner(learner)
-    source_of(result, "targeting()")
-    with result._followups.reading("judging the ranking") as study:
+    _source_of(record, "targeting()")
+    with followups_of(record).reading("judging the ranking") as study:
         found = judge(study, int(groups), float(cost), learner)
-    context = deepcopy({key: value for key, value in result._context.items() if key != "laws"})
     name = None if learner is None else type(learner).__name__
-    return Targeting(found, context | {"cost": float(cost), "learner": name})
+    return Targeting(found, record.context, float(cost), name)
 
 
 def _check_learner(learner: Any) -> None:
@@ -130,3 +153,81 @@ def _check_learner(learner: Any) -> None:
         raise HTEError(f"{wanted}, but {name}.fit takes no sample_weight. Use another.") from None
     except ValueError:  # a compiled method may have no signature
         return
+
+
+def _source_of(record: Record, call: str) -> Source:
+    """The rows, if effects can be predicted from them."""
+    source, context = followups_of(record).source, record.context
+    if source is None:
+        raise HTEError(
+            f"A stored result keeps no rows, and {call} needs them. Rerun hte_test on the data, "
+            f"and call {call} on its result."
+        )
+    if instrument := context.names.get("instrument"):
+        raise DataError(
+            f"{call} does not support instrument=: effects are then those of compliers, and nobody "
+            f"can be known to be one. To learn whom to encourage, make {instrument!r} the "
+            "treatment."
+        )
+    context.check_compared("predicted effects")
+    if not context.compared:
+        raise DataError(f"{call} needs a covariate to predict from, as in 'y ~ treat | age'.")
+    return source
+
+
+def predict(record: Record, data: Any) -> Any:
+    source = _source_of(record, "predict()")
+    about = source.sample.about
+    own = data is None
+    if own and about.index is not None:
+        return _for_rows_used(source, _model(record))
+    data = about.coding.lazy if own and about.coding else data
+    encoder = Encoder(source.sample)
+    encoder.check_columns(tables.column_names(data))
+    predictor = _Predictor(encoder, _model(record), strict=not own)
+    if tables.is_dask(data):
+        wanted = [label for label in data.columns if str(label) in encoder.columns.values()]
+        return data[wanted].map_partitions(predictor, meta=(NAME, "float64"))
+    return predictor(data)
+
+
+def _model(record: Record) -> EffectModel:
+    """Fitted once, and kept for as long as the rows are."""
+    followups, robust = followups_of(record), record.context.doubly_robust
+    if followups.effect_model is None:
+        with followups.reading("predicting") as study:
+            followups.effect_model = fit_effect(study, record.ate.estimate if robust else None)
+    return followups.effect_model
+
+
+def _for_rows_used(source: Source, model: EffectModel) -> pd.Series:
+    def pieces(block: Block) -> tuple[Any, np.ndarray]:
+        return block.position if block.source is None else block.source, model(block.x)
+
+    index = source.sample.about.index
+    values = np.full(len(index), np.nan)
+    with serial_blas():
+        for places, predicted in source.sample.rows.collect(pieces):
+            values[places] = predicted
+    return pd.Series(values, index=index, name=NAME)
+
+
+@dataclass(frozen=True, eq=False)
+class _Predictor:
+    encoder: Encoder
+    model: EffectModel
+    strict: bool
+    _token: str = field(default_factory=lambda: uuid4().hex)
+
+    def __call__(self, data: Any) -> pd.Series:
+        (part,) = tables.select(data, self.encoder.columns).items
+        values = np.full(tables.length(part), np.nan)
+        with serial_blas():
+            for rows in batches(len(values), 8 * BLOCK_ROWS):
+                known, x = self.encoder(tables.take(part, rows), self.strict)
+                values[rows][known] = self.model(x)
+        return pd.Series(values, index=tables.index(data, len(values)), name=NAME)
+
+    def __dask_tokenize__(self) -> str:
+        """Dask would otherwise name the task by pickling the formula's own functions."""
+        return self._token

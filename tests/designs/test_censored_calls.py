@@ -257,7 +257,7 @@ def test_where_sooner_is_better_order_two_weighs_the_long_waits():
 def test_ratios_survive_negative_pseudo_values():
     data = trial(lost=lambda d: 500)
     found = run(FORMULA, data, "proportional")
-    assert found._followups.source.sample.outcome_range[0] < 0
+    assert found._record.followups.source.sample.outcome_range[0] < 0
     means = np.minimum(data.due, 600).groupby(data.w).mean()
     assert (
         found.pvalue > 0.05 and found.ratio.conf_low < means[1] / means[0] < found.ratio.conf_high

@@ -81,7 +81,7 @@ def test_the_search_for_terms_does_not_make_an_experiment_look_observational():
     for _ in range(8):
         data = pd.DataFrame(rng.normal(size=(400, 25))).add_prefix("x")
         data = data.assign(y=rng.normal(size=400), w=rng.integers(0, 2, 400))
-        found.append(hte.hte_test("y ~ w | .", data, "average")._context["observational"])
+        found.append(hte.hte_test("y ~ w | .", data, "average")._record.context.observational)
     assert not any(found)
 
 

@@ -28,7 +28,10 @@ class Case:
         y = a + b / 2 + w * (0.15 * b - 0.05) + np.exp(a / 2) * e
         data = {"y": y, "w": w, "a": a, "b": b}
         self.result = hte.hte_test("y ~ w | a + b", data, n_boot=DRAWS)
-        self.study, self.confounded = self.result._followups.source.study(lambda: None), confounded
+        self.study, self.confounded = (
+            self.result._record.followups.source.study(lambda: None),
+            confounded,
+        )
         rows = self.study.sample.pilot
         self.y, self.w, self.x, self.unit = rows.y, 1.0 * rows.w, rows.x, rows.unit
         self.ranks = r = (2 * stats.rankdata(rows.x, axis=1) - 1) / N - 1
@@ -185,7 +188,7 @@ def series(case):
 
 def test_constant(case, series):
     (ratio, statistics), test = series, case.result["constant"]
-    law = case.result._context["laws"]["constant"]
+    law = case.result._record.null_distributions["constant"]
     assert [law["observed"], *law["draws"]] == pytest.approx(np.log(ratio), abs=1e-4)
     assert np.isclose(statistics, test.statistic).any()
     assert 0.005 < test.pvalue == np.mean(ratio >= ratio[0])
@@ -193,7 +196,7 @@ def test_constant(case, series):
 
 def test_zero(case, series):
     level = likelihood_ratio(stats.chi2.isf(case.result["average"].pvalue, 1), 1)
-    varying, law = series[0][0], case.result._context["laws"]["zero"]
+    varying, law = series[0][0], case.result._record.null_distributions["zero"]
     expected = np.log((level + varying + level * varying) / 3)
     assert law["observed"] == pytest.approx(expected, abs=1e-4)
 

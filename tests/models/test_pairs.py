@@ -120,7 +120,7 @@ def test_the_place_of_harm_has_a_harmful_effect():
     noisy = x > 0.9
     y = w * np.where(noisy, 9, -0.2) + np.where(noisy, 12, 1) * rng.normal(size=4_000)
     result = hte.hte_test("y ~ w | x", {"y": y, "w": w, "x": x}, "nonnegative", n_boot=199)
-    found = result._followups.get("where nonnegative")
+    found = result._record.followups.get("where nonnegative")
     assert result.ate.conf_low > 0 and result.pvalue <= 0.05
     assert found["subgroup"] != ["everyone"] and found["estimate"][0] < 0
 
@@ -132,7 +132,7 @@ def test_a_corner_is_named_by_its_labels_and_has_the_effects_of_its_sides():
     y = w * (1 - inside) + rng.normal(size=3_000)
     data = {"y": y, "w": w, "sex": sex, "lunch": lunch}
     result = hte.hte_test("y ~ w | sex + lunch", data, "constant", n_boot=199)
-    found = result._followups.get("where constant")
+    found = result._record.followups.get("where constant")
     assert result["constant"].details["pattern"] == "a corner at sex = f and lunch = paid"
     assert found["nobs"] == [inside.sum(), (~inside).sum()]
     assert found["estimate"][0] == pytest.approx(y[inside & w].mean() - y[inside & ~w].mean())

@@ -25,7 +25,7 @@ def test_a_real_valued_residual_with_controls_gives_the_regressions_coefficient(
     y = 0.5 * dose + x + 3 * control + (1 + np.abs(u)) * e
     data = pd.DataFrame({"y": y, "w": u > 0, "x": x, "dose": dose, "control": control})
     result = hte_test("y ~ w | x + dose + control", data, "average", propensity=0.5, progress=False)
-    study = result._followups.source.study(lambda: None)
+    study = result._record.followups.source.study(lambda: None)
 
     class Line:
         rungs = np.array([0, 1])

@@ -2,6 +2,7 @@
 
 import pickle
 import pickletools
+from dataclasses import replace
 from unittest import mock
 
 import dask.dataframe as dd
@@ -87,7 +88,7 @@ def test_estimates_are_weighted_means_of_the_scores():
 
 @pytest.mark.parametrize("learner", [None, Line()])
 def test_a_fold_is_predicted_without_its_own_or_later_outcomes(learner):
-    source = fitted("y ~ w | x + sex || c")._followups.source
+    source = fitted("y ~ w | x + sex || c")._record.followups.source
     study = Study(source.sample, source.options)
     block = study.sample.whole
     fold = folds.assign_folds(block, np.random.default_rng(0))
@@ -172,7 +173,7 @@ def test_the_verdict_follows_the_numbers(found):
 def test_a_rule_that_picks_only_controls_is_not_said_to_gain_nothing(found):
     gain = [-0.01, 0.1, -0.2, 0.19]
     numbers = {"share_treated": 0.0, "gain": gain, "gains": [gain, [1, 0.1, 0.8, 1.2]]}
-    said = " ".join(str(hte.Targeting(found._found | numbers, found._context)).split())
+    said = " ".join(str(replace(found, _found=found._found | numbers)).split())
     assert "picks none" in said and "not shown to beat both" in said and "nothing" not in said
 
 

@@ -13,6 +13,7 @@ from statsmodels.stats.multitest import multipletests
 
 import hte
 from hte import hte_test
+from hte._errors import Note
 
 FORMATS = ("text", "markdown", "latex", "html")
 
@@ -77,7 +78,7 @@ def test_the_verdict_agrees_with_the_tables(arms):
 def test_the_verdict_follows_the_adjusted_pvalues(arms):
     def with_average(pvalue):
         test = replace(arms["up"]["average"], pvalue=pvalue, reject=pvalue <= 0.05)
-        return replace(arms["up"], _tests=(test,))
+        return hte.Result(replace(arms["up"]._record, tests=(test,)))
 
     results = {"a": with_average(0.04), "b": with_average(0.5)}
     assert "evidence" not in said(hte.compare(results))
@@ -106,7 +107,10 @@ def test_notes_and_warnings_come_once(trial):
 
 def test_notes_that_differ_in_their_figures_share_a_line(arms):
     notes = {"a": ["Lost 3 of x1."], "b": ["Lost 1,204 of x1."], "c": ["Lost 3 of x2."]}
-    found = hte.compare({k: replace(arms["up"], notes=tuple(v)) for k, v in notes.items()})
+    coded = {label: tuple(Note("input", text) for text in own) for label, own in notes.items()}
+    found = hte.compare(
+        {k: hte.Result(replace(arms["up"]._record, notes=v)) for k, v in coded.items()}
+    )
     assert found.notes == (
         'For "a": Lost 3 of x1. Likewise, with other figures, for "b".',
         'For "c": Lost 3 of x2.',

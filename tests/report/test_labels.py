@@ -107,7 +107,7 @@ def test_a_forest_stays_within_the_callers_figure(frame, kind, columns):
 
 def test_a_point_that_no_line_reaches_is_marked(frame):
     result = hte_test("y ~ w | a", frame, "average")
-    curve = result._followups.get("effect along a")
+    curve = result._record.followups.get("effect along a")
     for name in ("estimate", "low", "high"):
         curve[name][1] = np.nan
     (marked,) = (line for line in result.plot().lines if line.get_marker() == "o")

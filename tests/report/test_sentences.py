@@ -131,7 +131,7 @@ def test_constant_tells_one_story(case):
 
 def test_every_claim_and_sign_follows_the_tests(case):
     result, text, _, confounded = case
-    table, better = result.tidy().set_index("null"), result._context["better"]
+    table, better = result.tidy().set_index("null"), result._record.context.better
     rejected, bad = set(table.index[table.reject]), {"higher": -1, "lower": 1}.get(better)
     for null, row in table.iterrows():
         star, shown = re.search(rf" {null}: .*?\)? (\* )?(<?[01]\.\d{{3,}}) ", text).groups()
@@ -185,6 +185,6 @@ def test_where_says_why_it_has_nothing(harmful):
 
 def test_harm_that_no_estimate_shows_is_not_located(harmful):
     stored = pickle.loads(pickle.dumps(harmful[0]))
-    stored._followups._known["where nonnegative"] = "No subgroup shows it."
+    stored._record.followups._known["where nonnegative"] = "No subgroup shows it."
     text = " ".join(str(stored).split())
     assert "in some subgroup. The harm could not be located." in text and "clearest" not in text

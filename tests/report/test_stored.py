@@ -156,7 +156,7 @@ def test_format_3_opens_whole():
     plt.close("all")
 
 
-@pytest.fixture(scope="module", params=product([3], ["as stored", "stored again"]), ids=str)
+@pytest.fixture(scope="module", params=product([3, 4], ["as stored", "stored again"]), ids=str)
 def objects(request):
     """What tests/fixtures/make.py stored."""
     version, how = request.param

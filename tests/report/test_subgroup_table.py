@@ -241,13 +241,13 @@ def test_the_choices_are_checked_and_never_ignored():
     with pytest.raises(hte.HTEError, match='scale= is for kind="subgroups"'):
         result.plot("slopes", scale="ratio")
     result.subgroups()
-    assert "subgroup ratios" not in result._followups._known
+    assert "subgroup ratios" not in result._record.followups._known
 
 
 @pytest.mark.parametrize("version", [1, 2])
 def test_an_older_result_says_to_rerun(version):
     result = pickle.loads((FIXTURES / f"format-{version}.pickle").read_bytes())["result"]
-    result._context["never_negative"] = True
+    vars(result._record.context)["never_negative"] = True
     assert "pvalue_interaction" not in result.subgroups()
     assert "rerun hte_test for each arm" in result.summary("html", "subgroups")
     with pytest.raises(hte.HTEError, match="Rerun hte_test"):

@@ -158,7 +158,7 @@ def test_printing_is_what_reads_the_rows_again(frame, monkeypatch):
 def with_tests(result, **changes):
     """The result as it would be had some tests come out otherwise."""
     tests = [replace(test, **changes.get(test.null, {})) for test in result]
-    return " ".join(str(replace(result, _tests=tuple(tests))).split())
+    return " ".join(str(hte.Result(replace(result._record, tests=tuple(tests)))).split())
 
 
 def test_a_silent_test_is_no_comfort_once_harm_is_found(trial):

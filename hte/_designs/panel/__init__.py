@@ -3,13 +3,15 @@
 docs/panels.md gives the method.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from hte._designs.call import Call, Case
+from hte._designs import arms
+from hte._designs.arms import Call
+from hte._designs.design import Case, Cases, Design, attempt, dropped_fact
 from hte._designs.panel.changes import (
     Changes,
     Losses,
@@ -21,26 +23,28 @@ from hte._designs.panel.changes import (
     stacked,
     unit_changes,
 )
-from hte._designs.panel.histories import Histories, read_histories
+from hte._designs.panel.histories import Histories, read_histories, strata_advice
 from hte._diagnostics import propensity_warnings
 from hte._engine.passes import filtered
-from hte._errors import DataError, HTEError
+from hte._errors import DataError, HTEError, Note, counted
 from hte._hypotheses import DISTRIBUTIONAL
 from hte._inference.study import Study
+from hte._input.encode import Dataset
 from hte._input.formula.roles import Roles
 from hte._input.frames import tables
 from hte._input.rows import Frame
 from hte._input.sample import Sample
 from hte._methods.average import DoublyRobust
-from hte._methods.base import Method
 from hte._methods.run import analyse
 from hte._options import Options
+from hte._report import words
+from hte._report.record import Context, Estimate, Fact, Record, Wording
 
-NO_DISTRIBUTION = (
+_NO_DISTRIBUTION = (
     "parallel trends tells the mean that the treated would have had without treatment, but not "
     "their distribution"
 )
-_NO_PLOT = f'A panel has no plot("distribution"): {NO_DISTRIBUTION}. Use "effect" or "subgroups".'
+_NO_PLOT = f'A panel has no plot("distribution"): {_NO_DISTRIBUTION}. Use "effect" or "subgroups".'
 _REFUSED = {
     "dask": "a Dask DataFrame, since it follows each unit across the rows. Pass data.compute()",
     "instrument": "instrument=. For the effect of the offer, make the instrument the treatment",
@@ -50,11 +54,134 @@ _REFUSED = {
     "and leave panel= out",
     "overlap": 'target="overlap", since parallel trends gives the effect on the treated. Leave '
     "it out, or use trim=",
-    "order": f"order=, since {NO_DISTRIBUTION}. Leave it out",
+    "order": f"order=, since {_NO_DISTRIBUTION}. Leave it out",
 }
+MOST_COHORTS = 12  # that are listed one by one
 
 
-def panel_case(data: Any, frame: Frame, call: Call) -> Case:
+def panel_columns(panel: Any) -> dict[str, tuple[str, ...]]:
+    if panel is None:
+        return {}
+    named = isinstance(panel, list | tuple) and all(isinstance(name, str) for name in panel)
+    if not (named and len(panel) == len(set(panel)) == 2):
+        raise HTEError(
+            "panel= takes the names of two columns, the unit and then the period, as in "
+            'panel=("county", "year"). If a unit takes two columns to name, join them into one.'
+        )
+    return {"panel": tuple(map(str, panel))}
+
+
+class Panel(Design):
+    """Units that are followed over periods, some of which adopt the treatment and keep it."""
+
+    name = "panel"
+    refused_options = {option: f"panel= cannot take {why}." for option, why in _REFUSED.items()}
+    refused_nulls = {
+        null: f'panel= cannot test null="{null}": {_NO_DISTRIBUTION}. Test "nonnegative", '
+        '"nonpositive" or "zero"; for one level of the outcome, write I(y > level).'
+        for null in DISTRIBUTIONAL
+    } | {
+        "proportional": 'panel= cannot test null="proportional", since it compares changes and not '
+        'levels. For effects in percent, write the outcome as log(y) and test "constant".'
+    }
+
+    def applies(self, roles: Roles) -> bool:
+        return bool(roles.panel)
+
+    def check(self, outcomes: Sequence[Roles], call: Call) -> None:
+        for roles in filter(self.applies, outcomes):
+            _check_keys(roles)
+
+    def cases(self, data: Any, dataset: Dataset, outcome: int, call: Call) -> Cases:
+        if arms.kind(dataset.frames, call):
+            raise HTEError(
+                "panel= cannot take several arms or contrasts=, since its treatment is off until "
+                "it is on. Keep the units of one treatment and the untreated, in a call for each, "
+                "and hte.compare() the results."
+            )
+        return {"": attempt(_case, self, data, dataset.frames[outcome], call)}
+
+    def advice(self, sample: Sample, data: Any, frame: Frame) -> Iterator[str]:
+        return strata_advice(sample, data, frame)
+
+    def followups(self) -> Mapping[str, Callable[[Study], Any] | str]:
+        return {"distribution": _NO_PLOT}
+
+    def worded(self, context: Context) -> Context:
+        facts, outcome = context.design_facts, context.names["outcome"]
+        staggered = len(facts["cohorts"]) > 1
+        units = facts["untreated"] + sum(size for _, size in facts["cohorts"])
+        span = "{} {} to {}".format(facts["period"], *facts["span"])
+        what = (
+            "probability (0.01 is one percentage point)" if facts["binary"] else f"mean {outcome}"
+        )
+        logs = " For an effect in percent, write the outcome as log(y), y in its original units."
+        reuse = "A control unit is counted once for each cohort that it is compared with."
+        # A subgroup's effect is averaged over its own mix of cohorts.
+        timing = "Subgroups that adopted at different times could differ for that reason alone."
+        wording = Wording(
+            differences=f"Effects are differences in differences in {what}: the change from the "
+            "period before adoption to the mean of the periods since, treated minus untreated.",
+            no_ratio=f"a panel compares changes in {outcome!r}, and a ratio of changes says "
+            f'nothing. Use scale="difference".{"" if facts["binary"] else logs}',
+            rows="changes",
+            sample=f"{units:,} units of {facts['unit']} ({span})",
+            means_label="Mean change",
+            means="{treated} among the treated; {control} had they not been treated",
+            mean="mean change",
+            geometric_mean="growth factor",
+            arm_heading="change (n)",
+            arms_key="The arms show their units, the treated units' {mean}, and what it would have "
+            "been without treatment.",
+            counts_key=reuse * staggered,
+            arm_names=("adopts with a cohort", "is that cohort's control"),
+            compared_means="mean changes",
+            compared_aside=" (in a panel, of changes)",
+            if_varies=timing * staggered,
+            assumption=_assumption(context),
+            brief_assumption="The effects assume parallel trends." + f" {reuse}" * staggered,
+            compared_assumption="The effects{whose} assume parallel trends: without treatment, the "
+            "treated would have changed as comparable untreated units did.",
+        )
+        # The sample's strata include the cohorts, and its two values would be those of changes.
+        return replace(context, wording=wording, n_strata=None, two_values=None)
+
+    def sample_facts(self, record: Record) -> Iterator[Fact]:
+        facts = record.context.design_facts
+        span = "{:,} periods, {} to {}".format(facts["periods"], *facts["span"])
+        yield Fact("Panel", f"{facts['unit']} by {facts['period']} ({span})")
+        yield _cohorts(facts["cohorts"])
+        treated, untreated = record.n_treated, facts["untreated"]
+        kind = "not yet treated" if facts["adopt_later"] else "never treated"
+        units = f"{treated + untreated:,} units: {treated:,} treated, {untreated:,} {kind}"
+        if record.n_control > untreated:
+            units += f" (reused across the cohorts, in {record.n_control:,} control changes)"
+        yield Fact("Sample", units)
+        yield dropped_fact(record)
+        yield Fact("Placebo", _placebo_line(record), only_in="comparison")
+
+    def effect_facts(self, record: Record) -> Iterator[Fact]:
+        yield Fact("Placebo", _placebo_line(record))
+
+
+def _check_keys(roles: Roles) -> None:
+    """The unit and the period have no other role."""
+    restore = roles.names.restore
+    for key in roles.panel:
+        if key in roles.strata:
+            raise HTEError(
+                f"strata= names {restore(key)!r}, but panel= already allows for the level of each "
+                "unit and each period. Leave it out; strata= is for groups of units with trends "
+                "of their own."
+            )
+    if roles.panel[0] in roles.names.used(" ".join(roles.factors)):
+        raise HTEError(
+            f"The unit {restore(roles.panel[0])!r} is among the covariates, but panel= already "
+            "allows for each unit's level. Take it out of the formula."
+        )
+
+
+def _case(design: Panel, data: Any, frame: Frame, call: Call) -> Case:
     """The units' changes as a two-arm sample, whose effect on the treated is the panel's."""
     keys = {name: name for name in map(frame.roles.names.restore, frame.roles.panel)}
     panel = read_histories(frame, tables.select(data, keys).items[0], call)
@@ -69,32 +196,29 @@ def panel_case(data: Any, frame: Frame, call: Call) -> Case:
         losses.keep_units(found.base, f"with a propensity above {1 - trim:g}")
         found, sample = _sample(frame, panel, found, losses)
 
-    design = _described(panel, window, found)
+    facts = _described(panel, window, found)
     notes = [*panel.notes, *sample.about.notes, *_period_notes(frame.roles)]
     try:
-        design["placebo"] = _placebo(frame, panel, window, found, options)
+        facts["placebo"] = _placebo(frame, panel, window, found, options)
     except DataError as reason:
-        design["no_placebo"] = "see the notes"
+        facts["no_placebo"] = "see the notes"
         notes.append(f"The placebo could not be estimated. {str(reason).partition('. ')[0]}.")
-    if design["placebo"] and design["placebo"]["pvalue"] <= options.alpha:
+    if facts["placebo"] and facts["placebo"]["pvalue"] <= options.alpha:
         losses.warnings.append(
-            f"The placebo fails: before adoption, {frame.roles.label('outcome')} already changed "
-            "differently in the treated and the untreated units. Either their trends are not "
-            "parallel, or units responded early, so the effects may be biased. Add covariates "
-            "that explain the trends, or start the treatment when it was announced."
+            Note(
+                "placebo",
+                f"The placebo fails: before adoption, {frame.roles.label('outcome')} already "
+                "changed differently in the treated and the untreated units. Either their trends "
+                "are not parallel, or units responded early, so the effects may be biased. Add "
+                "covariates that explain the trends, or start the treatment when it was announced.",
+            )
         )
     # The checks downstream speak of the change; the summary speaks in the user's own terms.
     names = {role: frame.roles.label(role) for role in frame.roles.single}
     if frame.roles.strata:
         names["strata"] = ", ".join(map(frame.roles.names.restore, frame.roles.strata))
-    about = replace(
-        sample.about,
-        dropped=losses.dropped,
-        notes=notes,
-        warnings=losses.warnings,
-        design={"panel": design, "names": names, "refused": {"distribution": _NO_PLOT}},
-    )
-    return Case(replace(sample, about=about), options)
+    sample = replace(sample, about=replace(sample.about, dropped=losses.dropped, notes=notes))
+    return Case(design, sample, options, facts, losses.warnings, names)
 
 
 def _sample(
@@ -169,50 +293,41 @@ def _period_notes(roles: Roles) -> list[str]:
     ]
 
 
-def panel_columns(panel: Any) -> dict[str, tuple[str, ...]]:
-    if panel is None:
-        return {}
-    named = isinstance(panel, list | tuple) and all(isinstance(name, str) for name in panel)
-    if not (named and len(panel) == len(set(panel)) == 2):
-        raise HTEError(
-            "panel= takes the names of two columns, the unit and then the period, as in "
-            'panel=("county", "year"). If a unit takes two columns to name, join them into one.'
-        )
-    return {"panel": tuple(map(str, panel))}
+def _cohorts(cohorts: list[tuple[str, int]]) -> Fact:
+    (first, size), *rest = cohorts
+    if not rest:
+        return Fact("Cohorts", f"first treated in {first}", counted(size, "unit"))
+    if len(cohorts) > MOST_COHORTS:
+        sizes = sorted({size for _, size in cohorts})
+        each = f"{sizes[0]:,} to " * (len(sizes) > 1) + counted(sizes[-1], "unit")
+        span = f"from {first} to {rest[-1][0]}"
+        return Fact("Cohorts", f"{len(cohorts):,}, first treated {span}, of {each} each")
+    listed = [f"{first} ({counted(size, 'unit')})", *(f"{at} ({n:,})" for at, n in rest)]
+    return Fact("Cohorts", f"first treated in {words.joined(listed)}")
 
 
-def check_panel(roles: Roles, call: Call, dask: bool) -> None:
-    options, restore = call.options, roles.names.restore
-    flags = {"dask": dask, "propensity": options.propensity, "order": options.order != 1}
-    flags["overlap"] = options.target == "overlap"
-    for option, reason in _REFUSED.items():
-        if option in roles.single or flags.get(option):
-            raise HTEError(f"panel= cannot take {reason}.")
-    for key in roles.panel:
-        if key in roles.strata:
-            raise HTEError(
-                f"strata= names {restore(key)!r}, but panel= already allows for the level of each "
-                "unit and each period. Leave it out; strata= is for groups of units with trends "
-                "of their own."
-            )
-    if roles.panel[0] in roles.names.used(" ".join(roles.factors)):
-        raise HTEError(
-            f"The unit {restore(roles.panel[0])!r} is among the covariates, but panel= already "
-            "allows for each unit's level. Take it out of the formula."
-        )
+def _placebo_line(record: Record) -> str:
+    facts, alpha = record.context.design_facts, record.context.alpha
+    if not (placebo := facts["placebo"]):
+        return f"none: {facts['no_placebo']}"
+    found, pvalue = Estimate(*placebo["estimate"]), words.pvalue_clause(placebo["pvalue"], alpha)
+    interval = f"{words.percent(1 - alpha)} interval {words.span(found, found.std_error)}"
+    some = f", for {placebo['treated']:,} of the treated" * (placebo["treated"] < record.n_treated)
+    estimate = words.like(found.estimate, found.std_error)
+    return f"{estimate} ({interval}; {pvalue}) in the period before adoption{some}"
 
 
-def panel_tested(methods: Mapping[str, Method], named: Collection[str]) -> dict[str, Method]:
-    """The tests of nulls about differences in means. The others are refused if `named`."""
-    for null in named:
-        if null in DISTRIBUTIONAL:
-            raise HTEError(
-                f'panel= cannot test null="{null}": {NO_DISTRIBUTION}. Test "nonnegative", '
-                '"nonpositive" or "zero"; for one level of the outcome, write I(y > level).'
-            )
-        if null == "proportional":
-            raise HTEError(
-                'panel= cannot test null="proportional", since it compares changes and not '
-                'levels. For effects in percent, write the outcome as log(y) and test "constant".'
-            )
-    return {null: method for null, method in methods.items() if null not in DISTRIBUTIONAL}
+def _assumption(context: Context) -> str:
+    names, stored = context.names, context.design_facts["placebo"]
+    alike = ["covariates"] * bool(context.covariates) + ["stratum"] * ("strata" in names)
+    same = f" with the same {' and '.join(alike)} before adoption" if alike else ""
+    text = (
+        f"All this assumes parallel trends: without treatment, each cohort's mean "
+        f"{names['outcome']} would have changed as it did in the untreated units{same}. No unit "
+        "may respond before it is treated."
+    )
+    if not stored:
+        return text
+    if stored["pvalue"] <= context.alpha:
+        return f"{text} The placebo speaks against that."
+    return f"{text} The placebo finds no gap in the trends, which does not show that there is none."

@@ -16,7 +16,7 @@ from hte._designs.panel.histories import Histories
 from hte._engine.blocks import Block
 from hte._engine.grouped import sum_by
 from hte._engine.parallel import Parts
-from hte._errors import DataError, TooThin, counted, listed
+from hte._errors import DataError, Note, TooThin, counted, listed
 from hte._input.arms import Arms
 from hte._input.encode import encode
 from hte._input.frames import tables
@@ -97,7 +97,7 @@ class Losses:
         self._unit, self._treatment = panel.unit, frame.roles.label("treatment")
         self._sizes = self._rows_by_unit(panel.rows)
         self.dropped = [each for each in panel.dropped if each[0]]
-        self.warnings: list[str] = []
+        self.warnings: list[Note] = []
 
     def _rows_by_unit(self, rows: np.ndarray) -> np.ndarray:
         return np.bincount(self._unit.codes[rows], minlength=len(self._unit.labels))
@@ -172,10 +172,14 @@ def count_incomplete(
     seen = np.bincount(window.time)
     emptiest = len(seen) - 1 - int(np.argmin(seen[::-1]))
     losses.warnings.append(
-        f"Unbalanced panel: {lost:,} of {units:,} units were dropped, since a change takes every "
-        f"period from the one before adoption to the last. The emptiest is {period.name} = "
-        f"{period.label(window.periods[emptiest])}, with {counted(seen[emptiest], 'unit')}. The "
-        "effect is on the units that remain; leave out the emptiest periods to keep more."
+        Note(
+            "unbalanced panel",
+            f"Unbalanced panel: {lost:,} of {units:,} units were dropped, since a change takes "
+            f"every period from the one before adoption to the last. The emptiest is "
+            f"{period.name} = {period.label(window.periods[emptiest])}, with "
+            f"{counted(seen[emptiest], 'unit')}. The effect is on the units that remain; leave out "
+            "the emptiest periods to keep more.",
+        )
     )
 
 
@@ -189,9 +193,12 @@ def complete(frame: Frame, found: Changes, losses: Losses) -> Changes:
         losses.keep_units(kept.base, f"missing {empty} just before adoption")
         if (lost := len(found.y) - len(kept.y)) > MOST_LACKING * len(found.y):
             losses.warnings.append(
-                f"{lost:,} of {len(found.y):,} changes were dropped for missing {empty} in the "
-                "period just before a cohort's adoption. If a value holds for the whole unit, "
-                'copy it to each period with groupby().ffill(); or pass missing="keep".'
+                Note(
+                    "dropped changes",
+                    f"{lost:,} of {len(found.y):,} changes were dropped for missing {empty} in the "
+                    "period just before a cohort's adoption. If a value holds for the whole unit, "
+                    'copy it to each period with groupby().ffill(); or pass missing="keep".',
+                )
             )
         found = kept
     if "weights" in roles.single:

@@ -5,15 +5,16 @@ notices a panel whose units were passed as strata.
 """
 
 import re
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hte import _limits
-from hte._designs.call import Call
+from hte._designs.arms import Call
 from hte._errors import DataError, HTEError, counted, listed
 from hte._input import arms
 from hte._input.encode import distinct_ids, group_labels, id_codes
@@ -276,12 +277,12 @@ def _check_clusters(frame: Frame, unit: Key) -> None:
         )
 
 
-def with_panel_advice(sample: Sample, data: Any, frame: Frame) -> Sample:
-    """With a note, if a column that is named like a time makes the strata a panel."""
+def strata_advice(sample: Sample, data: Any, frame: Frame) -> Iterator[str]:
+    """A note, if a column that is named like a time makes the strata a panel."""
     roles = frame.roles
     names = dict.fromkeys(filter(_TIME.search, tables.column_names(data)))
     if len(roles.strata) != 1 or frame.parts.lazy or not names:
-        return sample
+        return
     (part,), reads = frame.parts.items, frame.reader.reads["treatment"]
     codes, labels = pd.factorize(part[roles.strata[0]])
     # Whole strata, so that the order of the rows hides nothing.
@@ -296,16 +297,13 @@ def with_panel_advice(sample: Sample, data: Any, frame: Frame) -> Sample:
         treated = np.array([plain(a) == sample.about.labels[0] for a in arms] + [False])[arm]
         for name in names:
             if _is_period(data, name, rows, unit, treated):
-                note = (
+                yield (
                     f"These data look like a panel: in each {unit.name}, treatment starts at some "
                     f"{name} and stays on. strata= takes treatment to be as good as random within "
                     f"each {unit.name}, so it can mistake a trend for an effect. "
                     f"Pass panel={(unit.name, name)!r} instead."
                 )
-                return replace(
-                    sample, about=replace(sample.about, notes=[*sample.about.notes, note])
-                )
-    return sample
+                return
 
 
 def _is_period(data: Any, name: str, rows: np.ndarray, unit: Key, treated: np.ndarray) -> bool:

@@ -2,13 +2,16 @@
 
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from hte._designs.arms import Call
+from hte._designs.design import Case, Cases, Design, attempt
+from hte._designs.survival import curves
 from hte._designs.survival.hazards import kaplan_meier
 from hte._designs.survival.pseudo_values import (
     EVENT,
@@ -22,45 +25,180 @@ from hte._designs.survival.pseudo_values import (
     steps_followed,
 )
 from hte._engine.parallel import Parts
-from hte._errors import DataError, HTEError, TooThin, counted
+from hte._errors import DataError, HTEError, Note, TooThin, counted
+from hte._inference.study import Study
+from hte._input.encode import Dataset
 from hte._input.formula.roles import Roles
-from hte._input.frames import tables
 from hte._input.sample import Metadata, Sample, build_sample
 from hte._numerics import tuning
+from hte._report import words
+from hte._report.record import Context, Fact, Record, Wording
 
 MANY_UNFOLLOWED = 0.1  # of an arm
+_BETTER = {"higher": "; later is better", "lower": "; sooner is better", None: ""}
+_CLAIMS = {
+    "average": {"brief": "the event comes {when} on average"},
+    "nonnegative": {"brief": "the event comes sooner{some}"},
+    "nonpositive": {"brief": "the event comes later{some}"},
+    "dominance": {
+        "finding": "the treatment lowers part of the survival curve{some}",
+        "brief": "part of the survival curve is lowered{some}",
+    },
+    "reverse-dominance": {
+        "finding": "the treatment raises part of the survival curve{some}",
+        "brief": "part of the survival curve is raised{some}",
+    },
+    "equal": {
+        "hypothesis": "treatment leaves the survival curve unchanged{every}",
+        "finding": "the treatment changes the survival curve{some}",
+        "brief": "the survival curve changes{some}",
+    },
+}
 
 
-def check_call(data: Any, outcomes: Sequence[Roles], horizon: Any) -> None:
-    """What can be refused before a row is read."""
-    censored = any("event" in roles.single for roles in outcomes)
-    if horizon is not None and not censored:
-        raise HTEError(
-            "horizon= is for a censored time. Write the outcome as "
-            f"Surv({outcomes[0].label('outcome')}, event), with the column that is 1 where the "
-            "event was seen; or leave horizon= out. A function of your own called Surv takes the "
-            "place of that one."
+class Survival(Design):
+    """An outcome written ``Surv(time, event)``, reported in the words of a trial."""
+
+    name = "survival"
+    refused_options = {
+        "dask": "A censored time, Surv(), needs all the rows at once, so it cannot take a Dask "
+        "DataFrame. Pass data[columns].compute(), or a sample of it."
+    }
+
+    def applies(self, roles: Roles) -> bool:
+        return "event" in roles.single
+
+    def check(self, outcomes: Sequence[Roles], call: Call) -> None:
+        horizon, censored = call.horizon, any(map(self.applies, outcomes))
+        if horizon is not None and not censored:
+            raise HTEError(
+                "horizon= is for a censored time. Write the outcome as "
+                f"Surv({outcomes[0].label('outcome')}, event), with the column that is 1 where "
+                "the event was seen; or leave horizon= out. A function of your own called Surv "
+                "takes the place of that one."
+            )
+        number = isinstance(horizon, Real) and not isinstance(horizon, bool | np.timedelta64)
+        if horizon is not None and not (number and 0 < horizon < math.inf):
+            raise HTEError(
+                "horizon must be one positive number in the units of the time, such as 365; "
+                f"durations are read as days. Got {horizon!r}."
+            )
+
+    def outcome_label(self, roles: Roles) -> str:
+        return roles.parts.outcome
+
+    def cases(self, data: Any, dataset: Dataset, outcome: int, call: Call) -> Cases:
+        """Every contrast gets one horizon, so that their effects can be compared."""
+        cases = super().cases(data, dataset, outcome, call)
+        timed = {label: case for label, case in cases.items() if isinstance(case, Case)}
+        horizon = call.horizon or min(
+            (_default_horizon(c.sample) for c in timed.values()), default=0
         )
-    number = isinstance(horizon, Real) and not isinstance(horizon, bool | np.timedelta64)
-    if horizon is not None and not (number and 0 < horizon < math.inf):
-        raise HTEError(
-            "horizon must be one positive number in the units of the time, such as 365; durations "
-            f"are read as days. Got {horizon!r}."
+        chosen = bool(call.horizon)
+        return cases | {
+            label: attempt(_uncensored, c, horizon, chosen) for label, c in timed.items()
+        }
+
+    def followups(self) -> Mapping[str, Callable[[Study], Any] | str]:
+        return {
+            "distribution": curves.survival_curves,
+            "events": curves.Events,
+            "survival at the horizon": curves.at_horizon,
+        }
+
+    def worded(self, context: Context) -> Context:
+        time, order = context.design_facts["time"], context.order
+        restricted_mean = (
+            f"mean time without the event up to {time} = {context.design_facts['horizon']:,.6g} "
+            "(restricted mean survival time)"
         )
-    if censored and tables.is_dask(data):
-        raise HTEError(
-            "A censored time, Surv(), needs all the rows at once, so it cannot take a Dask "
-            "DataFrame. Pass data[columns].compute(), or a sample of it."
+        at = f"{words.literal(time)} = {{level}}"
+        tail, any_time = f"time lost to the event by {at}", "time lost to the event by any time"
+        if context.upper_tail:
+            tail = f"event-free time from {at} to the horizon"
+            any_time = "event-free time after any time"
+        any_tail = f"the expected {'squared ' * (order > 2)}{any_time} (order {order})"
+        wording = Wording(
+            differences=f"Effects are differences in {restricted_mean}, treated minus control: a "
+            "positive effect delays the event.",
+            ratio_of=restricted_mean,
+            means_label="Restricted mean",
+            # Delay is no gain where sooner is better.
+            effect_label="Time added" if context.better == "lower" else "Time gained",
+            mean="restricted mean",
+            claims=_CLAIMS,
+            tails=(
+                f"the chance of the event by {at}",
+                f"the mean {tail}",
+                f"the mean squared {tail}",
+            ),
+            any_tail=any_tail if order > 1 else "the chance of the event by any time",
         )
+        return replace(context, wording=wording)
+
+    def outcome_facts(self, record: Record) -> Iterator[Fact]:
+        found = record.context.design_facts
+        columns = "(time: {time}, event: {event})".format(**found)
+        yield Fact("Outcome", f"time to an event {columns}{_BETTER[record.context.better]}")
+        rule = ", the longest that a tenth of every arm was followed; horizon= sets another"
+        horizon = "{time} = {horizon:,.6g}".format(**found)
+        yield Fact("Horizon", horizon if found["chosen"] else horizon + rule)
+
+    def sample_facts(self, record: Record) -> Iterator[Fact]:
+        yield from super().sample_facts(record)
+        counts = record.followups.get("events")
+        sizes = record.n_treated, record.n_control
+        treated, control = (
+            f"{count:,} of {size:,}" for count, size in zip(counts["events"], sizes, strict=True)
+        )
+        yield Fact("Events", f"{treated} treated, {control} control, up to the horizon")
+        lost = "{:,} treated, {:,} control, before the horizon".format(*counts["censored"])
+        lost += _follows([record])
+        yield Fact("Censored", lost if any(counts["censored"]) else "none before the horizon")
+
+    def effect_facts(self, record: Record) -> Iterator[Fact]:
+        """An adjusted share can stray past 0 or 1; it is then left out."""
+        key = "survival at the horizon"
+        found = record.followups.available([key]).get(key)
+        if found and all(-1e-9 < found[arm] < 1 + 1e-9 for arm in ("treated", "control")):
+            gain, _, low, high = (100 * each for each in found["effect"])
+            level = words.percent(1 - record.context.alpha)
+            interval = f" ({level} interval {low:z.1f} to {high:z.1f})" * (high - low > 1e-6)
+            shares = "{treated:z.1%} with treatment, {control:z.1%} without".format(**found)
+            gap = f"a gap of {gain:z.1f} points{interval}"
+            yield Fact("Event-free", f"at the horizon, {shares}: {gap}")
+
+    def pooled_facts(self, records: Collection[Record]) -> dict[str, str]:
+        """The events of several contrasts, each arm once; empty unless their counts agree."""
+        arms: dict[tuple[str, int, int, int], None] = {}
+        for record in records:
+            counts, sizes = record.followups.get("events"), (record.n_treated, record.n_control)
+            own = zip(
+                record.context.labels, counts["events"], sizes, counts["censored"], strict=True
+            )
+            arms |= dict.fromkeys(reversed(list(own)))
+        outcomes = {tuple(self.outcome_facts(record)) for record in records}
+        if len(outcomes) > 1 or not 2 < len(arms) == len({arm[0] for arm in arms}):
+            return {}
+        events = "; ".join(f"{arm}: {count:,} of {size:,}" for arm, count, size, _ in arms)
+        lost = "; ".join(f"{arm}: {count:,}" for arm, *_, count in arms)
+        return {
+            "Events": f"up to the horizon, {events}",
+            "Censored": f"before the horizon, {lost}{_follows(records)}",
+        }
+
+    def plots(self) -> Mapping[str, Callable[..., Any]]:
+        return {"distribution": curves.plot_survival}
 
 
-def sample_horizon(sample: Sample) -> float:
-    (block,) = sample.rows.parts.items
-    return default_horizon(block.y[block.z == arm] for arm in (0, 1))
+def _follows(records: Collection[Record]) -> str:
+    names = dict.fromkeys(x for each in records for x in each.context.design_facts["predictors"])
+    return f"; censoring follows {words.few(list(names))}, which is allowed for" if names else ""
 
 
-def uncensored(sample: Sample, horizon: float, chosen: bool) -> Sample:
-    """The sample with pseudo-values as its outcome. `chosen` says that the user set the horizon."""
+def _uncensored(case: Case, horizon: float, chosen: bool) -> Case:
+    """The case with pseudo-values as its outcome. `chosen` says that the user set the horizon."""
+    sample = case.sample
     about, (block,) = sample.about, sample.rows.parts.items
     time, status = block.y, carried(block, EVENT)
     _check_values(about, time, status)
@@ -90,14 +228,9 @@ def uncensored(sample: Sample, horizon: float, chosen: bool) -> Sample:
         "chosen": chosen,
         "predictors": list(dict.fromkeys(fits[1].predictors + fits[0].predictors)),
     }
-    about = replace(
-        about,
-        names=about.names | {"outcome": f"event-free time (horizon {horizon:,.6g})"},
-        warnings=[*about.warnings, *_warnings(about, fits)],
-        design=about.design | {"censoring": described},
-        latent=latent,
-    )
-    return build_sample(Parts([block]), about)
+    names = about.names | {"outcome": f"event-free time (horizon {horizon:,.6g})"}
+    sample = build_sample(Parts([block]), replace(about, names=names, latent=latent))
+    return replace(case, sample=sample, facts=described, warnings=list(_warnings(about, fits)))
 
 
 def _arm_names(about: Metadata) -> list[str]:
@@ -116,20 +249,22 @@ def _counts(arms: list[FollowUp], times: np.ndarray) -> np.ndarray:
     return counts
 
 
-def _warnings(about: Metadata, fits: list[ArmModel]) -> Iterator[str]:
+def _warnings(about: Metadata, fits: list[ArmModel]) -> Iterator[Note]:
     name, status = about.names["outcome"], about.names["event"]
     if re.fullmatch(r"(?i)cnsr|(is_?)?censored", status):
-        yield (
+        yield Note(
+            "event coding",
             f"{status} = 1 was taken for the event. If it marks a censored time, as its name "
-            f"suggests, write Surv({name}, {status} == 0); if not, Surv({name}, {status} == 1)."
+            f"suggests, write Surv({name}, {status} == 0); if not, Surv({name}, {status} == 1).",
         )
     for arm, fit in zip(_arm_names(about), fits, strict=True):
         if fit.predictors and fit.unfollowed > MANY_UNFOLLOWED * len(fit.history):
-            yield (
+            yield Note(
+                "short follow-up",
                 f"Short follow-up: given their {' and '.join(fit.predictors)}, "
                 f"{counted(fit.unfollowed)} with {arm} had under a {tuning.LEAST_FOLLOWED:.0%} "
                 "chance of being followed to the horizon, so their later survival is "
-                "extrapolated. Pass an earlier horizon=."
+                "extrapolated. Pass an earlier horizon=.",
             )
 
 
@@ -171,11 +306,12 @@ def _miscoded(name: str, status: str, values: np.ndarray) -> str:
     )
 
 
-def default_horizon(arms: Iterable[np.ndarray]) -> float:
-    """The longest time to which a tenth of every arm was followed, given each arm's times."""
+def _default_horizon(sample: Sample) -> float:
+    """The longest time to which a tenth of every arm was followed."""
+    (block,) = sample.rows.parts.items
     return min(
         float(np.sort(time)[-math.ceil(round(tuning.AT_RISK_SHARE * len(time), 6))])
-        for time in arms
+        for time in (block.y[block.z == arm] for arm in (0, 1))
     )
 
 

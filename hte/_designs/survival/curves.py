@@ -9,6 +9,9 @@ from hte._engine.blocks import Block
 from hte._engine.passes import Steps
 from hte._estimates.curves import POINTS, distribution_effects, distributions
 from hte._inference.study import Study
+from hte._report.plots import style
+from hte._report.plots.style import GREY, STYLES, NewAxes, text
+from hte._report.record import Record
 
 TICKS = 5  # the times at which the rows at risk are counted, from 0 to the horizon
 
@@ -64,3 +67,37 @@ def at_horizon(study: Study) -> Steps[dict[str, Any]]:
         "control": treated - effect,
         "effect": [effect, float(found.std_error[0]), effect - margin, effect + margin],
     }
+
+
+def plot_survival(record: Record, axes: NewAxes) -> Any:
+    """Each arm's survival curve, and their difference."""
+    data, counts = (record.followups.get(key) for key in ("distribution", "events"))
+    context, found = record.context, record.context.design_facts
+    ax, times = axes(style.HEIGHT + 0.5), [0, *data["y"], found["horizon"]]
+
+    def steps(key: str) -> np.ndarray:
+        """The data are chances of the event, which start at zero."""
+        return np.array([0, *data[key], data[key][-1]])
+
+    for key, label, (colour, line, _) in zip(
+        ("treated", "untreated"), context.labels, STYLES, strict=False
+    ):
+        name = text(f"{key} ({context.names['treatment']} = {label})")
+        shares = np.clip(1 - steps(key), 0, 1)
+        ax.step(times, shares, where="post", color=colour, linestyle=line, label=name)
+    name = "treated minus untreated"
+    ax.step(times, -steps("estimate"), where="post", color="black", linewidth=1, label=name)
+    band = text(f"its {style.level(record)} uniform band{style.gaps(data['low'])}", 40)
+    look = {"step": "post", "color": GREY, "alpha": 0.25, "linewidth": 0, "label": band}
+    ax.fill_between(times, -steps("high"), -steps("low"), **look)
+    ax.axhline(0, color="black", linewidth=0.6)
+    ax.set_xlim(0, found["horizon"])
+    among = context.whom and f", among {context.whom}"
+    what = "Adjusted survival" if context.covariates else "Survival"
+    title = f"{what} with and without treatment{among}"
+    style.finish(ax, title, found["time"], f"Share without the event ({found['event']})")
+    at = ", ".join(f"{time:.4g}" if time < 1e3 else f"{time:.0f}" for time in counts["times"])
+    treated, untreated = (", ".join(map(str, arm)) for arm in counts["at_risk"])
+    key = f"Rows at risk at {found['time']} = {at}\ntreated: {treated}; untreated: {untreated}"
+    style.footnote(ax, key)
+    return ax

@@ -33,12 +33,14 @@ from hte._designs.survival.hazards import (
     select_cox,
 )
 from hte._engine.blocks import Block, Columns
+from hte._errors import Note, counted
 from hte._input.sample import Sample
 from hte._numerics import tuning
 from hte._numerics.regression import standardiser
 
 # The rows of `Block.carried`. The event is 1 only up to the horizon.
 EVENT, TIME, HISTORY = range(3)
+FEW_EVENTS = 10  # in an arm: the usual rule for a survival curve
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +122,21 @@ class PseudoValues:
 
     def events(self, block: Block) -> np.ndarray:
         return carried(block, EVENT) == 1
+
+    def warnings(self, assignment: str, fewest: int, expected: float) -> Iterator[Note]:
+        if fewest < FEW_EVENTS:
+            yield Note(
+                "few events",
+                f"Few events: one arm of {assignment} has {fewest} up to the horizon. With under "
+                f"{FEW_EVENTS}, p-values and intervals are rough, however many rows there are; a "
+                "later horizon= may take in more.",
+            )
+
+    def refusal(self, seen: int) -> str:
+        return (
+            f"the smaller arm has {counted(seen, 'event')} up to the horizon, too few to estimate "
+            "its variance; try a later horizon="
+        )
 
 
 @dataclass(frozen=True, eq=False)

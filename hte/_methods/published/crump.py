@@ -15,7 +15,7 @@ from scipy.special import chdtrc, ndtr
 from hte._diagnostics import collinear_note, range_warnings
 from hte._engine.blocks import Block
 from hte._engine.passes import Rows
-from hte._errors import HTEError, Unsupported, check_choice, check_count, listed
+from hte._errors import HTEError, Note, Unsupported, check_choice, check_count, listed
 from hte._inference.intervals import Average
 from hte._inference.study import Study
 from hte._inference.variance import Contrast, Sandwich
@@ -114,7 +114,7 @@ class Crump(StandAlone):
         }
         return Finding(q, float(chdtrc(k, q)), k, details, reference="chi2")
 
-    def _review(self, study: Study, fit: "_Fit") -> tuple[list[str], list[str]]:
+    def _review(self, study: Study, fit: "_Fit") -> tuple[list[Note], list[str]]:
         basis, names, notes = fit.basis, fit.series.names, []
         if self.select:
             notes.append(

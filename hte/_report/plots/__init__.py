@@ -1,16 +1,15 @@
 """The pictures of a result."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from inspect import signature
+from typing import Any
 
 import numpy as np
 from scipy.special import gammaln
 
 from hte._errors import DataError, HTEError, check_choice, listed
 from hte._report import words
-from hte._report.panel import panel_of
 from hte._report.plots.curves import plot_effect
 from hte._report.plots.forest import plot_slopes, plot_subgroups
 from hte._report.plots.style import (
@@ -27,31 +26,34 @@ from hte._report.plots.style import (
     new_axes,
     text,
 )
-from hte._report.plots.survival import plot_survival
+from hte._report.record import Record
 from hte._report.subgroups import Choice
-from hte._report.summary import whom
-from hte._report.survival import censoring
-
-if TYPE_CHECKING:
-    from hte._result.result import Result
 
 
-def draw(result: Result, kind: str, x: str | None, ax: Any, choice: Choice) -> Any:
-    with_x: dict[str, Any] = {"effect": plot_effect, "subgroups": plot_subgroups, "null": _null}
-    without = {"slopes": plot_slopes, "distribution": _distribution, "overlap": _overlap}
-    without |= {"distribution": plot_survival} if censoring(result._context) else {}
-    check_choice("kind", kind, (*with_x, *without))
-    if x is not None and kind in without:
+def draw(record: Record, kind: str, x: str | None, ax: Any, choice: Choice) -> Any:
+    """One of the usual plots or of the design's own. Those that take an `x` are passed it."""
+    plots: dict[str, Callable[..., Any]] = {
+        "effect": plot_effect,
+        "subgroups": plot_subgroups,
+        "null": _null,
+        "slopes": plot_slopes,
+        "distribution": _distribution,
+        "overlap": _overlap,
+        **record.context.design.plots(),
+    }
+    check_choice("kind", kind, tuple(plots))
+    with_x = [name for name, plot in plots.items() if "x" in signature(plot).parameters]
+    if x is not None and kind not in with_x:
         raise HTEError(f"x= is for the kinds {listed(with_x)}; leave it out for {kind!r}.")
-    axes = new_axes(ax, wide=kind in ("subgroups", "slopes"))
-    asked = choice if kind == "subgroups" else x
-    drawn = with_x[kind](result, asked, axes) if kind in with_x else without[kind](result, axes)
+    asked: dict[str, Any] = {"x": x} if kind in with_x else {}
+    asked |= {"joint": choice.joint, "scale": choice.scale} if kind == "subgroups" else {}
+    drawn = plots[kind](record, axes=new_axes(ax, wide=kind in ("subgroups", "slopes")), **asked)
     return keep_in_figure(drawn) if drawn.texts else drawn
 
 
-def _distribution(result: Result, axes: NewAxes) -> Any:
-    data, context = result._followups.get("distribution"), result._context
-    ax, names = axes(HEIGHT), context["names"]
+def _distribution(record: Record, axes: NewAxes) -> Any:
+    data, context = record.followups.get("distribution"), record.context
+    ax, names = axes(HEIGHT), context.names
     reach = np.ptp(data["y"]) / 30  # how far the last step is drawn
     y = np.append(data["y"], data["y"][-1] + reach if reach else data["top"])
 
@@ -59,7 +61,7 @@ def _distribution(result: Result, axes: NewAxes) -> Any:
         return np.append(data[key], data[key][-1])
 
     for key, label, (colour, line, _) in zip(
-        ("treated", "untreated"), context["labels"], STYLES, strict=False
+        ("treated", "untreated"), context.labels, STYLES, strict=False
     ):
         name = text(f"{key} ({names['treatment']} = {label})")
         ax.step(
@@ -73,24 +75,23 @@ def _distribution(result: Result, axes: NewAxes) -> Any:
         linewidth=1,
         label="treated minus untreated",
     )
-    band = text(f"its {level(result)} uniform band{gaps(data['low'])}", 40)
+    band = text(f"its {level(record)} uniform band{gaps(data['low'])}", 40)
     ax.fill_between(
         y, steps("low"), steps("high"), step="post", color=GREY, alpha=0.25, linewidth=0, label=band
     )
     ax.axhline(0, color="black", linewidth=0.6)
-    among = whom(context) and f", among {whom(context)}"
+    among = context.whom and f", among {context.whom}"
     title = f"{names['outcome']} with and without treatment{among}"
     return finish(ax, title, names["outcome"], "Share at or below this value")
 
 
-def _overlap(result: Result, axes: NewAxes) -> Any:
-    data, context = result._followups.get("overlap"), result._context
-    ax, names = axes(HEIGHT), context["names"]
-    labels = [f"{names['treatment']} = {label}" for label in context["labels"]]
+def _overlap(record: Record, axes: NewAxes) -> Any:
+    data, context = record.followups.get("overlap"), record.context
+    ax, names = axes(HEIGHT), context.names
+    labels = [f"{names['treatment']} = {label}" for label in context.labels]
     if "instrument" in names:
         labels = [f"{word} by {names['instrument']}" for word in ("encouraged", "not encouraged")]
-    if panel_of(context):
-        labels = ["adopts with a cohort", "is that cohort's control"]
+    labels = list(context.wording.arm_names or labels)
     for key, label, (colour, line, _) in zip(
         ("treated", "untreated"), labels, STYLES, strict=False
     ):
@@ -104,11 +105,11 @@ def _overlap(result: Result, axes: NewAxes) -> Any:
     return finish(ax, "Overlap: do the two arms hold similar rows?", xlabel, "Share of the arm")
 
 
-def _null(result: Result, x: str | None, axes: NewAxes) -> Any:
-    laws = result._context["laws"]
+def _null(record: Record, x: str | None, axes: NewAxes) -> Any:
+    laws = record.null_distributions
     if x is None:
-        x = next((null for null in laws if null != "average"), next(iter(result)).null)
-    test = result[x]
+        x = next((null for null in laws if null != "average"), next(iter(record)).null)
+    test = record[x]
     if x not in laws:
         raise DataError(f"{x} was not tested: {test.details['reason']}.")
     ax, law = axes(HEIGHT), laws[x]
@@ -118,8 +119,7 @@ def _null(result: Result, x: str | None, axes: NewAxes) -> Any:
     else:
         ax.plot(*_density(law["reference"], test.df or 1), color=BLUE, label="under the null")
         ax.set_ylim(bottom=0)
-    shown = words.pvalue(test.pvalue, result._context["alpha"])
-    label = text(f"observed (p {shown.replace('<', '< ') if '<' in shown else '= ' + shown})")
+    label = text(f"observed ({words.pvalue_clause(test.pvalue, record.context.alpha)})")
     ax.axvline(law["observed"], color=VERMILION, linestyle="--", linewidth=2, label=label)
     return finish(ax, f"Null ({x}): {test.hypothesis}", law["axis"], "Density")
 

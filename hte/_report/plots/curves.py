@@ -1,40 +1,34 @@
 """The effect along one variable, for a result or for each result of a comparison."""
 
-from __future__ import annotations
-
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hte._errors import DataError, HTEError, listed, nearest
 from hte._report import words
-from hte._report.comparison import shared_effect_name
+from hte._report.comparison import OWN_UNITS, ComparisonRecord, shared_effect_name
 from hte._report.plots import style
 from hte._report.plots.forest import TextColumn, draw_rows, interval_cell
 from hte._report.plots.style import DOTTED, GREY, STYLES, NewAxes, text
-
-if TYPE_CHECKING:
-    from hte._result.comparison import Comparison
-    from hte._result.result import Result
+from hte._report.record import Record
 
 _POINTS = ("x", "estimate", "low", "high")
-_OWN_UNITS = "Each effect is in its own outcome's units."
 
 
-def plot_effect(result: Result, x: str | None, axes: NewAxes) -> Any:
-    x = _variable(result, x)
+def plot_effect(record: Record, x: str | None, axes: NewAxes) -> Any:
+    x = _variable(record, x)
     own = f"own curve along {x}"  # a method may hand over its own estimate
-    found = result._followups.get(own if own in result._followups else f"effect along {x}")
+    found = record.followups.get(own if own in record.followups else f"effect along {x}")
     ax = axes(style.HEIGHT)
     reasons = draw_points(ax, x, found)
-    ax.axhline(result.ate.estimate, color=GREY, linestyle=DOTTED, label="average effect")
+    ax.axhline(record.ate.estimate, color=GREY, linestyle=DOTTED, label="average effect")
     band = "intervals that hold jointly" if found["discrete"] else "uniform band"
-    band = f"{style.level(result)} {found.get('band', band)}{style.gaps(found['low'])}"
+    band = f"{style.level(record)} {found.get('band', band)}{style.gaps(found['low'])}"
     estimator = f": {found['estimator']}" if "estimator" in found else ""
     title = f"The effect along {x}{estimator}, with {band}"
-    style.finish(ax, title, x, style.effect_label(result))
+    style.finish(ax, title, x, style.effect_label(record))
     if key := f"{found.get('key', '')} {words.left_out(reasons)}".strip():
         style.footnote(ax, key)
     return ax
@@ -55,11 +49,11 @@ def draw_points(ax: Any, x: str, found: dict[str, Any]) -> dict[str, list[str]]:
     return _left_out(x, lacking, found)
 
 
-def _variable(result: Result, x: str | None) -> str:
-    context = result._context
-    choices = [*context["variables"], *filter(None, [context["exposure"]])]
+def _variable(record: Record, x: str | None) -> str:
+    context = record.context
+    choices = context.subgroup_variables
     if not choices:
-        result._check_compared("the effect along a covariate")
+        record.context.check_compared("the effect along a covariate")
         raise DataError(
             'There is no covariate to plot the effect along. Add one, or use kind="distribution".'
         )
@@ -119,17 +113,19 @@ def _left_out(x: str, lacking: pd.DataFrame, found: dict[str, Any]) -> dict[str,
     return reasons
 
 
-def draw_comparison(comparison: Comparison, x: str | None, ax: Any) -> Any:
+def draw_comparison(
+    comparison: ComparisonRecord, effects: pd.DataFrame, x: str | None, ax: Any
+) -> Any:
+    """The table of average `effects` side by side, or each result's curve along `x`."""
     axes = style.new_axes(ax, wide=x is None)
-    drawn = _averages(comparison, axes) if x is None else _along(comparison, x, axes)
+    drawn = _averages(comparison, effects, axes) if x is None else _along(comparison, x, axes)
     return style.keep_in_figure(drawn) if drawn.texts else drawn
 
 
-def _averages(comparison: Comparison, axes: NewAxes) -> Any:
-    table = comparison.effects()
+def _averages(comparison: ComparisonRecord, table: pd.DataFrame, axes: NewAxes) -> Any:
     table = table.assign(printed=table["label"], variable=table["label"])
     rows = list(table.itertuples())
-    heading = f"Effect ({words.percent(1 - comparison._alpha)} interval)"
+    heading = f"Effect ({words.percent(1 - comparison.alpha)} interval)"
     effects = [interval_cell(row, row.std_error) if row.nobs else "not tested" for row in rows]
     counts = [f"{row.nobs:,}" if row.nobs else "" for row in rows]
     columns = [TextColumn("Rows", counts), TextColumn(heading, effects, need=1)]
@@ -138,7 +134,7 @@ def _averages(comparison: Comparison, axes: NewAxes) -> Any:
     return draw_rows(axes, table, columns, marked, _effect_label(comparison), key)
 
 
-def _along(comparison: Comparison, x: str, axes: NewAxes) -> Any:
+def _along(comparison: ComparisonRecord, x: str, axes: NewAxes) -> Any:
     found, lacking = _each_curve(comparison, x)
     merged = _merged(x, found)
     if (count := len(set(merged["curve"]))) > len(style.STYLES):
@@ -148,7 +144,7 @@ def _along(comparison: Comparison, x: str, axes: NewAxes) -> Any:
         )
     ax = axes(style.HEIGHT)
     lacking |= draw_points(ax, x, merged)
-    level = words.percent(1 - comparison._alpha)
+    level = words.percent(1 - comparison.alpha)
     band = "intervals that hold jointly" if merged["discrete"] else "uniform bands"
     title = f"The effects along {x}, with {level} {band}{style.gaps(merged['low'])}"
     style.finish(ax, title, x, _effect_label(comparison))
@@ -157,15 +153,17 @@ def _along(comparison: Comparison, x: str, axes: NewAxes) -> Any:
     return ax
 
 
-def _each_curve(comparison: Comparison, x: str) -> tuple[dict[str, Any], dict[str, list[str]]]:
+def _each_curve(
+    comparison: ComparisonRecord, x: str
+) -> tuple[dict[str, Any], dict[str, list[str]]]:
     """The curves of the results that have one, and the other labels by their reason."""
     found, lacking, errors = {}, dict[str, list[str]](), []
-    for label, result in comparison._results.items():
-        if isinstance(result, str):
+    for label, record in comparison.results.items():
+        if isinstance(record, str):
             lacking.setdefault("not tested", []).append(label)
             continue
         try:
-            found[label] = result._followups.get(f"effect along {_variable(result, x)}")
+            found[label] = record.followups.get(f"effect along {_variable(record, x)}")
         except HTEError as error:
             errors.append(error)
             why = str(error).rstrip(".") if isinstance(error, DataError) else f"it has no {x}"
@@ -205,11 +203,11 @@ def _merged(x: str, found: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _effect_label(comparison: Comparison) -> str:
+def _effect_label(comparison: ComparisonRecord) -> str:
     name = shared_effect_name(comparison)
     return name[0].upper() + name[1:] if name.startswith("effect") and ";" not in name else "Effect"
 
 
-def _units(comparison: Comparison) -> list[str]:
-    outcomes = {result._context["names"]["outcome"] for result in comparison._tested.values()}
-    return [_OWN_UNITS] * (len(outcomes) > 1)
+def _units(comparison: ComparisonRecord) -> list[str]:
+    outcomes = {record.context.names["outcome"] for record in comparison.tested.values()}
+    return [OWN_UNITS] * (len(outcomes) > 1)

@@ -1,18 +1,15 @@
 """Forest plots: those of the slopes and the subgroups, and how any one is drawn."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from itertools import accumulate, count, groupby
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from hte._numerics.tuning import PAGE_ROWS
 from hte._report import words
-from hte._report.panel import panel_reuse
 from hte._report.plots.style import (
     BLUE,
     DOTTED,
@@ -24,11 +21,15 @@ from hte._report.plots.style import (
     room_for,
     text,
 )
-from hte._report.subgroups import NO_RATIO, Choice, Shown, no_ratio
-from hte._report.summary import unit_noun
-
-if TYPE_CHECKING:
-    from hte._result.result import Result
+from hte._report.record import Record
+from hte._report.subgroups import (
+    NO_RATIO,
+    Choice,
+    Shown,
+    no_ratio,
+    subgroup_table,
+    subgroups_left_out,
+)
 
 ROW_HEIGHT, MARGINS, SMALL_PRINT = 0.15, 0.85, 0.117  # inches; the last for a line of the key
 FONT = 8  # points
@@ -51,9 +52,9 @@ class TextColumn(NamedTuple):
         return LETTER * (1 + max(bold, *map(len, self.cells)))
 
 
-def plot_slopes(result: Result, axes: NewAxes) -> Any:
+def plot_slopes(record: Record, axes: NewAxes) -> Any:
     """In effects per standard deviation, so that terms in different units can be compared."""
-    every = result._slopes()
+    every = record.slopes()
     shown = every.loc[sorted(every.sort_values("pvalue", kind="stable").index[:PAGE_ROWS])]
     numbers = ["estimate", "std_error", "conf_low", "conf_high"]
     shown = shown.assign(**shown[numbers].mul(shown["sd"], axis=0), variable=shown["term"])
@@ -63,18 +64,17 @@ def plot_slopes(result: Result, axes: NewAxes) -> Any:
         key += "\nA contrast is scaled by its 0/1 column's SD; slopes() gives its full size."
     if len(shown) < len(every):
         key += f"\nThese are the {len(shown)} of {len(every)} with the smallest p-values."
-    name = effect_label(result).replace("Effect", "Change in the effect", 1)
-    columns = [TextColumn(f"Per SD ({level(result)} interval)", cells)]
-    xlabel = f"{name}, per standard deviation (SD)"
+    columns = [TextColumn(f"Per SD ({level(record)} interval)", cells)]
+    xlabel = f"Change in the {record.context.effect_name}, per standard deviation (SD)"
     return draw_rows(
-        axes, shown, columns, np.ones(len(shown), bool), xlabel, key + hollow(result, shown)
+        axes, shown, columns, np.ones(len(shown), bool), xlabel, key + hollow(record, shown)
     )
 
 
-def hollow(result: Result, table: pd.DataFrame) -> str:
+def hollow(record: Record, table: pd.DataFrame) -> str:
     if not (table["conf_low"].isna() & table["estimate"].notna()).any():
         return ""
-    return f"\nHollow: the estimate rests on too few {unit_noun(result)} for an interval."
+    return f"\nHollow: the estimate rests on too few {record.unit_noun} for an interval."
 
 
 def interval_cell(row: Any, error: float) -> str:
@@ -166,24 +166,28 @@ def _write_columns(ax: Any, places: np.ndarray, columns: list[TextColumn]) -> No
             ax.annotate(text(entry), (1, place), (offset, 0), at, va="center_baseline", **style)
 
 
-def plot_subgroups(result: Result, choice: Choice, axes: NewAxes) -> Any:
+def plot_subgroups(record: Record, x: Any, joint: bool, scale: str, axes: NewAxes) -> Any:
     """Everyone, then the rows of ``subgroups(by)``: by default, as many as fit a page."""
-    table, not_shown = result._subgroups(*choice), ""
+    choice = Choice(x, joint, scale)
+    table, not_shown = subgroup_table(record, *choice), ""
     if choice.by is None:
         # Which rows stand out is judged jointly over them all, whatever the intervals drawn.
-        every = result._subgroups(scale=choice.scale)
-        page = _one_page(every, result)
-        table, not_shown = result._subgroups(*choice, page), _not_shown(every.drop(page), result)
-    shown = Shown(result, table, choice)
+        every = subgroup_table(record, scale=choice.scale)
+        page = _one_page(every, record)
+        table, not_shown = (
+            subgroup_table(record, *choice, page),
+            _not_shown(every.drop(page), record),
+        )
+    shown = Shown(record, table, choice)
     table, average = shown.table, shown.table["estimate"][0]
     dotted = f"Dotted: {'the ratio for everyone' if shown.ratios else 'the average effect'}."
     notes = [dotted * bool(np.isfinite(average)), f"{shown.about_intervals()}."]
-    if result._context["estimator"] != "doubly robust":
+    if not record.context.doubly_robust:
         notes.append("The first row is not adjusted for covariates.")
-    lacking = [not_shown, words.left_out(result._left_out(choice.by)), no_ratio(table)]
-    key = "\n".join([" ".join(filter(None, notes)), *lacking]) + hollow(result, table)
-    marked, xlabel = np.arange(len(table)) > 0, _axis_label(result, shown)
-    ax = draw_rows(axes, table, _columns(result, shown), marked, xlabel, key, shown.ratios)
+    lacking = [not_shown, words.left_out(subgroups_left_out(record, choice.by)), no_ratio(table)]
+    key = "\n".join([" ".join(filter(None, notes)), *lacking]) + hollow(record, table)
+    marked, xlabel = np.arange(len(table)) > 0, _axis_label(record, shown)
+    ax = draw_rows(axes, table, _columns(record, shown), marked, xlabel, key, shown.ratios)
     ax.get_yticklabels()[0].set_fontweight("bold")
     if np.isfinite(average):
         ax.plot(average, 0, "D", color="black", markersize=5, zorder=3)
@@ -191,52 +195,52 @@ def plot_subgroups(result: Result, choice: Choice, axes: NewAxes) -> Any:
     return ax
 
 
-def _axis_label(result: Result, shown: Shown) -> str:
+def _axis_label(record: Record, shown: Shown) -> str:
     reading = [f"{shown.measure} (log scale)"] if shown.ratios else []
-    if better := result._context["better"]:
+    if better := record.context.better:
         side = "below" if better == "lower" else "above"
         reading.append(f"{side} {1 if shown.ratios else 0} favours treatment")
     second = "; ".join(reading)
-    return f"{effect_label(result)}\n{second[:1].upper()}{second[1:]}"
+    return f"{effect_label(record)}\n{second[:1].upper()}{second[1:]}"
 
 
-def _columns(result: Result, shown: Shown) -> list[TextColumn]:
-    key = f"{shown.about_arms()} {panel_reuse(result._context)}".strip()
+def _columns(record: Record, shown: Shown) -> list[TextColumn]:
+    key = f"{shown.about_arms()} {record.context.wording.counts_key}".strip()
     columns = [
         TextColumn(f"{a}\n{shown.arm_unit}", cells, 0, key) for a, cells in shown.arms().items()
     ]
     cells = [
         ends if ends == NO_RATIO else f"{estimate} ({ends})" for estimate, ends in shown.estimates()
     ]
-    columns.append(TextColumn(f"{shown.heading}\n({level(result)} interval)", cells, 2))
+    columns.append(TextColumn(f"{shown.heading}\n({level(record)} interval)", cells, 2))
     if shown.interactions():
         # Each stands beside the variable's first row that has a part in the test.
         tested = shown.table[1:].dropna(subset="estimate").drop_duplicates("variable")
         cells = [""] * len(cells)
         for row, pvalue in tested["pvalue_interaction"].items():
-            cells[row] = words.pvalue(pvalue, result._context["alpha"])
+            cells[row] = words.pvalue(pvalue, record.context.alpha)
         columns.append(TextColumn("p for\ninteraction", cells, 1, shown.about_interactions()))
     return columns
 
 
-def _not_shown(rest: pd.DataFrame, result: Result) -> str:
+def _not_shown(rest: pd.DataFrame, record: Record) -> str:
     if rest.empty:
         return ""
-    own, of = {*result._context["variables"], result._context["exposure"]}, ""
-    if "variable" in rest:  # not so in format 1
+    own, of = record.context.subgroup_variables, ""
+    if "variable" in rest:
         kinds = (name if name in own else "pairs of variables" for name in rest["variable"])
         of = f" (of {words.few(list(dict.fromkeys(kinds)))})"
     return f"Not shown: {len(rest)} more{of}, for room; subgroups() lists them."
 
 
-def _one_page(table: pd.DataFrame, result: Result) -> list[int]:
+def _one_page(table: pd.DataFrame, record: Record) -> list[int]:
     """Whole blocks, those with a row that stands out first. Other pairs need a short table."""
-    context, rows = result._context, list[int]()
+    context, rows = record.context, list[int]()
     if "block" in table:
-        own = table["variable"].isin([*context["variables"], context["exposure"]])
-    else:  # format 1 knows no variables, so each row stands alone
+        own = table["variable"].isin(context.subgroup_variables)
+    else:  # an old stored table knows no variables, so each row stands alone
         table, own = table.assign(block=table.index), pd.Series(True, table.index)
-    notable = set(table["block"][table["pvalue_average"] <= context["alpha"]])
+    notable = set(table["block"][table["pvalue_average"] <= context.alpha])
     wanted = notable | set(table["block"][own | (len(table) <= PAGE_ROWS // 2)])
     lines = pd.Series(heights(row_labels(table)), table.index)
     blocks = table.groupby("block", sort=False).groups

@@ -1,20 +1,15 @@
 """What all the plots share: colours, axes and text."""
 
-from __future__ import annotations
-
 import textwrap
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from hte._errors import visible
 from hte._report import words
 from hte._report.formats import for_latex
-from hte._report.summary import effect_name
-
-if TYPE_CHECKING:
-    from hte._result.result import Result
+from hte._report.record import Record
 
 # Okabe and Ito's colours, each with its own line and marker so that grey print works too.
 BLUE, VERMILION, GREY = "#0072B2", "#D55E00", "#555555"
@@ -104,8 +99,8 @@ def room_for(ax: Any) -> Any:
     return Bbox([np.where(before, box.p0, page.p0), np.where(after, box.p1, page.p1)])
 
 
-def effect_label(result: Result) -> str:
-    name = effect_name(result._context)
+def effect_label(record: Record) -> str:
+    name = record.context.effect_name
     return name[0].upper() + name[1:]
 
 
@@ -113,5 +108,5 @@ def gaps(low: Any) -> str:
     return f" (none where there are {words.WITHHELD})" * bool(np.isnan(low).any())
 
 
-def level(result: Result) -> str:
-    return words.percent(1 - result._context["alpha"])
+def level(record: Record) -> str:
+    return words.percent(1 - record.context.alpha)

@@ -1,0 +1,147 @@
+"""What a design supplies. The base class is the plain one: two arms, compared row by row.
+
+A design turns the user's table into two-arm samples, which the tests and the estimates read without
+knowing where they came from. It then tells the report what to call things. To add one, subclass
+`Design`, override what differs, and list it in `DESIGNS`.
+"""
+
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from hte._designs import arms
+from hte._designs.arms import Call
+from hte._errors import Note, TooThin
+from hte._inference.study import Study
+from hte._input.arms import Arms
+from hte._input.encode import Dataset
+from hte._input.formula.roles import Roles
+from hte._input.rows import Frame
+from hte._input.sample import Sample
+from hte._options import Options
+from hte._report import words
+from hte._report.record import Context, Fact, Record, Wording
+
+
+@dataclass(frozen=True)
+class Case:
+    """One two-arm sample, with the options to analyse it under."""
+
+    design: "Design"
+    sample: Sample
+    options: Options
+    facts: dict[str, Any] = field(default_factory=dict)  # stored as `Context.design_facts`
+    warnings: Sequence[Note] = ()  # from the design's own checks
+    names: dict[str, str] | None = None  # of the roles, for the report, if not the sample's
+
+
+Cases = dict[str, Case | str]  # by label; or the reason why there is none
+
+
+def attempt(step: Callable[..., Case], *given: Any) -> Case | str:
+    """A sample too thin to test costs only itself. Bad input still fails the call."""
+    try:
+        return step(*given)
+    except TooThin as reason:
+        return str(reason)
+
+
+class Design:
+    """Two arms. The methods are in the order in which a call uses them."""
+
+    name = "arms"  # stored with a result, which finds its design again by it
+    # For a role or an option that it cannot honour, and a null that it cannot answer: the error.
+    refused_options: Mapping[str, str] = {}
+    refused_nulls: Mapping[str, str] = {}
+
+    # Before a row is read.
+
+    def applies(self, roles: Roles) -> bool:
+        """Whether the call asks for this design, for one outcome."""
+        return True
+
+    def check(self, outcomes: Sequence[Roles], call: Call) -> None:
+        """Refuse a misuse of its options. Every design is asked, whether or not it applies."""
+
+    def outcome_label(self, roles: Roles) -> str:
+        """What a comparison of several outcomes calls this one."""
+        return roles.label("outcome")
+
+    # The samples, and what is computed on them.
+
+    def cases(self, data: Any, dataset: Dataset, outcome: int, call: Call) -> Cases:
+        """One outcome's samples, by contrast. The label of a plain call's only one is empty."""
+
+        def case(pair: Arms) -> Case:
+            pools = arms.present(dataset.frames[outcome], pair)
+            return Case(self, dataset.sample(outcome, *pools), call.options)
+
+        pairs = arms.contrasts(dataset.frames, call, arms.kind(dataset.frames, call))
+        return {label: attempt(case, pair) for label, pair in pairs.items()}
+
+    def advice(self, sample: Sample, data: Any, frame: Frame) -> Iterator[str]:
+        """Notes for a study that was given another design, but looks like this one."""
+        yield from ()
+
+    def followups(self) -> Mapping[str, Callable[[Study], Any] | str]:
+        """Estimates that join or replace the usual ones. A string refuses one, and says why."""
+        return {}
+
+    # The report. These read only what is stored, so they serve an unpickled result too.
+
+    def worded(self, context: Context) -> Context:
+        """The context with its `Wording`."""
+        outcome, order = context.names["outcome"], context.order
+        differences = f"Effects are differences in mean {outcome}, treated minus control."
+        if context.binary:
+            differences = (
+                "Effects are differences in probability, treated minus control: 0.01 is one "
+                "percentage point."
+            )
+        gap, past = ("excess", "over") if context.upper_tail else ("shortfall", "below")
+        name, any_tail = words.literal(outcome), "the chance of falling below any outcome level"
+        if order > 1:
+            squared = "squared " * (order > 2)
+            any_tail = f"the expected {squared}{gap} {past} any outcome level (order {order})"
+        wording = Wording(
+            differences=differences,
+            ratio_of="risks" if context.binary else f"mean {outcome}",
+            tails=(
+                f"the chance that {name} is at most {{level}}",
+                f"the mean {gap} of {name} {past} {{level}}",
+                f"the mean squared {gap} of {name} {past} {{level}}",
+            ),
+            any_tail=any_tail,
+        )
+        return replace(context, wording=wording)
+
+    def outcome_facts(self, record: Record) -> Iterator[Fact]:
+        """The summary's first lines."""
+        outcome, better = record.context.names["outcome"], record.context.better
+        yield Fact(
+            "Outcome", f"{outcome} ({better} is better)" if better else outcome, only_in="summary"
+        )
+        if better:
+            yield Fact("Better", f"{better} outcomes", only_in="comparison")
+
+    def sample_facts(self, record: Record) -> Iterator[Fact]:
+        """The lines on the rows used."""
+        counts = f"{record.n_treated:,} treated, {record.n_control:,} control"
+        yield Fact("Sample", f"{record.nobs:,} rows: {counts}", only_in="summary")
+        yield dropped_fact(record)
+
+    def effect_facts(self, record: Record) -> Iterator[Fact]:
+        """The lines that follow the average effect."""
+        yield from ()
+
+    def pooled_facts(self, records: Collection[Record]) -> dict[str, str]:
+        """By label, lines that a comparison gives in one piece, and not result by result."""
+        return {}
+
+    def plots(self) -> Mapping[str, Callable[..., Any]]:
+        """Plots that join or replace the usual ones. Each takes a record, `axes`, and maybe `x`."""
+        return {}
+
+
+def dropped_fact(record: Record) -> Fact:
+    return Fact("Rows dropped", words.dropped(record.context.dropped) or "none", only_in="summary")

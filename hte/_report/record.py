@@ -1,0 +1,381 @@
+"""What a result holds, and all that its text and its plots may read.
+
+A `Record` has the tests and the follow-ups. Its `Context` says what they are about, and the
+context's `Wording` has the phrases in which designs differ.
+"""
+
+import math
+import re
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, NoReturn, Protocol
+
+import numpy as np
+import pandas as pd
+
+from hte._errors import DataError, HTEError, Note, listed
+
+_BASES = {"log": math.e, "log2": 2.0, "log10": 10.0}
+_PLAIN_LOG = re.compile(r"(?:I\()?(?:np\.|numpy\.)?(log|log2|log10)\(([^()+,-]+)\)\)?")
+_ANY_LOG = re.compile(r"\b(ln|log|log2|log10|log1p|logit|asinh|arcsinh)\s*\(")
+# For each target: without an instrument, and with one.
+_WHOM = {
+    "all": ("", "compliers"),
+    "treated": ("the treated", "treated compliers"),
+    "overlap": ("those who could be in either arm", "compliers who could be in either arm"),
+}
+_WHERE = ["subgroup", "nobs", "estimate", "std_error", "conf_low", "conf_high"]
+
+
+class _Misuse(HTEError):
+    def __reduce__(self) -> tuple[Any, ...]:
+        return HTEError, self.args
+
+
+class NoSuchTest(_Misuse, KeyError):
+    __str__ = HTEError.__str__  # KeyError would quote the message
+
+
+class SeveralTests(_Misuse, AttributeError):
+    pass
+
+
+class _Frozen(dict[str, Any]):
+    """A read-only mapping that prints, compares and pickles as a dict."""
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise TypeError("A result's details are read-only; copy them with dict().")
+
+    __setitem__ = __delitem__ = __ior__ = _refuse
+    clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
+
+
+@dataclass(frozen=True)
+class Test:
+    """One test.
+
+    Attributes
+    ----------
+    null : str
+        The null's name, such as ``"constant"``.
+    method : str
+        The method that tested it.
+    statistic : float
+        NaN if the p-value is.
+    pvalue : float
+        NaN if the data could not support the test; ``details["reason"]`` then says why.
+    df : number or None
+        Degrees of freedom, for a statistic that has them.
+    reject : bool
+        Whether the p-value is at most ``alpha``.
+    hypothesis : str
+        The null in words.
+    details : mapping
+        The method's own numbers.
+    """
+
+    __module__ = "hte"
+    __test__ = False  # not a test class, whatever pytest makes of the name
+
+    null: str
+    method: str
+    statistic: float
+    df: int | float | None
+    pvalue: float
+    reject: bool
+    hypothesis: str
+    details: Mapping[str, Any] = field(hash=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "details", _Frozen(self.details))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Test, tuple(vars(self).values())
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """An effect, with its interval at the level ``1 - alpha``.
+
+    Its members are the floats ``estimate``, ``std_error``, ``conf_low`` and ``conf_high``.
+    """
+
+    __module__ = "hte"
+
+    estimate: float
+    std_error: float
+    conf_low: float
+    conf_high: float
+
+
+def not_stored(what: str) -> HTEError:
+    return HTEError(
+        f"This result was stored by an earlier version of hte, which did not keep {what}. "
+        "Rerun hte_test on the data."
+    )
+
+
+class Logarithm(NamedTuple):
+    """An outcome that is the logarithm, to some `base`, `of` a column or a product of columns."""
+
+    base: float
+    of: str
+
+
+class Fact(NamedTuple):
+    """One labelled line above a table."""
+
+    label: str
+    text: str
+    tally: str = ""  # such as "79 clusters", which a comparison drops if its results differ in it
+    only_in: str = ""  # "summary" or "comparison", for a line that the other leaves out
+
+    @property
+    def in_full(self) -> str:
+        return f"{self.text} ({self.tally})" if self.tally else self.text
+
+
+@dataclass(frozen=True)
+class Wording:
+    """The phrases in which designs differ. They are all strings, and are stored with a result.
+
+    The defaults are those of two arms. A phrase with a {field} is filled in when it is printed.
+    """
+
+    differences: str = ""  # a sentence on what an effect is
+    ratio_of: str = ""  # ends "Effects are ratios of"
+    no_ratio: str = ""  # why there are no ratios, and what to do instead
+    rows: str = "rows"  # what the sample's rows are
+    sample: str = ""  # how a table's key gives the sample, if not as a count of rows
+
+    # The arms' means, and their difference.
+    means_label: str = "Mean outcome"
+    means: str = "{treated} with treatment, {control} without{whose}"
+    effect_label: str = "Average effect"
+    mean: str = "mean"
+    geometric_mean: str = "geometric mean"
+    arm_heading: str = "mean (n)"
+    arms_key: str = "Each arm shows its rows, and its adjusted {mean}{among}."
+    counts_key: str = ""  # how to read a table's counts, where they are not plain
+    arm_names: tuple[str, ...] = ()  # in the plot of overlap, if not the treatment's labels
+    compared_means: str = "means"  # in the key of a comparison
+    compared_aside: str = ""  # added there, if other designs share the table
+
+    # The nulls and the findings.
+    claims: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # see `claims.CLAIMS`
+    tails: tuple[str, ...] = ()  # by order, what dominance compares at a {level}
+    any_tail: str = ""  # the same at any level, for the call's order
+    if_varies: str = ""  # follows the finding that the effect varies
+
+    # What the effects rest on. It takes the place of the caution about confounding.
+    assumption: str = ""  # in a summary
+    brief_assumption: str = ""  # under a table
+    compared_assumption: str = ""  # in a comparison, for the results named in {whose}
+
+
+class DesignReport(Protocol):
+    """The lines and the plots that a design adds. `_designs.design.Design` explains each."""
+
+    name: str
+
+    def outcome_facts(self, record: "Record") -> Iterator[Fact]: ...
+    def sample_facts(self, record: "Record") -> Iterator[Fact]: ...
+    def effect_facts(self, record: "Record") -> Iterator[Fact]: ...
+    def pooled_facts(self, records: Collection["Record"]) -> dict[str, str]: ...
+    def plots(self) -> Mapping[str, Callable[..., Any]]: ...
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a result is about: the columns, the options, and what was learned of the outcome."""
+
+    design: DesignReport
+    design_facts: dict[str, Any]  # built-in values, which the design recorded for itself
+
+    names: dict[str, str]  # the user's name for each role in use
+    labels: list[str]  # of the treated and the control arm
+    covariates: list[str]  # the terms that are adjusted for
+    compared: list[str]  # the terms over which effects are compared
+    variables: list[str]  # the variables within those
+    variables_of: dict[str, list[str]]  # each term's
+    exposure: str | None
+    exposure_levels: tuple[Any, ...] | None
+    dropped: list[tuple[int, str]]  # how many rows, and why
+    n_strata: int | None
+
+    target: str
+    propensity: float | None  # if it is a known constant
+    alpha: float
+    n_boot: int
+    seed: int | None  # None in the oldest stored results
+    order: int
+    upper_tail: bool  # whether dominance compares excesses, and not shortfalls
+    better: str | None
+
+    estimator: str  # of the average effect
+    observational: bool  # whether the covariates predict the arm
+    first_stage: tuple[float, float] | None  # an instrument's, with its standard error
+    two_values: list[float] | None  # the outcome's, if it has no others
+    never_negative: bool
+    looks_logged: bool  # to judge by the outcome's name
+    warnings: list[Note]
+    wording: Wording = Wording()
+
+    @property
+    def whom(self) -> str:
+        """Whose effect is estimated; empty for everyone."""
+        return _WHOM[self.target]["instrument" in self.names]
+
+    @property
+    def effect_name(self) -> str:
+        among = self.whom and f" among {self.whom}"
+        usual = self.labels in (["1", "0"], ["1.0", "0.0"], ["True", "False"])
+        arms = "" if usual else " ({} vs {})".format(*self.labels)
+        return f"effect of {self.names['treatment']}{arms} on {self.names['outcome']}{among}"
+
+    @property
+    def subgroup_variables(self) -> list[str]:
+        """The variables compared over, then any exposure."""
+        return [*self.variables, *filter(None, [self.exposure])]
+
+    @property
+    def binary(self) -> bool:
+        return self.two_values == [0, 1]
+
+    @property
+    def doubly_robust(self) -> bool:
+        return self.estimator == "doubly robust"
+
+    @property
+    def logarithm(self) -> Logarithm | None:
+        """None with a sum inside, as in log(wage + 1): that effect depends on the units."""
+        found = _PLAIN_LOG.fullmatch(self.names["outcome"].strip())
+        return Logarithm(_BASES[found[1]], found[2].strip()) if found else None
+
+    @property
+    def is_logged(self) -> bool:
+        """Whether the outcome's zero is an accident of the units. Not so I(log(wage) > 3)."""
+        return _ANY_LOG.search(self.names["outcome"]) is not None and not self.binary
+
+    def check_compared(self, what: str) -> None:
+        if self.covariates and not self.compared:
+            raise DataError(
+                f'Cannot give {what}: with by="1", which method="maier" implies, the effect is '
+                "compared over no covariate. Rerun hte_test with by= naming some, or without it."
+            )
+
+
+class Answers(Protocol):
+    """The follow-ups by name, each computed when first asked for: see `_result.followups`."""
+
+    unread: str | None
+
+    def __contains__(self, key: str) -> bool: ...
+    def get(self, key: str) -> dict[str, Any]: ...
+    def available(self, keys: Iterable[str]) -> dict[str, dict[str, Any]]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """One two-arm analysis. `Result` documents the members that users see."""
+
+    nobs: int
+    n_treated: int
+    n_control: int
+    n_clusters: int | None
+    n_dropped: int
+    notes: tuple[Note, ...]  # the warnings among them
+    ate: Estimate
+    source: str | None
+    tests: tuple[Test, ...]
+    # For each null that was tested: its draws or reference law, the observed value and its axis.
+    null_distributions: dict[str, dict[str, Any]]
+    context: Context
+    followups: Answers
+
+    def __iter__(self) -> Iterator[Test]:
+        return iter(self.tests)
+
+    def __len__(self) -> int:
+        return len(self.tests)
+
+    def __contains__(self, null: object) -> bool:
+        return any(null in (test, test.null) for test in self)
+
+    def __getitem__(self, null: str) -> Test:
+        for test in self:
+            if test.null == null:
+                return test
+        raise NoSuchTest(
+            f"This result has no test {null!r}; it has {listed((t.null for t in self), 9)}. "
+            "Ask for others with null=."
+        )
+
+    @property
+    def unit_noun(self) -> str:
+        """What the independent units are."""
+        return "clusters" if self.n_clusters else "rows"
+
+    @property
+    def arm_rows(self) -> list[int]:
+        """The treated and the control rows behind the average effect."""
+        means = self.followups.available(["means"]).get("means")
+        return list(means["rows"] if means else [self.n_treated, self.n_control])
+
+    @property
+    def ratio(self) -> Estimate | None:
+        if log := self.context.logarithm:
+            ate, unit = self.ate, math.log(log.base)
+            with np.errstate(over="ignore"):
+                size, low, high = np.exp(
+                    unit * np.array([ate.estimate, ate.conf_low, ate.conf_high])
+                )
+            return Estimate(
+                float(size), float(size) * unit * ate.std_error, float(low), float(high)
+            )
+        found = None if self.context.is_logged else self.followups.get("means")["ratio"]
+        return found and Estimate(*found)
+
+    @property
+    def spread(self) -> Estimate | None:
+        if not self.context.compared:
+            return None
+        try:
+            return Estimate(*self.followups.get("slopes")["spread"])
+        except DataError:
+            return None
+
+    def slopes(self, alone: bool = False) -> pd.DataFrame:
+        """With each column's standard deviation ``sd``, its ``printed`` name and its ``kind``."""
+        self.context.check_compared("the slopes")
+        found = self.followups.get("slopes of each term" if alone else "slopes")
+        return pd.DataFrame({name: column for name, column in found.items() if name != "spread"})
+
+    def where(self, null: str) -> pd.DataFrame:
+        if not self[null].reject:
+            raise HTEError(
+                f'null="{null}" was not rejected, so there is no place where it fails. subgroups() '
+                "gives the effects that were estimated."
+            )
+        if f"where {null}" not in self.followups:
+            raise HTEError(
+                f'This result does not say where null="{null}" fails. Only a default test, other '
+                "than average, spillover and proportional, does so, unless an earlier version of "
+                'hte stored it. Rerun hte_test with method="auto", or see subgroups().'
+            )
+        found = self.followups.get(f"where {null}")
+        level = math.nan if found["threshold"] is None else found["threshold"]
+        table = pd.DataFrame({name: found[name] for name in _WHERE})
+        return table.assign(threshold=level)
+
+    def spillovers(self) -> pd.DataFrame:
+        if self.context.exposure is None:
+            raise HTEError(
+                "Spillovers need an exposure in the formula, as in 'y ~ treat | x || cluster + "
+                "exposure'; hte.treated_share makes the usual one. This result has subgroups(), "
+                "slopes() and drivers()."
+            )
+        return pd.DataFrame(self.followups.get("spillovers"))
