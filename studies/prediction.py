@@ -23,7 +23,7 @@ from scipy.special import expit
 from threadpoolctl import threadpool_limits
 
 import hte
-from hte._prediction import judging
+from hte._estimates import targeting
 
 PAGE, NEW_ROWS = "targeting.md", 2_000
 FOREST_REPS, NULL_REPS, VARYING_REPS = 5, 300, 100
@@ -187,7 +187,9 @@ def judged(rng: Generator, kind: str, slope: float) -> list[float]:
     """Rejection; coverage of the groups, difference and gain; the predictions' sd, in ate's SEs."""
     data = small_study(rng, kind, slope)
     result = hte.hte_test(data.attrs["formula"], data, "average", seed=rng, progress=False)
-    with mock.patch.object(judging, "_estimates", wraps=judging._estimates) as spy:
+    with mock.patch.object(
+        targeting, "_effects_and_gains", wraps=targeting._effects_and_gains
+    ) as spy:
         found = result.targeting(cost=COST)
     study, marks, *_ = spy.call_args.args
     block = study.sample.whole

@@ -1,1 +1,1 @@
-"""What a result offers beyond its tests: subgroups, drivers and curves."""
+"""What a result offers beyond its tests: means, slopes, subgroups, curves and predictions."""

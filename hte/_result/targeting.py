@@ -13,11 +13,11 @@ import pandas as pd
 from hte._engine.blocks import BLOCK_ROWS, Block
 from hte._engine.parallel import serial_blas
 from hte._errors import DataError, HTEError, check_count
+from hte._estimates.new_rows import Encoder
+from hte._estimates.prediction import EffectModel, fit_effect
+from hte._estimates.targeting import gates
 from hte._input.frames import tables
 from hte._numerics.resampling import batches
-from hte._prediction.judging import judge
-from hte._prediction.model import EffectModel, fit_effect
-from hte._prediction.new_rows import Encoder
 from hte._report.formats import Displayed, Document
 from hte._report.record import Context, Estimate, Record
 from hte._report.targeting import TargetingRecord, draw_targeting, targeting_document
@@ -38,7 +38,7 @@ class Targeting(Displayed):
 
     __module__ = "hte"
 
-    _found: dict[str, Any]  # see _prediction/judging.py
+    _found: dict[str, Any]  # see _estimates/targeting.py
     _context: Context
     _cost: float
     _learner: str | None  # the name of the user's
@@ -135,7 +135,7 @@ def targeting(record: Record, groups: int, cost: float, learner: Any) -> Targeti
         _check_learner(learner)
     _source_of(record, "targeting()")
     with followups_of(record).reading("judging the ranking") as study:
-        found = judge(study, int(groups), float(cost), learner)
+        found = gates(study, int(groups), float(cost), learner)
     name = None if learner is None else type(learner).__name__
     return Targeting(found, record.context, float(cost), name)
 

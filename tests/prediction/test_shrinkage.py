@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
 
+from hte._estimates.prediction import Ridge, posterior
 from hte._numerics import tuning
-from hte._prediction.shrinkage import Ridge, posterior
 
 PRIOR = np.array([0.5, 0.3, 0.2])
 

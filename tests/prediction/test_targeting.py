@@ -13,9 +13,9 @@ import pytest
 
 import hte
 from hte import _limits
+from hte._estimates import targeting
 from hte._inference.study import Study
 from hte._numerics import tuning
-from hte._prediction import folds, judging
 
 pytestmark = pytest.mark.filterwarnings("ignore::hte.HTEWarning")
 
@@ -65,7 +65,9 @@ def test_the_table(found):
 
 def test_estimates_are_weighted_means_of_the_scores():
     result = fitted(data=trial(noise=1))
-    with mock.patch.object(judging, "_estimates", wraps=judging._estimates) as spy:
+    with mock.patch.object(
+        targeting, "_effects_and_gains", wraps=targeting._effects_and_gains
+    ) as spy:
         found = result.targeting(cost=0.8)
     study, marks, *_ = spy.call_args.args
     block = study.sample.whole
@@ -91,11 +93,11 @@ def test_a_fold_is_predicted_without_its_own_or_later_outcomes(learner):
     source = fitted("y ~ w | x + sex || c")._record.followups.source
     study = Study(source.sample, source.options)
     block = study.sample.whole
-    fold = folds.assign_folds(block, np.random.default_rng(0))
+    fold = targeting.assign_folds(block, np.random.default_rng(0))
     assert pd.Series(fold).groupby(block.cluster).nunique().max() == 1
-    before = folds.forecast(study, block, fold, learner).predicted
+    before = targeting.predict_out_of_fold(study, block, fold, learner).predicted
     block.y = np.where(fold >= 2, -5 * block.y, block.y)
-    after = folds.forecast(study, block, fold, learner).predicted
+    after = targeting.predict_out_of_fold(study, block, fold, learner).predicted
     np.testing.assert_array_equal(before[fold <= 2], after[fold <= 2])
     assert np.all(before[fold > 2] != after[fold > 2])
 

@@ -1,4 +1,7 @@
-"""The shapes that a predicted effect is a sum of: the series test's, and more as some are found."""
+"""The dictionary of basis functions that a predicted effect is a sum of.
+
+It starts as the series test's one-df alternatives, and grows near the functions that are found.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -27,13 +30,13 @@ class Factor:
 
 
 # A product of factors, each of a different variable.
-Shape = tuple[Factor, ...]
+BasisFunction = tuple[Factor, ...]
 
 
-def evaluate(shapes: Sequence[Shape], block: Block) -> np.ndarray:
-    """Shapes by rows."""
-    out = np.empty((len(shapes), len(block)))
-    for row, (first, *others) in zip(out, shapes, strict=True):
+def evaluate_functions(functions: Sequence[BasisFunction], block: Block) -> np.ndarray:
+    """Functions by rows."""
+    out = np.empty((len(functions), len(block)))
+    for row, (first, *others) in zip(out, functions, strict=True):
         value = block.memo(first.column) if others else first.column(block)
         for other in others:
             value = value * block.memo(other.column)
@@ -41,7 +44,7 @@ def evaluate(shapes: Sequence[Shape], block: Block) -> np.ndarray:
     return out
 
 
-class _Variable:
+class _VariableFactors:
     """One variable's factors."""
 
     def __init__(self, ranks: Ranks, share: float, pilot: Block) -> None:
@@ -52,7 +55,7 @@ class _Variable:
         self.levels = [self.span(code, code + 1) for code in codes]
 
     def span(self, first: int, end: int) -> Factor:
-        """The same object for the same span, so that no shape is listed twice."""
+        """The same object for the same span, so that no function is listed twice."""
         if (first, end) not in self._spans:
             self._spans[first, end] = Factor(Span(self.ranks, first, end), self.ranks)
         return self._spans[first, end]
@@ -100,29 +103,29 @@ class _Variable:
         return self._of_tables(np.cos(np.pi * np.outer(k, self.ranks.middles)))
 
 
-class Catalogue:
-    """The shapes with their priors, and the sets of them that are fitted by ridge regression."""
+class Dictionary:
+    """The functions with their priors, and the sets of them that are fitted by ridge regression."""
 
     def __init__(self, study: Study, baseline: Prediction | None) -> None:
         pilot, shares = study.sample.pilot, prior_shares(study.main_effects)
         pairs = zip(study.sample.compared_ranks, shares.tolist(), strict=True)
-        self._variables = {ranks: _Variable(ranks, share, pilot) for ranks, share in pairs}
+        self._variables = {ranks: _VariableFactors(ranks, share, pilot) for ranks, share in pairs}
         if baseline is not None:  # a new row is in no fold, so it gets the folds' mean
             baseline = replace(baseline, coefficients=baseline.coefficients.mean(axis=0)[None])
         singles = Singles(study, baseline)
         self._first = {
-            self._shape(singles[k]): prior for k, prior in enumerate(singles.prior.tolist())
+            self._function(singles[k]): prior for k, prior in enumerate(singles.prior.tolist())
         }
         written = list(_written(study))
-        for shape in written:
-            self._first[shape] = tuning.SLOPE_PRIOR / (len(written) + len(shares))
+        for function in written:
+            self._first[function] = tuning.SLOPE_PRIOR / (len(written) + len(shares))
         for each in self._variables.values():
             for wave in (f for k, f in enumerate(each.cosines, 1) if k in tuning.WAVES):
                 self._first[wave,] = tuning.WAVE_PRIOR * each.share / len(each.cosines)
         self._first = _normalised(self._first)
         self.slopes = [(f,) for v in self._variables.values() for f in v.line + v.levels] + written
 
-    def _shape(self, single: Single) -> Shape:
+    def _function(self, single: Single) -> BasisFunction:
         if not single.spans:
             return (Factor(single.column),)
         own = self._variables[single.spans[0].ranks]
@@ -132,32 +135,38 @@ class Catalogue:
             return (Factor(single.column, own.ranks),)
         return tuple(self._variables[s.ranks].span(s.first, s.end) for s in single.spans)
 
-    def curves(self, found: Sequence[Shape]) -> list[list[Shape]]:
+    def curves(self, found: Sequence[BasisFunction]) -> list[list[BasisFunction]]:
         """The cosines of each ordered variable that was found."""
         return [[(f,) for f in each.cosines] for each in self._in(found) if each.cosines]
 
-    def priors(self, found: Sequence[Shape]) -> dict[Shape, float]:
-        """They sum to 1. Once some shapes are `found`, those near them share a part of that."""
+    def priors(self, found: Sequence[BasisFunction]) -> dict[BasisFunction, float]:
+        """They sum to 1. Once some functions are `found`, those near them share a part of that."""
         families = [_normalised(each) for each in self._near(found) if each]
         if not families:
             return self._first
-        priors = {shape: prior * (1 - tuning.GROWN_SHARE) for shape, prior in self._first.items()}
+        priors = {
+            function: prior * (1 - tuning.GROWN_SHARE) for function, prior in self._first.items()
+        }
         for family in families:
-            for shape, prior in family.items():
-                priors[shape] = priors.get(shape, 0) + prior * tuning.GROWN_SHARE / len(families)
+            for function, prior in family.items():
+                priors[function] = priors.get(function, 0) + prior * tuning.GROWN_SHARE / len(
+                    families
+                )
         return priors
 
-    def _in(self, found: Sequence[Shape]) -> list[_Variable]:
-        ranks = dict.fromkeys(f.ranks for shape in found for f in shape if f.ranks is not None)
+    def _in(self, found: Sequence[BasisFunction]) -> list[_VariableFactors]:
+        ranks = dict.fromkeys(
+            f.ranks for function in found for f in function if f.ranks is not None
+        )
         return [self._variables[each] for each in ranks][: tuning.MOST_REFINED]
 
-    def _near(self, found: Sequence[Shape]) -> Iterator[dict[Shape, float]]:
+    def _near(self, found: Sequence[BasisFunction]) -> Iterator[dict[BasisFunction, float]]:
         """Moved edges; finer steps, ramps; bands; products with found variables, and others."""
         known = self._in(found)
         yield {
-            (*shape[:k], moved, *shape[k + 1 :]): 1.0
-            for shape in found
-            for k, factor in enumerate(shape)
+            (*function[:k], moved, *function[k + 1 :]): 1.0
+            for function in found
+            for k, factor in enumerate(function)
             if factor.ranks is not None
             for moved in self._variables[factor.ranks].moved(factor)
         }
@@ -171,11 +180,13 @@ class Catalogue:
         yield _products(found, {v: v.factors(2) for v in others[: tuning.BEST_MANY]})
 
 
-def _by_share(variable: _Variable) -> float:
+def _by_share(variable: _VariableFactors) -> float:
     return -round(variable.share, 9)
 
 
-def _products(parents: Sequence[Shape], of: dict[_Variable, list[Factor]]) -> dict[Shape, float]:
+def _products(
+    parents: Sequence[BasisFunction], of: dict[_VariableFactors, list[Factor]]
+) -> dict[BasisFunction, float]:
     return {
         (*parent, factor): variable.share / len(factors)
         for parent in parents
@@ -185,7 +196,7 @@ def _products(parents: Sequence[Shape], of: dict[_Variable, list[Factor]]) -> di
     }
 
 
-def _written(study: Study) -> Iterator[Shape]:
+def _written(study: Study) -> Iterator[BasisFunction]:
     """The columns of the formula's own products and splines."""
     for term in study.about.compared.terms:
         plain = len(term.variables) == 1 and (
@@ -195,6 +206,6 @@ def _written(study: Study) -> Iterator[Shape]:
             yield (Factor(Value(Variable(term.name, row), study.sample.pilot)),)
 
 
-def _normalised(priors: dict[Shape, float]) -> dict[Shape, float]:
+def _normalised(priors: dict[BasisFunction, float]) -> dict[BasisFunction, float]:
     total = sum(priors.values())
-    return {shape: prior / total for shape, prior in priors.items()}
+    return {function: prior / total for function, prior in priors.items()}

@@ -1,1 +1,0 @@
-"""Predicted effects, and the worth of acting on them. docs/targeting.md gives the method."""
