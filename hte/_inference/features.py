@@ -31,6 +31,8 @@ class Dense:
 
     def total(self, block: Block, values: np.ndarray, scale: np.ndarray | None = None) -> Any:
         f = block.memo(self.columns)
+        if scale is not None and not scale[block.arms[0]].any():  # only the treated add anything
+            f, values, scale = (each[..., block.arms[1]] for each in (f, values, scale))
         if len(f) > len(values):
             return products.moments(f, values if scale is None else values * scale)
         return products.moments(values, f if scale is None else f * scale).T

@@ -116,10 +116,13 @@ class Score:
         (t, h, _), x = self.factors(block), self._model.regressors
         factor, effect = block.memo(x.effect)
         baseline = block.memo(x.baseline) if self.refits_baseline else effect[:0]
-        on_effect = features.total(block, effect, -h * factor)
-        if self.doubly_robust:
-            on_effect += features.total(block, block.memo(self._model.effect_columns), t)
-        return Derivative(features.total(block, baseline, -h), on_effect)
+        if not self.basis.fixed_effects:  # the effect's columns are then the regressors' own
+            on_effect = features.total(block, effect, t - h * factor)
+        else:
+            on_effect = features.total(block, effect, -h * factor)
+            if self.doubly_robust:
+                on_effect += features.total(block, block.memo(self._model.effect_columns), t)
+        return Derivative(features.total(block, baseline, -h), on_effect[:, x.window[1]])
 
     def sensitivity(self, features: Features, derivative: Derivative) -> np.ndarray:
         """S: features by the model's equations, less the baseline's if it is not refitted."""
@@ -149,15 +152,28 @@ class Score:
         """Linear combinations of the model's coefficients, by responses, and their S."""
         return combinations @ self._model.coefficients, combinations @ self._model.bread
 
-    def equations(self, block: Block, labels: np.ndarray, count: int) -> list[np.ndarray]:
-        """Σ Z weight e within each of `count` labels: what S turns into their influence."""
+    def equations(self, block: Block, groups: Groups) -> list[np.ndarray]:
+        """Σ Z weight e within each group: what S turns into the groups' influence."""
         z, errors = self._model.instruments, self.basis.weights(block) * block.memo(self.errors)
-        factor, effect = block.memo(z.effect)
-        found = [products_by(labels, count, effect, factor * errors)]
+        labels, count, (factor, effect) = block.memo(groups), groups.count, block.memo(z.effect)
+        if len(effect) == len(self.basis.terms) > len(z.fit.interacted):  # several fits sum it
+            effect = block.memo(self.basis.by_rows).T
+        found = [products_by(labels, count, effect, factor * errors)[:, z.window[1]]]
         if self.refits_baseline:
             baseline = block.memo(self._model.regressors.baseline)
             found.insert(0, products_by(labels, count, baseline, errors))
         return found
+
+
+@dataclass(frozen=True)
+class _Equations:
+    """A key under which all the features of one score share its equations."""
+
+    score: Score
+    groups: Groups
+
+    def __call__(self, block: Block) -> list[np.ndarray]:
+        return self.score.equations(block, self.groups)
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,12 +188,12 @@ class GroupInfluence:
     groups: Groups
 
     def sums(self, block: Block) -> InfluenceSums:
-        score, features, labels = self.score, self.features, block.memo(self.groups)
+        score, features = self.score, self.features
         own = features.by_group(block, self.groups, score(block, score.errors))
         # With uncorrected residuals, the groups' sums already hold the total.
         uncorrected = score.errors == score.residuals and own.dtype == float
         total = own.sum(axis=1) if uncorrected else features.total(block, score(block))
-        equations = score.equations(block, labels, self.groups.count)
+        equations = block.memo(_Equations(score, self.groups))
         return InfluenceSums(total, own, score.derivative(block, features), equations)
 
     def conclude(self, sums: InfluenceSums) -> Influence:

@@ -90,7 +90,7 @@ class Variance:
 
     def _influence(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         """Estimates by rows: the influence, by the delta method, and the working influence."""
-        on_totals, error_weights = block.memo(self._source.by_row)
+        on_totals, error_weights = self._source.by_row(block)
         working, *of_treated = (each @ error_weights for each in self._working)
         if of_treated:
             np.copyto(working, of_treated[0], where=block.w.astype(bool))

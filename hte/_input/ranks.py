@@ -20,6 +20,7 @@ from hte._engine.blocks import Block
 from hte._input.terms.spec import TermList, Variable
 from hte._numerics import tuning
 
+MANY_VALUES = 1_000  # from which a search is three times quicker if its keys are sorted first
 MOST_PAIRED_BINS = 64
 MOST_BUNDLED_BINS = 16
 
@@ -81,7 +82,12 @@ class Ranks:
     def _number(self, x: np.ndarray) -> np.ndarray:
         if self._table is not None:
             return self._table.take(self._bin(x))
-        return np.searchsorted((self.highs[:-1] + self.lows[1:]) / 2, x)
+        edges = (self.highs[:-1] + self.lows[1:]) / 2
+        if len(edges) < MANY_VALUES:
+            return np.searchsorted(edges, x)
+        order, numbers = np.argsort(x), np.empty(len(x), dtype=np.intp)
+        numbers[order] = np.searchsorted(edges, x[order])
+        return numbers
 
     def reach(self, low: float, high: float) -> None:
         """Let the outer ranks stand for the values, out to these, that the pilot missed."""

@@ -174,6 +174,10 @@ class Basis(Generic[T]):
     def __call__(self, block: Block) -> np.ndarray:
         return block.memo(self.terms)
 
+    def by_rows(self, block: Block) -> np.ndarray:
+        """P laid out a row at a time, which is quicker to sum by group."""
+        return np.ascontiguousarray(self(block).T)
+
     @property
     def has_unmatched(self) -> bool:
         return len(self._relations) > 0

@@ -1,6 +1,7 @@
 """Linear models of the outcome: a baseline in the basis P, and an effect in some of its columns."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -51,9 +52,31 @@ class Regressors:
         sums = fixed.sums[0, block.stratum] + fixed.sums[1, block.stratum]
         return fixed.demeaned(block, p, take(sums.T, self.fit.shared).T)
 
+    @cached_property
+    def window(self) -> tuple[np.ndarray, np.ndarray | slice]:
+        """The columns of P that `effect` works on, and the interacted ones' places among them.
+
+        If those are most of P, it is quicker to work on all of P than to copy them.
+        """
+        interacted, size = self.fit.interacted, len(self.basis.terms)
+        if (
+            self.basis.fixed_effects
+            or 2 * len(interacted) < size
+            or np.all(np.diff(interacted) == 1)
+        ):
+            return interacted, slice(None)
+        return np.arange(size), interacted
+
+    def widened(self, gamma: np.ndarray) -> np.ndarray:
+        """The interacted columns' coefficients, with zeros for the rest of the `window`."""
+        columns, places = self.window
+        found = np.zeros((len(columns), gamma.shape[1]))
+        found[places] = gamma
+        return found
+
     def effect(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
-        """As a factor for each row and some columns, which saves multiplying them out."""
-        p, fixed = take(self.basis(block), self.fit.interacted), self.basis.fixed_effects
+        """As a factor for each row and the `window`'s columns, which saves multiplying them out."""
+        p, fixed = take(self.basis(block), self.window[0]), self.basis.fixed_effects
         if not fixed or not len(p):
             return self.d(block), p
         if self.effect_sums is None:
@@ -64,12 +87,13 @@ class Regressors:
 
     def times(self, block: Block, coefficients: np.ndarray) -> np.ndarray:
         """One row of results for each column of coefficients."""
+        if self.d is assigned and not self.basis.fixed_effects:  # one product, an arm at a time
+            p, arms = self.basis(block), zip(self.fit.selectors, block.arms, strict=True)
+            return np.hstack([products.combine(s.T @ coefficients, p[:, arm]) for s, arm in arms])
         beta, gamma = np.vsplit(coefficients, [len(self.fit.shared)])
-        found, (factor, p) = (
-            products.combine(beta, block.memo(self.baseline)),
-            block.memo(self.effect),
-        )
-        found += factor * products.combine(gamma, p)
+        found = products.combine(beta, block.memo(self.baseline))
+        factor, p = block.memo(self.effect)
+        found += factor * products.combine(self.widened(gamma), p)
         return found
 
     def intercepts(self, coefficients: np.ndarray, response_sums: np.ndarray) -> np.ndarray:
@@ -109,10 +133,10 @@ class Model:
         return self.regressors.fit
 
     def effect_columns(self, block: Block) -> np.ndarray:
-        return take(self.basis(block), self.fit.interacted)
+        return take(self.basis(block), self.regressors.window[0])
 
     def effects(self, block: Block) -> np.ndarray:
-        gamma = self.coefficients[len(self.fit.shared) :]
+        gamma = self.regressors.widened(self.coefficients[len(self.fit.shared) :])
         return products.combine(gamma, block.memo(self.effect_columns))
 
     def residuals(self, block: Block) -> np.ndarray:
@@ -132,7 +156,8 @@ class Model:
         """The least-squares design, turned so that its Gram matrix is the identity."""
         design, root = Regressors(self.basis, self.fit), self.fit.root
         factor, effect = design.effect(block)
-        return root @ np.vstack([block.memo(self.regressors.baseline), factor * effect])
+        effect = factor * effect[design.window[1]]
+        return root @ np.vstack([block.memo(self.regressors.baseline), effect])
 
     def leverage(self, block: Block) -> np.ndarray:
         x = self.whitened(block)
