@@ -18,7 +18,7 @@ from hte._methods.average import DoublyRobust
 from hte._methods.base import Method
 from hte._options import Options, by_terms, column_options, root_seed
 from hte._progress import Progress
-from hte._result.assemble import Tests, answer
+from hte._result.assemble import Request, answer
 from hte._result.result import Result
 
 
@@ -150,7 +150,7 @@ def hte_test(
     with serial_blas(), Progress(progress, 3) as bar:
         bar.step("reading the data")
         cases = _designs.read_cases(data, outcomes, call)
-        found, warnings = answer(cases, Tests(methods, lead, named), bar)
+        found, warnings = answer(cases, Request(methods, lead, named), bar)
     for warning in warnings:
         warn(warning)
     return found

@@ -25,6 +25,17 @@ FEWEST_EFFECTIVE, FEW_EFFECTIVE = 10, 30
 _EXACT = "an exact test that fits the design (Fisher's, if rows were randomised one by one)"
 
 
+def review(study: Study) -> tuple[list[Note], list[str]]:
+    """Warnings and notes on the default models; raises if the design supports no test."""
+    ranges, warnings = list(range_warnings(study)), list(propensity_warnings(study))
+    if not any(warning.code == "poor overlap" for warning in warnings):
+        warnings += ranges
+    warnings += [*adjustment_warnings(study), *block_warnings(study.sample)]
+    if study.instrumented:
+        warnings += instrument_warnings(study)
+    return warnings, list(basis_notes(study))
+
+
 def _trim_advice(study: Study) -> str:
     change = f"Raise trim above {study.options.trim:g}" if study.options.trim else "Pass trim=0.1"
     return f"{change} to keep the rows that both arms cover"
@@ -66,17 +77,6 @@ def size_warnings(sample: Sample) -> Iterator[Note]:
             f"Few clusters: under {FEW_IN_AN_ARM} have {' or '.join(thin[:4])}, so p-values are "
             "rough. Merge thin exposure levels.",
         )
-
-
-def review(study: Study) -> tuple[list[Note], list[str]]:
-    """Warnings and notes on the default models; raises if the design supports no test."""
-    ranges, warnings = list(range_warnings(study)), list(propensity_warnings(study))
-    if not any(warning.code == "poor overlap" for warning in warnings):
-        warnings += ranges
-    warnings += [*adjustment_warnings(study), *block_warnings(study.sample)]
-    if study.instrumented:
-        warnings += instrument_warnings(study)
-    return warnings, list(basis_notes(study))
 
 
 def _pilot_can_tell(sample: Sample) -> bool:

@@ -1,6 +1,7 @@
-"""What follows from a result's tests, in sentences: the average, variation, then the rest.
+"""The words of each null, and what follows from a result's tests, in sentences.
 
-A subgroup is named only after a rejection, and only from that test's own ``where()`` table.
+The conclusions give the average, then variation, then the rest. A subgroup is named only after a
+rejection, and only from that test's own ``where()`` table.
 """
 
 import math
@@ -228,6 +229,9 @@ def _kept(record: Record, nulls: list[str]) -> Iterator[str]:
         yield f"The {listed} nulls are not rejected, which does not show that they hold."
 
 
+# Whether the effect varies, and where a rejected null fails.
+
+
 def _variation(record: Record, test: Test) -> Iterator[str]:
     if test.reject:
         yield f"{_evidence(record, test.null)}."
@@ -241,7 +245,7 @@ def _variation(record: Record, test: Test) -> Iterator[str]:
         yield f"{shown}; the sample may be too small to tell."
     else:
         most = words.like(spread.conf_high, spread.std_error, 2)
-        level = words.percent(1 - record.context.alpha)
+        level = record.context.level
         yield f"{shown}. With {level} confidence its {_SPREAD} is at most {most}."
 
 

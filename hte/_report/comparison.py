@@ -16,10 +16,10 @@ from hte._report import words
 from hte._report.claims import claim, is_implied, place_found, side_of
 from hte._report.formats import Document
 from hte._report.record import Context, Fact, Record, Wording
-from hte._report.summary import design_facts, means_are_adjusted, statistic_cell, summary_notes
+from hte._report.summary import means_are_adjusted, setting_facts, statistic_cell, summary_notes
 
 ADJUSTED = {"holm": "by Holm's rule", "bonferroni": "by Bonferroni's rule"}
-OWN_UNITS = "Each effect is in its own outcome's units."
+_OWN_UNITS = "Each effect is in its own outcome's units."
 MOST_KINDS = 4  # of differing facts that are spelt out
 _BY_ARM = re.compile(r": [\d,]+ treated, [\d,]+ control(, [\d,]+ in neither)?$")
 MOST_LOCATED = 2  # results whose pattern is spelt out
@@ -79,13 +79,10 @@ def comparison_document(comparison: ComparisonRecord, table: pd.DataFrame) -> Do
             words.pvalue_cell(adjusted.get((label, null), math.nan), alpha) for null in nulls
         ]
         rows += [[label, *sizes, *statistics], ["", *errors, *pvalues]]
+    facts = [("Effect", "; ".join(_effect_names(comparison))), *_shared_facts(tested)]
     return Document(
         "Treatment effect tests compared",
-        [
-            ("Effect", shared_effect_name(comparison)),
-            *_shared_facts(tested),
-            *_nulls(tested, nulls),
-        ],
+        [*facts, *_nulls(tested, nulls)],
         header,
         rows,
         len(header) - 1,
@@ -112,8 +109,8 @@ def _statistic(record: Record, null: str) -> str:
     return words.statistic(record[null].statistic) if law["draws"] else statistic_cell(record[null])
 
 
-def shared_effect_name(comparison: ComparisonRecord) -> str:
-    """What the results estimate: in one phrase, if the labels tell the rest."""
+def _effect_names(comparison: ComparisonRecord) -> list[str]:
+    """What the results estimate: one phrase if the labels tell the rest, or else one each."""
     contexts = {label: record.context for label, record in comparison.tested.items()}
     outcomes = list(dict.fromkeys(c.names["outcome"] for c in contexts.values()))
     labelled = all(label.startswith(c.names["outcome"]) for label, c in contexts.items())
@@ -129,15 +126,27 @@ def shared_effect_name(comparison: ComparisonRecord) -> str:
         return replace(context, labels=arms, names=names).effect_name
 
     if len(names := set(map(general, contexts.values()))) == 1:
-        return names.pop()
-    return "; ".join(f"{label}: {c.effect_name}" for label, c in contexts.items())
+        return list(names)
+    return [f"{label}: {c.effect_name}" for label, c in contexts.items()]
+
+
+def shared_effect_label(comparison: ComparisonRecord) -> str:
+    """For an axis, which has room for one phrase only."""
+    name, *others = _effect_names(comparison)
+    return "Effect" if others else words.capitalised(name)
+
+
+def own_units(comparison: ComparisonRecord) -> list[str]:
+    """A caution for a plot of several outcomes."""
+    outcomes = {record.context.names["outcome"] for record in comparison.tested.values()}
+    return [_OWN_UNITS] * (len(outcomes) > 1)
 
 
 def _shared_facts(records: Mapping[str, Record]) -> Iterator[tuple[str, str]]:
     """The facts of the results' own summaries, each once."""
     facts: dict[str, dict[str, Fact]] = {}
     for label, record in records.items():
-        for fact in design_facts(record):
+        for fact in setting_facts(record):
             if fact.only_in != "summary":
                 facts.setdefault(fact.label, {})[label] = fact
     design, *others = {record.context.design for record in records.values()}
@@ -191,7 +200,7 @@ def _key(comparison: ComparisonRecord) -> Iterator[str]:
     """How to read the table."""
     records = list(comparison.tested.values())
     wordings = comparison.wordings
-    yield _agreed((each.differences for each in wordings), OWN_UNITS)
+    yield _agreed((each.differences for each in wordings), _OWN_UNITS)
     asides = "".join(dict.fromkeys(each.compared_aside for each in wordings))
     means = _agreed((each.compared_means for each in wordings), f"means{asides}")
     if any(record.context.whom for record in records):
@@ -205,6 +214,9 @@ def _key(comparison: ComparisonRecord) -> Iterator[str]:
         rule = ADJUSTED[comparison.adjust]
         how = f"The p-values are adjusted {rule} within each column, and the intervals are not"
     yield f"{how}; * marks rejection at the {words.percent(comparison.alpha)} level."
+
+
+# The verdict.
 
 
 def _verdict(comparison: ComparisonRecord, table: pd.DataFrame) -> list[str]:
@@ -289,7 +301,11 @@ def _patterns(comparison: ComparisonRecord, table: pd.DataFrame) -> Iterator[str
     yield from dict.fromkeys(filter(None, cautions))
 
 
+# The notes.
+
+
 def comparison_notes(comparison: ComparisonRecord) -> list[str]:
+    """What is listed under the verdict, warnings included."""
     own = [(label, n) for label, each in comparison.tested.items() for n in summary_notes(each)]
     return [
         *_own_warnings(comparison),
@@ -299,6 +315,7 @@ def comparison_notes(comparison: ComparisonRecord) -> list[str]:
 
 
 def comparison_warnings(comparison: ComparisonRecord) -> list[str]:
+    """Those of the notes that the call also issues as warnings."""
     tested = comparison.tested
     own = [(label, w.text) for label, record in tested.items() for w in record.context.warnings]
     return [*_own_warnings(comparison), *_merged_notes(own, len(comparison.tested))]

@@ -21,11 +21,6 @@ WIDTH = 80
 # The package's own signs, in spellings that every encoding holds.
 _AS_TEXT = str.maketrans({"≤": "<=", "≥": ">="})
 _AS_ENTITIES = str.maketrans({"≤": "&le;", "≥": "&ge;"})
-# What a page of the standard classes holds in \footnotesize, at any of their type sizes.
-LINE = 78  # characters
-PAGE = 42  # lines
-_GAP = 1.5  # between columns, in characters
-_FIRST_COLUMN = 16  # the least room left for a long first column
 
 
 @dataclass(frozen=True)
@@ -92,14 +87,19 @@ class Displayed:
 
 
 def write(document: Document, format: str) -> str:
-    check_choice("format", format, tuple(_WRITERS))
-    return _WRITERS[format](document.respelt(visible))
+    """The document in one of the four formats."""
+    writers = {"text": _text, "markdown": _markdown, "latex": _latex, "html": _html}
+    check_choice("format", format, tuple(writers))
+    return writers[format](document.respelt(visible))
 
 
 def _printable(text: str) -> str:
     """`text` with escapes for what standard output cannot encode, as on a redirected Windows."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     return text.translate(_AS_TEXT).encode(encoding, "backslashreplace").decode(encoding)
+
+
+# Text, Markdown and HTML.
 
 
 def _tabulate(rows: Sequence[Sequence[str]], **options: Any) -> str:
@@ -206,6 +206,15 @@ def _html(document: Document) -> str:
     return "\n".join([*lines, "</div>"])
 
 
+# LaTeX: table environments that fit the page.
+
+# What a page of the standard classes holds in \footnotesize, at any of their type sizes.
+LINE = 78  # characters
+PAGE = 42  # lines
+_GAP = 1.5  # between columns, in characters
+_FIRST_COLUMN = 16  # the least room left for a long first column
+
+
 @dataclass(frozen=True)
 class _Piece:
     """Lines that stay on one page. Neighbours with the same `opening` share a tabular."""
@@ -304,6 +313,9 @@ def _latex_paragraphs(texts: Sequence[str]) -> Iterator[_Piece]:
             yield _Piece(for_latex(run) + r"\par\smallskip", _height(run, LINE + 4) + 0.3)
 
 
+# LaTeX: any text as ASCII.
+
+
 def _pairs(text: str) -> dict[str, str]:
     return {item[0]: item[1:] for item in text.split()}
 
@@ -337,6 +349,7 @@ _LONGEST_WORD = 18  # a longer word may be broken at the end of a line
 
 
 def for_latex(text: str) -> str:
+    """`text` as LaTeX that prints it, with true minus signs and no ligatures of hyphens."""
     words = unicodedata.normalize("NFC", text).split()
     text = " ".join(map(_word, words))
     return re.sub(r"(?<![^\s(])-(?=\d)", "$-$", re.sub("-(?=-)", "-{}", text))
@@ -369,11 +382,3 @@ def _character(char: str) -> str:
         return f"{script}{{{written}}}" if script else written
     # Only the Unicode engines have \Umathcode; pdflatex shows the character's number.
     return rf'\ifdefined\Umathcode\symbol{{"{ord(char):X}}}\else{{[U+{ord(char):04X}]}}\fi{{}}'
-
-
-_WRITERS: dict[str, Callable[[Document], str]] = {
-    "text": _text,
-    "markdown": _markdown,
-    "latex": _latex,
-    "html": _html,
-}

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from hte._errors import DataError, HTEError, Note, listed
+from hte._report import words
 
 _BASES = {"log": math.e, "log2": 2.0, "log10": 10.0}
 _PLAIN_LOG = re.compile(r"(?:I\()?(?:np\.|numpy\.)?(log|log2|log10)\(([^()+,-]+)\)\)?")
@@ -235,6 +236,11 @@ class Context:
         usual = self.labels in (["1", "0"], ["1.0", "0.0"], ["True", "False"])
         arms = "" if usual else " ({} vs {})".format(*self.labels)
         return f"effect of {self.names['treatment']}{arms} on {self.names['outcome']}{among}"
+
+    @property
+    def level(self) -> str:
+        """That of the intervals, as in "95%"."""
+        return words.percent(1 - self.alpha)
 
     @property
     def subgroup_variables(self) -> list[str]:

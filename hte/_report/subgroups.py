@@ -29,6 +29,14 @@ _NO_GROUPS = "it repeats another covariate, or hardly varies"
 NO_RATIO = "no ratio"
 
 
+class Choice(NamedTuple):
+    """The arguments of `Result.subgroups`."""
+
+    by: Any = None
+    joint: bool = True
+    scale: str = "difference"
+
+
 def check_unused(option: str, asked: str, **given: Any) -> None:
     """Another table or plot would ignore the subgroups' choices."""
     defaults = Choice()._asdict()
@@ -121,7 +129,7 @@ def _as_ratios(record: Record, logs: pd.DataFrame) -> pd.DataFrame:
 
 
 def subgroups_left_out(record: Record, by: Any = None, pairs: bool = True) -> dict[str, list[str]]:
-    """For each reason, the subgroups that `table` lacks; a variable's own come first."""
+    """For each reason, the subgroups that the table lacks; a variable's own come first."""
     if "own" not in record.followups.get("subgroups"):
         return {}
     return _reasons(record, _variables(record, by), pairs and by is None)
@@ -193,12 +201,7 @@ def _unknown(column: str, variables: list[str]) -> str:
     return "which is not a covariate"
 
 
-class Choice(NamedTuple):
-    """The arguments of `Result.subgroups`."""
-
-    by: Any = None
-    joint: bool = True
-    scale: str = "difference"
+# The table in words.
 
 
 def no_ratio(table: pd.DataFrame) -> str:
@@ -210,7 +213,7 @@ def no_ratio(table: pd.DataFrame) -> str:
     return " ".join(f"No ratio for {words.few(each)} ({why})." for why, each in quoted.items())
 
 
-class Shown:
+class SubgroupCells:
     """Everyone, and then some rows of the table of subgroups, as a table or a plot prints them.
 
     The table of an old stored result lacks some columns, and what rests on them is left out.

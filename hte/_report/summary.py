@@ -14,10 +14,11 @@ _ADJUSTED_FOR = {"strata", "exposure", "propensity"}  # besides any covariates
 
 
 def summary_document(record: Record) -> Document:
+    """What a result prints: its facts, a row a test, a key, the conclusions and the notes."""
     needs = [f"where {test.null}" for test in record if test.reject and test.null != "zero"]
     needs += ["slopes"] * ("constant" in record and not record["constant"].reject)
     record.followups.available(["means", *needs])  # all in the same passes
-    facts = [*design_facts(record), *_effect_facts(record)]
+    facts = [*setting_facts(record), *_effect_facts(record)]
     return Document(
         "Treatment effect tests",
         [(fact.label, fact.in_full) for fact in facts if fact.only_in != "comparison"],
@@ -30,6 +31,7 @@ def summary_document(record: Record) -> Document:
 
 
 def summary_notes(record: Record) -> list[str]:
+    """The tests that were skipped, the result's own notes, and a Dask input that was lost."""
     untested = [f"{t.null} was not tested: {t.details['reason']}." for t in record if _skipped(t)]
     return [
         *untested,
@@ -84,7 +86,10 @@ def _key(record: Record) -> Iterator[str]:
         yield "A series statistic is the strongest pattern's; its p-value allows for the search."
 
 
-def design_facts(record: Record) -> Iterator[Fact]:
+# The lines above the table.
+
+
+def setting_facts(record: Record) -> Iterator[Fact]:
     """What was compared, and in which rows."""
     context, names = record.context, record.context.names
     yield from context.design.outcome_facts(record)
@@ -97,9 +102,8 @@ def design_facts(record: Record) -> Iterator[Fact]:
         yield Fact("Compared over", words.few(context.compared) or "nothing: the whole population")
         yield Fact("Adjusted for", words.few(others) or "the same covariates")
     if "strata" in names:
-        yield Fact(
-            "Strata", names["strata"], f"{context.n_strata:,} strata" if context.n_strata else ""
-        )
+        tally = f"{context.n_strata:,} strata" if context.n_strata else ""
+        yield Fact("Strata", names["strata"], tally)
     if "cluster" in names:
         yield Fact("Clusters", names["cluster"], f"{record.n_clusters:,} clusters")
     if levels := context.exposure_levels:
@@ -111,9 +115,8 @@ def design_facts(record: Record) -> Iterator[Fact]:
     if "weights" in names:
         yield Fact("Weights", f"{names['weights']} (sampling weights, not frequency counts)")
     if known := names.get("propensity", context.propensity):
-        yield Fact(
-            "Propensity", f"known: {known if isinstance(known, str) else format(known, 'g')}"
-        )
+        shown = known if isinstance(known, str) else format(known, "g")
+        yield Fact("Propensity", f"known: {shown}")
     yield from context.design.sample_facts(record)
 
 
@@ -140,9 +143,8 @@ def _effect_facts(record: Record) -> Iterator[Fact]:
         treated, control = (words.like(means[k][0], ate.std_error) for k in ("treated", "control"))
         adjusted = means_are_adjusted(record)
         kind = f", among {context.whom}" if context.whom else " (adjusted)" * adjusted
-        yield Fact(
-            wording.means_label, wording.means.format(treated=treated, control=control, whose=kind)
-        )
+        levels = wording.means.format(treated=treated, control=control, whose=kind)
+        yield Fact(wording.means_label, levels)
     more = f"; standard error {words.like(ate.std_error, ate.std_error)}"
     more += "" if context.doubly_robust else f"; {context.estimator}"
     on = context.whom and f" on {context.whom}"
@@ -150,9 +152,8 @@ def _effect_facts(record: Record) -> Iterator[Fact]:
     interval = f"{words.percent(1 - alpha)} interval {words.span(ate, ate.std_error)}"
     yield Fact(wording.effect_label, f"{estimate}{on} ({interval}{more})")
     if log := record.context.logarithm:
-        yield Fact(
-            "Ratio", f"of geometric means of {log.of}: {words.with_interval(record.ratio, alpha)}"
-        )
+        ratio = words.with_interval(record.ratio, alpha)
+        yield Fact("Ratio", f"of geometric means of {log.of}: {ratio}")
     elif means and record.ratio and not context.looks_logged:
         label = "Risk ratio" if context.binary else "Ratio of means"
         yield Fact(label, words.with_interval(record.ratio, alpha))

@@ -7,10 +7,17 @@ from typing import Any
 from hte._report import words
 from hte._report.formats import Document
 from hte._report.record import Record
-from hte._report.subgroups import Choice, Shown, no_ratio, subgroup_table, subgroups_left_out
+from hte._report.subgroups import (
+    Choice,
+    SubgroupCells,
+    no_ratio,
+    subgroup_table,
+    subgroups_left_out,
+)
 
 
 def slopes_document(record: Record) -> Document:
+    """`Result.slopes`, with the spread of its fit."""
     context, table = record.context, record.slopes()
     alpha = context.alpha
     table = table.assign(printed=words.distinct(table["printed"]))
@@ -34,12 +41,13 @@ def slopes_document(record: Record) -> Document:
     if spread := record.spread:
         key += f" The fit's standard deviation is {words.with_interval(spread, alpha)}."
     title = f"How the {context.effect_name} changes with the covariates"
-    header = ["Term", "Slope", "SE", _interval(record), "p", "Adj. p"]
+    header = ["Term", "Slope", "SE", f"{context.level} interval", "p", "Adj. p"]
     return _document(record, title, header, rows, key)
 
 
 def subgroups_document(record: Record, choice: Choice) -> Document:
-    context, shown = record.context, Shown(record, subgroup_table(record, *choice), choice)
+    """Everyone, then each variable's groups under its interaction test."""
+    context, shown = record.context, SubgroupCells(record, subgroup_table(record, *choice), choice)
     alpha, table, arms, means = context.alpha, shown.table, shown.counts(), shown.means()
     interactions, rows = shown.interactions(), []
     lines = zip(words.distinct(table["printed"]), shown.estimates(), *arms.values(), strict=True)
@@ -65,12 +73,13 @@ def subgroups_document(record: Record, choice: Choice) -> Document:
     ]
     title = f"The {context.effect_name}, by subgroup"
     title += f": the {shown.measure}" * shown.ratios
-    header = ["Subgroup", *arms, shown.heading, _interval(record), "p", *means]
+    header = ["Subgroup", *arms, shown.heading, f"{context.level} interval", "p", *means]
     document = _document(record, title, header, rows, " ".join(filter(None, key)))
     return replace(document, seam=len(header) - len(means))
 
 
 def spillovers_document(record: Record) -> Document:
+    """`Result.spillovers`, a row for each arm and contrast."""
     context, table = record.context, record.spillovers()
     alpha, names = context.alpha, context.names
     rows = [
@@ -83,7 +92,7 @@ def spillovers_document(record: Record) -> Document:
         f"p-values are not adjusted for each other; * marks p-values at most {alpha:g}."
     )
     title = f"Spillovers: how {names['outcome']} changes with {names['exposure']}"
-    header = ["Arm and contrast", "Estimate", "SE", _interval(record), "p"]
+    header = ["Arm and contrast", "Estimate", "SE", f"{context.level} interval", "p"]
     return _document(record, title, header, rows, key, matched=False)
 
 
@@ -97,10 +106,6 @@ def _cells(row: Any) -> list[str]:
         "n/a" if math.isnan(row.conf_low) else error,
         words.span(row, row.std_error, 2),
     ]
-
-
-def _interval(record: Record) -> str:
-    return f"{words.percent(1 - record.context.alpha)} interval"
 
 
 def _seed(record: Record) -> str:

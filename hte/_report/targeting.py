@@ -34,9 +34,10 @@ class TargetingRecord:
 
 
 def targeting_document(targeting: TargetingRecord) -> Document:
+    """A column for each group, then whether the ranking and the rule are worth anything."""
     found, context = targeting.found, targeting.context
     groups = list(targeting.groups.iloc[:, :6].itertuples())
-    error, level = min(row.std_error for row in groups), words.percent(1 - context.alpha)
+    error, level = min(row.std_error for row in groups), context.level
 
     def cells(name: str) -> list[str]:
         values = (getattr(row, name) for row in groups)
@@ -168,6 +169,7 @@ def _notes(targeting: TargetingRecord, hidden: list[str]) -> Iterator[str]:
 
 
 def draw_targeting(targeting: TargetingRecord, kind: str | None, ax: Any) -> Any:
+    """The groups' effects, the gain against the share treated, or both side by side."""
     check_choice("kind", kind, (None, "groups", "gain"))
     axes = style.new_axes(ax, wide=False)
     if kind or ax is not None:
@@ -180,13 +182,9 @@ def draw_targeting(targeting: TargetingRecord, kind: str | None, ax: Any) -> Any
     return _plot_groups(targeting, left)
 
 
-def _level(targeting: TargetingRecord) -> str:
-    return words.percent(1 - targeting.context.alpha)
-
-
 def _plot_groups(targeting: TargetingRecord, ax: Any) -> Any:
-    table, name = targeting.groups, targeting.context.effect_name
-    label = f"estimate and {_level(targeting)} interval{style.gaps(table['conf_low'])}"
+    table = targeting.groups
+    label = f"estimate and {targeting.context.level} interval{style.gaps(table['conf_low'])}"
     margins = table["conf_high"] - table["estimate"]
     ax.axhline(0, color=style.GREY, linewidth=0.8)
     ax.errorbar(table["group"], table["estimate"], margins, fmt="o", color=style.BLUE, label=label)
@@ -194,7 +192,7 @@ def _plot_groups(targeting: TargetingRecord, ax: Any) -> Any:
     ax.set_xticks(table["group"], labels)
     ax.set_xlim(0.5, len(table) + 0.5)
     title = "Effects in rows that the prediction never saw"
-    style.finish(ax, title, "Group, by predicted effect", name[0].upper() + name[1:])
+    style.finish(ax, title, "Group, by predicted effect", style.effect_label(targeting.context))
     ax.set_ymargin(0.15)  # room for the legend
     ax.legend(frameon=False, fontsize="small", loc="upper left", borderaxespad=0.1)
     return ax
@@ -207,7 +205,7 @@ def _plot_gain(targeting: TargetingRecord, ax: Any) -> Any:
     share, gain, low, high = (
         np.append(0, curve[name]) for name in ("share", "estimate", "conf_low", "conf_high")
     )
-    band = f"{_level(targeting)} interval at each share{style.gaps(low)}"
+    band = f"{targeting.context.level} interval at each share{style.gaps(low)}"
     ax.axhline(0, color=style.GREY, linewidth=0.8)
     ax.plot(share, gain, color=style.BLUE, label="best predicted first")
     ax.fill_between(share, low, high, color=style.BLUE, alpha=0.15, linewidth=0, label=band)

@@ -86,6 +86,11 @@ def dropped(losses: Iterable[tuple[int, str]]) -> str:
     return "; ".join(f"{count:,} {why}" for count, why in losses)
 
 
+def capitalised(text: str) -> str:
+    """Only its first letter changes, since the rest may hold the user's names."""
+    return text[:1].upper() + text[1:]
+
+
 def literal(text: str) -> str:
     """A user's name as part of a phrase that has fields."""
     return text.replace("{", "{{").replace("}", "}}")

@@ -22,7 +22,7 @@ from hte._report.claims import claim
 from hte._report.comparison import comparison_warnings
 from hte._report.record import Context, Estimate, Record, Test
 from hte._result.comparison import Comparison
-from hte._result.followups import FollowUps, Source, recipes
+from hte._result.followups import FollowUps, RowSource, recipes
 from hte._result.result import Result
 
 # log_wage, lnwage, "wage (log)", wageLog; and the economists' lwage, for the usual quantities.
@@ -33,7 +33,7 @@ _NAMED_AS_LOG = re.compile(
 
 
 @dataclass(frozen=True)
-class Tests:
+class Request:
     """The nulls of a call with their methods; those `named` must be answered, or it fails."""
 
     methods: Mapping[str, Method]
@@ -41,33 +41,35 @@ class Tests:
     named: Collection[str]
 
 
-def answer(samples: CaseSet, tests: Tests, bar: Progress) -> tuple[Result | Comparison, list[str]]:
+def answer(
+    samples: CaseSet, request: Request, bar: Progress
+) -> tuple[Result | Comparison, list[str]]:
     """What the call returns, and its warnings."""
     if not samples.contrasts and len(samples.cases) == 1:
         (case,) = samples.cases.values()
-        result = _tested(case, tests, bar)
+        result = _tested(case, request, bar)
         return result, [warning.text for warning in result._record.context.warnings]
 
     bar.expect(1 + 2 * len(samples.cases))
     results: dict[str, Result | str] = {}
     for label, case in samples.cases.items():
         try:
-            results[label] = _tested(case, replace(tests, named=()), bar)
+            results[label] = _tested(case, replace(request, named=()), bar)
         except DataError as reason:
             results[label] = str(reason)
     comparison = Comparison(results, "holm", samples.contrasts)
-    _check_answered(comparison, tests.named)
+    _check_answered(comparison, request.named)
     return comparison, comparison_warnings(comparison._record)
 
 
-def _tested(case: Case | str, tests: Tests, bar: Progress) -> Result:
+def _tested(case: Case | str, request: Request, bar: Progress) -> Result:
     if isinstance(case, str):
         raise DataError(case)
     bar.step("fitting the models")
-    study = open_study(case.sample, case.options, bar.tick, tests.lead._needs_matches)
+    study = open_study(case.sample, case.options, bar.tick, request.lead._needs_matches)
     bar.step("testing")
-    analysis = analyse(tests.methods, study, by_name=tests.named)
-    return _assemble(case, study, tests.methods, analysis)
+    analysis = analyse(request.methods, study, by_name=request.named)
+    return _assemble(case, study, request.methods, analysis)
 
 
 def _check_answered(comparison: Comparison, named: Collection[str]) -> None:
@@ -103,7 +105,9 @@ def _assemble(
     refused = {key: each for key, each in own.items() if isinstance(each, str)}
     added = {key: each for key, each in own.items() if not isinstance(each, str)}
     followups = FollowUps(
-        _own_curves(analysis) | refused, Source.of(study), recipes(study, analysis, context) | added
+        _own_curves(analysis) | refused,
+        RowSource.of(study),
+        recipes(study, analysis, context) | added,
     )
     record = Record(
         nobs=sample.n,

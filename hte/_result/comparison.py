@@ -12,7 +12,7 @@ from hte._input.frames.columns import plain
 from hte._numerics.resampling import holm
 from hte._report.comparison import ADJUSTED, ComparisonRecord, comparison_document, comparison_notes
 from hte._report.formats import Displayed, Document
-from hte._report.plots.curves import draw_comparison
+from hte._report.plots import draw_comparison
 from hte._report.record import NoSuchTest
 from hte._result.result import Result
 from hte._result.storing import read_state, write_state

@@ -30,7 +30,7 @@ Recipe = Callable[[Study], Statistic[dict[str, Any]] | Steps[dict[str, Any]]]
 
 
 @dataclass(frozen=True)
-class Source:
+class RowSource:
     """What a fresh result keeps: the rows and, if the tests fitted it, the propensity."""
 
     sample: Sample
@@ -38,7 +38,7 @@ class Source:
     propensity: Propensity | None
 
     @classmethod
-    def of(cls, study: Study) -> "Source":
+    def of(cls, study: Study) -> "RowSource":
         return cls(study.given, study.options, vars(study).get("propensity"))
 
     def study(self, tick: Callable[[], None]) -> Study:
@@ -85,7 +85,7 @@ class FollowUps:
     def __init__(
         self,
         known: dict[str, Any],
-        source: Source | None = None,
+        source: RowSource | None = None,
         recipes: Mapping[str, Recipe] | None = None,
     ) -> None:
         self._known, self.source, self._recipes = known, source, recipes or {}

@@ -21,7 +21,7 @@ from hte._numerics.resampling import batches
 from hte._report.formats import Displayed, Document
 from hte._report.record import Context, Estimate, Record
 from hte._report.targeting import TargetingRecord, draw_targeting, targeting_document
-from hte._result.followups import Source, followups_of
+from hte._result.followups import RowSource, followups_of
 from hte._result.storing import context_from, context_state, read_state, write_state
 
 NAME = "predicted_effect"
@@ -128,6 +128,7 @@ class Targeting(Displayed):
 
 
 def targeting(record: Record, groups: int, cost: float, learner: Any) -> Targeting:
+    """`Result.targeting`: check the arguments, then judge the ranking on held-out folds."""
     check_count("groups", groups, 2, MOST_GROUPS)
     if isinstance(cost, bool) or not isinstance(cost, Real) or not math.isfinite(cost):
         raise HTEError(f"cost must be one number, in the outcome's units; got {cost!r:.60}.")
@@ -155,7 +156,7 @@ def _check_learner(learner: Any) -> None:
         return
 
 
-def _source_of(record: Record, call: str) -> Source:
+def _source_of(record: Record, call: str) -> RowSource:
     """The rows, if effects can be predicted from them."""
     source, context = followups_of(record).source, record.context
     if source is None:
@@ -176,6 +177,7 @@ def _source_of(record: Record, call: str) -> Source:
 
 
 def predict(record: Record, data: Any) -> Any:
+    """`Result.predict`: for the rows used, for another table, or lazily for Dask."""
     source = _source_of(record, "predict()")
     about = source.sample.about
     own = data is None
@@ -200,7 +202,7 @@ def _model(record: Record) -> EffectModel:
     return followups.effect_model
 
 
-def _for_rows_used(source: Source, model: EffectModel) -> pd.Series:
+def _for_rows_used(source: RowSource, model: EffectModel) -> pd.Series:
     def pieces(block: Block) -> tuple[Any, np.ndarray]:
         return block.position if block.source is None else block.source, model(block.x)
 

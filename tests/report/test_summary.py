@@ -146,7 +146,7 @@ def test_printing_is_what_reads_the_rows_again(frame, monkeypatch):
     def refuse(*_):
         raise AssertionError("computed too early")
 
-    monkeypatch.setattr("hte._result.followups.Source.study", refuse)
+    monkeypatch.setattr("hte._result.followups.RowSource.study", refuse)
     result = hte_test("y ~ w | a", frame)
     comparison = hte.compare({"only": result})
     assert comparison.effects()["estimate"].tolist() == [result.ate.estimate]

@@ -1,6 +1,7 @@
 """A panel as a difference in differences: Callaway and Sant'Anna's, averaged over the cohorts.
 
-docs/panels.md gives the method.
+`histories` reads and checks each unit's periods, and `changes` stacks their changes into a two-arm
+sample. docs/panels.md gives the method.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -60,6 +61,7 @@ MOST_COHORTS = 12  # that are listed one by one
 
 
 def panel_columns(panel: Any) -> dict[str, tuple[str, ...]]:
+    """The columns that ``panel=`` names, as a role for the formula."""
     if panel is None:
         return {}
     named = isinstance(panel, list | tuple) and all(isinstance(name, str) for name in panel)
@@ -291,6 +293,9 @@ def _period_notes(roles: Roles) -> list[str]:
         f"panel= already allows for each period's level. As a covariate, {name} is the last period "
         "before a unit's adoption, so it compares the cohorts' effects."
     ]
+
+
+# The longer pieces of the wording.
 
 
 def _cohorts(cohorts: list[tuple[str, int]]) -> Fact:

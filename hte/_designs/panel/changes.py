@@ -90,6 +90,9 @@ def one_period_earlier(panel: Histories, window: Window, found: Changes) -> Chan
     return replace(found, base=base, y=panel.y[found.base] - panel.y[base])
 
 
+# The units that give no change.
+
+
 class Losses:
     """The caller's rows that were dropped, by the step at which their unit was lost."""
 
@@ -211,6 +214,9 @@ def complete(frame: Frame, found: Changes, losses: Losses) -> Changes:
         found = found.take(weights != 0)
         losses.keep_units(found.base, "with zero weight")
     return found
+
+
+# The changes as a sample.
 
 
 def stacked(frame: Frame, panel: Histories, found: Changes) -> Sample:

@@ -111,6 +111,9 @@ def _in_order(unit: Key, period: Key) -> np.ndarray:
     return rows
 
 
+# Each unit's history.
+
+
 @dataclass(frozen=True)
 class Histories:
     """`y` and `treated` have a value for each row of the caller's frame."""
@@ -275,6 +278,9 @@ def _check_clusters(frame: Frame, unit: Key) -> None:
             "cluster must hold whole units: give each unit one, such as its first, or leave the "
             f"cluster out, since panel= already clusters by {unit.name}."
         )
+
+
+# A panel whose units were passed as strata.
 
 
 def strata_advice(sample: Sample, data: Any, frame: Frame) -> Iterator[str]:

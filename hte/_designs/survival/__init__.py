@@ -1,4 +1,7 @@
-"""A censored time becomes an ordinary outcome, whose mean at every x is the restricted mean."""
+"""A censored time becomes an ordinary outcome, whose mean at every x is the restricted mean.
+
+`pseudo_values` makes that outcome, from the models in `hazards`. `curves` has the follow-ups.
+"""
 
 import math
 import re
@@ -91,13 +94,11 @@ class Survival(Design):
         """Every contrast gets one horizon, so that their effects can be compared."""
         cases = super().cases(data, dataset, outcome, call)
         timed = {label: case for label, case in cases.items() if isinstance(case, Case)}
-        horizon = call.horizon or min(
-            (_default_horizon(c.sample) for c in timed.values()), default=0
-        )
-        chosen = bool(call.horizon)
-        return cases | {
-            label: attempt(_uncensored, c, horizon, chosen) for label, c in timed.items()
-        }
+        longest = (_default_horizon(case.sample) for case in timed.values())
+        horizon, chosen = call.horizon or min(longest, default=0), bool(call.horizon)
+        for label, case in timed.items():
+            cases[label] = attempt(_uncensored, case, horizon, chosen)
+        return cases
 
     def followups(self) -> Mapping[str, Callable[[Study], Any] | str]:
         return {
@@ -162,7 +163,7 @@ class Survival(Design):
         found = record.followups.available([key]).get(key)
         if found and all(-1e-9 < found[arm] < 1 + 1e-9 for arm in ("treated", "control")):
             gain, _, low, high = (100 * each for each in found["effect"])
-            level = words.percent(1 - record.context.alpha)
+            level = record.context.level
             interval = f" ({level} interval {low:z.1f} to {high:z.1f})" * (high - low > 1e-6)
             shares = "{treated:z.1%} with treatment, {control:z.1%} without".format(**found)
             gap = f"a gap of {gain:z.1f} points{interval}"
@@ -266,6 +267,9 @@ def _warnings(about: Metadata, fits: list[ArmModel]) -> Iterator[Note]:
                 "chance of being followed to the horizon, so their later survival is "
                 "extrapolated. Pass an earlier horizon=.",
             )
+
+
+# Which times, events and horizons can be analysed.
 
 
 def _check_values(about: Metadata, time: np.ndarray, event: np.ndarray) -> None:

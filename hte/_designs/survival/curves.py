@@ -10,7 +10,8 @@ from hte._engine.passes import Steps
 from hte._estimates.curves import POINTS, distribution_effects, distributions
 from hte._inference.study import Study
 from hte._report.plots import style
-from hte._report.plots.style import GREY, STYLES, NewAxes, text
+from hte._report.plots.curves import STEPS, draw_steps
+from hte._report.plots.style import NewAxes
 from hte._report.record import Record
 
 TICKS = 5  # the times at which the rows at risk are counted, from 0 to the horizon
@@ -75,22 +76,11 @@ def plot_survival(record: Record, axes: NewAxes) -> Any:
     context, found = record.context, record.context.design_facts
     ax, times = axes(style.HEIGHT + 0.5), [0, *data["y"], found["horizon"]]
 
-    def steps(key: str) -> np.ndarray:
-        """The data are chances of the event, which start at zero."""
-        return np.array([0, *data[key], data[key][-1]])
-
-    for key, label, (colour, line, _) in zip(
-        ("treated", "untreated"), context.labels, STYLES, strict=False
-    ):
-        name = text(f"{key} ({context.names['treatment']} = {label})")
-        shares = np.clip(1 - steps(key), 0, 1)
-        ax.step(times, shares, where="post", color=colour, linestyle=line, label=name)
-    name = "treated minus untreated"
-    ax.step(times, -steps("estimate"), where="post", color="black", linewidth=1, label=name)
-    band = text(f"its {style.level(record)} uniform band{style.gaps(data['low'])}", 40)
-    look = {"step": "post", "color": GREY, "alpha": 0.25, "linewidth": 0, "label": band}
-    ax.fill_between(times, -steps("high"), -steps("low"), **look)
-    ax.axhline(0, color="black", linewidth=0.6)
+    # The data are chances of the event, which start at zero.
+    chances = {key: np.array([0, *data[key], data[key][-1]]) for key in STEPS}
+    steps = {arm: 1 - chances[arm] for arm in ("treated", "untreated")}
+    steps |= {"estimate": -chances["estimate"], "low": -chances["high"], "high": -chances["low"]}
+    draw_steps(ax, context, times, steps)
     ax.set_xlim(0, found["horizon"])
     among = context.whom and f", among {context.whom}"
     what = "Adjusted survival" if context.covariates else "Survival"

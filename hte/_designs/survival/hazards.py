@@ -74,6 +74,9 @@ def kaplan_meier(spells: Spells) -> np.ndarray:
     return outlasts(cumulative_hazard(spells, np.ones(len(spells.last))))
 
 
+# Cox's model, and a choice of its columns.
+
+
 @dataclass(frozen=True, eq=False)
 class Cox:
     """The partial likelihood at some coefficients, with its first two derivatives."""

@@ -139,6 +139,9 @@ class PseudoValues:
         )
 
 
+# The models of each arm.
+
+
 @dataclass(frozen=True, eq=False)
 class FollowUp:
     """Some rows' times, cut at the horizon. A row that reached it has no event and no censoring."""

@@ -1,4 +1,4 @@
-"""The pictures of a result."""
+"""Which picture a result or a comparison draws, and the two that check an analysis."""
 
 import math
 from collections.abc import Callable
@@ -6,23 +6,22 @@ from inspect import signature
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import gammaln
 
 from hte._errors import DataError, HTEError, check_choice, listed
 from hte._report import words
-from hte._report.plots.curves import plot_effect
-from hte._report.plots.forest import plot_slopes, plot_subgroups
+from hte._report.comparison import ComparisonRecord
+from hte._report.plots.curves import plot_distribution, plot_effect, plot_effects
+from hte._report.plots.forest import plot_averages, plot_slopes, plot_subgroups
 from hte._report.plots.style import (
     BLUE,
-    GREY,
     HEIGHT,
     STYLES,
     VERMILION,
     NewAxes,
     finish,
-    gaps,
     keep_in_figure,
-    level,
     new_axes,
     text,
 )
@@ -37,7 +36,7 @@ def draw(record: Record, kind: str, x: str | None, ax: Any, choice: Choice) -> A
         "subgroups": plot_subgroups,
         "null": _null,
         "slopes": plot_slopes,
-        "distribution": _distribution,
+        "distribution": plot_distribution,
         "overlap": _overlap,
         **record.context.design.plots(),
     }
@@ -51,41 +50,19 @@ def draw(record: Record, kind: str, x: str | None, ax: Any, choice: Choice) -> A
     return keep_in_figure(drawn) if drawn.texts else drawn
 
 
-def _distribution(record: Record, axes: NewAxes) -> Any:
-    data, context = record.followups.get("distribution"), record.context
-    ax, names = axes(HEIGHT), context.names
-    reach = np.ptp(data["y"]) / 30  # how far the last step is drawn
-    y = np.append(data["y"], data["y"][-1] + reach if reach else data["top"])
-
-    def steps(key: str) -> np.ndarray:
-        return np.append(data[key], data[key][-1])
-
-    for key, label, (colour, line, _) in zip(
-        ("treated", "untreated"), context.labels, STYLES, strict=False
-    ):
-        name = text(f"{key} ({names['treatment']} = {label})")
-        ax.step(
-            y, np.clip(steps(key), 0, 1), where="post", color=colour, linestyle=line, label=name
-        )
-    ax.step(
-        y,
-        steps("estimate"),
-        where="post",
-        color="black",
-        linewidth=1,
-        label="treated minus untreated",
+def draw_comparison(
+    comparison: ComparisonRecord, effects: pd.DataFrame, x: str | None, ax: Any
+) -> Any:
+    """The table of average `effects` side by side, or each result's curve along `x`."""
+    axes = new_axes(ax, wide=x is None)
+    drawn = (
+        plot_averages(comparison, effects, axes) if x is None else plot_effects(comparison, x, axes)
     )
-    band = text(f"its {level(record)} uniform band{gaps(data['low'])}", 40)
-    ax.fill_between(
-        y, steps("low"), steps("high"), step="post", color=GREY, alpha=0.25, linewidth=0, label=band
-    )
-    ax.axhline(0, color="black", linewidth=0.6)
-    among = context.whom and f", among {context.whom}"
-    title = f"{names['outcome']} with and without treatment{among}"
-    return finish(ax, title, names["outcome"], "Share at or below this value")
+    return keep_in_figure(drawn) if drawn.texts else drawn
 
 
 def _overlap(record: Record, axes: NewAxes) -> Any:
+    """Each arm's histogram of the propensity."""
     data, context = record.followups.get("overlap"), record.context
     ax, names = axes(HEIGHT), context.names
     labels = [f"{names['treatment']} = {label}" for label in context.labels]
@@ -106,6 +83,7 @@ def _overlap(record: Record, axes: NewAxes) -> Any:
 
 
 def _null(record: Record, x: str | None, axes: NewAxes) -> Any:
+    """The null distribution of the test `x`, with its observed statistic."""
     laws = record.null_distributions
     if x is None:
         x = next((null for null in laws if null != "average"), next(iter(record)).null)

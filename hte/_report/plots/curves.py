@@ -1,4 +1,4 @@
-"""The effect along one variable, for a result or for each result of a comparison."""
+"""Curves with their bands: the effect along a variable, and the arms' distributions."""
 
 from itertools import cycle
 from typing import Any
@@ -8,33 +8,38 @@ import pandas as pd
 
 from hte._errors import DataError, HTEError, listed, nearest
 from hte._report import words
-from hte._report.comparison import OWN_UNITS, ComparisonRecord, shared_effect_name
+from hte._report.comparison import (
+    ComparisonRecord,
+    own_units,
+    shared_effect_label,
+)
 from hte._report.plots import style
-from hte._report.plots.forest import TextColumn, draw_rows, interval_cell
 from hte._report.plots.style import DOTTED, GREY, STYLES, NewAxes, text
-from hte._report.record import Record
+from hte._report.record import Context, Record
 
+STEPS = ("treated", "untreated", "estimate", "low", "high")  # the last three, of the difference
 _POINTS = ("x", "estimate", "low", "high")
 
 
 def plot_effect(record: Record, x: str | None, axes: NewAxes) -> Any:
+    """The effect along `x`, by default the first variable, with the average effect."""
     x = _variable(record, x)
     own = f"own curve along {x}"  # a method may hand over its own estimate
     found = record.followups.get(own if own in record.followups else f"effect along {x}")
     ax = axes(style.HEIGHT)
-    reasons = draw_points(ax, x, found)
+    reasons = _draw_points(ax, x, found)
     ax.axhline(record.ate.estimate, color=GREY, linestyle=DOTTED, label="average effect")
     band = "intervals that hold jointly" if found["discrete"] else "uniform band"
-    band = f"{style.level(record)} {found.get('band', band)}{style.gaps(found['low'])}"
+    band = f"{record.context.level} {found.get('band', band)}{style.gaps(found['low'])}"
     estimator = f": {found['estimator']}" if "estimator" in found else ""
     title = f"The effect along {x}{estimator}, with {band}"
-    style.finish(ax, title, x, style.effect_label(record))
+    style.finish(ax, title, x, style.effect_label(record.context))
     if key := f"{found.get('key', '')} {words.left_out(reasons)}".strip():
         style.footnote(ax, key)
     return ax
 
 
-def draw_points(ax: Any, x: str, found: dict[str, Any]) -> dict[str, list[str]]:
+def _draw_points(ax: Any, x: str, found: dict[str, Any]) -> dict[str, list[str]]:
     """Draw the curves or levels that were `found`, and give what is left out, by its reason."""
     points = pd.DataFrame({key: found[key] for key in ("curve", "x", "estimate", "low", "high")})
     lacking = pd.DataFrame(found.get("left_out", []), columns=["curve", "x", "reason"])
@@ -113,28 +118,8 @@ def _left_out(x: str, lacking: pd.DataFrame, found: dict[str, Any]) -> dict[str,
     return reasons
 
 
-def draw_comparison(
-    comparison: ComparisonRecord, effects: pd.DataFrame, x: str | None, ax: Any
-) -> Any:
-    """The table of average `effects` side by side, or each result's curve along `x`."""
-    axes = style.new_axes(ax, wide=x is None)
-    drawn = _averages(comparison, effects, axes) if x is None else _along(comparison, x, axes)
-    return style.keep_in_figure(drawn) if drawn.texts else drawn
-
-
-def _averages(comparison: ComparisonRecord, table: pd.DataFrame, axes: NewAxes) -> Any:
-    table = table.assign(printed=table["label"], variable=table["label"])
-    rows = list(table.itertuples())
-    heading = f"Effect ({words.percent(1 - comparison.alpha)} interval)"
-    effects = [interval_cell(row, row.std_error) if row.nobs else "not tested" for row in rows]
-    counts = [f"{row.nobs:,}" if row.nobs else "" for row in rows]
-    columns = [TextColumn("Rows", counts), TextColumn(heading, effects, need=1)]
-    key = "\n".join(["The intervals are not adjusted for each other.", *_units(comparison)])
-    marked = np.ones(len(table), dtype=bool)
-    return draw_rows(axes, table, columns, marked, _effect_label(comparison), key)
-
-
-def _along(comparison: ComparisonRecord, x: str, axes: NewAxes) -> Any:
+def plot_effects(comparison: ComparisonRecord, x: str, axes: NewAxes) -> Any:
+    """Each result's effect along `x`, on one pair of axes."""
     found, lacking = _each_curve(comparison, x)
     merged = _merged(x, found)
     if (count := len(set(merged["curve"]))) > len(style.STYLES):
@@ -143,13 +128,13 @@ def _along(comparison: ComparisonRecord, x: str, axes: NewAxes) -> Any:
             "as in hte.compare({label: comparison[label] for label in labels}).plot(x=...)."
         )
     ax = axes(style.HEIGHT)
-    lacking |= draw_points(ax, x, merged)
+    lacking |= _draw_points(ax, x, merged)
     level = words.percent(1 - comparison.alpha)
     band = "intervals that hold jointly" if merged["discrete"] else "uniform bands"
     title = f"The effects along {x}, with {level} {band}{style.gaps(merged['low'])}"
-    style.finish(ax, title, x, _effect_label(comparison))
+    style.finish(ax, title, x, shared_effect_label(comparison))
     key = ["Each result's uncertainty is its own: it is not adjusted for the others."]
-    style.footnote(ax, "\n".join([*key, *_units(comparison), words.left_out(lacking)]))
+    style.footnote(ax, "\n".join([*key, *own_units(comparison), words.left_out(lacking)]))
     return ax
 
 
@@ -203,11 +188,25 @@ def _merged(x: str, found: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _effect_label(comparison: ComparisonRecord) -> str:
-    name = shared_effect_name(comparison)
-    return name[0].upper() + name[1:] if name.startswith("effect") and ";" not in name else "Effect"
+def plot_distribution(record: Record, axes: NewAxes) -> Any:
+    """The outcome's distribution function in each arm, and their difference."""
+    data, context = record.followups.get("distribution"), record.context
+    ax, outcome = axes(style.HEIGHT), context.names["outcome"]
+    reach = np.ptp(data["y"]) / 30  # how far the last step is drawn
+    y = np.append(data["y"], data["y"][-1] + reach if reach else data["top"])
+    draw_steps(ax, context, y, {key: np.append(data[key], data[key][-1]) for key in STEPS})
+    title = f"{outcome} with and without treatment{context.whom and f', among {context.whom}'}"
+    return style.finish(ax, title, outcome, "Share at or below this value")
 
 
-def _units(comparison: ComparisonRecord) -> list[str]:
-    outcomes = {record.context.names["outcome"] for record in comparison.tested.values()}
-    return [OWN_UNITS] * (len(outcomes) > 1)
+def draw_steps(ax: Any, context: Context, at: Any, steps: dict[str, np.ndarray]) -> None:
+    """Each arm's share as a step function, and their difference in its band. See STEPS."""
+    for arm, label, (colour, line, _) in zip(STEPS[:2], context.labels, STYLES, strict=False):
+        name = text(f"{arm} ({context.names['treatment']} = {label})")
+        ax.step(at, np.clip(steps[arm], 0, 1), where="post", color=colour, ls=line, label=name)
+    name = "treated minus untreated"
+    ax.step(at, steps["estimate"], where="post", color="black", linewidth=1, label=name)
+    band = text(f"its {context.level} uniform band{style.gaps(steps['low'])}", 40)
+    look = {"step": "post", "color": GREY, "alpha": 0.25, "linewidth": 0, "label": band}
+    ax.fill_between(at, steps["low"], steps["high"], **look)
+    ax.axhline(0, color="black", linewidth=0.6)

@@ -1,4 +1,4 @@
-"""Forest plots: those of the slopes and the subgroups, and how any one is drawn."""
+"""Forest plots: of the slopes, the subgroups or a comparison's effects, and how one is drawn."""
 
 import math
 from collections.abc import Iterator
@@ -10,6 +10,7 @@ import pandas as pd
 
 from hte._numerics.tuning import PAGE_ROWS
 from hte._report import words
+from hte._report.comparison import ComparisonRecord, own_units, shared_effect_label
 from hte._report.plots.style import (
     BLUE,
     DOTTED,
@@ -17,7 +18,6 @@ from hte._report.plots.style import (
     NewAxes,
     effect_label,
     footnote,
-    level,
     room_for,
     text,
 )
@@ -25,7 +25,7 @@ from hte._report.record import Record
 from hte._report.subgroups import (
     NO_RATIO,
     Choice,
-    Shown,
+    SubgroupCells,
     no_ratio,
     subgroup_table,
     subgroups_left_out,
@@ -58,41 +58,41 @@ def plot_slopes(record: Record, axes: NewAxes) -> Any:
     shown = every.loc[sorted(every.sort_values("pvalue", kind="stable").index[:PAGE_ROWS])]
     numbers = ["estimate", "std_error", "conf_low", "conf_high"]
     shown = shown.assign(**shown[numbers].mul(shown["sd"], axis=0), variable=shown["term"])
-    cells = [interval_cell(row, shown["std_error"].median()) for row in shown.itertuples()]
+    cells = [_interval_cell(row, shown["std_error"].median()) for row in shown.itertuples()]
     key = "Other terms are held fixed. The intervals are not adjusted for each other."
     if (shown["kind"] == "contrast").any():
         key += "\nA contrast is scaled by its 0/1 column's SD; slopes() gives its full size."
     if len(shown) < len(every):
         key += f"\nThese are the {len(shown)} of {len(every)} with the smallest p-values."
-    columns = [TextColumn(f"Per SD ({level(record)} interval)", cells)]
+    columns = [TextColumn(f"Per SD ({record.context.level} interval)", cells)]
     xlabel = f"Change in the {record.context.effect_name}, per standard deviation (SD)"
-    return draw_rows(
-        axes, shown, columns, np.ones(len(shown), bool), xlabel, key + hollow(record, shown)
+    return _draw_rows(
+        axes, shown, columns, np.ones(len(shown), bool), xlabel, key + _hollow(record, shown)
     )
 
 
-def hollow(record: Record, table: pd.DataFrame) -> str:
+def _hollow(record: Record, table: pd.DataFrame) -> str:
     if not (table["conf_low"].isna() & table["estimate"].notna()).any():
         return ""
     return f"\nHollow: the estimate rests on too few {record.unit_noun} for an interval."
 
 
-def interval_cell(row: Any, error: float) -> str:
+def _interval_cell(row: Any, error: float) -> str:
     if math.isnan(row.estimate):
         return "not estimable"
     return f"{words.like(row.estimate, error, 2)} ({words.span(row, error, 2)})"
 
 
-def row_labels(table: pd.DataFrame) -> list[str]:
+def _row_labels(table: pd.DataFrame) -> list[str]:
     """Wrapped and never cut, since any part of a label may be what tells it from the next."""
     return [text(label, LONGEST_LINE) for label in words.distinct(table["printed"])]
 
 
-def heights(labels: list[str]) -> np.ndarray:
+def _heights(labels: list[str]) -> np.ndarray:
     return np.array([1 + label.count("\n") for label in labels], dtype=int)
 
 
-def draw_rows(
+def _draw_rows(
     axes: NewAxes,
     table: pd.DataFrame,
     columns: list[TextColumn],
@@ -102,8 +102,8 @@ def draw_rows(
     ratios: bool = False,
 ) -> Any:
     """A line for each row, with a band behind every other variable and `columns` on the right."""
-    labels = row_labels(table)
-    edges = np.append(0, np.cumsum(heights(labels))) - 0.5
+    labels = _row_labels(table)
+    edges = np.append(0, np.cumsum(_heights(labels))) - 0.5
     places, lines = (edges[:-1] + edges[1:]) / 2, edges[-1] + 0.5
     around = MARGINS + SMALL_PRINT * (1 + text(_with_keys(key, columns), KEY_LINE).count("\n"))
     ax = axes(around + max(ROW_HEIGHT * lines, min(0.25 * lines, 4)))  # a few rows get more room
@@ -178,16 +178,16 @@ def plot_subgroups(record: Record, x: Any, joint: bool, scale: str, axes: NewAxe
             subgroup_table(record, *choice, page),
             _not_shown(every.drop(page), record),
         )
-    shown = Shown(record, table, choice)
+    shown = SubgroupCells(record, table, choice)
     table, average = shown.table, shown.table["estimate"][0]
     dotted = f"Dotted: {'the ratio for everyone' if shown.ratios else 'the average effect'}."
     notes = [dotted * bool(np.isfinite(average)), f"{shown.about_intervals()}."]
     if not record.context.doubly_robust:
         notes.append("The first row is not adjusted for covariates.")
     lacking = [not_shown, words.left_out(subgroups_left_out(record, choice.by)), no_ratio(table)]
-    key = "\n".join([" ".join(filter(None, notes)), *lacking]) + hollow(record, table)
+    key = "\n".join([" ".join(filter(None, notes)), *lacking]) + _hollow(record, table)
     marked, xlabel = np.arange(len(table)) > 0, _axis_label(record, shown)
-    ax = draw_rows(axes, table, _columns(record, shown), marked, xlabel, key, shown.ratios)
+    ax = _draw_rows(axes, table, _columns(record, shown), marked, xlabel, key, shown.ratios)
     ax.get_yticklabels()[0].set_fontweight("bold")
     if np.isfinite(average):
         ax.plot(average, 0, "D", color="black", markersize=5, zorder=3)
@@ -195,16 +195,16 @@ def plot_subgroups(record: Record, x: Any, joint: bool, scale: str, axes: NewAxe
     return ax
 
 
-def _axis_label(record: Record, shown: Shown) -> str:
+def _axis_label(record: Record, shown: SubgroupCells) -> str:
     reading = [f"{shown.measure} (log scale)"] if shown.ratios else []
     if better := record.context.better:
         side = "below" if better == "lower" else "above"
         reading.append(f"{side} {1 if shown.ratios else 0} favours treatment")
     second = "; ".join(reading)
-    return f"{effect_label(record)}\n{second[:1].upper()}{second[1:]}"
+    return f"{effect_label(record.context)}\n{words.capitalised(second)}"
 
 
-def _columns(record: Record, shown: Shown) -> list[TextColumn]:
+def _columns(record: Record, shown: SubgroupCells) -> list[TextColumn]:
     key = f"{shown.about_arms()} {record.context.wording.counts_key}".strip()
     columns = [
         TextColumn(f"{a}\n{shown.arm_unit}", cells, 0, key) for a, cells in shown.arms().items()
@@ -212,7 +212,7 @@ def _columns(record: Record, shown: Shown) -> list[TextColumn]:
     cells = [
         ends if ends == NO_RATIO else f"{estimate} ({ends})" for estimate, ends in shown.estimates()
     ]
-    columns.append(TextColumn(f"{shown.heading}\n({level(record)} interval)", cells, 2))
+    columns.append(TextColumn(f"{shown.heading}\n({record.context.level} interval)", cells, 2))
     if shown.interactions():
         # Each stands beside the variable's first row that has a part in the test.
         tested = shown.table[1:].dropna(subset="estimate").drop_duplicates("variable")
@@ -242,13 +242,26 @@ def _one_page(table: pd.DataFrame, record: Record) -> list[int]:
         table, own = table.assign(block=table.index), pd.Series(True, table.index)
     notable = set(table["block"][table["pvalue_average"] <= context.alpha])
     wanted = notable | set(table["block"][own | (len(table) <= PAGE_ROWS // 2)])
-    lines = pd.Series(heights(row_labels(table)), table.index)
+    lines = pd.Series(_heights(_row_labels(table)), table.index)
     blocks = table.groupby("block", sort=False).groups
     order = sorted(blocks, key=lambda block: block not in notable)
     for block in order:
         if block in wanted and lines[[*rows, *blocks[block]]].sum() <= PAGE_ROWS:
             rows += list(blocks[block])
     return sorted(rows or blocks[order[0]])
+
+
+def plot_averages(comparison: ComparisonRecord, table: pd.DataFrame, axes: NewAxes) -> Any:
+    """A row for each result, from the table of their average effects."""
+    table = table.assign(printed=table["label"], variable=table["label"])
+    rows = list(table.itertuples())
+    heading = f"Effect ({words.percent(1 - comparison.alpha)} interval)"
+    effects = [_interval_cell(row, row.std_error) if row.nobs else "not tested" for row in rows]
+    counts = [f"{row.nobs:,}" if row.nobs else "" for row in rows]
+    columns = [TextColumn("Rows", counts), TextColumn(heading, effects, need=1)]
+    key = "\n".join(["The intervals are not adjusted for each other.", *own_units(comparison)])
+    marked = np.ones(len(table), dtype=bool)
+    return _draw_rows(axes, table, columns, marked, shared_effect_label(comparison), key)
 
 
 def log_axis(ax: Any, values: np.ndarray, most: int) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from hte._errors import visible
 from hte._report import words
 from hte._report.formats import for_latex
-from hte._report.record import Record
+from hte._report.record import Context
 
 # Okabe and Ito's colours, each with its own line and marker so that grey print works too.
 BLUE, VERMILION, GREY = "#0072B2", "#D55E00", "#555555"
@@ -99,14 +99,9 @@ def room_for(ax: Any) -> Any:
     return Bbox([np.where(before, box.p0, page.p0), np.where(after, box.p1, page.p1)])
 
 
-def effect_label(record: Record) -> str:
-    name = record.context.effect_name
-    return name[0].upper() + name[1:]
+def effect_label(context: Context) -> str:
+    return words.capitalised(context.effect_name)
 
 
 def gaps(low: Any) -> str:
     return f" (none where there are {words.WITHHELD})" * bool(np.isnan(low).any())
-
-
-def level(record: Record) -> str:
-    return words.percent(1 - record.context.alpha)
