@@ -54,6 +54,20 @@ class Note(NamedTuple):
     text: str
 
 
+class Dropped(NamedTuple):
+    """Rows that were not used. The parts stay apart, since a comparison prints only some."""
+
+    rows: int
+    reason: str
+    detail: str = ""  # such as the columns with gaps
+    by_arm: str = ""
+
+    @property
+    def why(self) -> str:
+        detail, by_arm = self.detail and f" ({self.detail})", self.by_arm and f": {self.by_arm}"
+        return self.reason + detail + by_arm
+
+
 def warn(message: str) -> None:
     """Issue an HTEWarning that points at the first line outside this package."""
     frame: FrameType | None = sys._getframe()

@@ -269,5 +269,4 @@ def columns(
 
 
 def _unpacked(found: dict[str, Any], block: Any) -> np.ndarray:
-    draws = found["largest"][block]  # a list, in format 2
-    return np.array(np.frombuffer(draws, found["dtype"]) if "dtype" in found else draws, float)
+    return np.frombuffer(found["largest"][block], found["dtype"]).astype(float)

@@ -19,7 +19,7 @@ import pandas as pd
 
 from hte import _limits
 from hte._engine.parallel import Parts
-from hte._errors import DataError, HTEError, counted
+from hte._errors import DataError, Dropped, HTEError, counted
 from hte._input import arms
 from hte._input.formula.roles import Roles
 from hte._input.frames import tables
@@ -338,7 +338,7 @@ class KeptRows:
     sizes: list[int]
     arms: arms.Arms
     evaluate: Evaluator
-    dropped: list[tuple[int, str]]  # how many rows, and why
+    dropped: list[Dropped]
     notes: list[str]
     warnings: list[str]
     index: pd.Index | None
@@ -352,9 +352,9 @@ def select(frame: Frame, treated: Any, control: Any) -> KeptRows:
     sizes = [_among(each.usable, labels) for each in frame.counts]
     by_arm = partial(_by_arm, chosen)
     dropped = [
-        (frame.incomplete, f"with missing values ({frame.detail}){by_arm(total.incomplete)}"),
-        (total.weights["zero"], f"with zero weight{by_arm(total.weightless)}"),
-        (total.usable.total() - sum(sizes), OTHER_ARMS),
+        Dropped(frame.incomplete, "with missing values", frame.detail, by_arm(total.incomplete)),
+        Dropped(total.weights["zero"], "with zero weight", by_arm=by_arm(total.weightless)),
+        Dropped(total.usable.total() - sum(sizes), OTHER_ARMS),
     ]
     fatal = [key for key in reader.required if frame.gaps[key]]
     # A small sample's rows are put in another order.
@@ -365,7 +365,7 @@ def select(frame: Frame, treated: Any, control: Any) -> KeptRows:
         sizes,
         chosen,
         replace(reader.evaluate, with_missing=frozenset(frame.gaps) - set(fatal)),
-        [reason for reason in dropped if reason[0]],
+        [each for each in dropped if each.rows],
         [*frame.notes, *_keep_notes(total, labels)],
         list(_attrition_warnings(total, roles, chosen)),
         frame.index,
@@ -380,7 +380,7 @@ def _by_arm(chosen: arms.Arms, counts: Counter[Any]) -> str:
     first, second = _among(counts, chosen.treated), _among(counts, chosen.control)
     rest = counts.total() - first - second  # in the arms that are not compared
     neither = f", {rest:,} in neither" if rest else ""
-    return f": {first:,} treated, {second:,} control{neither}" if first or second else ""
+    return f"{first:,} treated, {second:,} control{neither}" if first or second else ""
 
 
 def by_column(gaps: Mapping[str, int]) -> str:

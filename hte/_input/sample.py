@@ -19,7 +19,7 @@ from hte._engine.blocks import Block, Columns, concatenate
 from hte._engine.grouped import scramble
 from hte._engine.parallel import Parts
 from hte._engine.passes import Rows
-from hte._errors import Note, TooThin, counted
+from hte._errors import Dropped, Note, TooThin, counted
 from hte._input.ranks import Ranks, rank_all
 from hte._input.terms.spec import Coding, TermList, Variable
 from hte._numerics import tuning
@@ -57,7 +57,7 @@ class Metadata:
     by: TermList | None
     exposure: Variable | None
     labels: tuple[Any, Any]  # treated, control
-    dropped: list[tuple[int, str]]
+    dropped: list[Dropped]
     notes: list[str]
     warnings: list[str] = field(default_factory=list)
     index: Any = field(default=None, repr=False, compare=False)  # the caller's; None for Dask
@@ -244,7 +244,7 @@ def build_sample(
     strata = None
     if "strata" in about.names:
         parts, strata, lost = _stratified(parts, about.names["strata"], "cluster" in about.names)
-        about = replace(about, dropped=about.dropped + [lost] * bool(lost[0]))
+        about = replace(about, dropped=about.dropped + [lost] * bool(lost.rows))
         counts, pilot = (), None  # they were of other rows and units
     counts = counts or parts.collect(count_rows)
     sizes = [count.rows for count in counts]
@@ -376,7 +376,7 @@ def _in_canonical_order(block: Block, covariates: TermList, exposure: Variable |
 
 def _stratified(
     parts: Parts[Block], name: str, clustered: bool
-) -> tuple[Parts[Block], Strata, tuple[int, str]]:
+) -> tuple[Parts[Block], Strata, Dropped]:
     """The rows with `cluster` set to their unit, the strata, and the rows dropped and why."""
     tallies = parts.collect(lambda part: _tally(part, clustered))
     mass, rows = (_padded_sum([tally[k] for tally in tallies]) for k in (0, 1))
@@ -428,7 +428,7 @@ def _stratified(
     starts = np.cumsum([0, *(int(tally[1].sum()) for tally in tallies[:-1])]).tolist()
     lost = int(np.count_nonzero(rows[~kept].sum(axis=1)))
     reason = f"in {lost:,} {'stratum' if lost == 1 else 'strata'} with one arm only"
-    return parts.apply(recoded, starts), strata, (int(rows[~kept].sum()), reason)
+    return parts.apply(recoded, starts), strata, Dropped(int(rows[~kept].sum()), reason)
 
 
 def _clusters(part: Block) -> np.ndarray | None:

@@ -8,7 +8,7 @@ import numpy as np
 from hte._diagnostics import propensity_warnings, unmatched_names
 from hte._engine.blocks import Block
 from hte._engine.passes import filtered
-from hte._errors import DataError, counted, listed
+from hte._errors import DataError, Dropped, counted, listed
 from hte._inference.study import Study
 from hte._input.sample import Sample
 from hte._options import Options
@@ -20,7 +20,7 @@ def open_study(sample: Sample, options: Options, tick: Callable[[], None], match
         reason = f"with a propensity outside {options.trim:g} to {1 - options.trim:g}"
         study = _trimmed(study, options.trim, reason)
     if matched and study.basis.has_unmatched:
-        study = _trimmed(study, 0, f"seen in one arm only ({unmatched_names(study)})")
+        study = _trimmed(study, 0, "seen in one arm only", unmatched_names(study))
     if study.sample.strata:
         study = _without_absorbed_terms(study)
     if study.instrumented:
@@ -35,7 +35,7 @@ def open_study(sample: Sample, options: Options, tick: Callable[[], None], match
     return study
 
 
-def _trimmed(study: Study, trim: float, reason: str) -> Study:
+def _trimmed(study: Study, trim: float, reason: str, detail: str = "") -> Study:
     """Without the rows whose propensity is extreme. The models are then fitted afresh."""
     list(propensity_warnings(study))  # raises if the covariates determine the treatment
     propensity, about = study.propensity, study.about
@@ -53,7 +53,7 @@ def _trimmed(study: Study, trim: float, reason: str) -> Study:
     lost = study.sample.n - int(left.sum())
     if lost == 0:
         return study
-    about = replace(about, dropped=[*about.dropped, (lost, reason)])
+    about = replace(about, dropped=[*about.dropped, Dropped(lost, reason, detail)])
     sample = study.given.changed(lambda part: filtered(part, inside), about)
     return Study(sample, study.options, study.rows.tick)
 

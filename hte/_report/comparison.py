@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
+from hte._errors import Dropped
 from hte._input.rows import OTHER_ARMS
 from hte._report import words
 from hte._report.claims import claim, is_implied, place_found, side_of
@@ -21,7 +22,6 @@ from hte._report.summary import means_are_adjusted, setting_facts, statistic_cel
 ADJUSTED = {"holm": "by Holm's rule", "bonferroni": "by Bonferroni's rule"}
 _OWN_UNITS = "Each effect is in its own outcome's units."
 MOST_KINDS = 4  # of differing facts that are spelt out
-_BY_ARM = re.compile(r": [\d,]+ treated, [\d,]+ control(, [\d,]+ in neither)?$")
 MOST_LOCATED = 2  # results whose pattern is spelt out
 _NOT_SHOWN = {
     "average": "an effect on average",
@@ -158,19 +158,21 @@ def _shared_facts(records: Mapping[str, Record]) -> Iterator[tuple[str, str]]:
 
 def _dropped(records: Mapping[str, Record]) -> str:
     """Each loss once. Its split by arm is left out, so that the contrasts of one outcome agree."""
-    lost = {
-        label: [(n, why) for n, why in record.context.dropped if why != OTHER_ARMS]
-        for label, record in records.items()
-    }
-    kinds = _by_text(
-        (label, f"{n:,} {_BY_ARM.sub('', why)}") for label in lost for n, why in lost[label]
-    )
+    kinds: dict[Dropped, list[str]] = {}
+    totals = dict.fromkeys(records, 0)
+    for label, record in records.items():
+        for lost in record.context.dropped:
+            if lost.reason != OTHER_ARMS:
+                kinds.setdefault(lost._replace(by_arm=""), []).append(label)
+                totals[label] += lost.rows
     if len(kinds) > MOST_KINDS:
-        totals = [sum(n for n, _ in own) for own in lost.values()]
-        return f"from {min(totals):,} to {max(totals):,}; each result's own summary says why"
+        least, most = min(totals.values()), max(totals.values())
+        return f"from {least:,} to {most:,}; each result's own summary says why"
     said = [
-        text if len(labels) == len(records) else f"{text.split(' (')[0]} for {words.quoted(labels)}"
-        for text, labels in kinds.items()
+        words.dropped([lost])
+        if len(labels) == len(records)
+        else f"{lost.rows:,} {lost.reason} for {words.quoted(labels)}"
+        for lost, labels in kinds.items()
     ]
     return "; ".join(said) or "none"
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, NoReturn, Protocol
 import numpy as np
 import pandas as pd
 
-from hte._errors import DataError, HTEError, Note, listed
+from hte._errors import DataError, Dropped, HTEError, Note, listed
 from hte._report import words
 
 _BASES = {"log": math.e, "log2": 2.0, "log10": 10.0}
@@ -204,7 +204,7 @@ class Context:
     variables_of: dict[str, list[str]]  # each term's
     exposure: str | None
     exposure_levels: tuple[Any, ...] | None
-    dropped: list[tuple[int, str]]  # how many rows, and why
+    dropped: list[Dropped]
     n_strata: int | None
 
     target: str

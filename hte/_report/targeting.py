@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hte._errors import check_choice
+from hte._errors import Dropped, check_choice
 from hte._report import words
 from hte._report.formats import Document
 from hte._report.plots import style
@@ -90,7 +90,9 @@ def _facts(targeting: TargetingRecord) -> Iterator[tuple[str, str]]:
     counts = f"{sum(found['nobs']):,} of {sampled:,} {context.wording.rows}"
     how = f"{judged} of {folds} folds, each predicted from the folds before it"
     yield "Judged on", f"{counts}: {how} (seed {context.seed})"
-    lone = [(found["unmatched"], "of a kind seen in one arm only")] * bool(found["unmatched"])
+    lone = [Dropped(found["unmatched"], "of a kind seen in one arm only")] * bool(
+        found["unmatched"]
+    )
     if lost := [*context.dropped, *lone]:
         yield "Left out", words.dropped(lost)
 

@@ -6,6 +6,8 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from hte._errors import Dropped
+
 MOST_NAMES = 8
 LONGEST_LIST = 90  # characters: two lines of a summary
 WITHHELD = "too few units"
@@ -81,9 +83,9 @@ def few(names: Sequence[str]) -> str:
     return f"{', '.join(names[:count])} and {len(names) - count} more"
 
 
-def dropped(losses: Iterable[tuple[int, str]]) -> str:
+def dropped(losses: Iterable[Dropped]) -> str:
     """Counts of rows, each with the reason why they were not used."""
-    return "; ".join(f"{count:,} {why}" for count, why in losses)
+    return "; ".join(f"{each.rows:,} {each.why}" for each in losses)
 
 
 def capitalised(text: str) -> str:

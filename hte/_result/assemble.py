@@ -114,7 +114,7 @@ def _assemble(
         n_treated=sample.n_treated,
         n_control=sample.n - sample.n_treated,
         n_clusters=sample.strata.clusters if sample.strata else sample.n_clusters,
-        n_dropped=sum(count for count, _ in about.dropped),
+        n_dropped=sum(each.rows for each in about.dropped),
         notes=_each_once(_notes(study, analysis, context)),
         ate=Estimate(average.estimate, average.std_error, *average.interval(options.alpha)),
         source=source(findings, study),

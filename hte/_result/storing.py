@@ -5,6 +5,7 @@ raise FORMAT, add a step to `read_state`, and run tests/fixtures/make.py.
 """
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from hte._designs import DESIGNS
-from hte._errors import HTEError, Note
+from hte._errors import Dropped, HTEError, Note
 from hte._hypotheses import SIDE
 from hte._report.record import Context, Estimate, Record, Test, Wording
 from hte._result.followups import FollowUps, followups_of
@@ -79,6 +80,7 @@ def record_from(state: State) -> Record:
 def context_state(context: Context) -> State:
     return vars(context) | {
         "design": context.design.name,
+        "dropped": [tuple(each) for each in context.dropped],
         "warnings": [tuple(warning) for warning in context.warnings],
         "wording": asdict(context.wording),
     }
@@ -92,6 +94,7 @@ def context_from(state: State) -> Context:
         )
     objects: State = {
         "design": DESIGNS[state["design"]],
+        "dropped": [Dropped(*each) for each in state["dropped"]],
         "warnings": [Note(*warning) for warning in state["warnings"]],
         "wording": Wording(**state["wording"]),
     }
@@ -118,8 +121,16 @@ def _to_format_4(state: State) -> State:
     key = next(iter(names.keys() & recorded), "")
     design = DESIGNS[names.get(key, "arms")]
     context |= {"design": design, "design_facts": recorded.get(key, {})}
+    context["dropped"] = [_dropped_from_text(*each) for each in context["dropped"]]
     context["warnings"] = [Note("stored", text) for text in context["warnings"]]
     return state | {"_context": context_state(design.worded(Context(**context)))}
+
+
+def _dropped_from_text(rows: int, why: str) -> Dropped:
+    """These formats joined the reason, its detail in brackets, and the counts by arm."""
+    by_arm = r"[\d,]+ treated, [\d,]+ control(?:, [\d,]+ in neither)?"
+    parts = re.fullmatch(rf"(?s)(.*?)(?: \((.*)\))?(?:: ({by_arm}))?", why)
+    return Dropped(rows, *parts.groups("")) if parts else Dropped(rows, why)
 
 
 def _upgraded_followups(state: State) -> State:

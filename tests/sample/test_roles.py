@@ -76,16 +76,16 @@ def test_dropped_rows_are_counted_by_arm(read, frame, form):
     lost, weightless = frame.w[2:30].sum(), frame.w[390:].sum()
     about = read("y ~ w | b", form(data), weights="s").about
     assert about.dropped == [
-        (30, f"with missing values (w 2, b 30): {lost} treated, {28 - lost} control"),
-        (10, f"with zero weight: {weightless} treated, {10 - weightless} control"),
+        (30, "with missing values", "w 2, b 30", f"{lost} treated, {28 - lost} control"),
+        (10, "with zero weight", "", f"{weightless} treated, {10 - weightless} control"),
     ]
     assert about.notes == about.warnings == []
 
 
 def test_many_gappy_columns_are_abbreviated(read, frame):
     gappy = {f"x{k}": frame.b.mask(frame.index <= k) for k in range(12)}
-    ((_, why),) = read("y ~ w | .", frame.assign(**gappy)).about.dropped
-    assert "(x11 12, x10 11, " in why and "fewer in 6 other columns" in why
+    (lost,) = read("y ~ w | .", frame.assign(**gappy)).about.dropped
+    assert lost.detail.startswith("x11 12, x10 11, ") and "fewer in 6 other columns" in lost.detail
 
 
 def test_uneven_attrition_warns(read, frame):

@@ -16,7 +16,7 @@ from hte._designs.panel.histories import Histories
 from hte._engine.blocks import Block
 from hte._engine.grouped import sum_by
 from hte._engine.parallel import Parts
-from hte._errors import DataError, Note, TooThin, counted, listed
+from hte._errors import DataError, Dropped, Note, TooThin, counted, listed
 from hte._input.arms import Arms
 from hte._input.encode import encode
 from hte._input.frames import tables
@@ -99,7 +99,7 @@ class Losses:
     def __init__(self, frame: Frame, panel: Histories) -> None:
         self._unit, self._treatment = panel.unit, frame.roles.label("treatment")
         self._sizes = self._rows_by_unit(panel.rows)
-        self.dropped = [each for each in panel.dropped if each[0]]
+        self.dropped = [each for each in panel.dropped if each.rows]
         self.warnings: list[Note] = []
 
     def _rows_by_unit(self, rows: np.ndarray) -> np.ndarray:
@@ -110,13 +110,15 @@ class Losses:
         lost = (self._rows_by_unit(rows) == 0) & (self._sizes > 0)
         if count := int(np.count_nonzero(lost)):
             units = counted(count, "unit")
-            self.dropped.append((int(self._sizes[lost].sum()), f"belonging to {units} {reason}"))
+            self.dropped.append(
+                Dropped(int(self._sizes[lost].sum()), f"belonging to {units} {reason}")
+            )
             self._sizes[lost] = 0
         return count
 
     def keep_rows(self, rows: np.ndarray, reason: str) -> None:
         if count := int(self._sizes.sum()) - len(rows):
-            self.dropped.append((count, reason))
+            self.dropped.append(Dropped(count, reason))
         self._sizes = self._rows_by_unit(rows)
 
     @property
@@ -124,7 +126,7 @@ class Losses:
         return int(np.count_nonzero(self._sizes))
 
     def __str__(self) -> str:
-        rows = "; ".join(f"{counted(count)} {reason}" for count, reason in self.dropped)
+        rows = "; ".join(f"{counted(each.rows)} {each.why}" for each in self.dropped)
         return f" Dropped: {rows}." if rows else ""
 
     def check_arms(self, found: Changes) -> None:
@@ -168,7 +170,7 @@ def count_incomplete(
     if not panel.treated[window.rows].any():
         losses.check_arms(found)
     units, lost = losses.units, losses.keep_units(found.base, "without a needed period")
-    if missing == "raise" and (lost or panel.dropped[0][0]):
+    if missing == "raise" and (lost or panel.dropped[0].rows):
         raise DataError(f'The panel has gaps.{losses} Pass missing="drop", or fill them in.')
     if lost <= MOST_LACKING * units:
         return

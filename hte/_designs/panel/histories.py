@@ -15,7 +15,7 @@ import pandas as pd
 
 from hte import _limits
 from hte._designs.arms import Call
-from hte._errors import DataError, HTEError, counted, listed
+from hte._errors import DataError, Dropped, HTEError, counted, listed
 from hte._input import arms
 from hte._input.encode import distinct_ids, group_labels, id_codes
 from hte._input.formula.names import typed
@@ -125,7 +125,7 @@ class Histories:
     treated: np.ndarray
     always: np.ndarray  # for each unit, whether it is treated when first seen
     labels: tuple[object, object]  # treated, control
-    dropped: list[tuple[int, str]]
+    dropped: list[Dropped]
     notes: list[str]
 
 
@@ -161,7 +161,7 @@ def read_histories(frame: Frame, keys: Table, call: Call) -> Histories:
     gaps = {roles.names.restore(key): frame.gaps[key] for key in read_here}
     gaps |= {key.name: int(np.count_nonzero(key.codes < 0)) for key in (unit, period)}
     detail = by_column({name: count for name, count in gaps.items() if count})
-    dropped = [(frame.rows - len(rows), f"with missing values ({detail})")]
+    dropped = [Dropped(frame.rows - len(rows), "with missing values", detail)]
     return Histories(unit, period, rows, y, treated, always, chosen.shown, dropped, notes)
 
 
