@@ -133,7 +133,8 @@ def distribution_effects(study: Study, at: np.ndarray) -> Steps[tuple[Effects, E
         y = below(block)
         return np.vstack([y, y * block.w, block.w])
 
-    *each, w = yield ScoreTotals(study.score(indicators), everyone)
+    score = yield from study.score_in_steps(indicators)
+    *each, w = yield ScoreTotals(score, everyone)
     found = yield Variance(Totals.stack(each) / w, study.groups())
     return found.halves()
 

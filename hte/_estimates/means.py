@@ -43,8 +43,11 @@ def means(study: Study) -> Steps[dict[str, Any]]:
         treated = np.array([outcome(block)[0] @ weights, weights.sum()])
         return [np.bincount(1 - block.w[used], minlength=2), treated]
 
-    scores = ScoreTotals(study.score(by_arm), everyone, one_armed=True)
-    (y1, y0, w), (rows, (total, weight)) = yield scores, observed
+    score = yield from study.score_in_steps(by_arm)
+    (y1, y0, w), (rows, (total, weight)) = yield (
+        ScoreTotals(score, everyone, one_armed=True),
+        observed,
+    )
     both = Totals.stack([y1, y0]) / w
     if study.target.on_treated and not study.instrumented:
         # Their mean is observed. The fit misses it only by chance imbalance within strata.
@@ -75,7 +78,8 @@ def _ratio(study: Study, treated: float, control: float) -> Steps[list[float]]:
     def relative(block: Block) -> np.ndarray:
         return np.vstack([block.y / np.where(block.w, treated, control) - 1, block.w])
 
-    y, w = yield ScoreTotals(study.score(relative), everyone)
+    score = yield from study.score_in_steps(relative)
+    y, w = yield ScoreTotals(score, everyone)
     ratio = treated / control
     log = replace(Average.of((yield Variance(y / w))), estimate=math.log(ratio))
     return [ratio, ratio * log.std_error, *map(math.exp, log.interval(study.options.alpha))]
@@ -114,7 +118,7 @@ def where(study: Study, null: str, finding: Finding) -> Steps[dict[str, Any]]:
         order = response_order(null, study.options.order)
         upper = study.options.upper_tail(order)
         gap = shortfalls_of(study.sample, np.array([threshold]), order, unit, upper)
-        score = study.score(lambda block: np.vstack([gap(block), block.w]))
+        score = yield from study.score_in_steps(lambda block: np.vstack([gap(block), block.w]))
         unit, sign = unit ** (order - 1) * math.factorial(order - 1), sign if upper else -sign
 
     (y, w), rows = yield ScoreTotals(score, inside), arm_rows

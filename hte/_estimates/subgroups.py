@@ -18,10 +18,12 @@ from hte._estimates.means import ROUNDING
 from hte._inference.cells import CellCounts, Cells
 from hte._inference.features import Dense
 from hte._inference.intervals import Effects, Estimates, Joint, interaction_pvalue, largest_draws
+from hte._inference.scores import Score, fitted_score
 from hte._inference.study import Study
 from hte._inference.totals import ScoreTotals, Totals
 from hte._inference.variance import Variance
 from hte._input.ranks import CellFamily, families_of
+from hte._nuisance.basis import Moments
 from hte._numerics import tuning
 from hte._numerics.resampling import batches
 
@@ -49,6 +51,7 @@ class TableRows(NamedTuple):
     taken: np.ndarray  # their untreated and treated rows
     events: np.ndarray  # those of them whose outcome is not zero
     treated_mean: np.ndarray  # the treated rows' own, in standard units
+    score: Score  # of y, w·y and w; the effect on w·y over that on w is the mean with treatment
     left_out: list[tuple[tuple[CellFamily, int], str]]  # each other subgroup, with the reason
 
     @property
@@ -86,7 +89,15 @@ def table_rows(study: Study) -> Steps[TableRows]:
         values = np.vstack([arms, arms * (block.y != 0), weights * outcome(block), weights])
         return candidates.total(block, values)
 
-    counts, sums = yield CellCounts(candidates, basis, study.groups()), observed
+    def responses(block: Block) -> np.ndarray:
+        y = outcome(block)
+        return np.vstack([y, block.w * y, block.w])
+
+    counts, sums, moments = yield (
+        CellCounts(candidates, basis, study.groups()),
+        observed,
+        lambda block: basis.moment_sums(block, responses(block)),
+    )
     taken, events, treated = np.hsplit(candidates.finish(sums), 3)
     kept = large = counts.usable
     if study.instrumented:
@@ -108,6 +119,7 @@ def table_rows(study: Study) -> Steps[TableRows]:
         taken[kept].round().astype(int),
         events[kept].round().astype(int),
         total / np.where(weight > 0, weight, np.nan),
+        fitted_score(study.rows, study.propensity, responses, study.target, Moments.of(moments)),
         left_out,
     )
 
@@ -115,7 +127,7 @@ def table_rows(study: Study) -> Steps[TableRows]:
 def subgroups(study: Study) -> Steps[dict[str, Any]]:
     """Each subgroup's counts, means and effect, and the tests on the scale of differences."""
     rows = yield from table_rows(study)
-    cells, with_means, outcome = rows.indicators, study.treated_score, study.outcome
+    cells, with_means, outcome = rows.indicators, rows.score, study.outcome
     (y, w), sums = yield (
         ScoreTotals(study.effect_score, cells),
         lambda block: Dense(cells).total(block, with_means(block)),
@@ -150,7 +162,7 @@ def subgroups(study: Study) -> Steps[dict[str, Any]]:
 def subgroup_ratios(study: Study) -> Steps[dict[str, Any]]:
     """ln(m₁ / m₀) for the same rows' two means. A row without a ratio is NaN, with the reason."""
     rows = yield from table_rows(study)
-    y, wy, w = yield ScoreTotals(study.treated_score, rows.indicators)
+    y, wy, w = yield ScoreTotals(rows.score, rows.indicators)
     effect, m1 = y / w, wy / w
     # In the units of the scores, but from the outcome's own zero.
     zero = -study.outcome.centre / study.outcome.scale

@@ -16,7 +16,7 @@ from hte._inference.variance import Variance
 from hte._input.ranks import Ranks
 from hte._input.sample import Sample
 from hte._input.terms.spec import Variable
-from hte._nuisance.basis import Basis
+from hte._nuisance.basis import Basis, Moments
 from hte._nuisance.ladder import Ladder
 from hte._nuisance.ladder_length import build_ladder
 from hte._nuisance.models import least_squares, taken
@@ -117,10 +117,11 @@ class Study:
         responses, moments = self.outcome.with_treatment, self.basis.moments
         return fitted_score(self.rows, self.propensity, responses, self.target, moments)
 
-    @cached_property
-    def treated_score(self) -> Score:
-        """Those of y, w·y and w. The effect on w·y over that on w is the mean with treatment."""
-        return self.score(partial(_with_treated_outcome, self.outcome))
+    def score_in_steps(self, responses: Columns) -> Steps[Score]:
+        """The same as `score`, in a pass that other estimates can share."""
+        basis = self.basis
+        sums = yield lambda block: basis.moment_sums(block, responses(block))
+        return fitted_score(self.rows, self.propensity, responses, self.target, Moments.of(sums))
 
     def average(self, score: Score) -> Variance:
         """The first response's average effect, over the last one's."""
@@ -198,8 +199,3 @@ class _TreatedRanks(Ranks):
 
 def _beside_the_arm(response: Columns, block: Block) -> np.ndarray:
     return np.vstack([response(block), block.z], dtype=float)
-
-
-def _with_treated_outcome(outcome: Outcome, block: Block) -> np.ndarray:
-    y = outcome(block)
-    return np.vstack([y, block.w * y, block.w])
