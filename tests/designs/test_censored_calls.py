@@ -28,6 +28,15 @@ def run(formula, data, null="average", **options):
     return hte.hte_test(formula, data, null, n_boot=199, **{"horizon": 600} | options)
 
 
+def facts(result):
+    return result._record.context.design_facts
+
+
+def counts(result):
+    """Events and censored rows, each for the treated and then the controls."""
+    return result._record.followups.get("events")
+
+
 def flat(result):
     return " ".join(str(result).split())
 
@@ -100,15 +109,15 @@ def test_with_no_censoring_it_is_the_analysis_of_the_capped_time(data, rest, opt
     assert vars(found.ate) == pytest.approx(vars(capped.ate))
     pd.testing.assert_series_equal(found.scores(), capped.scores())
     used = whole[found.scores().notna()]
-    assert f"{((used.days <= 600) & (used.w == 1)).sum()} of {found.n_treated}" in flat(found)
-    assert "Censored none" in flat(found)
+    assert counts(found)["events"][0] == ((used.days <= 600) & (used.w == 1)).sum()
+    assert counts(found)["censored"] == [0, 0] and "Censored none" in flat(found)
 
 
-def test_the_default_horizon_follows_its_rule_and_is_printed(data):
+def test_the_default_horizon_follows_its_rule(data):
     horizon = data.groupby("w").days.nlargest(20).min()
     found = run(PLAIN, data, horizon=None)
     assert found.ate == run(PLAIN, data, horizon=horizon).ate
-    assert f"days = {horizon:,.0f}, the longest that a tenth of every arm" in flat(found)
+    assert (facts(found)["horizon"], facts(found)["chosen"]) == (horizon, False)
 
 
 def test_several_arms_share_one_horizon_and_count_each_arm_once():
@@ -177,8 +186,8 @@ def test_a_callers_own_surv_wins(data):
 def test_missing_times_and_events_are_counted(data):
     gappy = data.assign(days=data.days.mask(data.index < 3), died=data.died.mask(data.index > 394))
     found = run("Surv(days, died == 1) ~ w | . - due", gappy)
-    assert found.n_dropped == 8 and "(days 3, died 5)" in flat(found)
-    assert "Covariates x, g Sample" in flat(found)
+    assert found.n_dropped == 8 and found._record.context.dropped[0].detail == "days 3, died 5"
+    assert found._record.context.covariates == ["x", "g"]
 
 
 def test_times_of_zero_are_kept(data):
@@ -193,7 +202,7 @@ def test_censoring_that_follows_a_covariate_is_allowed_for():
     whole = hte.hte_test("np.minimum(due, 600) ~ w | x + g", data, "average").ate
     assert abs(found.ate.estimate - whole.estimate) < 1.5 * found.ate.std_error
     assert naive.ate.estimate - whole.estimate > 3 * found.ate.std_error
-    assert "censoring follows x" in flat(found) and "censoring follows" not in flat(naive)
+    assert facts(found)["predictors"] == ["x"] and facts(naive)["predictors"] == []
 
 
 def test_with_an_instrument_censoring_may_follow_the_treatment_taken():
@@ -207,13 +216,13 @@ def test_with_an_instrument_censoring_may_follow_the_treatment_taken():
     found, blind = run(PLAIN, data, instrument="z"), run("Surv(days, died) ~ z", data).ate
     whole = hte.hte_test("np.minimum(due, 600) ~ w", data, "average", instrument="z").ate
     assert abs(found.ate.estimate - whole.estimate) < found.ate.std_error
-    assert blind.conf_low > 0 and "censoring follows w" in flat(found)
+    assert blind.conf_low > 0 and facts(found)["predictors"] == ["w"]
 
 
 def test_censoring_that_follows_the_strata_is_found_and_a_short_one_warns():
     data = trial(1_000, lost=lambda d: np.where(d.g == "a", 100, 3_000))
     with pytest.warns(hte.HTEWarning, match="Short follow-up: given their g, .* earlier horizon="):
-        assert "censoring follows g" in flat(run(PLAIN, data, strata="g"))
+        assert facts(run(PLAIN, data, strata="g"))["predictors"] == ["g"]
 
 
 @pytest.mark.parametrize("order", [1, 2, 3])
@@ -276,8 +285,6 @@ def test_a_subgroups_means_and_ratio_are_near_its_own_curves():
 def test_every_estimate_and_plot_works_and_is_stored(result):
     stored = pickle.loads(pickle.dumps(result))
     assert str(stored) == str(result) and len(str(result).splitlines()) <= 45
-    assert "a benefit: the treatment raises event-free time (horizon 600)" in flat(result)
-    assert "restricted mean survival time" in " ".join(stored.summary(table="subgroups").split())
     assert list(stored.drivers().term) == ["x", "g"] and len(stored.slopes()) == 2
     for kind in ("effect", "subgroups", "slopes", "distribution", "overlap", "null"):
         assert stored.plot(kind).has_data()

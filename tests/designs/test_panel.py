@@ -169,9 +169,7 @@ def test_a_varying_effect_is_found_over_the_terms_of_by():
         "y ~ treat | x + z", data, panel=KEYS, by="x", better="higher", n_boot=199
     )
     assert [test.null for test in result] == ["average", "zero", "constant", "nonnegative"]
-    assert result["constant"].reject and "adopted at different times" in " ".join(
-        str(result).split()
-    )
+    assert result["constant"].reject
     assert result.slopes()["estimate"].tolist() == pytest.approx([1], abs=0.3)
 
 

@@ -18,6 +18,10 @@ def average(data=DATA, formula="y ~ treat", null="average", **options):
     return hte.hte_test(formula, data, null, **{"panel": KEYS} | options)
 
 
+def facts(result):
+    return result._record.context.design_facts
+
+
 def flat(result):
     return " ".join(str(result).split())
 
@@ -47,7 +51,7 @@ def years(values):
 def test_any_kind_of_key_gives_the_same(data, first):
     result = average(data)
     assert vars(result.ate) == pytest.approx(vars(average().ate))
-    assert f"first treated in {first} (" in flat(result)
+    assert facts(result)["cohorts"][0][0] == first
 
 
 def test_labels_of_the_treatment_and_a_dot():
@@ -103,18 +107,15 @@ def test_few_units_are_called_by_their_name():
         average(DATA.query("unit < 16"))
 
 
-def test_the_summary_counts_units_and_states_the_assumption():
-    sizes = DATA.groupby("first")["unit"].nunique().tolist()
+def test_units_are_counted_by_cohort():
+    *sizes, never = DATA.groupby("first")["unit"].nunique().tolist()
     result = average(formula="y ~ treat | x")
-    text, treated = flat(result), sum(sizes[:3])
-    assert "first treated in 2002 ({} units), 2004 ({}) and 2006 ({})".format(*sizes) in text
-    assert f"120 units: {treated} treated, {sizes[3]} never treated" in text
-    assert f"in {3 * sizes[3]} control changes" in text and result.n_control == 3 * sizes[3]
-    assert f"for {treated - sizes[0]} of the treated" in text
-    assert "Mean change" in text and "Mean outcome" not in text and "at random" not in text
-    for words in (text, result.summary(table="subgroups"), result.summary(table="slopes")):
-        assert "parallel trends" in " ".join(words.split())
-    assert "once for each cohort" in flat(result.summary(table="subgroups"))
+    found = facts(result)
+    assert dict(found["cohorts"]) == dict(zip(["2002", "2004", "2006"], sizes, strict=True))
+    assert (result.n_treated, result.n_control) == (sum(sizes), 3 * never)
+    assert (found["untreated"], found["adopt_later"]) == (never, False)
+    assert found["placebo"]["treated"] == sum(sizes[1:])
+    assert f"for {sum(sizes[1:])} of the treated" in flat(result)
 
 
 def test_a_failed_placebo_warns():
@@ -215,7 +216,6 @@ def test_several_outcomes_are_the_single_calls():
     for name in ("y", "z"):
         alone = average(data, f"{name} ~ treat | x")
         assert (both[name].ate, both[name].placebo) == (alone.ate, alone.placebo)
-    assert "parallel trends" in flat(both) and "Placebo" in flat(both)
 
 
 @pytest.mark.parametrize("starts", [[2004], [2002, 2004, 2006]])

@@ -57,7 +57,7 @@ def test_wording(result, frame):
     assert "does not show that they hold" in " ".join(str(result).split())
     huge = hte_test("y ~ w | a", frame.assign(y=frame.y + 100 * frame.w), method="crump")
     assert huge["zero"].pvalue > 0 and "<0.001" in str(huge) and "0.000" not in str(huge)
-    assert "Raise n_boot" in hte_test("y ~ w", frame, n_boot=9).notes[0]
+    assert hte_test("y ~ w", frame, n_boot=9)._record.notes[0].code == "few draws"
 
 
 def test_names_stay_text_in_every_format(frame):

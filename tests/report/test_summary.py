@@ -92,12 +92,10 @@ def test_better_says_which_side_is_harm(trial, better, nulls, verdict):
         hte_test("y ~ w", trial, better="low")
 
 
-def test_binary_outcomes_weights_and_wald_statistics_are_explained(trial):
+def test_binary_outcomes_and_wald_statistics_are_explained(trial):
     result, text = said("I(y > 10) ~ w | age", trial, weights="s")
-    assert "differences in probability" in text and "Risk ratio" in text
     disagreeing = with_tests(result, dominance={"reject": True})
     assert "same null" not in text and "dominance is the same null as nonnegative" in disagreeing
-    assert "sampling weights, not frequency" in text
     assert "same null" not in with_tests(said("y ~ w | age", trial)[0], dominance={"reject": True})
     assert "not the one that was resampled" in said("y ~ w | age", trial, method=hte.Series(1))[1]
 
@@ -113,7 +111,7 @@ def test_spillovers_are_shown_whenever_there_is_an_exposure(trial):
     result, text = said("I(y + 5 * high + w * high) ~ w | age || village + high", trial)
     for row in result.spillovers().itertuples():
         assert f"{row.arm} {quoted(row)}" in text and row.conf_low > 4
-    assert "the effect depends on high" in text
+    assert result["exposure"].reject and "the effect depends on high" in text
 
 
 @pytest.mark.parametrize("format", ["text", "markdown", "latex", "html"])

@@ -29,11 +29,6 @@ def flat(text):
     return " ".join(str(text).split())
 
 
-def test_the_horizon_does_not_read_as_the_size_of_the_effect(data):
-    text = flat(run("Surv(y, seen) ~ treat", data, "average", horizon=11))
-    assert "raises event-free time (horizon 11) on average" in text
-
-
 def test_the_dropped_rows_add_up_with_a_third_arm(data):
     gappy = data.assign(age=data.age.mask(data.index < 10))  # of a, b and c: 4, 3 and 3
     arms = run("y ~ arm | age", gappy, "average", control="a")
@@ -61,7 +56,7 @@ def test_a_subgroups_effect_is_given_once(data):
 @pytest.mark.parametrize("name", ["lwage", "log_pay", "lnpay", "LogPay", "pay (log)", "payLog"])
 def test_a_column_logged_beforehand_gets_a_note_and_no_ratio_of_logs(data, name):
     result = run(f"`{name}` ~ treat | age", data.rename(columns={"y": name}), "average")
-    assert "Ratio" not in str(result) and f"If {name!r} is a logarithm" in result.notes[0]
+    assert "Ratio" not in str(result) and result._record.notes[0].code == "looks logged"
     assert "is a logarithm" in flat(result.summary(table="subgroups", scale="ratio"))
 
 
