@@ -27,7 +27,7 @@ BINS = 40
 
 
 def _band(study: Study, found: Effects, scale: float = 1.0) -> dict[str, list[float]]:
-    margins = Joint.of(found, study.options).margins(study.options.alpha)
+    margins = Joint.of(found, study.joint_draws).margins(study.options.alpha)
     signs = {"estimate": 0, "low": -1, "high": 1}
     return {name: (scale * (found.estimate + s * margins)).tolist() for name, s in signs.items()}
 
@@ -105,20 +105,24 @@ def _points(
     """The (curve, rank) that both arms reach in the pilot, their k, and the other `wanted`."""
     pilot, ranks, table = study.sample.pilot, columns.ranks, columns.table
     codes, target = ranks(pilot), study.effect_score.factors(pilot).target
-    inside, points, kernel, thin = columns.inside(pilot), [], [], []
-    for curve, rows in enumerate(inside):
+    points, kernels, thin = [], [], []
+    for curve, rows in enumerate(columns.inside(pilot)):
         weight = np.bincount(codes, target * rows, len(ranks))
         inverse = np.linalg.pinv((table * weight) @ table.T, hermitian=True)
         shown = (rows > 0) & (discrete | (codes < ranks.observed))
         counts = np.array([np.bincount(codes[a][shown[a]], None, len(ranks)) for a in pilot.arms])
-        for code in wanted.tolist():
-            reached = counts[:, : code + 1].any(axis=1) & counts[:, code:].any(axis=1)
-            if np.all(counts[:, code] >= LEVEL_ROWS if discrete else reached):
-                points.append((curve, code))
-                kernel.append(np.kron(np.eye(len(inside))[curve], table[:, code] @ inverse))
-            else:
-                thin.append((curve, code))
-    return np.array(points), np.array(kernel), thin
+        reached = (counts.cumsum(axis=1) > 0) & (counts[:, ::-1].cumsum(axis=1)[:, ::-1] > 0)
+        enough = np.all(counts >= LEVEL_ROWS if discrete else reached, axis=0)[wanted]
+        points += [(curve, code) for code in wanted[enough].tolist()]
+        thin += [(curve, code) for code in wanted[~enough].tolist()]
+        kernels.append(table[:, wanted[enough]].T @ inverse)
+    # A point's k is zero in the other curves' columns.
+    own = np.eye(len(kernels))
+    return (
+        np.array(points),
+        np.vstack([np.kron(*each) for each in zip(own, kernels, strict=True)]),
+        thin,
+    )
 
 
 def distribution_effects(study: Study, at: np.ndarray) -> Steps[tuple[Effects, Effects]]:

@@ -17,7 +17,7 @@ from hte._engine.passes import Steps
 from hte._estimates.means import ROUNDING
 from hte._inference.cells import CellCounts, Cells
 from hte._inference.features import Dense
-from hte._inference.intervals import Effects, Estimates, Joint, interaction_pvalue, largest_draws
+from hte._inference.intervals import Effects, Estimates, Joint, interaction_pvalue
 from hte._inference.scores import Score, fitted_score
 from hte._inference.study import Study
 from hte._inference.totals import ScoreTotals, Totals
@@ -231,7 +231,7 @@ def _stored_tests(
         for some in batches(len(at), len(at) if pair else tuning.PAGE_ROWS)
     ]
     sets = [at + start for start in (0, len(own.estimate)) for at, _ in pages]
-    largest = largest_draws(found, options, sets).reshape(2, len(pages), -1)
+    largest = study.joint_draws.largest(found, sets).reshape(2, len(pages), -1)
     # A block is a variable, a page at a time; a pair that stands out; or all the other pairs.
     unlike = Joint(differences, largest[1].max(axis=0)).pvalues() <= options.alpha
     firsts = [-1 if pair and not unlike[at].any() else at[0] for at, pair in pages]

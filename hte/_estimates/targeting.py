@@ -37,14 +37,8 @@ from hte._input.terms.spec import TermList
 from hte._numerics import tuning
 
 SHARES = np.arange(1, 11) / 10  # treated, along the plot of the gain
-_TAKEN = {
-    "group",
-    "nobs",
-    "estimate",
-    "std_error",
-    "conf_low",
-    "conf_high",
-}  # the table's own columns
+# The table's own columns, which a covariate's name must not repeat.
+_TAKEN = {"group", "nobs", "estimate", "std_error", "conf_low", "conf_high"}
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ several are equal (`interaction_pvalue`).
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -113,16 +113,34 @@ class Average:
         return self.estimate - margin, self.estimate + margin
 
 
-def largest_draws(effects: Effects, options: Options, sets: Sequence[np.ndarray]) -> np.ndarray:
-    """Sets by draws: the largest standardised error in each set of estimates, by Gaussian draws."""
-    directions = effects.directions
-    rng, draws = options.rng(2), max(options.n_boot, tuning.JOINT_DRAWS)
-    largest = np.empty((len(sets), draws))
-    for batch in batches(draws):
-        normal = rng.standard_normal((batch.stop - batch.start, len(directions)), np.float32)
-        errors = np.abs(normal @ directions)
-        largest[:, batch] = [errors[:, members].max(axis=1) for members in sets]
-    return largest
+class GaussianDraws:
+    """Draws of some estimates' errors, made by giving each group a normal multiplier.
+
+    Every table of a result uses the same multipliers, so they are kept unless they are many.
+    """
+
+    _MOST_KEPT = 2**22
+
+    def __init__(self, options: Options) -> None:
+        self._options, self._count = options, max(options.n_boot, tuning.JOINT_DRAWS)
+        self._kept: dict[int, list[np.ndarray]] = {}
+
+    def _multipliers(self, groups: int) -> Iterable[np.ndarray]:
+        """Draws by groups, in batches."""
+        rng = self._options.rng(2)
+        fresh = (
+            rng.standard_normal((b.stop - b.start, groups), np.float32)
+            for b in batches(self._count)
+        )
+        if groups not in self._kept and self._count * groups <= self._MOST_KEPT:
+            self._kept[groups] = list(fresh)
+        return self._kept.get(groups, fresh)
+
+    def largest(self, effects: Effects, sets: Sequence[np.ndarray]) -> np.ndarray:
+        """Sets by draws: the largest standardised error in each set of estimates."""
+        directions = effects.directions
+        errors = (np.abs(each @ directions) for each in self._multipliers(len(directions)))
+        return np.hstack([[each[:, at].max(axis=1) for at in sets] for each in errors])
 
 
 class Joint:
@@ -132,8 +150,8 @@ class Joint:
         self._estimates, self._largest = estimates, np.sort(largest)
 
     @classmethod
-    def of(cls, effects: Effects, options: Options) -> "Joint":
-        (largest,) = largest_draws(effects, options, [np.arange(len(effects.estimate))])
+    def of(cls, effects: Effects, draws: GaussianDraws) -> "Joint":
+        (largest,) = draws.largest(effects, [np.arange(len(effects.estimate))])
         return cls(effects, largest)
 
     def pvalues(self) -> np.ndarray:

@@ -9,7 +9,7 @@ from hte._engine.blocks import Block, Columns
 from hte._engine.grouped import Groups
 from hte._engine.passes import Steps
 from hte._errors import DataError
-from hte._inference.intervals import Average
+from hte._inference.intervals import Average, GaussianDraws
 from hte._inference.scores import Score, fitted_score
 from hte._inference.totals import ScoreTotals, everyone
 from hte._inference.variance import Variance
@@ -174,6 +174,10 @@ class Study:
             "and covariates, so there is no noise to test against. Remove the covariate it is "
             "built from."
         )
+
+    @cached_property
+    def joint_draws(self) -> GaussianDraws:
+        return GaussianDraws(self.options)
 
     def groups(self, most: int | None = None) -> Groups:
         salt = int(self.options.rng(0).integers(2**63))
