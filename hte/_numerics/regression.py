@@ -7,6 +7,8 @@ from hte._numerics import products
 
 # A column is collinear when the earlier ones explain all but this share of its sum of squares.
 COLLINEAR = 1e-10
+# Or when what is left is this share of the squared size of the terms that cancel to give it.
+CANCELLED = 1e-11
 NO_COLUMNS = np.zeros(0, dtype=np.intp)
 # Propensities are kept this far from 0 and 1, so that their inverses stay finite.
 EDGE = 1e-6
@@ -33,7 +35,7 @@ def weighted_gram(p: np.ndarray, weight: np.ndarray | None) -> np.ndarray:
 def independent(gram: np.ndarray, among: np.ndarray | None = None) -> np.ndarray:
     """The columns, taken in order, that are not combinations of earlier ones."""
     among = np.arange(len(gram)) if among is None else among
-    gram = gram[np.ix_(among, among)]
+    whole, gram = gram, gram[np.ix_(among, among)]
     factor = np.zeros_like(gram)
     # The basis is standardised, so a column this small beside the constant is rounding error.
     floors = np.maximum(COLLINEAR * np.diag(gram), 1e-18 * gram[:1, :1].sum())
@@ -43,6 +45,10 @@ def independent(gram: np.ndarray, among: np.ndarray | None = None) -> np.ndarray
         if left[0] > floors[j]:
             factor[j:, j] = left / np.sqrt(left[0])
             kept.append(j)
+    # Several near repeats can compound, so that a column which passed is all rounding error.
+    cancelling = np.abs(np.linalg.inv(factor[np.ix_(kept, kept)])) @ np.sqrt(np.diag(gram)[kept])
+    if np.any(lost := CANCELLED * cancelling**2 > 1):
+        return independent(whole, np.delete(among, kept[lost.argmax()]))
     return among[kept]
 
 
