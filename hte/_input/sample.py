@@ -8,7 +8,7 @@ that depends only on its values.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain
 from typing import Any, Protocol
 
@@ -237,7 +237,7 @@ def build_sample(
     counts: Sequence[PartCounts] = (),
     pilot: Block | None = None,
 ) -> Sample:
-    """PartCounts the rows, refuse a sample that supports no test, and draw the pilot.
+    """Count the rows, refuse a sample that supports no test, and draw the pilot.
 
     Given each part's `counts` and the rows at `pilot_positions`, it reads no part.
     """
@@ -277,6 +277,9 @@ def build_sample(
         pilot = concatenate(parts.collect(Block.take, pilot_positions(sizes)))
     else:
         pilot = _tidied(pilot, present)
+    if pilot.weight is not None:  # near 1, so that no guard against rounding depends on their unit
+        rescaled = partial(_rescaled, 2.0 ** -round(np.log2(pilot.weight.mean())))
+        parts, pilot = parts.apply(rescaled), rescaled(pilot)
     if n <= _limits.PILOT_ROWS:
         pilot = _in_canonical_order(pilot, about.covariates, about.exposure).by_arm()
         rows = Rows.of(pilot)
@@ -323,6 +326,10 @@ def _tidied(part: Block, clusters: np.ndarray | None) -> Block:
     if clusters is not None and cluster is not None and clusters[-1] >= len(clusters):
         cluster = np.searchsorted(clusters, cluster)
     return replace(part, z=part.z.astype(bool, copy=False), cluster=cluster)
+
+
+def _rescaled(factor: float, part: Block) -> Block:
+    return part if factor == 1 else replace(part, weight=factor * part.weights)
 
 
 def _in_canonical_order(block: Block, covariates: TermList, exposure: Variable | None) -> Block:
