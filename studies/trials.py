@@ -131,7 +131,7 @@ def one_weighting(rng: Generator, scenario: int) -> dict[str, float]:
         "hte._result.assemble.analyse", wraps=analyse
     ) as call:  # keeps the fitted models
         found = {"default": ours(data, "nonnegative", rng)}
-    forms = {"weighted": lambda s: [s.precise[0]], "unweighted": lambda s: [s.basis]}
+    forms = {"weighted": lambda s: s.weighted_bases[:1], "unweighted": lambda s: [s.basis]}
     for name, bases in forms.items():
         with mock.patch.object(Study, "weighted_bases", property(bases)):
             found[name] = analyse(*call.call_args.args, ()).findings["nonnegative"].pvalue

@@ -8,7 +8,7 @@ import numpy as np
 from hte._diagnostics import Thinness
 from hte._engine.blocks import Block
 from hte._errors import Unsupported
-from hte._inference.cells import CellCounts, Cells
+from hte._inference.features import CellCounts, Cells
 from hte._inference.study import Study
 from hte._input.ranks import families_of
 from hte._input.terms.spec import Variable

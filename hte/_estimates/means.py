@@ -45,7 +45,7 @@ def means(study: Study) -> Steps[dict[str, Any]]:
 
     score = yield from study.score_in_steps(by_arm)
     (y1, y0, w), (rows, (total, weight)) = yield (
-        ScoreTotals(score, everyone, one_armed=True),
+        ScoreTotals(score, everyone),
         observed,
     )
     both = Totals.stack([y1, y0]) / w

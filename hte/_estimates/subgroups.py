@@ -15,8 +15,7 @@ from scipy.special import stdtrit
 from hte._engine.blocks import Block
 from hte._engine.passes import Steps
 from hte._estimates.means import ROUNDING
-from hte._inference.cells import CellCounts, Cells
-from hte._inference.features import Dense
+from hte._inference.features import CellCounts, Cells, Dense
 from hte._inference.intervals import Effects, Estimates, Joint, interaction_pvalue
 from hte._inference.scores import Score, fitted_score
 from hte._inference.study import Study

@@ -84,14 +84,14 @@ def cluster_shares(alone: np.ndarray, together: np.ndarray, excess: np.ndarray) 
     return (1 - correlation) * alone + correlation * together
 
 
-def skew_penalty(skew: np.ndarray) -> np.ndarray:
-    """What an estimate's skewness adds to 1 / df."""
-    return tuning.SKEW_PENALTY * skew**2
+def skew_penalty(own: np.ndarray, pooled: np.ndarray) -> np.ndarray:
+    """What an estimate's skewness adds to 1 / df.
 
-
-def skew_floor(penalty: np.ndarray, skew_at_equal_spreads: np.ndarray) -> np.ndarray:
-    """A small arm that missed the long tail has too low a spread, which hides the skewness."""
-    return np.maximum(penalty, tuning.SKEW_FLOOR * skew_penalty(skew_at_equal_spreads))
+    `own` is read from each arm's errors. A small sample from a skewed distribution often
+    underestimates that, so `pooled` is what it would be were both arms' errors alike.
+    """
+    further = tuning.OWN_SKEW_PENALTY * np.maximum(own**2 - pooled**2, 0)
+    return tuning.POOLED_SKEW_PENALTY * pooled**2 + np.minimum(further, tuning.OWN_SKEW_CAP)
 
 
 def joint_skew_penalty(penalty: np.ndarray) -> np.ndarray:
@@ -106,27 +106,8 @@ def variance_floor(
 
     The floor sinks with the number of `events` behind the variance: from many, a shortfall is real.
     """
-    floor = tuning.VARIANCE_FLOOR * tuning.PRIOR_ROWS / np.maximum(events, tuning.PRIOR_ROWS)
+    floor = tuning.VARIANCE_FLOOR * tuning.FLOOR_EVENTS / np.maximum(events, tuning.FLOOR_EVENTS)
     return variance * np.maximum(1, floor * expected / np.maximum(own, 1e-100))
-
-
-def hall_shift(total: np.ndarray, by_group: np.ndarray, skew: np.ndarray | float) -> np.ndarray:
-    """What to add to a sum to make its t ratio symmetric, by Hall's (1992) transformation.
-
-    Flipping signs acts as a t test, which the sum's skewness `skew` biases. The skewness and
-    the t ratio are both held within the range where the expansion is good.
-    """
-    squares = np.square(by_group, dtype=float)
-    error = np.sqrt(squares.sum(axis=0) + 1e-24)
-    skew = tuning.HALL_SKEW * np.tanh(skew / tuning.HALL_SKEW)
-    t = np.clip(total / error, -tuning.HALL_T, tuning.HALL_T)
-    shift = error * (skew * (2 * t**2 + 1) / 6 + skew**2 * t**3 / 27)
-    # With a few dominant groups the flips take a few values, and a small push outwards could
-    # pass them all. So a push outwards stays small beside the blur from the other groups.
-    blur = np.sum(squares, axis=0, where=squares < (tuning.DOMINANT_SHARE * error) ** 2)
-    return np.where(
-        shift * total > 0, np.clip(shift, -blur / (2 * error), blur / (2 * error)), shift
-    )
 
 
 def shrunk_variance(white: np.ndarray) -> np.ndarray:
@@ -139,14 +120,3 @@ def shrunk_variance(white: np.ndarray) -> np.ndarray:
     effective = sizes.sum() ** 2 / (sizes @ sizes)
     trust = effective / (effective + tuning.GROUPS_A_TERM * k)
     return trust * white.T @ white + (1 - trust) * sizes.sum() / k * np.eye(k)
-
-
-def draw_floor(own: np.ndarray, pooled: np.ndarray) -> np.ndarray:
-    """What to multiply draws by: a small arm that missed the long tail makes them too narrow."""
-    return np.sqrt(np.maximum(1, tuning.DRAW_FLOOR * pooled / own))
-
-
-def pulled_variance(variance: np.ndarray, expected: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """A small cell's variance is noisy, so it is drawn towards its share of everyone's."""
-    pull = np.maximum(tuning.PRIOR_ROWS / (tuning.PRIOR_ROWS + rows), tuning.LEAST_PULL)[:, None]
-    return (1 - pull) * variance + pull * expected

@@ -64,15 +64,14 @@ class Covariance(NamedTuple):
 class Effects(Estimates):
     """For joint inference, `by_group` has rows whose outer products add up to the covariance."""
 
-    skew: np.ndarray
     by_group: np.ndarray
     residual_variance: float
     covariance: Covariance | None = None  # of the leading estimates, if that was asked for
 
     def take(self, which: np.ndarray) -> "Effects":
         *arrays, residual_variance, _ = vars(self).values()
-        estimate, std_error, df, skew, by_group = (values[..., which] for values in arrays)
-        return Effects(estimate, std_error, df, skew, by_group, residual_variance)
+        estimate, std_error, df, by_group = (values[..., which] for values in arrays)
+        return Effects(estimate, std_error, df, by_group, residual_variance)
 
     def halves(self) -> tuple["Effects", "Effects"]:
         first, second = np.split(np.arange(len(self.estimate)), 2)
@@ -92,13 +91,12 @@ class Average:
     estimate: float
     std_error: float
     df: float
-    skew: float = 0.0
     estimator: str = "doubly robust"
 
     @classmethod
     def of(cls, found: Effects, scale: float = 1.0) -> "Average":
         estimate, error = scale * found.estimate[0], scale * found.std_error[0]
-        return cls(float(estimate), float(error), float(found.df[0]), float(found.skew[0]))
+        return cls(float(estimate), float(error), float(found.df[0]))
 
     @property
     def statistic(self) -> float:

@@ -54,6 +54,7 @@ class WithinRegression:
     """The score already allows for the null's fit."""
 
     score: Score
+    omega: None = None  # the score holds any precision weights
 
     def scores(self, features: Dense | Products, groups: Groups) -> Statistic[Influence]:
         return GroupInfluence(self.score, features, groups)

@@ -20,7 +20,7 @@ from hte._nuisance.basis import Basis, Moments
 from hte._nuisance.ladder import Ladder
 from hte._nuisance.ladder_length import build_ladder
 from hte._nuisance.models import least_squares, taken
-from hte._nuisance.precision import Prediction, fit_precision
+from hte._nuisance.precision import Prediction, Untreated, along, fit_precision
 from hte._nuisance.propensity import TARGETS, Propensity, fit_propensity
 from hte._nuisance.relevance import main_effects
 from hte._nuisance.responses import Outcome
@@ -66,27 +66,27 @@ class Study:
         return self.fit(self.selection.ladder, fixed=False)
 
     @cached_property
-    def untreated(self) -> np.ndarray:
+    def untreated(self) -> Untreated:
         """The pilot's outcomes, less a constant effect and the strata's levels."""
         pilot, basis = self.sample.pilot, self.basis
         fit = basis.regression(basis.both[:1])
         model = least_squares(basis, self.outcome, fit, basis.outcome_moments)
         levels = 0 if pilot.stratum is None else model.intercepts[pilot.stratum, 0]
-        return self.outcome(pilot)[0] - model.coefficients[-1, 0] * pilot.z - levels
+        y = self.outcome(pilot)[0] - model.coefficients[-1, 0] * pilot.z - levels
+        e, r = model.residuals(pilot)[0], pilot.memo(self.propensity.residuals)
+        return Untreated(y, y - along(r * e, e, pilot.weights), r)
 
     @cached_property
-    def precise(self) -> tuple[Basis[Ladder], Prediction | None]:
-        """The basis weighted by precision, and the outcome predicted from the covariates."""
-        sample, basis = self.sample, self.basis
-        precision, baseline = fit_precision(
-            sample.pilot, basis.terms, sample.covariate_ranks, self.untreated
-        )
-        return basis if precision is None else basis.reweighted(sample, precision), baseline
+    def precision_fit(self) -> tuple[Columns | None, Prediction | None]:
+        """The precision weights, if the variance varies; and the outcome's prediction."""
+        sample = self.sample
+        return fit_precision(sample.pilot, self.basis.terms, sample.covariate_ranks, self.untreated)
 
-    @property
+    @cached_property
     def weighted_bases(self) -> list[Basis[Ladder]]:
         """Weighted by precision, if that varies, and unweighted. Either can be the better."""
-        return list(dict.fromkeys([self.precise[0], self.basis]))
+        precision, basis = self.precision_fit[0], self.basis
+        return [basis] if precision is None else [basis.reweighted(self.sample, precision), basis]
 
     @cached_property
     def experimental(self) -> bool:
@@ -101,7 +101,8 @@ class Study:
     @cached_property
     def main_effects(self) -> np.ndarray:
         """How clearly each compared variable predicts the outcome, as a squared t ratio."""
-        return main_effects(self.sample.pilot, self.sample.compared_ranks, self.untreated)
+        sample = self.sample
+        return main_effects(sample.pilot, sample.compared_ranks, self.untreated.decorrelated)
 
     @property
     def basis(self) -> Basis[Ladder]:
@@ -183,8 +184,8 @@ class Study:
         salt = int(self.options.rng(0).integers(2**63))
         return Groups(self.sample.units, salt, most or tuning.MOST_GROUPS)
 
-    def signs(self, groups: int, skewed: bool = False) -> Signs:
-        return Signs(self.options.rng(1), self.options.n_boot, groups, skewed)
+    def signs(self, groups: int) -> Signs:
+        return Signs(self.options.rng(1), self.options.n_boot, groups)
 
 
 class _TreatedRanks(Ranks):

@@ -33,22 +33,20 @@ def everyone(block: Block) -> np.ndarray:
 
 
 class ResidualMoments(NamedTuple):
-    """The residuals' standard deviation, arms by responses, and each response's skewness."""
+    """The residuals' standard deviation and skewness, arms by responses."""
 
     sd: np.ndarray
     skew: np.ndarray
+    pooled_skew: np.ndarray  # of both arms' standardised residuals together
     variance: float  # of the first response, over both arms
 
     @classmethod
-    def of(cls, powers: np.ndarray, one_armed: bool = False) -> "ResidualMoments":
-        """From `Score.residual_powers`. A `one_armed` response, as w·y, is constant in an arm."""
+    def of(cls, powers: np.ndarray) -> "ResidualMoments":
+        """From `Score.residual_powers`."""
         weight, squares, cubes = powers
         sd = np.sqrt(squares / weight) + 1e-12
-        # Both arms inform the skewness: a small arm's own estimate fails when it matters.
-        skew = (cubes / sd**3).sum(axis=0) / weight.sum(axis=0)
-        if one_armed:
-            skew = cubes.sum(axis=0) / (weight * sd**3).sum(axis=0)
-        return cls(sd, skew, float(squares[:, 0].sum() / weight[:, 0].sum()))
+        skew, variance = cubes / weight / sd**3, squares[:, 0].sum() / weight[:, 0].sum()
+        return cls(sd, skew, np.average(skew, axis=0, weights=weight), float(variance))
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,7 +160,6 @@ class ScoreTotals:
 
     score: Score
     features: Columns
-    one_armed: bool = False  # as in `ResidualMoments.of`
 
     def sums(self, block: Block) -> _ScoreSums:
         score, features = self.score, Dense(self.features)
@@ -173,7 +170,7 @@ class ScoreTotals:
         )
 
     def conclude(self, sums: _ScoreSums) -> list[Totals]:
-        score, residuals = self.score, ResidualMoments.of(sums.residual_powers, self.one_armed)
+        score, residuals = self.score, ResidualMoments.of(sums.residual_powers)
         sensitivity = score.sensitivity(Dense(self.features), sums.derivative)
         source = Linearisation(score, self.features, sensitivity, residuals, score.basis.strata)
         return Totals.of(sums.totals, source)

@@ -42,6 +42,7 @@ class _ClusterTotals(NamedTuple):
     influence: ClusterSums
     together: ClusterSums  # the working influence's size, were a cluster's rows to move as one
     alone: ClusterSums | None  # its square, were they independent
+    skewed: ClusterSums | None  # its size times the cube root of its skewness, were they as one
 
 
 class VarianceSums(NamedTuple):
@@ -78,7 +79,8 @@ class Variance:
         self._groups, self._paired = groups, paired
         self._jacobian = _compact(estimates.jacobian.reshape(len(estimates), -1))
         response, residuals = (working or [estimates])[0].response, self._source.residuals
-        self._sd, self._skew = residuals.sd[:, response], residuals.skew[response]
+        self._sd, self._skew = residuals.sd[:, response], residuals.skew[:, response]
+        self._pooled_skew = residuals.pooled_skew[response]
         self._working = [
             _compact(each.jacobian[np.arange(len(each)), :, response])
             for each in working or [estimates]
@@ -110,7 +112,11 @@ class Variance:
         if (cluster := block.cluster) is not None:
             total, together = (ClusterSums.of(cluster, v.T) for v in (own, np.abs(working)))
             alone = ClusterSums.of(cluster, second.T) if groups else None
-            clusters = _ClusterTotals(total, together, alone)
+            skewed = None
+            if not groups:
+                roots = np.cbrt(self._skew)[block.z.astype(np.intp)]
+                skewed = ClusterSums.of(cluster, working.T * roots)
+            clusters = _ClusterTotals(total, together, alone, skewed)
         by_group = np.zeros(0)
         if groups and not centring:
             by_group = sum_by(block.memo(groups), groups.count, own.T)
@@ -118,21 +124,18 @@ class Variance:
         return VarianceSums(rows, clusters, strata, by_group, products)
 
     def conclude(self, sums: VarianceSums) -> Effects:
-        squares, second, third, fourth = (each.sum(axis=0) for each in sums.rows)
+        squares, second, _, fourth = (each.sum(axis=0) for each in sums.rows)
         second = np.maximum(second, 1e-100)
         variance, inverse_df = squares, corrections.satterthwaite(second, fourth)
         if sums.clusters:
             variance, inverse_df = _clustered(sums.clusters, squares)
         variance = np.maximum(variance - self._explained(sums, _column_dots), 0)
 
-        skew = self._skew * third / np.maximum(second, variance) ** 1.5
-        penalty = corrections.skew_penalty(self._skew * third / second**1.5)
+        penalty = corrections.skew_penalty(*self._skewness(sums))
         if self._groups:
-            events = second**2 / np.maximum(fourth, 1e-200) / (1 + self._skew**2)
+            events = second**2 / np.maximum(fourth, 1e-200) / (1 + self._pooled_skew**2)
             variance = corrections.variance_floor(variance, squares, second, events)
             penalty = corrections.joint_skew_penalty(penalty)
-        else:
-            penalty = corrections.skew_floor(penalty, self._skew_at_equal_variances(sums.rows))
 
         covariance, by_group = None, sums.by_group
         if self._paired:
@@ -141,7 +144,7 @@ class Variance:
             if self._centring and self._groups:
                 by_group = _square_root(covariance.matrix)
         error, df, noise = np.sqrt(variance), 1 / (inverse_df + penalty), self._source.residuals
-        return Effects(self._value, error, df, skew, by_group, noise.variance, covariance)
+        return Effects(self._value, error, df, by_group, noise.variance, covariance)
 
     def _explained(self, sums: VarianceSums, product: Callable[..., np.ndarray]) -> Any:
         if not (self._centring and sums.strata):
@@ -151,9 +154,17 @@ class Variance:
     def _paired_dots(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return first[:, : self._paired].T @ second[:, : self._paired]
 
-    def _skew_at_equal_variances(self, rows: _RowSums) -> np.ndarray:
-        second, third = np.sum(rows.second / self._sd**2, 0), np.sum(rows.third / self._sd**3, 0)
-        return self._skew * third / np.maximum(second, 1e-100) ** 1.5
+    def _skewness(self, sums: VarianceSums) -> tuple[np.ndarray, np.ndarray]:
+        """The estimates': from each arm's own errors, and were both arms' errors alike."""
+
+        def standardised(third: np.ndarray, second: np.ndarray) -> np.ndarray:
+            return third.sum(axis=0) / np.maximum(second.sum(axis=0), 1e-100) ** 1.5
+
+        rows, clusters, sd = sums.rows, sums.clusters, self._sd
+        own = standardised(self._skew * rows.third, rows.second)
+        if clusters and clusters.skewed:  # as for the degrees of freedom, the worst is assumed
+            own = standardised(clusters.skewed.values**3, clusters.together.values**2)
+        return own, self._pooled_skew * standardised(rows.third / sd**3, rows.second / sd**2)
 
 
 def _compact(matrix: np.ndarray) -> Any:

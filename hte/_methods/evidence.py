@@ -105,11 +105,14 @@ def of_form(pattern: Pattern, statistics: np.ndarray, prior: float) -> Evidence:
     return Evidence(logs, prior, pattern, logs[0], {terms: pvalue(statistics[0], statistics[1:])})
 
 
-def of_singles(singles: Singles, scores: Scores, signs: Signs) -> list[Evidence]:
-    """Each single column's statistic is its squared t ratio."""
-    variance = np.einsum("gf,gf->f", scores.by_group, scores.by_group)
+def of_singles(
+    singles: Singles, scores: Scores, working: np.ndarray, signs: Signs
+) -> list[Evidence]:
+    """Each single column's statistic is its squared t ratio, on the larger of two variances."""
+    own = np.einsum("gf,gf->f", scores.by_group, scores.by_group)
+    variance = np.maximum(own, working)
     # A column that the null already frees, or that no row has, leaves only rounding error.
-    at = np.flatnonzero(variance > 1e-14 * max(variance.max(), 1))
+    at = np.flatnonzero(own > 1e-14 * max(own.max(), 1))
     if not len(at):
         return []
     prior, observed = singles.prior[at], scores.total[at] ** 2 / variance[at]

@@ -50,7 +50,7 @@ def fit_nulls(study: Study, null: str, degree: int | None) -> NullFamily:
     if study.about.by is not None and null != "exposure":
         return _projections(study, null, degree, regressor)
     if degree is None:
-        propensity, bases, baseline = study.propensity, study.weighted_bases, study.precise[1]
+        propensity, bases, baseline = study.propensity, study.weighted_bases, study.precision_fit[1]
     else:
         propensity, baseline = study.fit(study.ladder(degree), fixed=True), None
         bases = [propensity.basis]

@@ -4,7 +4,7 @@ The file follows docs/methods.md: cells, responses, moments, scale, statistic, d
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -15,7 +15,7 @@ from hte._engine.blocks import Block
 from hte._engine.grouped import sum_by
 from hte._errors import Unsupported, check_count
 from hte._hypotheses import SIDE, response_order
-from hte._inference import corrections
+from hte._inference.bootstrap import squared_scale
 from hte._inference.moments import CellMoments, Moments, net_of_level, side_by_side
 from hte._inference.scores import ScoreForm, fitted_score, partialled_out
 from hte._inference.study import Study
@@ -109,15 +109,14 @@ class SignScan:
             bases = study.weighted_bases if form is partialled_out else [study.basis]
             scores = [fit(study.outcome, form, each.outcome_moments, each) for each in bases]
         families = cell_families(study, scan, sample.subgroup_ranks, scores[0].width)
-        self._moments = [CellMoments(study, score, families) for score in scores]
+        precision = None if order else study.precision_fit[0]
+        self._moments = [CellMoments(study, score, families, precision) for score in scores]
 
     def sums(self, block: Block) -> list[Any]:
         return [each.sums(block) for each in self._moments]
 
     def conclude(self, totals: list[Any]) -> Findings:
         moments = side_by_side(list(map(CellMoments.conclude, self._moments, totals)))
-        if not self._order and np.ptp(self._study.sample.pilot.weights) > 0:
-            moments = _unskewed(moments)
         return _peaks(self._study, moments, self._nulls, self._levels, self._order)
 
 
@@ -140,7 +139,7 @@ class ConstantScan:
         outcome, taken = rows.total(lambda b: sum_by(level(b), level.bins, both(b).T)).T
         self._effect = outcome / np.where(taken == 0, np.inf, taken)
         score = fitted_score(rows, propensity, self._net, form)
-        self._moments = CellMoments(study, score, self._families)
+        self._moments = CellMoments(study, score, self._families, study.precision_fit[0])
 
     def _net(self, block: Block) -> np.ndarray:
         return np.vstack(
@@ -155,49 +154,15 @@ class ConstantScan:
         return _peaks(self._study, moments, ["constant"])
 
 
-def _few(count: int) -> float:
-    """1 for a single moment, and 0 for so many that their maximum is hardly skewed."""
-    return max(0, 1 - np.log(count) / np.log(tuning.MANY_MOMENTS))
-
-
-def _unskewed(m: Moments) -> Moments:
-    """Sampling weights that follow the outcome skew every cell alike, however many there are.
-
-    Both arms' residuals do not show it, so it is read from the influences on everyone's moment.
-    """
-    if not m.cells:
-        return m
-    everyone = m.by_group[:, :1].astype(float)
-    skew = np.sum(everyone**3, axis=0) / (np.sum(everyone**2, axis=0) + 1e-24) ** 1.5
-    shift = corrections.hall_shift(m.total, m.by_group, skew / np.sqrt(m.share))
-    return replace(m, total=m.total + tuning.WEIGHTED_HALL * (1 - _few(len(m.cells))) * shift)
-
-
-def _standardised(m: Moments, clustered: bool, few: float) -> tuple[np.ndarray, np.ndarray]:
-    """The moments in standard errors, and what puts their draws on that scale."""
-    own = np.einsum("gcr,gcr->cr", m.by_group, m.by_group, dtype=float) + 1e-24
-    larger = np.maximum(m.variance, own)
-    # Both arms' residuals give a steadier scale than the cell's own, but know nothing of clusters.
-    scale, total = np.sqrt(larger if clustered else m.variance + 1e-24), m.total
-    if few:
-        total = total + few * corrections.hall_shift(total, m.by_group, m.third / larger**1.5)
-    widened = 1 if clustered else corrections.draw_floor(own, m.pooled)
-    return total / scale, widened / scale
-
-
 def _peaks(
     study: Study, m: Moments, nulls: list[str], levels: Sequence[float] = (), order: int = 0
 ) -> Findings:
     """For each null, the largest moment on its side, its draws, and where it is."""
     if not m.cells:
         raise Unsupported("no subgroup has 10 rows (and 5 clusters) in each arm to compare")
-    clustered = study.sample.n_clusters is not None
-    few = _few(len(m.cells) * max(len(levels), 1))
-    t, unit = _standardised(m, clustered, few)
-    weight = m.share**tuning.SIZE_POWER
-    # The outer thresholds count rare events, whose skewness fair signs would erase. An unbounded
-    # response, or a few clusters, would estimate the skewness too poorly to pass it on.
-    signs = study.signs(len(m.by_group), order == 1 and len(levels) > 1 and not (few or clustered))
+    variance = squared_scale(m.by_group, m.working)
+    t, unit = m.total / np.sqrt(np.maximum(variance, m.working + m.missed)), variance**-0.5
+    weight, signs = m.share**tuning.SIZE_POWER, study.signs(len(m.by_group))
     # A moment far inside a one-sided null keeps its estimate in the draws (Hsu, footnote 10).
     slack = np.sqrt(2 * np.log(np.log(max(study.sample.units, 16))))
     shifts = {SIDE[null]: np.where(SIDE[null] * t < -slack, weight * t, 0) for null in nulls}

@@ -8,7 +8,7 @@ import numpy as np
 
 from hte._engine.blocks import Block
 from hte._errors import Unsupported
-from hte._inference import corrections
+from hte._inference.bootstrap import WorkingVariance, thinned
 from hte._inference.features import Dense
 from hte._inference.nulls import Interactions, Projections
 from hte._inference.study import Study
@@ -65,31 +65,40 @@ class Search:
     ) -> None:
         self._study, self._ladder, self._forms = study, weightings[0].ladder, forms
         self._singles, self._tested = singles, forms[-1].columns if forms else free[:0]
+        self._free, groups = free, study.groups()
+        precision = study.precision_fit[0] if singles else None
         features = [Dense(self._columns), *(singles.features if singles else ())]
-        self._scores, self._working = [], []
+        self._scores, self._working, self._variances = [], [], []
         for models in weightings if forms else ():
             null = models.restrict(study.rows, free)
-            self._scores.append([null.scores(each, study.groups()) for each in features])
+            self._scores.append([null.scores(each, groups) for each in features])
             self._working.append(models.working(free, self._tested))
+            self._variances.append(WorkingVariance(null.score, groups, precision, null.omega))
 
     def _columns(self, block: Block) -> np.ndarray:
         return take(block.memo(self._ladder), self._tested)
 
     def sums(self, block: Block) -> list[list[Any]]:
-        return [[each.sums(block) for each in weighting] for weighting in self._scores]
+        return [
+            [variance.sums(block), *(each.sums(block) for each in scores)]
+            for variance, scores in zip(self._variances, self._scores, strict=True)
+        ]
 
-    def conclude(self, totals: list[list[Any]], skew: float | None = None) -> Evidence | None:
-        """`skew` is the average effect's, if that is the first of the tested columns."""
+    def conclude(self, totals: list[list[Any]], level_kept: float = 1.0) -> Evidence | None:
+        """If the first tested column is the constant, its score may be shrunk by `level_kept`."""
         found, signs = [], self._study.signs(self._study.groups().count)
-        for scores, sums, working in zip(self._scores, totals, self._working, strict=True):
-            ladder, *singles = (each.conclude(own) for each, own in zip(scores, sums, strict=True))
+        pilot = thinned(self._study.sample.pilot)
+        for k, (in_arms, *sums) in enumerate(totals):
+            ladder, *singles = (s.conclude(t) for s, t in zip(self._scores[k], sums, strict=True))
             if self._singles and singles:
-                found += evidence.of_singles(self._singles, Scores.joined(singles), signs)
-            of_ladder = Scores.joined([ladder])
-            if skew is not None:  # the one direction in which skewed errors pile up
-                move = corrections.hall_shift(of_ladder.total[0], of_ladder.by_group[:, 0], skew)
-                total = of_ladder.total + move * working[0] / working[0, 0]
-                of_ladder = replace(of_ladder, total=total)
+                columns = (pilot.memo(each.columns) for each in self._singles.features)
+                free = take(pilot.memo(self._ladder), self._free)
+                variances = self._variances[k].of_columns(in_arms, pilot, columns, free)[:, 0]
+                scores = Scores.joined(singles)
+                found += evidence.of_singles(self._singles, scores, variances, signs)
+            of_ladder, working = Scores.joined([ladder]), self._working[k]
+            move = (level_kept - 1) * of_ladder.total[0] * working[0] / working[0, 0]
+            of_ladder = replace(of_ladder, total=of_ladder.total + move)
             found += [self._of_form(form, of_ladder, working, signs) for form in self._forms]
         return evidence.pooled(found)
 

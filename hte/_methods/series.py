@@ -11,11 +11,12 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from hte._diagnostics import clusters_by_exposure
 from hte._engine.blocks import Block
 from hte._errors import Unsupported, check_count
-from hte._inference.intervals import Average
+from hte._inference.intervals import SMALLEST, Average
 from hte._inference.nulls import Interactions
 from hte._inference.study import Study
 from hte._inference.variance import Sandwich
@@ -202,7 +203,12 @@ class FixedDegree:
 
     def conclude(self, sums: _Sums) -> Findings:
         average = self._level.conclude(sums.level) if self._level else None
-        evidence = self._search.conclude(sums.patterns, average.skew if average else None)
+        # The level is the one direction in which skewed errors pile up. Its score is shrunk as the
+        # average's t ratio would be, to the normal deviate of the same p-value.
+        kept = 1.0
+        if average and average.statistic and average.pvalue > SMALLEST:
+            kept = float(-ndtri(average.pvalue / 2) / abs(average.statistic))
+        evidence = self._search.conclude(sums.patterns, kept)
         found = _finding(self._study, self._null, evidence)
         if self._wald and (wald := self._wald.conclude(sums.wald).wald()) is not None:
             found = replace(found, statistic=wald, details=found.details | {"form": "Wald"})

@@ -2,10 +2,16 @@
 
 Any weights that depend on x alone keep a score centred under the null; these give it the most
 power. They are fitted on the pilot rows, and serve the tests only.
+
+Fitted weights also depend on the errors e. If the arms' errors differ in spread or skewness, then e
+and e² are correlated with the rows' scores (z - p) e, and a fit to them would favour the places
+where the score happens to be extreme. So the score serves as a control variate in both fits. Its
+mean is zero at every x under the null, so that changes neither fit's target.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +23,20 @@ from hte._nuisance.atoms import OfRank
 from hte._nuisance.ladder import CHOSEN, Ladder
 from hte._numerics import tuning
 from hte._numerics.regression import independent, take, weighted_gram, whitener
+
+
+class Untreated(NamedTuple):
+    """The pilot's outcomes without a constant effect, from which the tests learn where to look."""
+
+    y: np.ndarray
+    decorrelated: np.ndarray  # y less the part of its error that moves with the scores
+    arm_residuals: np.ndarray  # z - p
+
+
+def along(scores: np.ndarray, values: np.ndarray, weights: np.ndarray | float = 1.0) -> np.ndarray:
+    """The part of `values` that a regression on the rows' `scores` explains: a control variate."""
+    weighted = weights * scores
+    return scores * (weighted @ values) / (weighted @ scores + 1e-300)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +75,7 @@ def fit_precision(
     pilot: Block,
     ladder: Ladder,
     ranks: Sequence[Ranks],
-    y: np.ndarray,
+    untreated: Untreated,
     errors: np.ndarray | None = None,
 ) -> tuple[Precision | None, Prediction | None]:
     """The weights, if the variance varies; and the prediction, if it predicts.
@@ -65,18 +85,16 @@ def fit_precision(
     """
     precision, weights = None, pilot.weights
     for _ in range(tuning.PRECISION_ROUNDS):
-        prediction, residuals = _predict(pilot, ladder, y, weights)
-        weighted = np.sqrt(pilot.weights) * (residuals if errors is None else errors)
-        precision = _fit_variance(pilot, ranks, prediction, weighted)
+        prediction = _predict(pilot, ladder, untreated.decorrelated, weights)
+        e = np.sqrt(pilot.weights) * (untreated.y - prediction(pilot) if errors is None else errors)
+        precision = _fit_variance(pilot, ranks, prediction, e, untreated.arm_residuals * e)
         if precision is None:
             break
         weights = pilot.weights * precision(pilot)
-    return precision, _out_of_fold(pilot, prediction, y, weights)
+    return precision, _out_of_fold(pilot, prediction, untreated.decorrelated, weights)
 
 
-def _predict(
-    pilot: Block, ladder: Ladder, y: np.ndarray, weights: np.ndarray
-) -> tuple[Prediction, np.ndarray]:
+def _predict(pilot: Block, ladder: Ladder, y: np.ndarray, weights: np.ndarray) -> Prediction:
     """y on rung 1, the chosen terms, and the further rungs that Akaike's criterion picks."""
     rungs = np.where(ladder.rungs == CHOSEN, 1, np.maximum(ladder.rungs, 1))
     p = pilot.memo(ladder)
@@ -87,8 +105,7 @@ def _predict(
     noise = max(weights @ y**2 - explained @ explained, 1e-12) / max(len(y) - len(columns), 1)
     ends = 1 + np.flatnonzero(np.diff(rungs[columns], append=np.inf))
     size = ends[np.argmax(np.cumsum(explained**2 / noise - tuning.AKAIKE)[ends - 1])]
-    prediction = Prediction(ladder, columns[:size], explained[None, :size] @ root[:size, :size])
-    return prediction, y - prediction(pilot)
+    return Prediction(ladder, columns[:size], explained[None, :size] @ root[:size, :size])
 
 
 def _squashed(prediction: Prediction, pilot: Block) -> Columns:
@@ -105,7 +122,11 @@ def _squashed(prediction: Prediction, pilot: Block) -> Columns:
 
 
 def _fit_variance(
-    pilot: Block, ranks: Sequence[Ranks], prediction: Prediction, errors: np.ndarray
+    pilot: Block,
+    ranks: Sequence[Ranks],
+    prediction: Prediction,
+    errors: np.ndarray,
+    scores: np.ndarray,
 ) -> Precision | None:
     squashed = _squashed(prediction, pilot)
     rank, tables = squashed(pilot), [np.array(_tables(each)) for each in ranks]
@@ -117,7 +138,7 @@ def _fit_variance(
     gram = x @ x.T
     kept = independent(gram)
     root = whitener(gram[np.ix_(kept, kept)])
-    explained, noise = _gamma_regression(root, take(x, kept), errors**2 + 1e-18)
+    explained, noise = _gamma_regression(root, take(x, kept), errors**2 + 1e-18, scores)
     explained[0] = 0
     for part in ((kept == 1) | (kept == 2), kept > 2):  # the prediction's terms, then the rest
         explained[part] *= _shrinkage(explained[part], noise)
@@ -132,17 +153,19 @@ def _fit_variance(
 
 
 def _gamma_regression(
-    root: np.ndarray, x: np.ndarray, squares: np.ndarray
+    root: np.ndarray, x: np.ndarray, squares: np.ndarray, scores: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """log E(squares) on the orthonormal ``root @ x``: the coefficients, and the variance of each.
 
     A few steps of Fisher's scoring, from a regression on logarithms that outliers cannot sway.
     """
     working = np.log(squares + tuning.GAMMA_START * squares.mean())
+    working -= along(scores, working - working.mean())
     for _ in range(tuning.GAMMA_STEPS):
         fitted = root @ (x @ working) @ root @ x
         fitted += np.log(np.mean(squares * np.exp(-fitted)))
-        working = fitted + squares * np.exp(-fitted) - 1
+        excess = squares * np.exp(-fitted) - 1
+        working = fitted + excess - along(scores * np.exp(-fitted / 2), excess)
     explained = root @ (x @ working)
     return explained, (working @ working - explained @ explained) / max(len(squares) - len(x), 1)
 

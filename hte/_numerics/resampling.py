@@ -4,8 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hte._numerics import tuning
-
 # Draws are made and used this many at a time, which bounds their memory.
 BATCH = 1_000
 # A draw within this relative distance of the statistic ties with it; draws are single precision.
@@ -18,28 +16,17 @@ def batches(total: int, size: int = BATCH) -> Iterator[slice]:
 
 
 class Signs:
-    """`draws` rows of random signs, one for each of `groups`.
+    """`draws` rows of fair random signs, one for each of `groups`."""
 
-    `skewed` signs are positive 7 times in 16, and sized to keep mean 0 and variance 1. Their
-    third moment is then 0.25, so the draws take on a quarter of a sum's skewness.
-    """
-
-    def __init__(
-        self, rng: np.random.Generator, draws: int, groups: int, skewed: bool = False
-    ) -> None:
-        def bits() -> np.ndarray:
-            return rng.integers(0, 256, (draws, (groups + 7) // 8), dtype=np.uint8)
-
+    def __init__(self, rng: np.random.Generator, draws: int, groups: int) -> None:
         self.draws, self._groups = draws, groups
-        self._bits, self._chance = bits(), 1 / 2 - skewed / 2**tuning.SKEW_BITS
-        if skewed:
-            self._bits &= np.bitwise_or.reduce([bits() for _ in range(tuning.SKEW_BITS - 1)])
+        self._bits = rng.integers(0, 256, (draws, (groups + 7) // 8), dtype=np.uint8)
         self._first = self._unpack(slice(0, BATCH))
 
     def _unpack(self, batch: slice) -> np.ndarray:
         signs = np.unpackbits(self._bits[batch], axis=1, count=self._groups).astype(np.float32)
-        signs -= self._chance
-        signs *= (self._chance * (1 - self._chance)) ** -0.5
+        signs *= 2
+        signs -= 1
         return signs
 
     def flip(

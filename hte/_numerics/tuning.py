@@ -99,18 +99,20 @@ MOST_TIMES = 2_048
 
 # Intervals
 
-# How much an estimate's squared skewness adds to 1 / df. The Edgeworth expansion of a two-sided
-# t test gives 0.9 at the 5% level, and its kurtosis term takes back about a sixth of that.
-SKEW_PENALTY = 0.75
-# A small arm that missed a long tail hides its skewness, so at least this share is assumed of
-# what equal spreads would imply.
-SKEW_FLOOR = 0.5
+# How much an estimate's squared skewness adds to 1 / df, were both arms' errors alike. The
+# Edgeworth expansion of a two-sided t test gives 0.75 at the 5% level, with its kurtosis term.
+POOLED_SKEW_PENALTY = 0.5
+# The same for the further skewness that each arm's own errors show. A sample that missed the long
+# tail shows half of it or less. The cap, five degrees of freedom, is reached by those that did not.
+OWN_SKEW_PENALTY = 3
+OWN_SKEW_CAP = 0.2
 # Joint intervals have a floor on the variance, so they take this share of the penalty, up to a cap.
 JOINT_SKEW_SHARE = 0.25
 JOINT_SKEW_CAP = 0.1
 # A small cell without rare events or outliers looks too precise. Its variance is at least this
-# share of what the arms' overall spread implies, until it rests on PRIOR_ROWS events.
+# share of what the arms' overall spread implies, until it rests on that many events.
 VARIANCE_FLOOR = 0.5
+FLOOR_EVENTS = 40
 # An interval is withheld past this many standard errors each way. Its variance then rests on a
 # handful of units, and its width says more about the t table than about the data.
 WIDEST_INTERVAL = 8
@@ -118,17 +120,6 @@ WIDEST_INTERVAL = 8
 JOINT_DRAWS = 999
 # The usual rule of thumb for a first stage.
 WEAK_F = 10
-
-# Hall's transformation
-
-# The expansion is good up to this skewness and this t ratio.
-HALL_SKEW = 0.5
-HALL_T = 4
-# The share of the shift that a scan of means takes under sampling weights. All of it overcorrects
-# the design `weighted`; tuned on that at 400 rows, and on weights with confounding or clusters.
-WEIGHTED_HALL = 0.75
-# A group is dominant if it alone makes up this share of the standard error.
-DOMINANT_SHARE = 0.2
 
 # The series test
 
@@ -220,17 +211,11 @@ PAIRED_IN_THIRDS = 4
 # A cell with a share s of the variance counts s ** SIZE_POWER times as much as everyone. Small
 # cells are many and skewed: at equal weight they would set the critical value, and set it badly.
 SIZE_POWER = 0.17
-# A cell's variance is drawn towards everyone's as if by this many rows, and by at least this
-# share: where a response hardly varies, residuals are only the fit's misfit.
-PRIOR_ROWS = 40
-LEAST_PULL = 0.1
-# A moment's draws have at least this share of the variance that both arms' residuals imply.
-DRAW_FLOOR = 0.4
-# Skewed signs are positive once in two, less one in two to this power: 7 times in 16. Their third
-# moment is then 0.25. Mammen's, at 1, overcorrect.
-SKEW_BITS = 4
-# The number of moments from which their maximum needs no correction for skewness.
-MANY_MOMENTS = 36
+# The shares of the two slopes in `LongTail` that are put back. Hall's (1992) expansion of a t ratio
+# asks for 2/3 of the first, but a sample that missed the tail shows about a third of its skewness.
+# The second is read from all the rows, and 1/3 is Cornish and Fisher's term for a plain sum.
+OWN_TAIL = 2
+POOLED_TAIL = 1 / 3
 # Subgroups are quarters, and pairs of halves up to this many variables: a table one can read.
 SUBGROUP_PARTS = 4
 PAIRED_SUBGROUPS = 6

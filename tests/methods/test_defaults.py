@@ -62,7 +62,8 @@ def test_scan_without_covariates_is_the_two_sample_score_test(nsw):
     table = np.histogram2d(data.treat, data.y, 2)[0]
     chi2 = stats.chi2_contingency(table, correction=False)
     test = hte_test("y ~ treat", data, "equal", n_boot=9_999)
-    assert test.statistic == pytest.approx(np.sqrt(chi2.statistic), rel=0.01)
+    # Two shares differ in skewness too, and the allowance for that can only lower the statistic.
+    assert 0.97 < test.statistic / np.sqrt(chi2.statistic) < 1.005
     assert 0.005 < chi2.pvalue < 0.9 and test.pvalue == pytest.approx(chi2.pvalue, rel=0.3)
 
 
@@ -254,15 +255,16 @@ def test_a_small_arm_without_events_is_refused():
 
 @pytest.mark.parametrize("spread", [0.25, 1, 4])
 def test_the_averages_degrees_of_freedom_allow_for_skewness(spread):
-    """At a spread of 0.25 the arms' skewnesses cancel, and only the floor lowers the df."""
+    """At a spread of 0.25 the arms' skewnesses cancel, and only the pooled one lowers the df."""
     treat = np.arange(1_000) < 100
     y = np.random.default_rng(0).lognormal(size=1_000) * np.where(treat, spread, 1)
     arms, loading = (y[treat], y[~treat]), np.where(treat, 1 / 100, -1 / 900)
     part = loading * np.where(treat, *map(np.std, arms))
     skew = stats.skew(np.concatenate([stats.zscore(arm) for arm in arms]))
-    own, alike = (skew * np.sum(v**3) / np.sum(v**2) ** 1.5 for v in (part, loading))
+    own = np.where(treat, *map(stats.skew, arms)) @ part**3 / np.sum(part**2) ** 1.5
+    pooled = skew * np.sum(loading**3) / np.sum(loading**2) ** 1.5
     units = np.sum(part**2) ** 2 / np.sum(part**4)
-    df = 1 / (1 / (units - 2) + 0.75 * max(own**2, alike**2 / 2))
+    df = 1 / (1 / (units - 2) + 0.5 * pooled**2 + np.clip(3 * (own**2 - pooled**2), 0, 0.2))
     result = hte_test("y ~ treat", {"y": y, "treat": treat}, "average")
     assert result.pvalue == pytest.approx(
         2 * stats.t.sf(abs(result.statistic), df), rel=1e-6, abs=0

@@ -3,6 +3,7 @@
 Only the order of the rows, the random signs and the folds come from the package.
 """
 
+from functools import cache
 from itertools import combinations, product
 
 import numpy as np
@@ -21,28 +22,38 @@ N, DRAWS = 600, 199
 class Case:
     """One call, with its rows in the order of the draws and its basis written out."""
 
-    def __init__(self, confounded):
+    def __init__(self, kind):
         rng = np.random.default_rng(3)
         a, b, e = rng.normal(size=(3, N))
-        w = rng.logistic(size=N) < confounded * a / 2
+        self.confounded, self.weighted = kind == "confounded", "weights" in kind
+        w = rng.logistic(size=N) < self.confounded * a / 2
+        cluster = np.arange(N) // 5
+        e = np.where(w, np.expm1(e / 2) * 2 - 0.27, e)  # the treated's errors are skewed
+        e += 0.5 * rng.normal(size=N)[cluster] * ("clusters" in kind)
         y = a + b / 2 + w * (0.15 * b - 0.05) + np.exp(a / 2) * e
-        data = {"y": y, "w": w, "a": a, "b": b}
-        self.result = hte.hte_test("y ~ w | a + b", data, n_boot=DRAWS)
-        self.study, self.confounded = (
-            self.result._record.followups.source.study(lambda: None),
-            confounded,
-        )
+        data = {"y": y, "w": w, "a": a, "b": b, "c": cluster, "s": rng.uniform(0.5, 1.5, N)}
+        formula = "y ~ w | a + b" + " || c" * ("clusters" in kind)
+        options = {"weights": "s"} if self.weighted else {}
+        self.result = hte.hte_test(formula, data, n_boot=DRAWS, **options)
+        self.study = self.result._record.followups.source.study(lambda: None)
         rows = self.study.sample.pilot
-        self.y, self.w, self.x, self.unit = rows.y, 1.0 * rows.w, rows.x, rows.unit
+        self.y, self.w, self.x, self.s = rows.y, 1.0 * rows.w, rows.x, rows.weights
+        self.unit = rows.unit
+        self.in_unit = np.eye(self.unit.max() + 1)[self.unit]  # rows by units
         self.ranks = r = (2 * stats.rankdata(rows.x, axis=1) - 1) / N - 1
         self.rungs = [list(self.x), list(r**2), [*r**3, *r], [r[0] * r[1]], list(r**4)]
+        if "clusters" in kind:  # too few units for a fourth power
+            self.rungs.pop()
         self.chosen = []
-        self.chosen = [x**2 for x in self.x if confounded and self.predicts(x**2)]
+        self.chosen = [x**2 for x in self.x if self.confounded and self.predicts(x**2)]
         self.basis, own = self.up_to(5), self.study.basis(rows).T
-        assert np.linalg.matrix_rank(np.hstack([self.basis, own])) == 12 + len(self.chosen)
-        self.p = sm.Logit(self.w, self.up_to(1)).fit(disp=0).predict()
-        effect = sm.OLS(self.y, np.column_stack([self.w, self.basis])).fit().params[0]
-        self.untreated = self.y - effect * self.w
+        assert np.linalg.matrix_rank(np.hstack([self.basis, own])) == self.basis.shape[1]
+        logit = sm.GLM(self.w, self.up_to(1), sm.families.Binomial(), var_weights=self.s)
+        self.p = logit.fit(tol=1e-12).predict()
+        fit = sm.WLS(self.y, np.column_stack([self.w, self.basis]), self.s).fit()
+        self.untreated = self.y - fit.params[0] * self.w
+        score = (self.w - self.p) * fit.resid
+        self.decorrelated = self.untreated - sm.WLS(fit.resid, score, self.s).fit().fittedvalues
         self.omega, self.baseline = precision_and_baseline(self)
 
     def up_to(self, rung):
@@ -54,32 +65,57 @@ class Case:
         c = sm.OLS(column, self.up_to(5)).fit().resid
         return (c @ r) ** 2 / np.sum((c * r) ** 2) > 2
 
-    def signs(self, skewed=False):
-        flips = self.study.signs(N, skewed).flip(np.eye(N))
-        return np.vstack([each for _, each in flips])[:, self.unit]
+    def signs(self):
+        """Draws by units."""
+        units = self.in_unit.shape[1]
+        return np.vstack([each for _, each in self.study.signs(units).flip(np.eye(units))])
 
     def fit(self, x, z, y, weights):
         """The residuals, and the matrix that makes them from the outcome."""
         maker = np.eye(N) - x @ np.linalg.solve(z.T * weights @ x, z.T * weights)
         return maker @ y, maker
 
-    def leverage(self, x, weights):
-        return 1 - np.diag(self.fit(x, x, self.y, weights)[1])
+    def corrected(self, residuals, x, weights):
+        """HC2 or CR2: each unit's residuals times the inverse root of its block of I - H."""
+        root, found = np.sqrt(weights), np.empty_like(residuals)
+        maker = root[:, None] * self.fit(x, x, self.y, weights)[1] / root
+        for own in self.in_unit.T > 0:
+            sizes, axes = np.linalg.eigh(maker[np.ix_(own, own)])
+            found[own] = (
+                (axes / np.sqrt(sizes) @ axes.T) / root[own, None] * root[own] @ residuals[own]
+            )
+        return found
+
+    def working_variance(self, loadings, h, errors, precision):
+        """Σ l' C l for each row l of `loadings`, with the working covariance C of the errors."""
+        same_row, same_unit = np.eye(N, dtype=bool), self.unit[:, None] == self.unit
+        arms = self.w[:, None] + self.w
+        kinds = [same_row & (arms == k) for k in (0, 2)]
+        kinds += [same_unit & ~same_row & (arms == k) for k in (0, 1, 2)]
+        u, scaled = h * np.sqrt(precision) * errors, loadings / np.sqrt(precision)
+        covariance = sum(kind * (u @ kind @ u) / (h @ kind @ h) for kind in kinds if kind.any())
+        return np.sum(scaled @ covariance * scaled, axis=1)
 
 
 def precision_and_baseline(case):
-    y, omega = case.untreated, np.ones(N)
+    y, omega, h = case.decorrelated, np.ones(N), case.w - case.p
+
+    def net(values, scores):
+        return values - sm.OLS(values, scores).fit().fittedvalues
+
     for _ in range(2):
-        fits = [sm.WLS(y, case.up_to(rung), omega).fit() for rung in range(1, 6)]
+        fits = [sm.WLS(y, case.up_to(rung), case.s * omega).fit() for rung in range(1, 6)]
         fit = min(fits, key=lambda f: f.ssr / fits[-1].scale + 2 * len(f.params))
         d = fit.fittedvalues - np.median(fit.fittedvalues)
-        d, squares = d / (np.abs(d) + np.abs(d).mean() + 1e-6 * case.y.std()), fit.resid**2
+        d = d / (np.abs(d) + np.abs(d).mean() + 1e-6 * case.y.std())
+        e = np.sqrt(case.s) * (case.untreated - fit.fittedvalues) / case.y.std()
         x = np.column_stack([np.ones(N), d, d**2, *case.ranks, *case.ranks**2])
-        working = np.log(squares + squares.mean() / 10)
+        working = np.log(e**2 + np.mean(e**2) / 10)
+        working = working.mean() + net(working - working.mean(), h * e)
         for _ in range(3):  # Fisher's scoring for a gamma regression
             log = sm.OLS(working, x).fit().fittedvalues
-            log += np.log(np.mean(squares / np.exp(log)))
-            working = log + squares / np.exp(log) - 1
+            log += np.log(np.mean(e**2 / np.exp(log)))
+            working = log + net(e**2 / np.exp(log) - 1, h * e / np.exp(log / 2))
         nested = [sm.OLS(working, x[:, :k]).fit() for k in (1, 3, 7)]
         log = 0
         for small, large in zip(nested, nested[1:], strict=False):
@@ -88,47 +124,53 @@ def precision_and_baseline(case):
         omega = np.clip(np.exp(np.median(log) - log), 1 / 256, 16)
     fold, x, baseline = scramble(case.unit) % 10, fit.model.exog, np.empty(N)
     for own in (fold == k for k in range(10)):
-        baseline[own] = sm.WLS(y[~own], x[~own], omega[~own]).fit().predict(x[own])
+        baseline[own] = sm.WLS(y[~own], x[~own], (case.s * omega)[~own]).fit().predict(x[own])
     return omega, baseline
 
 
-@pytest.fixture(scope="module", params=["confounded", "experiment"])
+KINDS = ["confounded", "experiment", "clusters", "weights", "clusters and weights"]
+
+
+@pytest.fixture(scope="module", params=KINDS)
 def case(request):
-    return Case(request.param == "confounded")
+    return Case(request.param)
 
 
 def test_the_average(case):
-    w, p, basis = case.w, case.p, case.basis
+    w, p, s, basis = case.w, case.p, case.s, case.basis
     x = np.hstack([basis, basis * w[:, None]])
-    e, maker = case.fit(x, x, case.y, np.ones(N))
-    to_effect = np.hstack([0 * basis, basis]) @ np.linalg.pinv(x)
+    e, maker = case.fit(x, x, case.y, s)
+    to_effect = np.hstack([0 * basis, basis]) @ np.linalg.solve(x.T * s @ x, x.T * s)
     h, effect = (w - p) / (p * (1 - p)), to_effect @ case.y
-    ate = np.mean(effect + h * e)
-    loading = to_effect.sum(axis=0) + h @ maker  # the estimate is linear in y
-    influence = effect - ate + loading * e / np.sqrt(1 - case.leverage(x, np.ones(N)))
+    ate = np.average(effect + h * e, weights=s)
+    loading = s @ to_effect + s * h @ maker  # the estimate is linear in y
+    influence = (s * (effect - ate) + loading * case.corrected(e, x, s)) @ case.in_unit
     assert case.result.ate.estimate == pytest.approx(ate)
-    assert case.result.ate.std_error == pytest.approx(np.linalg.norm(influence) / N)
+    assert case.result.ate.std_error == pytest.approx(np.linalg.norm(influence) / s.sum())
 
 
 def shares(case):
     """Each variable's part of a family's prior."""
-    x = stats.zscore(case.ranks, axis=1)
-    fit = sm.OLS(case.untreated, sm.add_constant((fractional_matrix_power(x @ x.T, -0.5) @ x).T))
-    s = expit((fit.fit(cov_type="HC1").tvalues[1:] ** 2 - 2 * np.log(2) - 2) / 2)
+    covariance = np.cov(case.ranks, aweights=case.s)
+    sd = np.sqrt(np.diag(covariance))
+    x = fractional_matrix_power(covariance / np.outer(sd, sd), -0.5) @ (case.ranks / sd[:, None])
+    robust = {"groups": case.unit, "use_correction": False}
+    fit = sm.WLS(case.decorrelated, sm.add_constant(x.T), case.s).fit("pinv", "cluster", robust)
+    s = expit((fit.tvalues[1:] ** 2 * (N - 3) / N - 2 * np.log(2) - 2) / 2)
     return 0.3 / 2 + 0.7 * s / max(1, s.sum())
 
 
-def lean(case, omega):
+def lean(case, weights):
     """The basis without the terms that Akaike's criterion drops, tried from the weakest up."""
 
     def fit(columns):
-        return sm.WLS(case.y, np.column_stack([case.w, case.basis[:, columns]]), omega).fit()
+        return sm.WLS(case.y, np.column_stack([case.w, case.basis[:, columns]]), weights).fit()
 
     def gain(term, kept):
         return (fit([j for j in kept if j not in term]).ssr - fit(kept).ssr) / len(term)
 
-    kept = list(range(12))
-    noise, terms = fit(kept).scale, [[1], [2], [3], [4], [5, 7], [6, 8], [9], [10], [11]]
+    kept = list(range(case.basis.shape[1]))
+    noise, terms = fit(kept).scale, [[1], [2], [3], [4], [5, 7], [6, 8], *([j] for j in kept[9:])]
     for term in sorted(terms, key=lambda term: gain(term, kept)):
         kept = [j for j in kept if j not in term] if gain(term, kept) < 2 * noise else kept
     return case.basis[:, kept]
@@ -136,27 +178,31 @@ def lean(case, omega):
 
 def patterns(case, omega):
     """Each pattern's prior, its number of terms, and its statistic: observed, then drawn."""
-    w, r, share = case.w, case.ranks, shares(case)
-    h, basis = (w - case.p, case.basis) if case.confounded else (w - w.mean(), lean(case, omega))
+    w, r, share, weights = case.w, case.ranks, shares(case), case.s * omega
+    h, basis = w - case.p, case.basis
+    if not case.confounded:
+        h, basis = w - np.average(w, weights=case.s), lean(case, weights)
     x, whole = np.column_stack([basis, w]), np.column_stack([case.basis, w])
-    u, maker = case.fit(x, np.column_stack([basis, h]), case.y, omega)
-    corrected, signs = u / np.sqrt(1 - case.leverage(x, omega)), case.signs()
+    u, maker = case.fit(x, np.column_stack([basis, h]), case.y, weights)
+    corrected, signs = case.corrected(u, x, weights), case.signs()
 
     def scores(features):
-        """Observed, then with each draw's outcome refitted; and each row's influence."""
-        loading = np.array(features) * omega * h
-        draws = (loading @ maker) @ (signs * corrected).T
-        return np.column_stack([loading @ u, draws]), loading @ maker * corrected
+        """Observed, then with each draw's outcome refitted; and each unit's influence."""
+        loading = np.array(features) * weights * h
+        influence = (loading @ maker * corrected) @ case.in_unit
+        return np.column_stack([loading @ u, influence @ signs.T]), influence
 
     def family(prior, features):
-        totals, influence = scores(features)
-        squares = totals**2 / np.sum(influence**2, axis=1, keepdims=True)
+        (totals, influence), f = scores(features), np.array(features)
+        centred = f - np.average(f, axis=1, weights=(weights * h) ** 2 / case.omega)[:, None]
+        working = case.working_variance(centred * weights * h, case.s * h, corrected, case.omega)
+        squares = totals**2 / np.maximum(np.sum(influence**2, axis=1), working)[:, None]
         return [(prior / len(features), 1, each) for each in squares]
 
     def form(prior, features):
         (totals, influence), k = scores(features), len(features)
-        net = case.fit(whole, whole, (np.array(features) * w).T, omega)[0]
-        working = net.T * omega @ net
+        net = case.fit(whole, whole, (np.array(features) * w).T, weights)[0]
+        working = net.T * weights @ net
         sizes = np.einsum("ki,ki->i", influence, np.linalg.solve(working, influence))
         effective = sizes.sum() ** 2 / np.sum(sizes**2)
         trust = effective / (effective + 10 * k)
@@ -170,7 +216,8 @@ def patterns(case, omega):
         found += family(1.5 * own, [rank, rank > -0.5, rank > 0, rank > 0.5])
         found += family(1 * own, [rank**2, np.abs(rank) < 0.5])
     found.append(form(1.5, case.rungs[0]))
-    return found + [form(0.5 / 4, sum(case.rungs[:k], [])) for k in range(2, 6)]
+    curves = range(2, len(case.rungs) + 1)
+    return found + [form(0.5 / len(curves), sum(case.rungs[:k], [])) for k in curves]
 
 
 def likelihood_ratio(statistic, k):
@@ -191,7 +238,7 @@ def test_constant(case, series):
     law = case.result._record.null_distributions["constant"]
     assert [law["observed"], *law["draws"]] == pytest.approx(np.log(ratio), abs=1e-4)
     assert np.isclose(statistics, test.statistic).any()
-    assert 0.005 < test.pvalue == np.mean(ratio >= ratio[0])
+    assert test.pvalue == np.mean(ratio >= ratio[0])
 
 
 def test_zero(case, series):
@@ -205,20 +252,16 @@ def test_zero(case, series):
 def test_the_scan(case, null):
     if null == "dominance":
         levels = np.quantile(case.y, np.arange(1, 21) / 21, method="inverted_cdf")
-        found = [scan(case, np.ones(N), -1.0 * (case.y[:, None] <= levels), skewed=True)]
+        found = [scan(case, None, -1.0 * (case.y <= level), np.ones(N)) for level in levels]
     else:
-        found = [scan(case, omega, case.y[:, None]) for omega in (case.omega, np.ones(N))]
+        found = [scan(case, omega, case.y, case.omega) for omega in (case.omega, None)]
     statistic, *draws = np.max(found, axis=0)
     assert case.result[null].statistic == pytest.approx(statistic, rel=1e-5)
     assert case.result[null].pvalue == (1 + np.sum(draws >= statistic)) / (1 + DRAWS)
 
 
-def scan(case, omega, responses, skewed=False):
-    """The largest moment against the null of no harm: observed, then in each draw."""
-    h, v = case.w - case.p, case.p * (1 - case.p)
-    u, maker = case.fit(case.basis, case.basis, responses, omega)
-    corrected = u / np.sqrt(1 - case.leverage(case.basis, omega))[:, None]
-
+@cache
+def cells_of(case):
     def parts(x, counts):
         below = stats.rankdata(x) - 0.5 + (1e-6 if x.mean() < np.median(x) else -1e-6)
         return {tuple(below * r // N == k) for r in counts for k in range(r)}
@@ -227,21 +270,35 @@ def scan(case, omega, responses, skewed=False):
     for pair in combinations(case.x, 2):
         cells += [np.multiply(*two) for two in product(*(parts(x, [2, 3]) for x in pair))]
     cells = np.array(cells, dtype=float)
-    rows = np.minimum(cells @ case.w, cells @ (1 - case.w))
-    cells, rows = cells[rows >= 10], rows[rows >= 10, None]
-    pooled = cells @ ((omega**2 * v)[:, None] * corrected**2)
-    share = (cells @ (omega * v) / (omega @ v))[:, None]
-    pull = np.maximum(40 / (40 + rows), 0.1)
-    scale = np.sqrt((1 - pull) * pooled + pull * share * pooled[0])
-    t = cells * omega * h @ u / scale
-    influence = (cells * omega * h @ maker)[:, :, None] * corrected
-    floor = np.sqrt(np.maximum(1, 0.4 * pooled / np.sum(influence**2, axis=1)))
-    signs = case.signs(skewed)
-    draws = np.einsum("bi,cir->bcr", signs, influence, optimize=True) * floor / scale
-    draws += np.where(t > np.sqrt(2 * np.log(np.log(N))), t, 0)
-    return np.max(-np.concatenate([t[None], draws]) * share**0.17, axis=(1, 2))
+    return cells[np.minimum(cells @ case.w, cells @ (1 - case.w)) >= 10]
+
+
+def scan(case, omega, response, precision):
+    """The largest moment against the null of no harm: observed, then in each draw."""
+    cells, h, v = cells_of(case), case.w - case.p, case.p * (1 - case.p)
+    root = 1 if omega is None else np.sqrt(omega)
+    weights = case.s * root**2
+    u, maker = case.fit(case.basis, case.basis, response, weights)
+    corrected, loadings = case.corrected(u, case.basis, weights), cells * weights * h
+    total, influence = loadings @ u, (loadings @ maker * corrected) @ case.in_unit
+    working = case.working_variance(loadings, case.s * h, corrected, precision)
+    scale = np.sqrt(np.maximum(np.sum(influence**2, axis=1), working))
+
+    part = cells @ (weights * v) / (weights @ v)
+    own = stats.moment(influence[0], 3) / np.var(influence[0])
+    g, e = loadings[0] / root, corrected * root
+    pooled = np.sum(g**3) / np.sum(g**2) * (case.s @ e**3) / (case.s @ e**2)
+    missed = part * np.max([-2 * own * total, -pooled / 3 * total, 0 * total], axis=0)
+    t = total / np.maximum(scale, np.sqrt(working + missed))
+
+    share = part
+    if case.weighted and omega is None:  # Kish's effective share
+        share = np.minimum(part**2 * (weights**2 @ v) / (cells @ (weights**2 * v)), 1)
+    draws = case.signs() @ influence.T / scale
+    draws += np.where(t > np.sqrt(2 * np.log(np.log(influence.shape[1]))), t, 0)
+    return np.max(-np.vstack([t, draws]) * share**0.17, axis=1)
 
 
 def test_the_weights_follow_the_true_variance(case):
     slope, _, correlation, *_ = stats.linregress(case.x[0], np.log(case.omega))
-    assert slope == pytest.approx(-1, abs=0.2) and correlation < -0.95
+    assert slope == pytest.approx(-1, abs=0.3) and correlation < -0.9

@@ -18,7 +18,7 @@ from hte._input.ranks import Ranks, bundled, families_of
 from hte._input.terms.spec import Variable
 from hte._methods.published import kernels
 from hte._nuisance.logit import Logit, fit_logit
-from hte._numerics import products, resampling
+from hte._numerics import products, regression, resampling
 
 
 def block(x, z=None):
@@ -100,11 +100,22 @@ def test_a_bundle_puts_each_row_in_its_familys_cells(variables, paired):
         assert np.array_equal(inside, family.members[:, family(rows)])
 
 
-@pytest.mark.parametrize(("skewed", "third"), [(False, 0), (True, 0.25)])
-def test_moments_of_the_signs(skewed, third):
-    signs = resampling.Signs(np.random.default_rng(0), 2_500, 101, skewed)
+def test_moments_of_the_signs():
+    signs = resampling.Signs(np.random.default_rng(0), 2_500, 101)
     values = np.vstack([draws for _, draws in signs.flip(np.eye(101))])
-    assert [np.mean(values**k) for k in (1, 2, 3)] == pytest.approx([0, 1, third], abs=0.01)
+    assert [np.mean(values**k) for k in (1, 2, 3)] == pytest.approx([0, 1, 0], abs=0.01)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_near_repeats_that_compound_leave_a_matrix_that_any_weights_can_factor(seed):
+    rng = np.random.default_rng(seed)
+    x = np.vander(rng.uniform(1, 2, 400), 12, increasing=True).T
+    kept = x[regression.independent(x @ x.T)]
+    assert 4 <= len(kept) < 12
+    root = regression.whitener(kept * rng.lognormal(0, 2, 400) @ kept.T)
+    assert np.isfinite(root).all()
+    white = regression.whitener(kept @ kept.T) @ kept
+    assert white @ white.T == pytest.approx(np.eye(len(kept)), abs=1e-4)
 
 
 @pytest.mark.parametrize(
