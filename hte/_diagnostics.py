@@ -164,7 +164,7 @@ def outlier_warnings(sample: Sample) -> Iterator[Note]:
 
 def propensity_warnings(study: Study) -> Iterator[Note]:
     pilot = study.sample.pilot
-    comparable, chance = study.basis.comparable(pilot), study.propensity(pilot)
+    comparable, chance = study.basis.in_common_support(pilot), study.propensity(pilot)
     known = study.options.propensity is not None or pilot.propensity is not None
     in_arms = [chance[arm][comparable[arm]] for arm in pilot.arms]
     if _pilot_can_tell(study.sample):
@@ -266,16 +266,16 @@ def collinear_note(names: list[str]) -> str:
 
 def basis_notes(study: Study) -> Iterator[str]:
     basis = study.basis
-    ladder = basis.terms
-    own = np.flatnonzero((ladder.rungs == 1) & (ladder.exposures == 0))
+    sieve = basis.terms
+    own = np.flatnonzero((sieve.orders == 1) & (sieve.exposures == 0))
     tested = study.about.by.columns if study.about.by else ()
-    names = (ladder.columns[j].name for j in np.setdiff1d(own, basis.shared))
+    names = (sieve.columns[j].name for j in np.setdiff1d(own, basis.shared))
     if lost := [name for name in names if name not in tested]:
         yield collinear_note(lost)
-    if basis.has_unmatched:
+    if basis.lacks_common_support:
 
         def unmatched(block: Block) -> int:
-            return int(np.count_nonzero(~basis.comparable(block)))
+            return int(np.count_nonzero(~basis.in_common_support(block)))
 
         yield (
             f"Seen in one arm only: {unmatched_names(study)}. No effect can be "

@@ -16,8 +16,8 @@ from hte._inference.variance import Variance
 from hte._input.ranks import Cuts, Ranks
 from hte._input.terms.spec import Variable
 from hte._nuisance import responses
-from hte._nuisance.ladder import legendre
 from hte._nuisance.responses import shortfalls_of
+from hte._nuisance.sieve import legendre
 from hte._numerics import tuning
 
 POINTS = 30
@@ -161,7 +161,10 @@ def overlap(study: Study) -> Steps[dict[str, Any]]:
     p, edges = study.propensity, np.linspace(0, 1, BINS + 1)
 
     def counts(block: Block) -> list[np.ndarray]:
-        chance, weights = np.where(p.basis.comparable(block), p(block), block.z), block.weights
+        chance, weights = (
+            np.where(p.basis.in_common_support(block), p(block), block.z),
+            block.weights,
+        )
         return [np.histogram(chance[arm], edges, weights=weights[arm])[0] for arm in block.arms]
 
     found = yield counts

@@ -14,10 +14,8 @@ from hte._inference.study import Study
 from hte._input.ranks import Ranks, Span
 from hte._input.terms.spec import Variable
 from hte._methods.singles import Single, Singles
-from hte._nuisance import atoms
-from hte._nuisance.atoms import OfRank, Value
-from hte._nuisance.precision import Prediction
-from hte._nuisance.relevance import prior_shares
+from hte._nuisance.precision import Prediction, prior_shares
+from hte._nuisance.sieve import OfRank, Value, dummy_tables, is_ordered
 from hte._numerics import tuning
 
 
@@ -48,10 +46,10 @@ class _VariableFactors:
     """One variable's factors."""
 
     def __init__(self, ranks: Ranks, share: float, pilot: Block) -> None:
-        self.ranks, self.share, self.ordered = ranks, share, atoms.is_ordered(ranks)
+        self.ranks, self.share, self.ordered = ranks, share, is_ordered(ranks)
         self._spans: dict[tuple[int, int], Factor] = {}
         self.line = [Factor(Value(ranks.variable, pilot), ranks)] if self.ordered else []
-        codes = atoms.dummies(ranks) if self.ordered else range(len(ranks))
+        codes = dummy_tables(ranks) if self.ordered else range(len(ranks))
         self.levels = [self.span(code, code + 1) for code in codes]
 
     def span(self, first: int, end: int) -> Factor:

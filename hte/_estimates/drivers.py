@@ -15,7 +15,7 @@ from hte._input.terms.spec import Variable
 from hte._methods.null_models import NullFamily, fit_nulls
 from hte._methods.search import Search, nested_forms
 from hte._methods.singles import Singles
-from hte._nuisance.ladder import TOP
+from hte._nuisance.sieve import TOP
 from hte._numerics.regression import independent, standardiser, weighted_gram
 from hte._numerics.resampling import step_down
 
@@ -29,11 +29,11 @@ class Drivers:
             raise Unsupported("there are no covariates to compare over; add some after the bar")
         Thinness.of(study.sample).refuse()
         family = fit_nulls(study, "drivers", None)
-        rung = family.ladder.rungs[family.columns]
+        order = family.sieve.orders[family.columns]
         self._names, self._searches = [term.name for term in terms], dict[int, Search]()
         self._reason = "no covariate has two groups with enough rows and clusters in both arms"
         for place, (own, variables) in _tested_terms(study, family).items():
-            nested = [family.columns[own & (rung <= r)] for r in range(1, TOP + 1)]
+            nested = [family.columns[own & (order <= r)] for r in range(1, TOP + 1)]
             try:
                 forms = nested_forms(study, nested, np.arange(TOP) == 0)
                 free, singles = family.columns[~own], Singles(study, None, variables)
@@ -68,7 +68,7 @@ def _tested_terms(study: Study, family: NullFamily) -> dict[int, tuple[np.ndarra
     that two variables share. A product of ranks goes with the term of just those variables.
     Failing one, it goes with each variable's simplest term, as powers do.
     """
-    design, columns = study.about.compared, [family.ladder.columns[j] for j in family.columns]
+    design, columns = study.about.compared, [family.sieve.columns[j] for j in family.columns]
     places = sorted(range(len(design.terms)), key=lambda k: len(design.terms[k].variables))[::-1]
     simplest = {variable: k for k in places for variable in design.terms[k].variables}
     exact = {frozenset(design.terms[k].variables): k for k in places}
@@ -80,7 +80,7 @@ def _tested_terms(study: Study, family: NullFamily) -> dict[int, tuple[np.ndarra
     for place, names in enumerate(_undetermined(study)):
         if names and thin.isdisjoint(design.terms[place].variables):
             own = [
-                c.term == place and c.name in names if c.rung == 1 else place in owner
+                c.term == place and c.name in names if c.order == 1 else place in owner
                 for c, owner in zip(columns, owners, strict=True)
             ]
             found[place] = np.array(own), {v for v, k in simplest.items() if k == place}

@@ -38,7 +38,7 @@ def means(study: Study) -> Steps[dict[str, Any]]:
         return np.vstack([block.w * y, (block.w - 1.0) * y, block.w])
 
     def observed(block: Block) -> list[np.ndarray]:
-        used = block.memo(basis.comparable)
+        used = block.memo(basis.in_common_support)
         weights = block.weights * block.w * used
         treated = np.array([outcome(block)[0] @ weights, weights.sum()])
         return [np.bincount(1 - block.w[used], minlength=2), treated]
@@ -110,7 +110,10 @@ def where(study: Study, null: str, finding: Finding) -> Steps[dict[str, Any]]:
         return np.array([place(block) for place in places], dtype=float)
 
     def arm_rows(block: Block) -> np.ndarray:
-        return block.memo(inside) @ (np.array([~block.z, block.z]) & block.memo(basis.comparable)).T
+        return (
+            block.memo(inside)
+            @ (np.array([~block.z, block.z]) & block.memo(basis.in_common_support)).T
+        )
 
     threshold = finding.details.get("threshold", math.inf)
     score, unit, sign = study.effect_score, study.outcome.scale, SIDE.get(null, 0)
@@ -168,7 +171,7 @@ def row_scores(study: Study) -> np.ndarray:
     score = study.effect_score
 
     def pieces(block: Block) -> tuple[np.ndarray, ...]:
-        used = block.memo(score.basis.comparable)
+        used = block.memo(score.basis.in_common_support)
         places: Any = block.position if block.source is None else block.source
         return places[used], block.weights[used], score(block)[:, used]
 

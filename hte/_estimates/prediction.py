@@ -24,9 +24,9 @@ from hte._estimates.dictionary import BasisFunction, Dictionary, evaluate_functi
 from hte._inference.scores import Score
 from hte._inference.study import Study
 from hte._methods.null_models import fit_nulls, free_columns
-from hte._nuisance.ladder import Ladder
 from hte._nuisance.precision import Prediction
 from hte._nuisance.propensity import Target
+from hte._nuisance.sieve import Sieve
 from hte._numerics import products, tuning
 from hte._numerics.resampling import batches
 
@@ -57,7 +57,7 @@ class RLearner:
 
     null: Score
     omega: Columns | None  # unless the score holds it
-    ladder: Ladder
+    sieve: Sieve
     free_columns: np.ndarray
 
     def __call__(self, block: Block) -> PseudoOutcome:
@@ -66,22 +66,22 @@ class RLearner:
             weight = null.factors(block).representer * block.memo(propensity.residuals)
             return PseudoOutcome(null(block)[0], weight)
         omega = 1 if self.omega is None else block.memo(self.omega)
-        weight = omega * block.weights * block.memo(null.basis.comparable)
+        weight = omega * block.weights * block.memo(null.basis.in_common_support)
         weight = weight * null.form.tilt(propensity, block)
         return PseudoOutcome(omega * null(block)[0], weight)
 
     def free(self, block: Block) -> np.ndarray:
         """The columns in which the null lets the effect vary: the constant, and the exposure's."""
-        return block.memo(self.ladder)[self.free_columns]
+        return block.memo(self.sieve)[self.free_columns]
 
 
 def r_learners(study: Study) -> tuple[list[RLearner], Prediction | None]:
     """Under each of the test's weightings; and its predicted outcome, if new rows can have one."""
     family = fit_nulls(study, "constant", None)
-    free = free_columns(family.ladder, family.columns, "constant", None)
+    free = free_columns(family.sieve, family.columns, "constant", None)
     nulls = [models.restrict(study.rows, free) for models in family.weightings]
-    found = [RLearner(n.score, getattr(n, "omega", None), family.ladder, free) for n in nulls]
-    return found, None if family.ladder.exposures.any() else family.baseline
+    found = [RLearner(n.score, getattr(n, "omega", None), family.sieve, free) for n in nulls]
+    return found, None if family.sieve.exposures.any() else family.baseline
 
 
 @dataclass(frozen=True, eq=False)

@@ -215,7 +215,7 @@ def spillovers(study: Study) -> Steps[dict[str, Any]]:
     """
     exposure, basis = study.about.exposure, study.basis
     assert exposure is not None
-    own = np.flatnonzero((basis.terms.rungs == 0) & (basis.terms.exposures > 0))
+    own = np.flatnonzero((basis.terms.orders == 0) & (basis.terms.exposures > 0))
     own = own[:1] if exposure.levels is None else own
     columns = np.concatenate([np.flatnonzero(basis.terms.exposures == 0), own])
     contrasts = [each for arm in (1, 0) for each in _contrasts(study, exposure, own, arm)]

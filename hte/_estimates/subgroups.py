@@ -22,7 +22,7 @@ from hte._inference.study import Study
 from hte._inference.totals import ScoreTotals, Totals
 from hte._inference.variance import Variance
 from hte._input.ranks import CellFamily, families_of
-from hte._nuisance.basis import Moments
+from hte._nuisance.basis import CrossProducts
 from hte._numerics import tuning
 from hte._numerics.resampling import batches
 
@@ -83,7 +83,7 @@ def table_rows(study: Study) -> Steps[TableRows]:
 
     def observed(block: Block) -> np.ndarray:
         """By arm, the rows and the events; then the treated's weighted outcomes and weights."""
-        arms = np.array([1.0 - block.w, block.w]) * block.memo(basis.comparable)
+        arms = np.array([1.0 - block.w, block.w]) * block.memo(basis.in_common_support)
         weights = arms[1] * block.weights
         values = np.vstack([arms, arms * (block.y != 0), weights * outcome(block), weights])
         return candidates.total(block, values)
@@ -118,7 +118,9 @@ def table_rows(study: Study) -> Steps[TableRows]:
         taken[kept].round().astype(int),
         events[kept].round().astype(int),
         total / np.where(weight > 0, weight, np.nan),
-        fitted_score(study.rows, study.propensity, responses, study.target, Moments.of(moments)),
+        fitted_score(
+            study.rows, study.propensity, responses, study.target, CrossProducts.of(moments)
+        ),
         left_out,
     )
 

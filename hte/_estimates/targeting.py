@@ -90,7 +90,7 @@ def _by_row(study: Study, block: Block) -> np.ndarray:
     basis, p, target = study.basis, study.propensity, study.target
 
     def columns(part: Block) -> np.ndarray:
-        found = basis.comparable(part), target.weight(p, part), target.tilt(p, part)
+        found = basis.in_common_support(part), target.weight(p, part), target.tilt(p, part)
         return np.array(np.broadcast_arrays(np.asarray(part.position), *found))
 
     table = np.hstack(study.rows.collect(columns))

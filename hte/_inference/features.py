@@ -156,7 +156,7 @@ class CellCounts:
     groups: Groups
 
     def sums(self, block: Block) -> np.ndarray:
-        arms = np.array([~block.z, block.z]) * (1.0 * block.memo(self.basis.comparable))
+        arms = np.array([~block.z, block.z]) * (1.0 * block.memo(self.basis.in_common_support))
         if self.basis.clusters is None:
             return self.cells.total(block, arms)[:, None]
         return self.cells.by_group(block, self.groups, arms)

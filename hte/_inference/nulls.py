@@ -1,4 +1,4 @@
-"""Scores for the null that the effect lies in the span of some `free` columns of a ladder.
+"""Scores for the null that the effect lies in the span of some `free` columns of a sieve.
 
 For a feature f of the covariates, the score is Σ ω f · h · residual, with the residual of
 the null model and f net of the free columns. Its mean is zero under the null. Over all the
@@ -25,9 +25,9 @@ from hte._inference.scores import (
 )
 from hte._inference.totals import NormalEquations
 from hte._nuisance.basis import Basis
-from hte._nuisance.ladder import Ladder
 from hte._nuisance.models import NullModels
 from hte._nuisance.propensity import Propensity
+from hte._nuisance.sieve import Sieve
 from hte._numerics.regression import independent, partial_out, take, weighted_gram
 
 
@@ -36,7 +36,7 @@ class Interactions:
 
     def __init__(self, basis: Basis, models: NullModels, propensity: Propensity) -> None:
         self.basis, self._models, self._propensity = basis, models, propensity
-        self.ladder, self.columns = self.basis.terms, self.basis.both
+        self.sieve, self.columns = self.basis.terms, self.basis.both
 
     def restrict(self, rows: Rows, free: np.ndarray) -> "WithinRegression":
         return WithinRegression(
@@ -61,17 +61,17 @@ class WithinRegression:
 
 
 class Projections:
-    """Nulls as regressions of a doubly robust score on the compared covariates' ladder.
+    """Nulls as regressions of a doubly robust score on the compared covariates' sieve.
 
     The score's responses are the outcome and the regressor. `omega` may depend on the compared
     variables only, or it would change the average.
     """
 
     def __init__(
-        self, rows: Rows, score: Score, ladder: Ladder, usable: np.ndarray, omega: Columns | None
+        self, rows: Rows, score: Score, sieve: Sieve, usable: np.ndarray, omega: Columns | None
     ) -> None:
-        self._score, self.ladder, self._omega = score, ladder, omega
-        equations = partial(NormalEquations.of, score, ladder, omega)
+        self._score, self.sieve, self._omega = score, sieve, omega
+        equations = partial(NormalEquations.of, score, sieve, omega)
         self._equations, self._gram = rows.totals([equations, self._variance])
         self.columns = independent(self._gram, usable)
 
@@ -79,21 +79,21 @@ class Projections:
         usual = self._score.factors(block).representer_sd ** 2
         if self._omega:
             usual = block.memo(self._omega) * block.weights * (usual > 0)
-        return weighted_gram(block.memo(self.ladder), usual)
+        return weighted_gram(block.memo(self.sieve), usual)
 
     def restrict(self, rows: Rows, free: np.ndarray) -> "AfterProjection":
         """The doubly robust score of y - effect(x) · w, the effect being fitted on `free`."""
         inverse = self._equations.inverse(free)
         net = partial(self._net_of, inverse @ self._equations.outcome)
         score = fitted_score(rows, self._score.propensity, net, self._score.form)
-        return AfterProjection(score, self.ladder, free, self._omega, inverse[np.ix_(free, free)])
+        return AfterProjection(score, self.sieve, free, self._omega, inverse[np.ix_(free, free)])
 
     def _net_of(self, effect: np.ndarray, block: Block) -> np.ndarray:
         y, w = self._score.responses(block)
-        return np.array([y - w * (effect @ block.memo(self.ladder)), w])
+        return np.array([y - w * (effect @ block.memo(self.sieve)), w])
 
     def working(self, free: np.ndarray, tested: np.ndarray) -> np.ndarray:
-        net = (np.eye(len(self.ladder)) - self._equations.m @ self._equations.inverse(free))[tested]
+        net = (np.eye(len(self.sieve)) - self._equations.m @ self._equations.inverse(free))[tested]
         return net @ self._gram @ net.T
 
 
@@ -102,7 +102,7 @@ class AfterProjection:
     """The score knows nothing of the null's fit, so features are taken net of the free columns."""
 
     score: Score
-    ladder: Ladder
+    sieve: Sieve
     free: np.ndarray
     omega: Columns | None
     inverse: np.ndarray  # of the free columns' cross-products
@@ -122,7 +122,7 @@ class _NetOfFree:
         self._influence = GroupInfluence(null.score, Dense(self._weighted), groups)
 
     def _free(self, block: Block) -> np.ndarray:
-        return take(block.memo(self._null.ladder), self._null.free)
+        return take(block.memo(self._null.sieve), self._null.free)
 
     def _weighted(self, block: Block) -> np.ndarray:
         f, omega = np.vstack([self._free(block), self._features.columns(block)]), self._null.omega

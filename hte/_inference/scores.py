@@ -31,7 +31,7 @@ from hte._engine.grouped import Groups, products_by
 from hte._engine.passes import Rows
 from hte._inference import corrections
 from hte._inference.features import Features
-from hte._nuisance.basis import Basis, Moments
+from hte._nuisance.basis import Basis, CrossProducts
 from hte._nuisance.models import Model, least_squares
 from hte._nuisance.propensity import Propensity, Target
 from hte._numerics.regression import NO_COLUMNS
@@ -103,7 +103,7 @@ class Score:
         return block.memo(self._factors)
 
     def _factors(self, block: Block) -> Factors:
-        weight = self.basis.weights(block) * block.memo(self.basis.comparable)
+        weight = self.basis.weights(block) * block.memo(self.basis.in_common_support)
         return Factors(*(weight * each for each in self.form(self.propensity, block)))
 
     def __call__(self, block: Block, residuals: Columns | None = None) -> np.ndarray:
@@ -210,7 +210,7 @@ def fitted_score(
     propensity: Propensity,
     responses: Columns,
     form: ScoreForm,
-    moments: Moments | None = None,
+    moments: CrossProducts | None = None,
     basis: Basis | None = None,
 ) -> Score:
     """The score with a regression in each arm or, if partialled out, one for both."""

@@ -16,15 +16,13 @@ from hte._inference.variance import Variance
 from hte._input.ranks import Ranks
 from hte._input.sample import Sample
 from hte._input.terms.spec import Variable
-from hte._nuisance.basis import Basis, Moments
-from hte._nuisance.ladder import Ladder
-from hte._nuisance.ladder_length import build_ladder
+from hte._nuisance.basis import Basis, CrossProducts
 from hte._nuisance.models import least_squares, taken
-from hte._nuisance.precision import Prediction, Untreated, along, fit_precision
+from hte._nuisance.precision import Prediction, Untreated, along, fit_precision, main_effects
 from hte._nuisance.propensity import TARGETS, Propensity, fit_propensity
-from hte._nuisance.relevance import main_effects
 from hte._nuisance.responses import Outcome
 from hte._nuisance.selection import Selection, select_terms
+from hte._nuisance.sieve import Sieve, build_sieve
 from hte._numerics import tuning
 from hte._numerics.resampling import Signs
 from hte._options import Options
@@ -46,24 +44,24 @@ class Study:
         """A study stays with the caller: a statistic that is sent to Dask's workers leaves it."""
         return type(None), ()
 
-    def ladder(self, degree: int | None) -> Ladder:
+    def sieve(self, degree: int | None) -> Sieve:
         """By default as long as the sample can carry."""
-        return build_ladder(self.sample, self.about.covariates, self.sample.covariate_ranks, degree)
+        return build_sieve(self.sample, self.about.covariates, self.sample.covariate_ranks, degree)
 
-    def fit(self, ladder: Ladder, fixed: bool) -> Propensity:
-        basis = Basis(self.sample, ladder, self.outcome, fixed)
+    def fit(self, sieve: Sieve, fixed: bool) -> Propensity:
+        basis = Basis(self.sample, sieve, self.outcome, fixed)
         return fit_propensity(self.sample, basis, self.options.propensity, self.target)
 
     @cached_property
     def selection(self) -> Selection:
-        """The default ladder, with the terms that these data call for."""
+        """The default sieve, with the terms that these data call for."""
         known = self.options.propensity is not None or "propensity" in self.about.names
         y = self.outcome(self.sample.pilot)[0]
-        return select_terms(self.sample, self.ladder(None), y, arm_too=not known)
+        return select_terms(self.sample, self.sieve(None), y, arm_too=not known)
 
     @cached_property
     def propensity(self) -> Propensity:
-        return self.fit(self.selection.ladder, fixed=False)
+        return self.fit(self.selection.sieve, fixed=False)
 
     @cached_property
     def untreated(self) -> Untreated:
@@ -83,7 +81,7 @@ class Study:
         return fit_precision(sample.pilot, self.basis.terms, sample.covariate_ranks, self.untreated)
 
     @cached_property
-    def weighted_bases(self) -> list[Basis[Ladder]]:
+    def weighted_bases(self) -> list[Basis[Sieve]]:
         """Weighted by precision, if that varies, and unweighted. Either can be the better."""
         precision, basis = self.precision_fit[0], self.basis
         return [basis] if precision is None else [basis.reweighted(self.sample, precision), basis]
@@ -92,7 +90,7 @@ class Study:
     def experimental(self) -> bool:
         """Whether the covariates show no sign of moving treatment, together or any one alone."""
         pilot, variables = self.sample.pilot, self.sample.covariate_ranks
-        if self.propensity.confounded or self.basis.has_unmatched or not variables:
+        if self.propensity.confounded or self.basis.lacks_common_support or not variables:
             return False
         left = self.propensity.residuals(pilot) if self.propensity.by_design else 1.0 * pilot.z
         bar = 2 * np.log(len(variables)) + tuning.PREDICTS_THE_ARM
@@ -105,7 +103,7 @@ class Study:
         return main_effects(sample.pilot, sample.compared_ranks, self.untreated.decorrelated)
 
     @property
-    def basis(self) -> Basis[Ladder]:
+    def basis(self) -> Basis[Sieve]:
         return self.propensity.basis
 
     def score(self, responses: Columns) -> Score:
@@ -122,7 +120,9 @@ class Study:
         """The same as `score`, in a pass that other estimates can share."""
         basis = self.basis
         sums = yield lambda block: basis.moment_sums(block, responses(block))
-        return fitted_score(self.rows, self.propensity, responses, self.target, Moments.of(sums))
+        return fitted_score(
+            self.rows, self.propensity, responses, self.target, CrossProducts.of(sums)
+        )
 
     def average(self, score: Score) -> Variance:
         """The first response's average effect, over the last one's."""

@@ -23,8 +23,7 @@ from hte._inference import corrections
 from hte._inference.intervals import Covariance, Effects
 from hte._inference.totals import Totals
 from hte._input.sample import Sample, Strata
-from hte._nuisance.arms import arm_grams
-from hte._nuisance.basis import Basis
+from hte._nuisance.basis import Basis, arm_grams
 from hte._nuisance.models import least_squares
 from hte._numerics.regression import Regression, whitener
 

@@ -36,7 +36,7 @@ class Pattern:
 
     words: str
     statistic: float
-    rungs: Sequence[int]  # of the ladder, one for each term
+    orders: Sequence[int]  # of the sieve, one for each term
     spans: tuple[Span, ...] = ()
     index: Columns | None = None
     indexed: str = "fitted effect"  # what the index is
@@ -101,7 +101,7 @@ def quadratic_form(scores: Scores, at: np.ndarray, working: np.ndarray, signs: S
 
 
 def of_form(pattern: Pattern, statistics: np.ndarray, prior: float) -> Evidence:
-    logs, terms = np.log(prior) + log_ratio(statistics, len(pattern.rungs)), len(pattern.rungs)
+    logs, terms = np.log(prior) + log_ratio(statistics, len(pattern.orders)), len(pattern.orders)
     return Evidence(logs, prior, pattern, logs[0], {terms: pvalue(statistics[0], statistics[1:])})
 
 

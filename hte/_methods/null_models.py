@@ -10,11 +10,9 @@ from hte._errors import Unsupported
 from hte._inference.nulls import Interactions, Projections
 from hte._inference.study import Study
 from hte._nuisance.basis import Basis
-from hte._nuisance.ladder import Ladder
-from hte._nuisance.ladder_length import build_ladder
-from hte._nuisance.lean import pruned
-from hte._nuisance.models import NullModels, assigned, taken
+from hte._nuisance.models import NullModels, assigned, backward_eliminated, taken
 from hte._nuisance.precision import Prediction, fit_precision
+from hte._nuisance.sieve import Sieve, build_sieve
 
 
 class NullFamily(NamedTuple):
@@ -22,25 +20,25 @@ class NullFamily(NamedTuple):
     baseline: Prediction | None  # the outcome predicted from the covariates
 
     @property
-    def ladder(self) -> Ladder:
-        return self.weightings[0].ladder
+    def sieve(self) -> Sieve:
+        return self.weightings[0].sieve
 
     @property
     def columns(self) -> np.ndarray:
-        """Those of the ladder whose interactions with the arm can be estimated."""
+        """Those of the sieve whose interactions with the arm can be estimated."""
         return self.weightings[0].columns
 
 
-def free_columns(ladder: Ladder, columns: np.ndarray, null: str, degree: int | None) -> np.ndarray:
+def free_columns(sieve: Sieve, columns: np.ndarray, null: str, degree: int | None) -> np.ndarray:
     """`constant` allows one effect for each exposure, and `exposure` any function of x.
 
     `zero` allows none; by default it leaves the overall level to the average's test. The drivers
     may free any column.
     """
-    rung, exposure = ladder.rungs[columns], ladder.exposures[columns]
-    level = (rung == 0) & (exposure == 0) & (degree is None)
-    special = {"zero": level, "exposure": exposure == 0, "drivers": rung >= 0}
-    return columns[special.get(null, rung == 0)]
+    order, exposure = sieve.orders[columns], sieve.exposures[columns]
+    level = (order == 0) & (exposure == 0) & (degree is None)
+    special = {"zero": level, "exposure": exposure == 0, "drivers": order >= 0}
+    return columns[special.get(null, order == 0)]
 
 
 def fit_nulls(study: Study, null: str, degree: int | None) -> NullFamily:
@@ -52,13 +50,13 @@ def fit_nulls(study: Study, null: str, degree: int | None) -> NullFamily:
     if degree is None:
         propensity, bases, baseline = study.propensity, study.weighted_bases, study.precision_fit[1]
     else:
-        propensity, baseline = study.fit(study.ladder(degree), fixed=True), None
+        propensity, baseline = study.fit(study.sieve(degree), fixed=True), None
         bases = [propensity.basis]
     free = free_columns(bases[0].terms, bases[0].both, null, degree)
     adjusted = bases
     small = degree is None and study.basis.leverage_matters
     if small and null not in ("drivers", "exposure") and study.experimental:
-        adjusted = [pruned(basis, study.sample.pilot) for basis in bases]
+        adjusted = [backward_eliminated(basis, study.sample.pilot) for basis in bases]
         propensity = propensity.without_covariates()
     models = [NullModels(basis, free, regressor, propensity.representer) for basis in adjusted]
     totals = study.rows.totals([each.sums for each in models])
@@ -93,13 +91,13 @@ def _projections(study: Study, null: str, degree: int | None, regressor: Columns
         score = study.score(lambda block: np.vstack([outcome(block), regressor(block)]))
     else:
         score = study.reduced_score if null == "zero" else study.effect_score
-    ladder = build_ladder(sample, study.about.compared, sample.compared_ranks, degree)
-    usable = Basis(sample, ladder, outcome, fixed=degree is not None).both
+    sieve = build_sieve(sample, study.about.compared, sample.compared_ranks, degree)
+    usable = Basis(sample, sieve, outcome, fixed=degree is not None).both
     precision = baseline = None
     if degree is None:
         errors = score.factors(pilot).representer_sd / pilot.weights * pilot.memo(score.errors)[0]
         ranks = sample.compared_ranks
-        precision, baseline = fit_precision(pilot, ladder, ranks, study.untreated, errors)
+        precision, baseline = fit_precision(pilot, sieve, ranks, study.untreated, errors)
     omegas = [None] if precision is None else [precision, None]
-    weightings = [Projections(study.rows, score, ladder, usable, each) for each in omegas]
+    weightings = [Projections(study.rows, score, sieve, usable, each) for each in omegas]
     return NullFamily(weightings, baseline)

@@ -16,8 +16,8 @@ from hte._methods import evidence
 from hte._methods.evidence import Evidence, Pattern, Scores
 from hte._methods.places import upper_half
 from hte._methods.singles import Singles
-from hte._nuisance.ladder import Ladder
 from hte._nuisance.precision import Prediction
+from hte._nuisance.sieve import Sieve
 from hte._numerics import tuning
 from hte._numerics.regression import take
 from hte._numerics.resampling import Signs
@@ -25,7 +25,7 @@ from hte._numerics.resampling import Signs
 
 @dataclass(frozen=True, eq=False)
 class Form:
-    """Some of a ladder's columns that are tested together, and their prior."""
+    """Some of a sieve's columns that are tested together, and their prior."""
 
     columns: np.ndarray
     prior: float
@@ -63,7 +63,7 @@ class Search:
         forms: Sequence[Form],
         singles: Singles | None = None,
     ) -> None:
-        self._study, self._ladder, self._forms = study, weightings[0].ladder, forms
+        self._study, self._sieve, self._forms = study, weightings[0].sieve, forms
         self._singles, self._tested = singles, forms[-1].columns if forms else free[:0]
         self._free, groups = free, study.groups()
         precision = study.precision_fit[0] if singles else None
@@ -76,7 +76,7 @@ class Search:
             self._variances.append(WorkingVariance(null.score, groups, precision, null.omega))
 
     def _columns(self, block: Block) -> np.ndarray:
-        return take(block.memo(self._ladder), self._tested)
+        return take(block.memo(self._sieve), self._tested)
 
     def sums(self, block: Block) -> list[list[Any]]:
         return [
@@ -89,41 +89,41 @@ class Search:
         found, signs = [], self._study.signs(self._study.groups().count)
         pilot = thinned(self._study.sample.pilot)
         for k, (in_arms, *sums) in enumerate(totals):
-            ladder, *singles = (s.conclude(t) for s, t in zip(self._scores[k], sums, strict=True))
+            sieve, *singles = (s.conclude(t) for s, t in zip(self._scores[k], sums, strict=True))
             if self._singles and singles:
                 columns = (pilot.memo(each.columns) for each in self._singles.features)
-                free = take(pilot.memo(self._ladder), self._free)
+                free = take(pilot.memo(self._sieve), self._free)
                 variances = self._variances[k].of_columns(in_arms, pilot, columns, free)[:, 0]
                 scores = Scores.joined(singles)
                 found += evidence.of_singles(self._singles, scores, variances, signs)
-            of_ladder, working = Scores.joined([ladder]), self._working[k]
-            move = (level_kept - 1) * of_ladder.total[0] * working[0] / working[0, 0]
-            of_ladder = replace(of_ladder, total=of_ladder.total + move)
-            found += [self._of_form(form, of_ladder, working, signs) for form in self._forms]
+            of_sieve, working = Scores.joined([sieve]), self._working[k]
+            move = (level_kept - 1) * of_sieve.total[0] * working[0] / working[0, 0]
+            of_sieve = replace(of_sieve, total=of_sieve.total + move)
+            found += [self._of_form(form, of_sieve, working, signs) for form in self._forms]
         return evidence.pooled(found)
 
     def _of_form(self, form: Form, scores: Scores, working: np.ndarray, signs: Signs) -> Evidence:
-        at, ladder = np.searchsorted(self._tested, form.columns), self._ladder
+        at, sieve = np.searchsorted(self._tested, form.columns), self._sieve
         statistics = evidence.quadratic_form(scores, at, working, signs)
         fitted = np.linalg.solve(working[np.ix_(at, at)], scores.total[at])
-        index = Prediction(ladder, form.columns, fitted[None] / (np.linalg.norm(fitted) or 1))
-        words, rungs = _in_words(self._study, ladder, form.columns), ladder.rungs[form.columns]
+        index = Prediction(sieve, form.columns, fitted[None] / (np.linalg.norm(fitted) or 1))
+        words, orders = _in_words(self._study, sieve, form.columns), sieve.orders[form.columns]
         # A line in one variable has that variable's halves as its sides.
-        variables = {v for j in form.columns for v in ladder.columns[j].variables}
+        variables = {v for j in form.columns for v in sieve.columns[j].variables}
         halves = tuple(
             upper_half(ranks)
             for ranks in self._study.sample.subgroup_ranks
             if {ranks.variable} == (variables or {self._study.about.exposure})
-            and rungs.max() <= 1
+            and orders.max() <= 1
             and (ranks.variable.levels is None or len(ranks) == 2)
         )
-        pattern = Pattern(words, statistics[0], rungs.tolist(), halves, index)
+        pattern = Pattern(words, statistics[0], orders.tolist(), halves, index)
         return evidence.of_form(pattern, statistics, form.prior)
 
 
-def _in_words(study: Study, ladder: Ladder, tested: np.ndarray) -> str:
-    top, exposure = ladder.rungs[tested].max(), study.about.exposure
-    names = list(dict.fromkeys(v.name for j in tested for v in ladder.columns[j].variables))
+def _in_words(study: Study, sieve: Sieve, tested: np.ndarray) -> str:
+    top, exposure = sieve.orders[tested].max(), study.about.exposure
+    names = list(dict.fromkeys(v.name for j in tested for v in sieve.columns[j].variables))
     if exposure and top == 0:
         return f"a change with {exposure.name}"
     listed = " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
@@ -131,5 +131,5 @@ def _in_words(study: Study, ladder: Ladder, tested: np.ndarray) -> str:
     words = f"{'slopes' if top == 1 else 'curves'} in {subject}"
     if top == 1 and len(names) == 1:
         words = f"a slope in {subject}" if len(tested) == 1 else f"differences by {subject}"
-    moved = exposure and ladder.exposures[tested].any()
+    moved = exposure and sieve.exposures[tested].any()
     return words + (f", changing with {exposure.name}" if exposure and moved else "")

@@ -1,6 +1,6 @@
 """The default test of zero, constant and exposure-free effects: Crump et al.'s, sharpened.
 
-1. Each null leaves the effect free in some columns of the ladder. Fit it (null_models.py).
+1. Each null leaves the effect free in some columns of the sieve. Fit it (null_models.py).
 2. List the patterns: nested sets of the other columns, and single columns (singles.py).
 3. Score them all, with and without precision weights. Draws flip the groups' signs (search.py).
 4. Average their likelihood ratios (evidence.py), and rank that average among its draws.
@@ -29,7 +29,7 @@ from hte._methods.places import Place, halves_of, sides_of
 from hte._methods.search import Form, Search, nested_forms
 from hte._methods.singles import Singles
 from hte._methods.spillover import SpilloverSearch
-from hte._nuisance.ladder import PAIRS, TOP
+from hte._nuisance.sieve import PAIRS, TOP
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class SeriesTest:
             self._search = SpilloverSearch(study, degree)
         else:
             family = fit_nulls(study, null, None)
-            free = free_columns(family.ladder, family.columns, null, None)
+            free = free_columns(family.sieve, family.columns, null, None)
             forms = _forms(study, null, family, free)
             singles = None if null == "exposure" else Singles(study, family.baseline)
             self._search = Search(study, family.weightings, free, forms, singles)
@@ -111,15 +111,15 @@ class SeriesTest:
 
 def _forms(study: Study, null: str, family: NullFamily, free: np.ndarray) -> list[Form]:
     """Nested sets of columns, from those where power is cheapest."""
-    rung, exposure = family.ladder.rungs[family.columns], family.ladder.exposures[family.columns]
-    lowest = 0 if null == "exposure" else 1  # the rung of the classical test
-    steps = [rung <= r for r in range(lowest, TOP + 1)]
+    order, exposure = family.sieve.orders[family.columns], family.sieve.exposures[family.columns]
+    lowest = 0 if null == "exposure" else 1  # the order of the classical test
+    steps = [order <= r for r in range(lowest, TOP + 1)]
     if null != "exposure":  # the same slopes at every exposure
-        steps.insert(0, (rung == 0) | ((rung == 1) & (exposure == 0)))
+        steps.insert(0, (order == 0) | ((order == 1) & (exposure == 0)))
     if null in ("zero", "exposure") and study.about.exposure:
-        steps.insert(0, (rung == 0) & ((exposure <= 1) | bool(study.about.exposure.levels)))
+        steps.insert(0, (order == 0) & ((exposure <= 1) | bool(study.about.exposure.levels)))
     nested = [np.setdiff1d(family.columns[step], free) for step in steps]
-    return nested_forms(study, nested, [rung[step].max(initial=0) <= lowest for step in steps])
+    return nested_forms(study, nested, [order[step].max(initial=0) <= lowest for step in steps])
 
 
 def _with_level(varying: Evidence, average: Average, statistics: np.ndarray) -> Evidence:
@@ -149,7 +149,7 @@ def _finding(study: Study, null: str, found: Evidence | None) -> Finding:
     return Finding(
         float(best.statistic),
         found.pvalue,
-        len(best.rungs),
+        len(best.orders),
         _details(best, found.pvalue_by_df),
         draws=found.log_means[1:],
         observed=float(found.log_means[0]),
@@ -159,12 +159,12 @@ def _finding(study: Study, null: str, found: Evidence | None) -> Finding:
 
 
 def _details(best: Pattern, pvalue_by_df: dict[int, float]) -> dict[str, Any]:
-    top = max(best.rungs)
+    top = max(best.orders)
     return {
         "form": "score",
         "score_statistic": float(best.statistic),
         "degree": 3 if top == PAIRS else top - (top > PAIRS),
-        "pairs": PAIRS in best.rungs,
+        "pairs": PAIRS in best.orders,
         "pvalue_by_df": pvalue_by_df,
         "pattern": best.words,
     }
@@ -184,7 +184,7 @@ class FixedDegree:
 
     def __init__(self, study: Study, null: str, degree: int) -> None:
         self._study, self._null, family = study, null, fit_nulls(study, null, degree)
-        free = free_columns(family.ladder, family.columns, null, degree)
+        free = free_columns(family.sieve, family.columns, null, degree)
         tested, (models,) = np.setdiff1d(family.columns, free), family.weightings
         self._search = Search(study, [models], free, nested_forms(study, [tested], [True]))
         self._level, self._alone = (

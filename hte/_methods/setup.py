@@ -19,7 +19,7 @@ def open_study(sample: Sample, options: Options, tick: Callable[[], None], match
     if options.trim:
         reason = f"with a propensity outside {options.trim:g} to {1 - options.trim:g}"
         study = _trimmed(study, options.trim, reason)
-    if matched and study.basis.has_unmatched:
+    if matched and study.basis.lacks_common_support:
         study = _trimmed(study, 0, "seen in one arm only", unmatched_names(study))
     if study.sample.strata:
         study = _without_absorbed_terms(study)
@@ -42,7 +42,7 @@ def _trimmed(study: Study, trim: float, reason: str, detail: str = "") -> Study:
 
     def inside(block: Block) -> np.ndarray:
         chance = propensity(block)
-        return (chance >= trim) & (chance <= 1 - trim) & propensity.basis.comparable(block)
+        return (chance >= trim) & (chance <= 1 - trim) & propensity.basis.in_common_support(block)
 
     left = study.rows.total(lambda block: np.bincount(block.z[inside(block)], minlength=2))
     if left.min() < 2:
@@ -60,9 +60,9 @@ def _trimmed(study: Study, trim: float, reason: str, detail: str = "") -> Study:
 
 def _without_absorbed_terms(study: Study) -> Study:
     """A term that the stratum and the arm fix, like a crossover's period, is only adjusted for."""
-    about, ladder, absorbed = study.about, study.basis.terms, study.basis.absorbed_interactions()
-    linear = (j for j in absorbed if ladder.rungs[j] == 1 and not ladder.exposures[j])
-    fixed = {variable for j in linear for variable in ladder.columns[j].variables}
+    about, sieve, absorbed = study.about, study.basis.terms, study.basis.absorbed_interactions()
+    linear = (j for j in absorbed if sieve.orders[j] == 1 and not sieve.exposures[j])
+    fixed = {variable for j in linear for variable in sieve.columns[j].variables}
     design = about.compared
     kept = [term for term in design.terms if fixed.isdisjoint(term.variables)]
     if len(kept) == len(design.terms):

@@ -11,9 +11,8 @@ from hte._inference.study import Study
 from hte._input.ranks import Ranks, Region, Span
 from hte._input.terms.spec import Variable
 from hte._methods.places import upper_half
-from hte._nuisance import atoms
-from hte._nuisance.atoms import OfRank
-from hte._nuisance.relevance import prior_shares
+from hte._nuisance.precision import prior_shares
+from hte._nuisance.sieve import OfRank, Value, dummy_tables, is_ordered, step_table
 from hte._numerics import tuning
 
 
@@ -93,14 +92,14 @@ class Singles:
 
 
 def _of_variable(ranks: Ranks, share: float, pilot: Block) -> Iterator[Single]:
-    name, ordered = ranks.variable.name, atoms.is_ordered(ranks)
-    codes = atoms.dummies(ranks) if ordered or len(ranks) == 2 else range(len(ranks))
+    name, ordered = ranks.variable.name, is_ordered(ranks)
+    codes = dummy_tables(ranks) if ordered or len(ranks) == 2 else range(len(ranks))
     levels = [Span(ranks, code, code + 1) for code in codes]
     slope = tuning.SLOPE_PRIOR * share / (len(levels) + ordered)
     yield from (Single("a difference at ", slope, level, (level,)) for level in levels)
     if not ordered:
         return
-    halves, value = (upper_half(ranks),), atoms.Value(ranks.variable, pilot)
+    halves, value = (upper_half(ranks),), Value(ranks.variable, pilot)
     yield Single(f"a slope in {name}", slope, value, halves)
     low, high = _ends(ranks, tuning.STEP_PATTERN_PARTS)
     inner = sorted({e for e in ranks.edges(tuning.STEP_PATTERN_PARTS) if low.end < e < high.first})
@@ -108,7 +107,7 @@ def _of_variable(ranks: Ranks, share: float, pilot: Block) -> Iterator[Single]:
     yield Single(f"a slope in {name}", prior, OfRank(ranks, ranks.centred), halves)
     yield from (Single("a step at ", prior, end, (end,), 2) for end in (low, high))
     for edge in inner:
-        step, above = OfRank(ranks, atoms.step(ranks, edge)), Span(ranks, edge, ranks.observed)
+        step, above = OfRank(ranks, step_table(ranks, edge)), Span(ranks, edge, ranks.observed)
         yield Single("a step at ", prior, step, (above,), 2)
     middle = Span(ranks, low.end, high.first) if low.end < high.first else low
     for bend in (OfRank(ranks, ranks.centred**2), middle):

@@ -1,21 +1,97 @@
-"""The basis P with its sums of squares, and which of its columns each regression can use."""
+"""The basis P with its sums of squares, and which of its columns each regression can use.
+
+Strata are fixed effects: every column of a regression is taken net of its stratum's mean. The means
+stay in tables, and sums of squares are corrected by them. A trace of each mean is left in, so that
+a column which is constant within strata is harmless, not singular. Without strata the tables are
+empty and nothing is taken out, so no fit needs to ask whether there are any.
+"""
 
 from copy import copy
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from hte._engine.blocks import Block, Columns
+from hte._engine.blocks import BLOCK_ROWS, Block, Columns
 from hte._engine.grouped import ClusterSums
 from hte._engine.passes import Rows
 from hte._errors import DataError, Unsupported, counted, listed
 from hte._input.sample import Metadata, Sample
-from hte._nuisance.arms import arm_grams, arm_moments
-from hte._nuisance.fixed_effects import FixedEffects, stratum_sums, table
-from hte._nuisance.ladder import CHOSEN, PAIRS
 from hte._nuisance.responses import Outcome
-from hte._numerics import tuning
-from hte._numerics.regression import NO_COLUMNS, Regression, independent
+from hte._nuisance.sieve import CHOSEN, PAIRS
+from hte._numerics import products, tuning
+from hte._numerics.regression import NO_COLUMNS, Regression, independent, weighted_gram
+from hte._numerics.resampling import batches
+
+
+def stratum_sums(block: Block, values: np.ndarray, weight: np.ndarray | None) -> ClusterSums | None:
+    """A block's weighted sums by stratum and arm; `stratum_table` finishes their total."""
+    if block.stratum is None:
+        return None
+    return ClusterSums.of(2 * block.stratum + block.z, values.T, weight)
+
+
+def stratum_table(total: ClusterSums | None, width: int) -> np.ndarray:
+    """Arms by strata by values."""
+    if total is None:
+        return np.zeros((2, 0, width))
+    values = total.values
+    return values.reshape(len(values) // 2, 2, width).transpose(1, 0, 2)
+
+
+@dataclass(frozen=True, eq=False)
+class FixedEffects:
+    """`sums` are those of the basis P, whose first column is the constant."""
+
+    sums: np.ndarray
+
+    def __len__(self) -> int:
+        return self.sums.shape[1]
+
+    @cached_property
+    def mass(self) -> np.ndarray:
+        return self.sums[:, :, :1].sum(axis=0)
+
+    def between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """What the means take from the cross-product of two sets of columns, given their sums."""
+        if first.shape[1] < second.shape[1]:
+            return self.between(second, first).T
+        return (1 - tuning.TRACE**2) * (first.T @ (second / self.mass))
+
+    @cached_property
+    def grams(self) -> np.ndarray | None:
+        """`between` for each pair of arms."""
+        if not len(self):
+            return None
+        size = self.sums.shape[2]
+        found = np.zeros((2 * size, 2 * size))
+        for some in batches(len(self), BLOCK_ROWS):
+            both = np.hstack(list(self.sums[:, some])) / np.sqrt(self.mass[some])
+            found += both.T @ both
+        return (1 - tuning.TRACE**2) * found.reshape(2, size, 2, size).transpose(0, 2, 1, 3)
+
+    def demeaned(self, block: Block, columns: np.ndarray, sums: np.ndarray) -> np.ndarray:
+        """`columns` net of their means, given their `sums` in each row's own stratum."""
+        sums *= (tuning.TRACE - 1) / self.mass[block.stratum]
+        return np.add(sums.T, columns, out=sums.T)
+
+
+# Each arm's sums of squares, and the basis
+
+
+def arm_grams(block: Block, p: np.ndarray, weight: np.ndarray | None) -> np.ndarray:
+    return np.array(
+        [weighted_gram(p[:, arm], None if weight is None else weight[arm]) for arm in block.arms]
+    )
+
+
+def arm_moments(
+    block: Block, p: np.ndarray, values: np.ndarray, weight: np.ndarray | None
+) -> np.ndarray:
+    """Each arm's weighted sums of P times `values`: arms by terms by values."""
+    values = values if weight is None else values * weight
+    return np.array([products.moments(p[:, arm], values[:, arm]) for arm in block.arms])
 
 
 def determined(about: Metadata, by: str) -> DataError:
@@ -34,9 +110,9 @@ def determined(about: Metadata, by: str) -> DataError:
 
 
 class Terms(Protocol):
-    """A ladder, or a paper's power series."""
+    """A sieve, or a paper's power series."""
 
-    rungs: np.ndarray
+    orders: np.ndarray
 
     def __len__(self) -> int: ...
 
@@ -46,50 +122,52 @@ class Terms(Protocol):
 T = TypeVar("T", bound=Terms, covariant=True)
 
 
-class MomentSums(NamedTuple):
+class CrossProductSums(NamedTuple):
     products: np.ndarray
     by_stratum: ClusterSums | None
 
 
-class Moments(NamedTuple):
+class CrossProducts(NamedTuple):
     """Weighted sums of some responses, which come last in both arrays."""
 
     products: np.ndarray  # with each term of the basis: arms by terms by responses
     by_stratum: np.ndarray
 
     @classmethod
-    def of(cls, sums: MomentSums) -> "Moments":
-        return cls(sums.products, table(sums.by_stratum, sums.products.shape[2]).sum(axis=0))
+    def of(cls, sums: CrossProductSums) -> "CrossProducts":
+        return cls(
+            sums.products, stratum_table(sums.by_stratum, sums.products.shape[2]).sum(axis=0)
+        )
 
-    def take(self, responses: slice | np.ndarray) -> "Moments":
-        return Moments(self.products[..., responses], self.by_stratum[:, responses])
+    def take(self, responses: slice | np.ndarray) -> "CrossProducts":
+        return CrossProducts(self.products[..., responses], self.by_stratum[:, responses])
 
 
 class BasisSums(NamedTuple):
     grams: np.ndarray
     by_stratum: ClusterSums | None
-    moments: MomentSums
+    moments: CrossProductSums
 
 
 class Basis(Generic[T]):
-    """A ladder with each arm's sums of squares, and its columns sorted by rank.
+    """A sieve with each arm's sums of squares, and its columns sorted by rank.
 
     `shared` indexes the columns that are independent in the pooled sample, and `both` those
     that are independent within each arm, whose interactions with the arm can be estimated.
     """
 
-    def __init__(self, sample: Sample, ladder: T, outcome: Outcome, fixed: bool) -> None:
-        self.terms, self.outcome, self.clusters = ladder, outcome, sample.n_clusters
+    def __init__(self, sample: Sample, sieve: T, outcome: Outcome, fixed: bool) -> None:
+        self.terms, self.outcome, self.clusters = sieve, outcome, sample.n_clusters
         self.precision: Columns | None = None
         self.strata = sample.strata
         self._read(sample)
-        self._sort_columns(np.arange(len(ladder)))
-        if PAIRS in ladder.rungs[np.setdiff1d(self.shared, self.both)]:
+        self._sort_columns(np.arange(len(sieve)))
+        if PAIRS in sieve.orders[np.setdiff1d(self.shared, self.both)]:
             # Which empty product is dropped would depend on a factor's reference level.
-            self._sort_columns(np.flatnonzero(ladder.rungs != PAIRS))
+            self._sort_columns(np.flatnonzero(sieve.orders != PAIRS))
         enough = tuning.NEGLIGIBLE_LEVERAGE * len(self.shared) <= min(sample.arm_units)
         self.leverage_matters = not (sample.large and enough)
-        if np.sum(ladder.rungs[self.shared] != CHOSEN) >= min(sample.arm_rows):
+        if np.sum(sieve.orders[self.shared] != CHOSEN) >= min(sample.arm_rows):
             raise (Unsupported if fixed else DataError)(
                 f"The model has {len(self.shared)} terms, but the smaller arm of "
                 f"{sample.about.assignment!r} has only {counted(min(sample.arm_rows))}. Use fewer "
@@ -106,29 +184,33 @@ class Basis(Generic[T]):
             moments = self.moment_sums(block, self.outcome.with_treatment(block))
             return BasisSums(arm_grams(block, p, weight), stratum_sums(block, p, weight), moments)
 
-        self.fixed_effects = FixedEffects(table(None, 1))  # so that no old table goes to workers
+        self.fixed_effects = FixedEffects(
+            stratum_table(None, 1)
+        )  # so that no old table goes to workers
         total = sample.rows.total(sums)
-        self.grams, self.moments = total.grams, Moments.of(total.moments)
-        self.fixed_effects = FixedEffects(table(total.by_stratum, len(self.terms)))
+        self.grams, self.moments = total.grams, CrossProducts.of(total.moments)
+        self.fixed_effects = FixedEffects(stratum_table(total.by_stratum, len(self.terms)))
 
     @property
-    def outcome_moments(self) -> Moments:
+    def outcome_moments(self) -> CrossProducts:
         """`moments` are those of the outcome and of the treatment taken."""
         return self.moments.take(slice(1))
 
-    def moment_sums(self, block: Block, responses: np.ndarray) -> MomentSums:
+    def moment_sums(self, block: Block, responses: np.ndarray) -> CrossProductSums:
         weight = self._weight(block)
         products = arm_moments(block, self(block), responses, weight)
-        return MomentSums(products, stratum_sums(block, responses, weight))
+        return CrossProductSums(products, stratum_sums(block, responses, weight))
 
-    def read_moments(self, rows: Rows, responses: Columns) -> Moments:
-        return Moments.of(rows.total(lambda block: self.moment_sums(block, responses(block))))
+    def read_moments(self, rows: Rows, responses: Columns) -> CrossProducts:
+        return CrossProducts.of(rows.total(lambda block: self.moment_sums(block, responses(block))))
 
-    def own_moments(self, columns: np.ndarray) -> Moments:
+    def own_moments(self, columns: np.ndarray) -> CrossProducts:
         """With some of the basis's own columns as the responses."""
-        return Moments(self.grams[..., columns], self.fixed_effects.sums[..., columns].sum(axis=0))
+        return CrossProducts(
+            self.grams[..., columns], self.fixed_effects.sums[..., columns].sum(axis=0)
+        )
 
-    def within_strata(self, moments: Moments) -> np.ndarray:
+    def within_strata(self, moments: CrossProducts) -> np.ndarray:
         """The moments' products, with the strata's means taken out."""
         fixed = self.fixed_effects
         return moments.products - [fixed.between(each, moments.by_stratum) for each in fixed.sums]
@@ -151,7 +233,7 @@ class Basis(Generic[T]):
 
     def _sort_columns(self, among: np.ndarray) -> None:
         self.shared = independent(self.grams.sum(axis=0), among)
-        fixed = self.shared[self.terms.rungs[self.shared] != CHOSEN]
+        fixed = self.shared[self.terms.orders[self.shared] != CHOSEN]
         within = [independent(gram, fixed) for gram in self.grams]
         both, ix = independent(self.grams[1], within[0]), np.ix_
         # An interaction can also repeat the shared columns, as when they reveal the arm.
@@ -179,12 +261,12 @@ class Basis(Generic[T]):
         return np.ascontiguousarray(self(block).T)
 
     @property
-    def has_unmatched(self) -> bool:
+    def lacks_common_support(self) -> bool:
         return len(self._relations) > 0
 
-    def comparable(self, block: Block) -> np.ndarray:
+    def in_common_support(self, block: Block) -> np.ndarray:
         """Whether the other arm has anyone like each row, as far as the basis can tell."""
-        if not self.has_unmatched:
+        if not self.lacks_common_support:
             return np.ones(len(block), dtype=bool)
         return np.abs(self._relations @ self(block)).max(axis=0) < 1e-4
 

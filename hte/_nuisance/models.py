@@ -1,5 +1,6 @@
 """Linear models of the outcome: a baseline in the basis P, and an effect in some of its columns."""
 
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -8,9 +9,9 @@ import numpy as np
 
 from hte._engine.blocks import Block, Columns
 from hte._errors import Unsupported
-from hte._nuisance.basis import Basis, Moments, MomentSums, Terms
-from hte._nuisance.ladder import CHOSEN
-from hte._numerics import products
+from hte._nuisance.basis import Basis, CrossProducts, CrossProductSums, Terms
+from hte._nuisance.sieve import CHOSEN, Sieve
+from hte._numerics import products, tuning
 from hte._numerics.regression import Regression, take
 
 
@@ -27,10 +28,10 @@ class WithControls:
 
     def __init__(self, terms: Terms, controls: Columns, count: int) -> None:
         self._terms, self._controls = terms, controls
-        self.rungs = np.append(terms.rungs, np.full(count, CHOSEN))
+        self.orders = np.append(terms.orders, np.full(count, CHOSEN))
 
     def __len__(self) -> int:
-        return len(self.rungs)
+        return len(self.orders)
 
     def __call__(self, block: Block) -> np.ndarray:
         return np.vstack([block.memo(self._terms), self._controls(block)])
@@ -164,15 +165,17 @@ class Model:
         return np.minimum(self.basis.weights(block) * np.einsum("ij,ij->j", x, x), 1 - 1e-6)
 
 
-def least_squares(basis: Basis, responses: Columns, fit: Regression, moments: Moments) -> Model:
+def least_squares(
+    basis: Basis, responses: Columns, fit: Regression, moments: CrossProducts
+) -> Model:
     x, coefficients = Regressors(basis, fit), fit.solve(basis.within_strata(moments))
     intercepts = x.intercepts(coefficients, moments.by_stratum)
     return Model(responses, x, x, coefficients, intercepts, fit.inverse)
 
 
 class _NullSums(NamedTuple):
-    regressors: MomentSums  # of d · P[columns]
-    instruments: MomentSums  # of h · P[columns]
+    regressors: CrossProductSums  # of d · P[columns]
+    instruments: CrossProductSums  # of h · P[columns]
     cross: np.ndarray  # the instruments times the regressors
     outcome: np.ndarray  # the instruments times y
 
@@ -197,7 +200,11 @@ class NullModels:
     def conclude(self, total: _NullSums) -> "NullModels":
         """Keep the cross-products, net of the strata, of P, the regressors x and instruments z."""
         basis, between = self.basis, self.basis.fixed_effects.between
-        x, z, y = Moments.of(total.regressors), Moments.of(total.instruments), basis.outcome_moments
+        x, z, y = (
+            CrossProducts.of(total.regressors),
+            CrossProducts.of(total.instruments),
+            basis.outcome_moments,
+        )
         self._p_x, self._p_z, self._p_y = (
             basis.within_strata(each).sum(axis=0)[basis.shared] for each in (x, z, y)
         )
@@ -223,3 +230,45 @@ class NullModels:
         z = Regressors(basis, fit, self._h, self._z_sums[:, at])
         intercepts = x.intercepts(coefficients, basis.outcome_moments.by_stratum)
         return Model(basis.outcome, x, z, coefficients, intercepts, bread)
+
+
+def backward_eliminated(basis: Basis[Sieve], pilot: Block) -> Basis[Sieve]:
+    """Without the terms that Akaike's criterion drops from the outcome's regression.
+
+    They are tried from the weakest up, each given those that are still in. Each needless term costs
+    a test one row's worth of information here, and another in the propensity: 15% with 500 rows and
+    37 columns. In an experiment none is needed against confounding.
+    """
+    fit = basis.regression(basis.both[:1])
+    model = least_squares(basis, basis.outcome, fit, basis.outcome_moments)
+    squares = basis.weights(pilot) @ model.residuals(pilot)[0] ** 2
+    noise = squares / max(len(pilot) - len(fit), 1)
+    b, inverse = model.coefficients[:, 0].copy(), fit.inverse.copy()
+
+    def gain(at: np.ndarray) -> float:
+        """The fall in the residuals' sum of squares, for each term."""
+        return b[at] @ np.linalg.solve(inverse[at[:, None], at], b[at]) / len(at)
+
+    kept = np.ones(len(basis.shared), dtype=bool)
+    for at in sorted(_terms(basis), key=gain):
+        if gain(at) < tuning.AKAIKE * noise:
+            along = np.linalg.solve(inverse[at[:, None], at], inverse[at]).T
+            b, inverse, kept[at] = b - along @ b[at], inverse - along @ inverse[at], False
+    smaller = copy(basis)
+    smaller.shared = basis.shared[kept]
+    return smaller
+
+
+def _terms(basis: Basis[Sieve]) -> list[np.ndarray]:
+    """Places among `shared` that go together: one order's columns of the same variables.
+
+    A variable of the formula's own products is never dropped, or origins would matter.
+    """
+    columns = [basis.terms.columns[j] for j in basis.shared]
+    crossed = {v for c in columns if c.order == 1 and len(c.variables) > 1 for v in c.variables}
+    found: dict[tuple[int, frozenset[object]], list[int]] = {}
+    for place, column in enumerate(columns):
+        if column.order and crossed.isdisjoint(column.variables):
+            key = frozenset(column.variables or [place])  # a chosen term stands alone
+            found.setdefault((column.order, key), []).append(place)
+    return [np.array(each) for each in found.values()]

@@ -1,7 +1,7 @@
-"""Precision weights ω(x) = 1 / Var(Y | x), and the outcome predicted from the covariates.
+"""What the tests learn from the outcome: its variance, its mean, and the variables that predict it.
 
-Any weights that depend on x alone keep a score centred under the null; these give it the most
-power. They are fitted on the pilot rows, and serve the tests only.
+Any weights that depend on x alone keep a score centred under the null. The precision weights,
+ω(x) = 1 / Var(Y | x), give it the most power. They are fitted on the pilot, and serve only tests.
 
 Fitted weights also depend on the errors e. If the arms' errors differ in spread or skewness, then e
 and e² are correlated with the rows' scores (z - p) e, and a fit to them would favour the places
@@ -14,13 +14,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from hte._engine.blocks import Block, Columns
-from hte._engine.grouped import scramble
+from hte._engine.grouped import scramble, sum_by
 from hte._input.ranks import Ranks
-from hte._nuisance import atoms
-from hte._nuisance.atoms import OfRank
-from hte._nuisance.ladder import CHOSEN, Ladder
+from hte._nuisance.sieve import CHOSEN, OfRank, Sieve, dummy_tables, is_ordered, linear_table
 from hte._numerics import tuning
 from hte._numerics.regression import independent, take, weighted_gram, whitener
 
@@ -41,14 +40,14 @@ def along(scores: np.ndarray, values: np.ndarray, weights: np.ndarray | float = 
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """Some of a ladder's columns times coefficients: one row of them, or one for each fold."""
+    """Some of a sieve's columns times coefficients: one row of them, or one for each fold."""
 
-    ladder: Ladder
+    sieve: Sieve
     columns: np.ndarray
     coefficients: np.ndarray
 
     def __call__(self, block: Block) -> np.ndarray:
-        fitted = self.coefficients @ take(block.memo(self.ladder), self.columns)
+        fitted = self.coefficients @ take(block.memo(self.sieve), self.columns)
         return fitted[0] if len(fitted) == 1 else fitted[_fold(block), np.arange(len(block))]
 
 
@@ -73,7 +72,7 @@ class Precision:
 
 def fit_precision(
     pilot: Block,
-    ladder: Ladder,
+    sieve: Sieve,
     ranks: Sequence[Ranks],
     untreated: Untreated,
     errors: np.ndarray | None = None,
@@ -85,7 +84,7 @@ def fit_precision(
     """
     precision, weights = None, pilot.weights
     for _ in range(tuning.PRECISION_ROUNDS):
-        prediction = _predict(pilot, ladder, untreated.decorrelated, weights)
+        prediction = _predict(pilot, sieve, untreated.decorrelated, weights)
         e = np.sqrt(pilot.weights) * (untreated.y - prediction(pilot) if errors is None else errors)
         precision = _fit_variance(pilot, ranks, prediction, e, untreated.arm_residuals * e)
         if precision is None:
@@ -94,18 +93,18 @@ def fit_precision(
     return precision, _out_of_fold(pilot, prediction, untreated.decorrelated, weights)
 
 
-def _predict(pilot: Block, ladder: Ladder, y: np.ndarray, weights: np.ndarray) -> Prediction:
-    """y on rung 1, the chosen terms, and the further rungs that Akaike's criterion picks."""
-    rungs = np.where(ladder.rungs == CHOSEN, 1, np.maximum(ladder.rungs, 1))
-    p = pilot.memo(ladder)
+def _predict(pilot: Block, sieve: Sieve, y: np.ndarray, weights: np.ndarray) -> Prediction:
+    """y on order 1, the chosen terms, and the further orders that Akaike's criterion picks."""
+    orders = np.where(sieve.orders == CHOSEN, 1, np.maximum(sieve.orders, 1))
+    p = pilot.memo(sieve)
     gram = weighted_gram(p, weights)
-    columns = independent(gram, np.argsort(rungs, kind="stable"))
+    columns = independent(gram, np.argsort(orders, kind="stable"))
     root = whitener(gram[np.ix_(columns, columns)])
     explained = root @ (p @ (weights * y))[columns]
     noise = max(weights @ y**2 - explained @ explained, 1e-12) / max(len(y) - len(columns), 1)
-    ends = 1 + np.flatnonzero(np.diff(rungs[columns], append=np.inf))
+    ends = 1 + np.flatnonzero(np.diff(orders[columns], append=np.inf))
     size = ends[np.argmax(np.cumsum(explained**2 / noise - tuning.AKAIKE)[ends - 1])]
-    return Prediction(ladder, columns[:size], explained[None, :size] @ root[:size, :size])
+    return Prediction(sieve, columns[:size], explained[None, :size] @ root[:size, :size])
 
 
 def _squashed(prediction: Prediction, pilot: Block) -> Columns:
@@ -176,8 +175,8 @@ def _shrinkage(explained: np.ndarray, noise: float) -> float:
 
 
 def _tables(ranks: Ranks) -> list[np.ndarray]:
-    powers = [ranks.centred, ranks.centred**2] if atoms.is_ordered(ranks) else []
-    return [*powers, *atoms.dummies(ranks).values()]
+    powers = [ranks.centred, ranks.centred**2] if is_ordered(ranks) else []
+    return [*powers, *dummy_tables(ranks).values()]
 
 
 def _fold(block: Block) -> np.ndarray:
@@ -191,13 +190,55 @@ def _out_of_fold(
 
     None unless it predicts y clearly: a prediction that is mostly noise would give false alarms.
     """
-    fold, p = _fold(pilot), take(pilot.memo(fitted.ladder), fitted.columns)
+    fold, p = _fold(pilot), take(pilot.memo(fitted.sieve), fitted.columns)
     x = np.vstack([p, y]) * np.sqrt(weights)
     grams = np.array([weighted_gram(x[:, fold == k], None) for k in range(tuning.FOLDS)])
     rest = grams.sum(axis=0) - grams
     ridge = 1e-8 * np.diag(np.diag(grams.sum(axis=0))[:-1] + 1e-9)  # a fold can hold a whole level
     coefficients = np.linalg.solve(rest[:, :-1, :-1] + ridge, rest[:, :-1, -1:])[:, :, 0]
-    prediction = Prediction(fitted.ladder, fitted.columns, coefficients)
+    prediction = Prediction(fitted.sieve, fitted.columns, coefficients)
     centred = [v - np.average(v, weights=weights) for v in (prediction(pilot), y)]
     parts = np.bincount(pilot.unit, weights * centred[0] * centred[1])
     return prediction if parts.sum() > tuning.BASELINE_T * np.linalg.norm(parts) else None
+
+
+# Which variables the search should favour: those that predict the outcome. One that modifies an
+# effect usually does, and half of an interaction shows as a main effect. With the control variate,
+# main effects are uncorrelated with the interactions' scores, so favouring them costs no size.
+
+
+def prior_shares(t_squared: np.ndarray) -> np.ndarray:
+    """Part of the prior is spread evenly, and the rest goes by the chance of being a predictor."""
+    count, even = max(len(t_squared), 1), tuning.EVEN_SHARE
+    predicts = expit((t_squared - 2 * np.log(count) - tuning.AKAIKE) / 2)
+    return even / count + (1 - even) * predicts / max(1, predicts.sum())
+
+
+def main_effects(pilot: Block, variables: Sequence[Ranks], y: np.ndarray) -> np.ndarray:
+    """Each variable's robust t², in the regression of y on all their ranks and dummies.
+
+    The columns are first turned to be uncorrelated, each as little as it can be. Two variables
+    that nearly repeat each other then share the credit, where partial t ratios would give neither
+    any. A factor with k dummies has its Wald statistic less k - 1, which noise would add.
+    """
+    weights = pilot.weights / pilot.weights.sum()
+    blocks = [_uncorrelated(linear_table(v)[:, pilot.memo(v)], weights) for v in variables]
+    x = _uncorrelated(np.vstack([np.zeros((0, len(y))), *blocks]), weights)
+    coefficients = x @ (weights * y)
+    parts = x * (weights * (y - weights @ y - coefficients @ x))
+    if pilot.cluster is not None and len(x):
+        units = np.unique(pilot.cluster, return_inverse=True)[1]
+        parts = sum_by(units, units.max() + 1, parts.T).T
+    variances = np.einsum("ij,ij->i", parts, parts) * len(y) / max(len(y) - len(x) - 1, 1)
+    sizes = np.array([len(block) for block in blocks], dtype=np.intp)
+    owners = np.repeat(np.arange(len(blocks)), sizes)
+    squares, variances = (np.bincount(owners, each) for each in (coefficients**2, variances))
+    return sizes * squares / (variances + 1e-24) - (sizes - 1)
+
+
+def _uncorrelated(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The centred rows of x times the symmetric inverse root of their covariance."""
+    x = x - (x @ weights)[:, None]
+    sizes, axes = np.linalg.eigh(weighted_gram(x, weights))
+    axes, sizes = axes[:, sizes > 1e-10], sizes[sizes > 1e-10]
+    return (axes / np.sqrt(sizes)) @ axes.T @ x

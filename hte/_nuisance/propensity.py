@@ -8,20 +8,21 @@ read only the residual r = z - p, and its variance v given the covariates.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, logit
+from scipy.special import chdtrc
+from scipy.special import logit as log_odds
 
 from hte._engine.blocks import Block, Columns
+from hte._engine.grouped import ClusterSums
 from hte._engine.passes import Rows
 from hte._input.sample import Sample, stratum_of
 from hte._nuisance.basis import Basis
-from hte._nuisance.ladder import CHOSEN, Ladder
-from hte._nuisance.logit import Logit, fit_logit
 from hte._nuisance.models import assigned, least_squares
+from hte._nuisance.sieve import CHOSEN, Sieve
 from hte._numerics import tuning
-from hte._numerics.regression import NO_COLUMNS
+from hte._numerics.regression import NO_COLUMNS, expit, weighted_gram
 
 # A function of a propensity and some rows.
 RowWeight = Callable[["Propensity", Block], np.ndarray | float]
@@ -61,7 +62,7 @@ TARGETS = {
 
 @dataclass(frozen=True, eq=False)
 class Propensity:
-    basis: Basis[Ladder]
+    basis: Basis[Sieve]
     chance: Columns
     # Whose effect is meant, if p varies among rows with the same covariates; else None.
     average_over: Target | None = None
@@ -85,7 +86,7 @@ class Propensity:
 
     def residuals(self, block: Block) -> np.ndarray:
         """z - p, or zero for a row that has no match in the other arm."""
-        return (self.treatment(block) - self(block)) * block.memo(self.basis.comparable)
+        return (self.treatment(block) - self(block)) * block.memo(self.basis.in_common_support)
 
     def variance(self, block: Block) -> np.ndarray:
         """The residual's, given the covariates."""
@@ -128,7 +129,7 @@ def linear_propensity(rows: Rows, basis: Basis, treatment: Columns) -> Propensit
 
 
 def fit_propensity(
-    sample: Sample, basis: Basis[Ladder], known: float | None, target: Target
+    sample: Sample, basis: Basis[Sieve], known: float | None, target: Target
 ) -> Propensity:
     if (given := sample.pilot.propensity) is not None:
         return Propensity(basis, _given, target if np.ptp(given) else None)
@@ -140,7 +141,7 @@ def fit_propensity(
         start[0] = np.log(basis.grams[1, 0, 0] / basis.grams[0, 0, 0])
         return Propensity(basis, _fit(sample, basis, Logit(terms, start)), None, confounded)
     if confounded:
-        fitted = _fit(sample, basis, Logit(terms, start, logit(strata.share)))
+        fitted = _fit(sample, basis, Logit(terms, start, log_odds(strata.share)))
         return Propensity(basis, fitted, target, confounded)
     varies = np.ptp(strata.share) > 1e-9
     return Propensity(basis, partial(_share, strata.share), target if varies else None)
@@ -159,9 +160,9 @@ def _share(shares: np.ndarray, block: Block) -> np.ndarray:
     return shares[stratum_of(block)]
 
 
-def _fit(sample: Sample, basis: Basis[Ladder], start: Logit) -> Logit:
+def _fit(sample: Sample, basis: Basis[Sieve], start: "Logit") -> "Logit":
     def weights(block: Block) -> np.ndarray:
-        return block.weights * block.memo(basis.comparable)
+        return block.weights * block.memo(basis.in_common_support)
 
     tolerance = 1e-12
     if sample.large:
@@ -174,28 +175,28 @@ def _fit(sample: Sample, basis: Basis[Ladder], start: Logit) -> Logit:
     return fit_logit(sample.rows, start, weights, tolerance)
 
 
-def _predictors(sample: Sample, basis: Basis[Ladder]) -> tuple[np.ndarray, bool]:
+def _predictors(sample: Sample, basis: Basis[Sieve]) -> tuple[np.ndarray, bool]:
     """The logit's columns, and whether they clearly predict the arm.
 
-    They are the chosen terms and the rungs, 1 or more, that Akaike's criterion picks for a linear
+    They are the chosen terms and the orders, 1 or more, that Akaike's criterion picks for a linear
     model of the arm. Needless terms would put noise in the weights of an experiment. The outcome's
-    model always has the top rung, so this costs no robustness to confounding that the data show.
+    model always has the top order, so this costs no robustness to confounding that the data show.
     """
     columns = basis.varying_within_strata(basis.both)
-    rungs = basis.terms.rungs[columns]
-    ends = np.flatnonzero(np.diff(np.maximum(rungs, 1), append=np.inf))
+    orders = basis.terms.orders[columns]
+    ends = np.flatnonzero(np.diff(np.maximum(orders, 1), append=np.inf))
     gain = np.cumsum(_chi_squares(sample, basis, columns) - tuning.AKAIKE)
-    chosen = basis.shared[basis.terms.rungs[basis.shared] == CHOSEN]
+    chosen = basis.shared[basis.terms.orders[basis.shared] == CHOSEN]
     columns = columns[: ends[np.argmax(gain[ends])] + 1]
     # A level that is seen in one arm only has no place in the logit, but it does predict the arm.
-    listed = np.union1d(columns, basis.shared[basis.terms.rungs[basis.shared] == 1])
+    listed = np.union1d(columns, basis.shared[basis.terms.orders[basis.shared] == 1])
     evidence = _chi_squares(sample, basis, np.concatenate([listed, chosen]))
     together = chdtrc(max(len(listed) - 1, 1), evidence[: len(listed)].sum())
     searched = evidence[len(listed) :].max(initial=0) > tuning.CHOSEN_EVIDENCE
     return np.concatenate([columns, chosen]), bool(together < tuning.CONFOUNDING_LEVEL or searched)
 
 
-def _chi_squares(sample: Sample, basis: Basis[Ladder], columns: np.ndarray) -> np.ndarray:
+def _chi_squares(sample: Sample, basis: Basis[Sieve], columns: np.ndarray) -> np.ndarray:
     """Each column's score statistic for predicting the arm, given the columns before it."""
     squares = np.linalg.cholesky(basis.regression(basis.both[:1], columns).gram)[-1] ** 2
     squares[0] = 0  # the constant's
@@ -206,3 +207,88 @@ def effective_assignments(sample: Sample) -> float:
     """The separate assignments, less one a stratum, and less what unequal weights cost (Kish)."""
     weights, assignments = sample.pilot.weights, sample.assigned_units - len(sample.strata or ())
     return float(assignments * weights.mean() ** 2 / np.mean(weights**2))
+
+
+# Logistic regression by Newton's method, from sums over blocks
+
+
+@dataclass(frozen=True, eq=False)
+class Logit:
+    """P(z = 1) = expit(coefficients · columns + the stratum's intercept, if there are strata)."""
+
+    columns: Columns
+    coefficients: np.ndarray
+    intercepts: np.ndarray | None = None
+
+    def __call__(self, block: Block) -> np.ndarray:
+        index = self.coefficients @ block.memo(self.columns)
+        return expit(
+            index if self.intercepts is None else index + self.intercepts[stratum_of(block)]
+        )
+
+    def moved(self, step: np.ndarray) -> "Logit":
+        """`step` holds the coefficients' changes, then the intercepts'."""
+        slopes, levels = np.split(step, [len(self.coefficients)])
+        intercepts = None if self.intercepts is None else self.intercepts + levels
+        return Logit(self.columns, self.coefficients + slopes, intercepts)
+
+
+class _NewtonSums(NamedTuple):
+    weight: float
+    loss: float
+    gradient: np.ndarray
+    hessian: np.ndarray
+    by_stratum: ClusterSums | None  # the intercepts' gradient, curvature and cross terms
+
+
+def _newton_sums(logit: Logit, weights: Columns, block: Block) -> _NewtonSums:
+    p, weight, chance = block.memo(logit.columns), weights(block), logit(block)
+    residual, variance = weight * (block.z - chance), weight * chance * (1 - chance)
+    by_stratum = None
+    if logit.intercepts is not None:
+        by_stratum = ClusterSums.of(
+            stratum_of(block), np.vstack([residual, variance, p * variance]).T
+        )
+    loss = -float(weight @ np.log(np.where(block.z, chance, 1 - chance)))
+    return _NewtonSums(weight.sum(), loss, p @ residual, weighted_gram(p, variance), by_stratum)
+
+
+def fit_logit(rows: Rows, start: Logit, weights: Columns, tolerance: float) -> Logit:
+    """Stops after a step whose Newton decrement, per unit of weight, is below `tolerance`.
+
+    Under separation the coefficients stop growing once the probabilities reach the edge.
+    """
+    best, trial, step, lowest = start, start, np.zeros(0), np.inf
+    for _ in range(60):
+        sums = rows.total(partial(_newton_sums, trial, weights))
+        total, loss = sums.weight, sums.loss
+        if loss > lowest + 1e-12 * total:
+            step = step / 2
+            if np.abs(step).max() < 1e-6:
+                break
+        else:
+            stalled = lowest - loss < 1e-10 * total
+            best, lowest = trial, loss
+            step, decrement = _newton_step(sums.gradient, sums.hessian, sums.by_stratum)
+            if decrement < tolerance * total:
+                return best.moved(step)
+            if stalled:
+                break
+        trial = best.moved(step)
+    return best
+
+
+def _newton_step(
+    gradient: np.ndarray, hessian: np.ndarray, by_stratum: ClusterSums | None
+) -> tuple[np.ndarray, float]:
+    """The step and its decrement. The intercepts' block is diagonal, so it is solved out."""
+    if by_stratum is None:
+        step = np.linalg.lstsq(hessian, gradient, rcond=1e-14)[0]
+        return step, gradient @ step
+    residual, variance, cross = np.hsplit(by_stratum.values, [1, 2])
+    variance = variance + 1e-12 * variance.mean()  # a stratum may have no row with a match
+    means = cross / variance
+    within, net = hessian - cross.T @ means, gradient - means.T @ residual[:, 0]
+    step = np.linalg.lstsq(within, net, rcond=1e-14)[0]
+    levels = (residual / variance)[:, 0] - means @ step
+    return np.append(step, levels), gradient @ step + residual[:, 0] @ levels

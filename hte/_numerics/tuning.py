@@ -44,8 +44,8 @@ EDGE_PARTS = 100
 MOST_CHOSEN = 30
 # Steps are tried at the edges of this many equal parts of a covariate.
 STEP_PARTS = 10
-# The search takes time as the square of the atoms. This allows deciles of 40 covariates.
-MOST_ATOMS = 440
+# The search takes time as the square of the entries. This allows deciles of 40 covariates.
+MOST_ENTRIES = 440
 # A quick screen passes this many candidates on to the exact t ratio, which it nearly follows.
 SHORTLIST = 60
 

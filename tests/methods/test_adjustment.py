@@ -8,7 +8,7 @@ import statsmodels.api as sm
 import hte
 
 
-def test_a_product_that_the_ladder_lacks_is_adjusted_for():
+def test_a_product_that_the_sieve_lacks_is_adjusted_for():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(15, 2_000))
     w = 1 * (rng.logistic(size=2_000) < x[0] * x[1])

@@ -41,9 +41,9 @@ class Case:
         self.unit = rows.unit
         self.in_unit = np.eye(self.unit.max() + 1)[self.unit]  # rows by units
         self.ranks = r = (2 * stats.rankdata(rows.x, axis=1) - 1) / N - 1
-        self.rungs = [list(self.x), list(r**2), [*r**3, *r], [r[0] * r[1]], list(r**4)]
+        self.orders = [list(self.x), list(r**2), [*r**3, *r], [r[0] * r[1]], list(r**4)]
         if "clusters" in kind:  # too few units for a fourth power
-            self.rungs.pop()
+            self.orders.pop()
         self.chosen = []
         self.chosen = [x**2 for x in self.x if self.confounded and self.predicts(x**2)]
         self.basis, own = self.up_to(5), self.study.basis(rows).T
@@ -56,8 +56,8 @@ class Case:
         self.decorrelated = self.untreated - sm.WLS(fit.resid, score, self.s).fit().fittedvalues
         self.omega, self.baseline = precision_and_baseline(self)
 
-    def up_to(self, rung):
-        return np.column_stack([np.ones(N), *sum(self.rungs[:rung], []), *self.chosen])
+    def up_to(self, order):
+        return np.column_stack([np.ones(N), *sum(self.orders[:order], []), *self.chosen])
 
     def predicts(self, column):
         """Whether a candidate's robust score statistic passes Akaike's bar."""
@@ -104,7 +104,7 @@ def precision_and_baseline(case):
         return values - sm.OLS(values, scores).fit().fittedvalues
 
     for _ in range(2):
-        fits = [sm.WLS(y, case.up_to(rung), case.s * omega).fit() for rung in range(1, 6)]
+        fits = [sm.WLS(y, case.up_to(order), case.s * omega).fit() for order in range(1, 6)]
         fit = min(fits, key=lambda f: f.ssr / fits[-1].scale + 2 * len(f.params))
         d = fit.fittedvalues - np.median(fit.fittedvalues)
         d = d / (np.abs(d) + np.abs(d).mean() + 1e-6 * case.y.std())
@@ -215,9 +215,9 @@ def patterns(case, omega):
         found += family(3 * own, [value])
         found += family(1.5 * own, [rank, rank > -0.5, rank > 0, rank > 0.5])
         found += family(1 * own, [rank**2, np.abs(rank) < 0.5])
-    found.append(form(1.5, case.rungs[0]))
-    curves = range(2, len(case.rungs) + 1)
-    return found + [form(0.5 / len(curves), sum(case.rungs[:k], [])) for k in curves]
+    found.append(form(1.5, case.orders[0]))
+    curves = range(2, len(case.orders) + 1)
+    return found + [form(0.5 / len(curves), sum(case.orders[:k], [])) for k in curves]
 
 
 def likelihood_ratio(statistic, k):

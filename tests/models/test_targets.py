@@ -28,7 +28,7 @@ def test_a_real_valued_residual_with_controls_gives_the_regressions_coefficient(
     study = result._record.followups.source.study(lambda: None)
 
     class Line:
-        rungs = np.array([0, 1])
+        orders = np.array([0, 1])
 
         def __len__(self):
             return 2

@@ -17,7 +17,7 @@ from hte._inference.features import Dense, Products
 from hte._input.ranks import Ranks, bundled, families_of
 from hte._input.terms.spec import Variable
 from hte._methods.published import kernels
-from hte._nuisance.logit import Logit, fit_logit
+from hte._nuisance.propensity import Logit, fit_logit
 from hte._numerics import products, regression, resampling
 
 

@@ -21,9 +21,8 @@ from hte._inference.study import Study
 from hte._inference.variance import Contrast, Sandwich
 from hte._methods.base import Analysis, Finding, StandAlone, one_by_one
 from hte._methods.published.power_series import PowerSeries
-from hte._nuisance.arms import arm_grams
-from hte._nuisance.basis import Basis
-from hte._nuisance.logit import Logit, fit_logit
+from hte._nuisance.basis import Basis, arm_grams
+from hte._nuisance.propensity import Logit, fit_logit
 from hte._numerics.regression import Regression, independent, partial_out
 
 NORMAL = 1e12  # degrees of freedom at which t is the normal

@@ -15,7 +15,7 @@ from hte._engine.blocks import Block
 from hte._engine.passes import Rows
 from hte._errors import DataError, counted
 from hte._inference.study import Study
-from hte._nuisance.logit import Logit, fit_logit
+from hte._nuisance.propensity import Logit, fit_logit
 from hte._numerics.regression import expit, independent, standardiser, whitener
 
 Monomial = tuple[tuple[int, int], ...]  # (column, power) pairs
@@ -49,7 +49,7 @@ class PowerSeries:
             ":".join(names[j] + f"^{power}" * (power > 1) for j, power in monomial)
             for monomial in self._monomials
         ]
-        self.rungs = np.minimum(np.arange(len(self)), 1)
+        self.orders = np.minimum(np.arange(len(self)), 1)
 
     def __len__(self) -> int:
         return len(self._monomials)
