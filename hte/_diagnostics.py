@@ -326,7 +326,7 @@ class _RareValues:
 
 
 @dataclass(frozen=True)
-class Thinness:
+class EffectiveSize:
     """How much less a sample holds than its rows suggest, for rare events or lopsided weights."""
 
     sample: Sample
@@ -337,7 +337,7 @@ class Thinness:
     fewest: int = 0  # the events in the arm that has fewer
 
     @classmethod
-    def of(cls, sample: Sample) -> "Thinness":
+    def of(cls, sample: Sample) -> "EffectiveSize":
         usual, small = float(np.median(sample.pilot.y)), int(np.argmin(sample.arm_rows))
         outcome = sample.about.latent or _RareValues(sample.about.names["outcome"], usual)
         common = not isinstance(outcome, _RareValues) or np.mean(sample.pilot.y == usual) >= 0.5

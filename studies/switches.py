@@ -23,4 +23,4 @@ OFF: dict[str, Callable[..., Any]] = {
 
 def switched_off(name: str) -> Any:
     """A context in which the correction `name` does nothing."""
-    return mock.patch(f"hte._inference.corrections.{name}", OFF[name])
+    return mock.patch(f"hte._inference.variance.{name}", OFF[name])

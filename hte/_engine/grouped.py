@@ -21,7 +21,7 @@ def scramble(values: np.ndarray, salt: int = 0) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Groups:
+class BootstrapClusters:
     """Each unit its own group or, past `most` units, units pooled at random.
 
     Pooling by row number would make groups alike in outcome or arm on sorted data.

@@ -13,7 +13,7 @@ from hte._engine.blocks import Block, Columns
 from hte._inference.study import Study
 from hte._input.ranks import Ranks, Span
 from hte._input.terms.spec import Variable
-from hte._methods.singles import Single, Singles
+from hte._methods.alternatives import Alternative, Alternatives
 from hte._nuisance.precision import Prediction, prior_shares
 from hte._nuisance.sieve import OfRank, Value, dummy_tables, is_ordered
 from hte._numerics import tuning
@@ -110,9 +110,10 @@ class Dictionary:
         self._variables = {ranks: _VariableFactors(ranks, share, pilot) for ranks, share in pairs}
         if baseline is not None:  # a new row is in no fold, so it gets the folds' mean
             baseline = replace(baseline, coefficients=baseline.coefficients.mean(axis=0)[None])
-        singles = Singles(study, baseline)
+        alternatives = Alternatives(study, baseline)
         self._first = {
-            self._function(singles[k]): prior for k, prior in enumerate(singles.prior.tolist())
+            self._function(alternatives[k]): prior
+            for k, prior in enumerate(alternatives.prior.tolist())
         }
         written = list(_written(study))
         for function in written:
@@ -123,7 +124,7 @@ class Dictionary:
         self._first = _normalised(self._first)
         self.slopes = [(f,) for v in self._variables.values() for f in v.line + v.levels] + written
 
-    def _function(self, single: Single) -> BasisFunction:
+    def _function(self, single: Alternative) -> BasisFunction:
         if not single.spans:
             return (Factor(single.column),)
         own = self._variables[single.spans[0].ranks]

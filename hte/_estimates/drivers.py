@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from hte._diagnostics import Thinness
+from hte._diagnostics import EffectiveSize
 from hte._engine.blocks import Block
 from hte._errors import Unsupported
 from hte._inference.features import CellCounts, Cells
 from hte._inference.study import Study
 from hte._input.ranks import families_of
 from hte._input.terms.spec import Variable
+from hte._methods.alternatives import Alternatives
 from hte._methods.null_models import NullFamily, fit_nulls
-from hte._methods.search import Search, nested_forms
-from hte._methods.singles import Singles
+from hte._methods.search import Search, nested_tests
 from hte._nuisance.sieve import TOP
 from hte._numerics.regression import independent, standardiser, weighted_gram
 from hte._numerics.resampling import step_down
@@ -27,7 +27,7 @@ class Drivers:
         terms = study.about.compared.terms
         if not terms:
             raise Unsupported("there are no covariates to compare over; add some after the bar")
-        Thinness.of(study.sample).refuse()
+        EffectiveSize.of(study.sample).refuse()
         family = fit_nulls(study, "drivers", None)
         order = family.sieve.orders[family.columns]
         self._names, self._searches = [term.name for term in terms], dict[int, Search]()
@@ -35,9 +35,9 @@ class Drivers:
         for place, (own, variables) in _tested_terms(study, family).items():
             nested = [family.columns[own & (order <= r)] for r in range(1, TOP + 1)]
             try:
-                forms = nested_forms(study, nested, np.arange(TOP) == 0)
-                free, singles = family.columns[~own], Singles(study, None, variables)
-                self._searches[place] = Search(study, family.weightings, free, forms, singles)
+                forms = nested_tests(study, nested, np.arange(TOP) == 0)
+                free, alternatives = family.columns[~own], Alternatives(study, None, variables)
+                self._searches[place] = Search(study, family.weightings, free, forms, alternatives)
             except Unsupported as why:
                 self._reason = str(why)
 

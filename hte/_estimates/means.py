@@ -19,8 +19,7 @@ from hte._inference.study import Study
 from hte._inference.totals import ScoreTotals, Totals, everyone
 from hte._inference.variance import Variance
 from hte._input.terms.spec import TermList
-from hte._methods.base import Finding
-from hte._methods.places import EVERYONE_ELSE
+from hte._methods.base import EVERYONE_ELSE, Finding
 from hte._nuisance.responses import shortfalls_of
 
 ROUNDING = 1e-9  # of the outcome's standard deviation

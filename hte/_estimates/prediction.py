@@ -18,7 +18,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from hte._engine.blocks import BLOCK_ROWS, Block, Columns
-from hte._engine.grouped import Groups, sum_by
+from hte._engine.grouped import BootstrapClusters, sum_by
 from hte._engine.passes import Rows
 from hte._estimates.dictionary import BasisFunction, Dictionary, evaluate_functions
 from hte._inference.scores import Score
@@ -238,7 +238,7 @@ def _cross_products(
     learner: RLearner,
     functions: list[BasisFunction],
     fit: _SparseFit,
-    groups: Groups,
+    groups: BootstrapClusters,
     average: Score,
     block: Block,
 ) -> _CrossProducts:
@@ -407,10 +407,13 @@ def posterior(
     errors, lengths = np.sqrt(variances), np.sqrt(np.diag(gram))
     unit = errors / lengths**2  # β for γ = 1
     means = gram * unit / errors[:, None]  # M: the mean of z is M γ
-    singles = [_SingleEffect(prior, k + 1) for k in range(tuning.SINGLE_EFFECTS)]
+    alternatives = [_SingleEffect(prior, k + 1) for k in range(tuning.SINGLE_EFFECTS)]
     correlations = gram / np.outer(lengths, lengths)
     ridged = [_RidgeEffect(each, means, correlations) for each in ridges if len(each.at)]
-    orders: list[list[_SingleEffect | _RidgeEffect]] = [[*singles, *ridged], [*ridged, *singles]]
+    orders: list[list[_SingleEffect | _RidgeEffect]] = [
+        [*alternatives, *ridged],
+        [*ridged, *alternatives],
+    ]
     fits = [_backfitted(order, scores / errors, means) for order in orders]
     weights = softmax([_lower_bound(parts, means) for parts in fits])
     gamma = weights @ [sum(part.gamma for part in parts) for parts in fits]

@@ -19,13 +19,68 @@ from typing import NamedTuple
 import numpy as np
 
 from hte._engine.blocks import WIDE_VALUES, Block, Columns
-from hte._engine.grouped import Groups, sum_by
-from hte._inference.features import Cells
-from hte._inference.scores import Score
+from hte._engine.grouped import BootstrapClusters, sum_by
+from hte._inference.features import Cells, Features
+from hte._inference.scores import Derivative, Score
 from hte._numerics import tuning
 from hte._numerics.resampling import batches
 
 BATCH_VALUES = 500_000  # features times rows that are worked on at once
+
+
+class InfluenceSums(NamedTuple):
+    total: np.ndarray
+    own: np.ndarray  # the influence's first term, by group
+    derivative: Derivative
+    equations: list[np.ndarray]  # Z weight e by group: the baseline's columns, then the effect's
+
+
+@dataclass(frozen=True)
+class Influence:
+    """Totals, features by responses, and in front of those each group's influence on them."""
+
+    total: np.ndarray
+    by_group: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class GroupInfluence:
+    """Some features' totals, and the influence summed within groups, for draws.
+
+    The influence is linear in S, so S can be applied after the rows are summed: one pass will do.
+    """
+
+    score: Score
+    features: Features
+    groups: BootstrapClusters
+
+    def sums(self, block: Block) -> InfluenceSums:
+        score, features = self.score, self.features
+        own = features.by_group(block, self.groups, score(block, score.errors))
+        # With uncorrected residuals, the groups' sums already hold the total.
+        uncorrected = score.errors == score.residuals and own.dtype == float
+        total = own.sum(axis=1) if uncorrected else features.total(block, score(block))
+        equations = block.memo(_Equations(score, self.groups))
+        return InfluenceSums(total, own, score.derivative(block, features), equations)
+
+    def conclude(self, sums: InfluenceSums) -> Influence:
+        s = self.score.sensitivity(self.features, sums.derivative)
+        by_group = self.features.finish(sums.own).transpose(1, 0, 2)
+        equations = np.concatenate(sums.equations, axis=1)
+        for some in batches(self.groups.count if s.size else 0, 1 + 2**20 // by_group[0].size):
+            by_group[some] += np.tensordot(s, equations[some], (1, 1)).transpose(1, 0, 2)
+        return Influence(self.features.finish(sums.total), by_group)
+
+
+@dataclass(frozen=True)
+class _Equations:
+    """A key under which all the features of one score share its equations."""
+
+    score: Score
+    groups: BootstrapClusters
+
+    def __call__(self, block: Block) -> list[np.ndarray]:
+        return self.score.equations(block, self.groups)
 
 
 class ArmSums(NamedTuple):
@@ -51,7 +106,7 @@ class WorkingVariance:
     """
 
     score: Score
-    groups: Groups
+    groups: BootstrapClusters
     precision: Columns | None
     omega: Columns | None = None  # precision weights of the totals that the score does not hold
 
@@ -167,3 +222,15 @@ class LongTail(NamedTuple):
     def missed(self, total: np.ndarray) -> np.ndarray:
         own, pooled = tuning.OWN_TAIL * self.own, tuning.POOLED_TAIL * self.pooled
         return np.maximum(np.maximum(-own * total, -pooled * total), 0)
+
+
+def shrunk_variance(white: np.ndarray) -> np.ndarray:
+    """The robust variance of whitened scores (groups by terms), drawn towards a sphere.
+
+    When a few groups dominate it, it is correlated with the score under skewed errors, and a test
+    that used it alone would reject too often.
+    """
+    sizes, k = np.einsum("ij,ij->i", white, white), white.shape[1]
+    effective = sizes.sum() ** 2 / (sizes @ sizes)
+    trust = effective / (effective + tuning.GROUPS_A_TERM * k)
+    return trust * white.T @ white + (1 - trust) * sizes.sum() / k * np.eye(k)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from hte._engine.blocks import Block, Columns
-from hte._engine.grouped import Groups, pair_sums_by, products_by, sum_by
+from hte._engine.grouped import BootstrapClusters, pair_sums_by, products_by, sum_by
 from hte._input.ranks import CellFamily, bundled
 from hte._nuisance.basis import Basis
 from hte._numerics import products, tuning
@@ -24,7 +24,7 @@ class Features(Protocol):
     def total(self, block: Block, values: np.ndarray, scale: np.ndarray | None = None) -> Any:
         """Σ f · scale · values."""
 
-    def by_group(self, block: Block, groups: Groups, values: np.ndarray) -> Any:
+    def by_group(self, block: Block, groups: BootstrapClusters, values: np.ndarray) -> Any:
         """The same within each group: features by groups by values."""
 
     def finish(self, sums: Any) -> np.ndarray:
@@ -45,7 +45,7 @@ class Dense:
             return products.moments(f, values if scale is None else values * scale)
         return products.moments(values, f if scale is None else f * scale).T
 
-    def by_group(self, block: Block, groups: Groups, values: np.ndarray) -> Any:
+    def by_group(self, block: Block, groups: BootstrapClusters, values: np.ndarray) -> Any:
         sums = products_by(block.memo(groups), groups.count, values, block.memo(self.columns))
         return sums.transpose(2, 0, 1)
 
@@ -80,7 +80,7 @@ class Products:
         sums = [products.moments(f, leading * each)[self.second, self.first] for each in values]
         return np.reshape(sums, (len(values), len(self.first))).T
 
-    def by_group(self, block: Block, groups: Groups, values: np.ndarray) -> Any:
+    def by_group(self, block: Block, groups: BootstrapClusters, values: np.ndarray) -> Any:
         marks, f = block.memo(self.marks), block.memo(self._by_rows)
         labels, pairs = block.memo(groups), (self.first, self.second)
         return pair_sums_by(labels, groups.count, marks[: self.first.max() + 1], f, pairs, values)
@@ -127,7 +127,7 @@ class Cells:
             sums[start : start + bundle.bins] = sum_by(bins, bundle.bins, values, scale)
         return sums
 
-    def by_group(self, block: Block, groups: Groups, values: np.ndarray) -> Any:
+    def by_group(self, block: Block, groups: BootstrapClusters, values: np.ndarray) -> Any:
         labels, count = block.memo(groups).astype(np.int32), groups.count
         sums = np.empty((self._starts[-1], count, len(values)), self._dtype)
         values = np.ascontiguousarray(values.T, dtype=self._dtype)
@@ -153,7 +153,7 @@ class CellCounts:
 
     cells: Cells
     basis: Basis
-    groups: Groups
+    groups: BootstrapClusters
 
     def sums(self, block: Block) -> np.ndarray:
         arms = np.array([~block.z, block.z]) * (1.0 * block.memo(self.basis.in_common_support))

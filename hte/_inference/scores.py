@@ -21,21 +21,20 @@ The first term is the row's own. The second comes through the model, whose instr
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hte._engine.blocks import Block, Columns
-from hte._engine.grouped import Groups, products_by
+from hte._engine.grouped import BootstrapClusters, products_by
 from hte._engine.passes import Rows
-from hte._inference import corrections
 from hte._inference.features import Features
 from hte._nuisance.basis import Basis, CrossProducts
 from hte._nuisance.models import Model, least_squares
 from hte._nuisance.propensity import Propensity, Target
-from hte._numerics.regression import NO_COLUMNS
-from hte._numerics.resampling import batches
+from hte._numerics import tuning
+from hte._numerics.regression import NO_COLUMNS, by_label
 
 # Gives t, h, and h's standard deviation given x: a `Target`, or one of the next two functions.
 ScoreForm = Callable[[Propensity, Block], tuple[Any, Any, Any]]
@@ -64,21 +63,6 @@ class Derivative(NamedTuple):
     effect: np.ndarray
 
 
-class InfluenceSums(NamedTuple):
-    total: np.ndarray
-    own: np.ndarray  # the influence's first term, by group
-    derivative: Derivative
-    equations: list[np.ndarray]  # Z weight e by group: the baseline's columns, then the effect's
-
-
-@dataclass(frozen=True)
-class Influence:
-    """Totals, features by responses, and in front of those each group's influence on them."""
-
-    total: np.ndarray
-    by_group: np.ndarray
-
-
 class Score:
     """The scores of a model's responses, with the correction for having fitted the model.
 
@@ -94,7 +78,7 @@ class Score:
             model.effects,
             model.residuals,
         )
-        self.errors = corrections.leverage_corrected(rows, model)
+        self.errors = leverage_corrected(rows, model)
         # z - p is orthogonal to the baseline, so in a large sample that fit's error drops out.
         self.refits_baseline = form is not partialled_out or model.basis.leverage_matters
         self.n_parameters = self.refits_baseline * len(model.fit)
@@ -152,7 +136,7 @@ class Score:
         """Linear combinations of the model's coefficients, by responses, and their S."""
         return combinations @ self._model.coefficients, combinations @ self._model.bread
 
-    def equations(self, block: Block, groups: Groups) -> list[np.ndarray]:
+    def equations(self, block: Block, groups: BootstrapClusters) -> list[np.ndarray]:
         """Σ Z weight e within each group: what S turns into the groups' influence."""
         z, errors = self._model.instruments, self.basis.weights(block) * block.memo(self.errors)
         labels, count, (factor, effect) = block.memo(groups), groups.count, block.memo(z.effect)
@@ -163,46 +147,6 @@ class Score:
             baseline = block.memo(self._model.regressors.baseline)
             found.insert(0, products_by(labels, count, baseline, errors))
         return found
-
-
-@dataclass(frozen=True)
-class _Equations:
-    """A key under which all the features of one score share its equations."""
-
-    score: Score
-    groups: Groups
-
-    def __call__(self, block: Block) -> list[np.ndarray]:
-        return self.score.equations(block, self.groups)
-
-
-@dataclass(frozen=True, eq=False)
-class GroupInfluence:
-    """Some features' totals, and the influence summed within groups, for draws.
-
-    The influence is linear in S, so S can be applied after the rows are summed: one pass will do.
-    """
-
-    score: Score
-    features: Features
-    groups: Groups
-
-    def sums(self, block: Block) -> InfluenceSums:
-        score, features = self.score, self.features
-        own = features.by_group(block, self.groups, score(block, score.errors))
-        # With uncorrected residuals, the groups' sums already hold the total.
-        uncorrected = score.errors == score.residuals and own.dtype == float
-        total = own.sum(axis=1) if uncorrected else features.total(block, score(block))
-        equations = block.memo(_Equations(score, self.groups))
-        return InfluenceSums(total, own, score.derivative(block, features), equations)
-
-    def conclude(self, sums: InfluenceSums) -> Influence:
-        s = self.score.sensitivity(self.features, sums.derivative)
-        by_group = self.features.finish(sums.own).transpose(1, 0, 2)
-        equations = np.concatenate(sums.equations, axis=1)
-        for some in batches(self.groups.count if s.size else 0, 1 + 2**20 // by_group[0].size):
-            by_group[some] += np.tensordot(s, equations[some], (1, 1)).transpose(1, 0, 2)
-        return Influence(self.features.finish(sums.total), by_group)
 
 
 def fitted_score(
@@ -218,3 +162,60 @@ def fitted_score(
     fit = basis.regression(NO_COLUMNS if form is partialled_out else basis.both)
     model = least_squares(basis, responses, fit, moments or basis.read_moments(rows, responses))
     return Score(rows, model, propensity, form)
+
+
+# Residuals with the shrinkage of fitting undone
+
+
+def leverage_corrected(rows: Rows, model: Model) -> Columns:
+    """Residuals with the shrinkage of fitting undone: HC2 by row, CR2 by cluster."""
+    basis, errors = model.basis, model.residuals
+    if basis.leverage_matters:
+        errors = (
+            partial(_hc2, model) if basis.clusters is None else _CR2(rows, model, basis.clusters)
+        )
+    return errors if basis.strata is None else partial(_restored, errors, basis.strata.restore**0.5)
+
+
+def _hc2(model: Model, block: Block) -> np.ndarray:
+    return block.memo(model.residuals) / np.sqrt(1 - block.memo(model.leverage))
+
+
+def _restored(errors: Columns, factors: np.ndarray, block: Block) -> np.ndarray:
+    """With what each stratum's own mean took."""
+    return block.memo(errors) * factors[block.stratum]
+
+
+class _CR2:
+    """For a cluster with whitened design X, (I - XX')^(-1/2) e = e + X f(X'X) X'e.
+
+    Here f(h) = ((1 - h)^(-1/2) - 1) / h, so sums by cluster are enough. With many clusters f is
+    near its limit 1/2, which is used in its place.
+    """
+
+    def __init__(self, rows: Rows, model: Model, clusters: int) -> None:
+        self._model, self._groups = model, BootstrapClusters(clusters, 0, tuning.MOST_GROUPS)
+        count = self._groups.count
+        if count > tuning.EXACT_CLUSTERS or count * len(model.fit) ** 3 > tuning.EXACT_WORK:
+            self._shifts = rows.total(self._x_e) / 2
+            return
+        x_e, x_x = rows.totals([self._x_e, self._x_x])
+        leverage, axes = np.linalg.eigh(x_x)
+        root = np.sqrt(np.clip(1 - leverage, 1e-6, 1))
+        # A direction that one cluster fits exactly has no residual to restore.
+        f = np.where(leverage < 1 - 1e-6, 1 / (root * (1 + root)), 0)
+        self._shifts = axes @ (f[:, :, None] * (axes.transpose(0, 2, 1) @ x_e))
+
+    def _x_e(self, block: Block) -> np.ndarray:
+        e = block.memo(self._model.residuals) * self._model.basis.weights(block)
+        return products_by(self._groups(block), self._groups.count, self._model.whitened(block), e)
+
+    def _x_x(self, block: Block) -> np.ndarray:
+        labels, x = self._groups(block), self._model.whitened(block)
+        x = (x * np.sqrt(self._model.basis.weights(block))).T[np.argsort(labels, kind="stable")]
+        ends = np.cumsum(np.bincount(labels, minlength=self._groups.count))[:-1]
+        return np.array([piece.T @ piece for piece in np.split(x, ends)])
+
+    def __call__(self, block: Block) -> np.ndarray:
+        x = by_label(self._groups(block), self._groups.count, self._model.whitened(block))
+        return block.memo(self._model.residuals) + (x @ self._shifts.reshape(x.shape[1], -1)).T

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from hte._engine.blocks import Block, Columns
-from hte._engine.grouped import Groups
+from hte._engine.grouped import BootstrapClusters
 from hte._engine.passes import Steps
 from hte._errors import DataError
 from hte._inference.intervals import Average, GaussianDraws
@@ -24,7 +24,7 @@ from hte._nuisance.responses import Outcome
 from hte._nuisance.selection import Selection, select_terms
 from hte._nuisance.sieve import Sieve, build_sieve
 from hte._numerics import tuning
-from hte._numerics.resampling import Signs
+from hte._numerics.resampling import Multipliers
 from hte._options import Options
 
 
@@ -180,12 +180,12 @@ class Study:
     def joint_draws(self) -> GaussianDraws:
         return GaussianDraws(self.options)
 
-    def groups(self, most: int | None = None) -> Groups:
+    def groups(self, most: int | None = None) -> BootstrapClusters:
         salt = int(self.options.rng(0).integers(2**63))
-        return Groups(self.sample.units, salt, most or tuning.MOST_GROUPS)
+        return BootstrapClusters(self.sample.units, salt, most or tuning.MOST_GROUPS)
 
-    def signs(self, groups: int) -> Signs:
-        return Signs(self.options.rng(1), self.options.n_boot, groups)
+    def signs(self, groups: int) -> Multipliers:
+        return Multipliers(self.options.rng(1), self.options.n_boot, groups)
 
 
 class _TreatedRanks(Ranks):

@@ -5,7 +5,7 @@ With u a unit's influence, which is the sum of its rows', the covariance is
     V = Σ u u' - (what the strata explain).
 
 The degrees of freedom come from a *working* influence: what a row's would be with an error of its
-arm's usual size. They are Satterthwaite's, lowered for skewness (corrections.py).
+arm's usual size. They are Satterthwaite's, lowered for skewness.
 
 `Sandwich`, at the end, is the textbook's robust variance, for the published Wald statistics.
 """
@@ -18,13 +18,13 @@ import numpy as np
 from scipy import sparse
 
 from hte._engine.blocks import Block
-from hte._engine.grouped import ClusterSums, Groups, meat, outer_sum, sum_by
-from hte._inference import corrections
+from hte._engine.grouped import BootstrapClusters, ClusterSums, meat, outer_sum, sum_by
 from hte._inference.intervals import Covariance, Effects
 from hte._inference.totals import Totals
 from hte._input.sample import Sample, Strata
 from hte._nuisance.basis import Basis, arm_grams
 from hte._nuisance.models import least_squares
+from hte._numerics import tuning
 from hte._numerics.regression import Regression, whitener
 
 
@@ -70,7 +70,7 @@ class Variance:
     def __init__(
         self,
         estimates: Totals,
-        groups: Groups | None = None,
+        groups: BootstrapClusters | None = None,
         paired: int = 0,
         working: tuple[Totals, Totals] | None = None,
     ) -> None:
@@ -125,16 +125,16 @@ class Variance:
     def conclude(self, sums: VarianceSums) -> Effects:
         squares, second, _, fourth = (each.sum(axis=0) for each in sums.rows)
         second = np.maximum(second, 1e-100)
-        variance, inverse_df = squares, corrections.satterthwaite(second, fourth)
+        variance, inverse_df = squares, satterthwaite(second, fourth)
         if sums.clusters:
             variance, inverse_df = _clustered(sums.clusters, squares)
         variance = np.maximum(variance - self._explained(sums, _column_dots), 0)
 
-        penalty = corrections.skew_penalty(*self._skewness(sums))
+        penalty = skew_penalty(*self._skewness(sums))
         if self._groups:
             events = second**2 / np.maximum(fourth, 1e-200) / (1 + self._pooled_skew**2)
-            variance = corrections.variance_floor(variance, squares, second, events)
-            penalty = corrections.joint_skew_penalty(penalty)
+            variance = variance_floor(variance, squares, second, events)
+            penalty = joint_skew_penalty(penalty)
 
         covariance, by_group = None, sums.by_group
         if self._paired:
@@ -193,8 +193,8 @@ def _clustered(clusters: _ClusterTotals, unclustered: np.ndarray) -> tuple[np.nd
     variance, shares = np.sum(clusters.influence.values**2, axis=0), clusters.together.values**2
     # One estimate cannot tell how far rows move together, and assumes the worst.
     if clusters.alone:
-        shares = corrections.cluster_shares(clusters.alone.values, shares, variance - unclustered)
-    return variance, corrections.satterthwaite(shares.sum(axis=0), np.sum(shares**2, axis=0))
+        shares = cluster_shares(clusters.alone.values, shares, variance - unclustered)
+    return variance, satterthwaite(shares.sum(axis=0), np.sum(shares**2, axis=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -303,3 +303,50 @@ class Sandwich:
 
     def conclude(self, total: np.ndarray | ClusterSums) -> Contrast:
         return Contrast(self._model.coefficients[-self._last :, 0], meat(total), self._metric)
+
+
+# Small-sample corrections. docs/estimates.md gives their formulas.
+
+
+def satterthwaite(squares: np.ndarray, fourths: np.ndarray) -> np.ndarray:
+    """1 / df, from the sums over units of their expected influence to the powers 2 and 4."""
+    return 1 / np.maximum(squares**2 / np.maximum(fourths, 1e-200) - 2, 1)
+
+
+def cluster_shares(alone: np.ndarray, together: np.ndarray, excess: np.ndarray) -> np.ndarray:
+    """Each cluster's expected part in each variance.
+
+    It is `alone` if the cluster's rows are independent, and `together` if they move as one. The
+    mix of the two is the one that gives the `excess` of the clustered variances over the rows'
+    own. All the estimates share one mix, since one estimate's would rise and fall with its error.
+    """
+    independent = np.maximum(alone.sum(axis=0), 1e-100)
+    room = np.sum(together.sum(axis=0) / independent - alone.sum(axis=0) / independent)
+    correlation = np.clip(np.sum(excess / independent) / max(room, 1e-9), 0, 1)
+    return (1 - correlation) * alone + correlation * together
+
+
+def skew_penalty(own: np.ndarray, pooled: np.ndarray) -> np.ndarray:
+    """What an estimate's skewness adds to 1 / df.
+
+    `own` is read from each arm's errors. A small sample from a skewed distribution often
+    underestimates that, so `pooled` is what it would be were both arms' errors alike.
+    """
+    further = tuning.OWN_SKEW_PENALTY * np.maximum(own**2 - pooled**2, 0)
+    return tuning.POOLED_SKEW_PENALTY * pooled**2 + np.minimum(further, tuning.OWN_SKEW_CAP)
+
+
+def joint_skew_penalty(penalty: np.ndarray) -> np.ndarray:
+    """Joint inference has a floor on the variance, and reaches further into the tail."""
+    return np.minimum(tuning.JOINT_SKEW_SHARE * penalty, tuning.JOINT_SKEW_CAP)
+
+
+def variance_floor(
+    variance: np.ndarray, own: np.ndarray, expected: np.ndarray, events: np.ndarray
+) -> np.ndarray:
+    """Raise a variance whose rows' `own` squares fall far short of what was `expected`.
+
+    The floor sinks with the number of `events` behind the variance: from many, a shortfall is real.
+    """
+    floor = tuning.VARIANCE_FLOOR * tuning.FLOOR_EVENTS / np.maximum(events, tuning.FLOOR_EVENTS)
+    return variance * np.maximum(1, floor * expected / np.maximum(own, 1e-100))

@@ -1,37 +1,163 @@
-"""Fit a null under each weighting, score its patterns, and flip the same signs for them all."""
+"""The series test's statistic: the Bayes factor of many patterns against the null.
+
+A pattern of k terms has the score statistic Q, which is chi-squared under the null. Were its
+coefficients normal with g times their sampling variance, the likelihood ratio would be
+
+    ln ratio = (Q g / (1 + g) - k ln(1 + g)) / 2,        g = (6 + 3 √k) / k.
+
+The Bayes factor is Σ prior · ratio. By Neyman and Pearson's lemma, no test has more power on
+average over the patterns than the one that rejects when it is large. `Search` scores every pattern
+under each weighting, and flips the same signs for them all.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from hte._engine.blocks import Block
+from hte._engine.blocks import Block, Columns
 from hte._errors import Unsupported
-from hte._inference.bootstrap import WorkingVariance, thinned
+from hte._inference.bootstrap import Influence, WorkingVariance, shrunk_variance, thinned
 from hte._inference.features import Dense
-from hte._inference.nulls import Interactions, Projections
 from hte._inference.study import Study
-from hte._methods import evidence
-from hte._methods.evidence import Evidence, Pattern, Scores
-from hte._methods.places import upper_half
-from hte._methods.singles import Singles
+from hte._input.ranks import Span
+from hte._methods.alternatives import Alternatives
+from hte._methods.base import upper_half
+from hte._methods.null_models import Interactions, Projections
 from hte._nuisance.precision import Prediction
 from hte._nuisance.sieve import Sieve
 from hte._numerics import tuning
-from hte._numerics.regression import take
-from hte._numerics.resampling import Signs
+from hte._numerics.regression import take, whitener
+from hte._numerics.resampling import Multipliers, pvalue
+
+
+def log_ratio(statistic: np.ndarray, terms: int) -> np.ndarray:
+    g = (tuning.SIGNAL + tuning.SIGNAL_A_ROOT_TERM * terms**0.5) / terms
+    return (statistic * (g / (1 + g)) - float(terms * np.log1p(g))) / 2
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """A pattern in words, with its statistic. `spans`, or else `index`, give its two sides."""
+
+    words: str
+    statistic: float
+    orders: Sequence[int]  # of the sieve, one for each term
+    spans: tuple[Span, ...] = ()
+    index: Columns | None = None
+    indexed: str = "fitted effect"  # what the index is
+
+
+@dataclass(frozen=True)
+class BayesFactor:
+    """Of some patterns together. Adding two pools their patterns."""
+
+    log_sums: np.ndarray  # ln Σ prior · ratio: observed, then in each draw
+    prior: float  # Σ prior
+    strongest: Pattern
+    log_largest: float  # the strongest pattern's term of the sum
+    pvalue_by_df: dict[int, float] = field(default_factory=dict)  # of the quadratic forms
+
+    def __add__(self, other: "BayesFactor") -> "BayesFactor":
+        stronger = other if other.log_largest > self.log_largest + 1e-9 else self
+        return BayesFactor(
+            np.logaddexp(self.log_sums, other.log_sums),
+            self.prior + other.prior,
+            stronger.strongest,
+            stronger.log_largest,
+            dict(sorted((other.pvalue_by_df | self.pvalue_by_df).items())),
+        )
+
+    @property
+    def log_means(self) -> np.ndarray:
+        """ln of the average likelihood ratio: observed, then in each draw."""
+        return self.log_sums - np.log(self.prior)
+
+    @property
+    def pvalue(self) -> float:
+        return pvalue(self.log_means[0], self.log_means[1:])
+
+
+def pooled(parts: Sequence[BayesFactor]) -> BayesFactor | None:
+    return sum(parts[1:], parts[0]) if parts else None
+
+
+@dataclass(frozen=True)
+class Scores:
+    """The scores of some features, with each group's influence on them."""
+
+    total: np.ndarray
+    by_group: np.ndarray  # groups by features
+
+    @classmethod
+    def joined(cls, parts: Sequence[Influence]) -> "Scores":
+        totals = np.hstack([each.total[:, 0] for each in parts])
+        return cls(totals, np.hstack([each.by_group[:, :, 0] for each in parts]))
+
+
+def quadratic_form(
+    scores: Scores, at: np.ndarray, working: np.ndarray, signs: Multipliers
+) -> np.ndarray:
+    """S' V⁻¹ S for the columns `at`: observed, then in each draw. No flip of signs changes V."""
+    root = whitener(working[np.ix_(at, at)])
+    white = scores.by_group[:, at] @ root.T
+    if np.sum(white * white) < 1e-20:
+        raise Unsupported("the outcome has no variation left once this null is fitted")
+    turn = whitener(shrunk_variance(white))
+    draws = [np.einsum("ij,ij->i", totals, totals) for _, totals in signs.flip(white @ turn.T)]
+    return np.concatenate([[np.sum((turn @ root @ scores.total[at]) ** 2)], *draws])
+
+
+def of_form(pattern: Pattern, statistics: np.ndarray, prior: float) -> BayesFactor:
+    logs, terms = np.log(prior) + log_ratio(statistics, len(pattern.orders)), len(pattern.orders)
+    return BayesFactor(
+        logs, prior, pattern, logs[0], {terms: pvalue(statistics[0], statistics[1:])}
+    )
+
+
+def of_alternatives(
+    alternatives: Alternatives, scores: Scores, working: np.ndarray, signs: Multipliers
+) -> list[BayesFactor]:
+    """Each single column's statistic is its squared t ratio, on the larger of two variances."""
+    own = np.einsum("gf,gf->f", scores.by_group, scores.by_group)
+    variance = np.maximum(own, working)
+    # A column that the null already frees, or that no row has, leaves only rounding error.
+    at = np.flatnonzero(own > 1e-14 * max(own.max(), 1))
+    if not len(at):
+        return []
+    prior, observed = alternatives.prior[at], scores.total[at] ** 2 / variance[at]
+    logs = np.log(prior) + log_ratio(observed, 1)
+    sums = [[np.logaddexp.reduce(logs)]]
+    for _, t in signs.flip(scores.by_group[:, at] / np.sqrt(variance[at])):
+        ratios = np.exp(np.minimum(log_ratio(t * t, 1), 80))  # in single precision
+        sums.append(np.log(ratios @ prior.astype(np.float32)))
+    # The prediction holds half of any interaction. It is not named if some column fits better.
+    named = np.where((at == alternatives.baseline) & (observed < observed.max()), -np.inf, logs)
+    best = int(np.argmax(named > named.max() - 1e-9))
+    single = alternatives[at[best]]
+    pattern = Pattern(
+        single.described,
+        observed[best],
+        [single.degree],
+        single.spans,
+        single.column,
+        "predicted outcome",
+    )
+    return [BayesFactor(np.concatenate(sums), prior.sum(), pattern, logs.max())]
 
 
 @dataclass(frozen=True, eq=False)
-class Form:
+class JointTest:
     """Some of a sieve's columns that are tested together, and their prior."""
 
     columns: np.ndarray
     prior: float
 
 
-def nested_forms(study: Study, nested: Sequence[np.ndarray], simple: Sequence[bool]) -> list[Form]:
+def nested_tests(
+    study: Study, nested: Sequence[np.ndarray], simple: Sequence[bool]
+) -> list[JointTest]:
     """The distinct sets of columns. The `simple` ones share the slopes' prior, and the rest the
     curves'. With clusters, each after the first needs enough clusters a term.
     """
@@ -47,7 +173,7 @@ def nested_forms(study: Study, nested: Sequence[np.ndarray], simple: Sequence[bo
     kinds = [bool(distinct[k][1]) for k in sizes]
     priors = {True: tuning.SLOPES_PRIOR, False: tuning.CURVES_PRIOR}
     return [
-        Form(distinct[k][0], priors[kind] / kinds.count(kind))
+        JointTest(distinct[k][0], priors[kind] / kinds.count(kind))
         for k, kind in zip(sizes, kinds, strict=True)
     ]
 
@@ -60,14 +186,14 @@ class Search:
         study: Study,
         weightings: Sequence[Interactions | Projections],
         free: np.ndarray,
-        forms: Sequence[Form],
-        singles: Singles | None = None,
+        forms: Sequence[JointTest],
+        alternatives: Alternatives | None = None,
     ) -> None:
         self._study, self._sieve, self._forms = study, weightings[0].sieve, forms
-        self._singles, self._tested = singles, forms[-1].columns if forms else free[:0]
+        self._alternatives, self._tested = alternatives, forms[-1].columns if forms else free[:0]
         self._free, groups = free, study.groups()
-        precision = study.precision_fit[0] if singles else None
-        features = [Dense(self._columns), *(singles.features if singles else ())]
+        precision = study.precision_fit[0] if alternatives else None
+        features = [Dense(self._columns), *(alternatives.features if alternatives else ())]
         self._scores, self._working, self._variances = [], [], []
         for models in weightings if forms else ():
             null = models.restrict(study.rows, free)
@@ -84,27 +210,31 @@ class Search:
             for variance, scores in zip(self._variances, self._scores, strict=True)
         ]
 
-    def conclude(self, totals: list[list[Any]], level_kept: float = 1.0) -> Evidence | None:
+    def conclude(self, totals: list[list[Any]], level_kept: float = 1.0) -> BayesFactor | None:
         """If the first tested column is the constant, its score may be shrunk by `level_kept`."""
         found, signs = [], self._study.signs(self._study.groups().count)
         pilot = thinned(self._study.sample.pilot)
         for k, (in_arms, *sums) in enumerate(totals):
-            sieve, *singles = (s.conclude(t) for s, t in zip(self._scores[k], sums, strict=True))
-            if self._singles and singles:
-                columns = (pilot.memo(each.columns) for each in self._singles.features)
+            sieve, *alternatives = (
+                s.conclude(t) for s, t in zip(self._scores[k], sums, strict=True)
+            )
+            if self._alternatives and alternatives:
+                columns = (pilot.memo(each.columns) for each in self._alternatives.features)
                 free = take(pilot.memo(self._sieve), self._free)
                 variances = self._variances[k].of_columns(in_arms, pilot, columns, free)[:, 0]
-                scores = Scores.joined(singles)
-                found += evidence.of_singles(self._singles, scores, variances, signs)
+                scores = Scores.joined(alternatives)
+                found += of_alternatives(self._alternatives, scores, variances, signs)
             of_sieve, working = Scores.joined([sieve]), self._working[k]
             move = (level_kept - 1) * of_sieve.total[0] * working[0] / working[0, 0]
             of_sieve = replace(of_sieve, total=of_sieve.total + move)
             found += [self._of_form(form, of_sieve, working, signs) for form in self._forms]
-        return evidence.pooled(found)
+        return pooled(found)
 
-    def _of_form(self, form: Form, scores: Scores, working: np.ndarray, signs: Signs) -> Evidence:
+    def _of_form(
+        self, form: JointTest, scores: Scores, working: np.ndarray, signs: Multipliers
+    ) -> BayesFactor:
         at, sieve = np.searchsorted(self._tested, form.columns), self._sieve
-        statistics = evidence.quadratic_form(scores, at, working, signs)
+        statistics = quadratic_form(scores, at, working, signs)
         fitted = np.linalg.solve(working[np.ix_(at, at)], scores.total[at])
         index = Prediction(sieve, form.columns, fitted[None] / (np.linalg.norm(fitted) or 1))
         words, orders = _in_words(self._study, sieve, form.columns), sieve.orders[form.columns]
@@ -118,7 +248,7 @@ class Search:
             and (ranks.variable.levels is None or len(ranks) == 2)
         )
         pattern = Pattern(words, statistics[0], orders.tolist(), halves, index)
-        return evidence.of_form(pattern, statistics, form.prior)
+        return of_form(pattern, statistics, form.prior)
 
 
 def _in_words(study: Study, sieve: Sieve, tested: np.ndarray) -> str:

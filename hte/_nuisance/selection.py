@@ -166,7 +166,7 @@ class _Residuals:
 
 
 class _Candidates:
-    """Each parent times each entry. The parents are 1, the entries, and the products chosen so far."""
+    """Each parent times each entry. The parents are 1, the entries and the chosen products."""
 
     def __init__(self, pilot: Block, simple: list[Columns], rows: int) -> None:
         self._pilot, self._terms, self._rows = pilot, list(simple), rows

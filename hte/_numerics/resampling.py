@@ -15,7 +15,7 @@ def batches(total: int, size: int = BATCH) -> Iterator[slice]:
         yield slice(start, min(start + size, total))
 
 
-class Signs:
+class Multipliers:
     """`draws` rows of fair random signs, one for each of `groups`."""
 
     def __init__(self, rng: np.random.Generator, draws: int, groups: int) -> None:

@@ -15,8 +15,7 @@ from hte._hypotheses import BY_NAME
 from hte._inference.intervals import SMALLEST
 from hte._inference.study import Study
 from hte._methods.base import Analysis, Finding, Method
-from hte._methods.run import analyse, source
-from hte._methods.setup import open_study
+from hte._methods.run import analyse, open_study, source
 from hte._progress import Progress
 from hte._report.claims import claim
 from hte._report.comparison import comparison_warnings

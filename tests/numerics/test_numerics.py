@@ -10,7 +10,7 @@ from statsmodels.stats.multitest import multipletests
 
 from hte._engine import parallel
 from hte._engine.blocks import Block
-from hte._engine.grouped import Groups, products_by
+from hte._engine.grouped import BootstrapClusters, products_by
 from hte._engine.parallel import Parts
 from hte._engine.passes import Rows
 from hte._inference.features import Dense, Products
@@ -67,7 +67,7 @@ def test_a_resampled_pvalue_counts_ties_and_itself():
 
 
 def test_draws_beyond_one_batch_are_all_new():
-    signs = resampling.Signs(np.random.default_rng(0), 2_500, 64)
+    signs = resampling.Multipliers(np.random.default_rng(0), 2_500, 64)
     draws = np.vstack([each for _, each in signs.flip(np.eye(64))])
     assert len(np.unique(draws, axis=0)) == 2_500 and set(np.unique(draws)) == {-1, 1}
 
@@ -101,7 +101,7 @@ def test_a_bundle_puts_each_row_in_its_familys_cells(variables, paired):
 
 
 def test_moments_of_the_signs():
-    signs = resampling.Signs(np.random.default_rng(0), 2_500, 101)
+    signs = resampling.Multipliers(np.random.default_rng(0), 2_500, 101)
     values = np.vstack([draws for _, draws in signs.flip(np.eye(101))])
     assert [np.mean(values**k) for k in (1, 2, 3)] == pytest.approx([0, 1, 0], abs=0.01)
 
@@ -159,7 +159,10 @@ def test_products_within_labels_against_a_loop(k, m):
 def test_corners_summed_from_their_sides_are_the_columns_own_sums(responses):
     rng = np.random.default_rng(0)
     rows, values = block(rng.normal(size=(5, 80))).by_arm(), rng.normal(size=(responses, 80))
-    corners, groups = Products(lambda b: b.x > 0, *np.triu_indices(5, 1)), Groups(80, 0, 7)
+    corners, groups = (
+        Products(lambda b: b.x > 0, *np.triu_indices(5, 1)),
+        BootstrapClusters(80, 0, 7),
+    )
     both = corners, Dense(corners.columns)
     np.testing.assert_allclose(*(f.total(rows, values, rows.y) for f in both), atol=1e-12)
     np.testing.assert_allclose(*(f.by_group(rows, groups, values) for f in both), atol=1e-12)

@@ -27,7 +27,7 @@ from hte._methods.published.kernels import (
     open_windows,
 )
 from hte._methods.published.power_series import series_logit
-from hte._numerics.resampling import Signs, batches, pvalue, resample_counts
+from hte._numerics.resampling import Multipliers, batches, pvalue, resample_counts
 
 WORKING_SIZE = 200_000  # numbers in any one array of draws
 MOST_CLUSTERS = 20_000  # for the bootstraps, which keep every cluster's kernel sums
@@ -318,7 +318,7 @@ def _wild_bootstrap(study: Study, data: _Data, size: int) -> Iterator[np.ndarray
     pieces, piece = np.unique(data.cluster * data.levels + data.level, return_inverse=True)
     by_cluster = np.zeros((data.clusters * data.levels, 2, fixed.shape[-1]))
     by_cluster[pieces] = data.sums(residuals, piece, len(pieces))[:, :, 3]
-    signs = Signs(study.options.rng(6), study.options.n_boot, data.clusters)
+    signs = Multipliers(study.options.rng(6), study.options.n_boot, data.clusters)
     for _, flipped in signs.flip(by_cluster.reshape(data.clusters, -1), np.float64):
         for batch in batches(len(flipped), max(1, WORKING_SIZE // size)):
             sums = np.repeat(fixed[None], batch.stop - batch.start, axis=0)

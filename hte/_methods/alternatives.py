@@ -1,4 +1,4 @@
-"""The patterns of one column each: slopes, steps, bends, corners and the baseline."""
+"""The series test's alternatives of one degree of freedom: slopes, steps, bends and corners."""
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
@@ -10,14 +10,14 @@ from hte._inference.features import Dense, Products
 from hte._inference.study import Study
 from hte._input.ranks import Ranks, Region, Span
 from hte._input.terms.spec import Variable
-from hte._methods.places import upper_half
+from hte._methods.base import upper_half
 from hte._nuisance.precision import prior_shares
 from hte._nuisance.sieve import OfRank, Value, dummy_tables, is_ordered, step_table
 from hte._numerics import tuning
 
 
 @dataclass(frozen=True, eq=False)
-class Single:
+class Alternative:
     """A column and its prior. `spans` mark one side of it; `words` may end by asking for them."""
 
     words: str
@@ -31,7 +31,7 @@ class Single:
         return self.words + Region(self.spans).label * self.words.endswith(" at ")
 
 
-class Singles:
+class Alternatives:
     """Each family's prior is shared among the variables, and a variable's among its columns.
 
     `only` keeps some variables' own columns, and leaves out the corners.
@@ -51,7 +51,7 @@ class Singles:
         self.baseline = None if baseline is None else len(self._listed)  # its place
         if baseline is not None:
             words = "a slope in the predicted outcome"
-            self._listed.append(Single(words, tuning.BASELINE_PRIOR, baseline))
+            self._listed.append(Alternative(words, tuning.BASELINE_PRIOR, baseline))
         self.features: list[Dense | Products] = [Dense(self._dense)] * bool(self._listed)
         self.prior = np.array([single.prior for single in self._listed])
         if only is None:
@@ -73,13 +73,13 @@ class Singles:
             self.prior = np.append(self.prior, tuning.CORNER_PRIOR * both / both.sum())
             self.features.append(Products(self._at_ends, self._first, self._second))
 
-    def __getitem__(self, place: int) -> Single:
+    def __getitem__(self, place: int) -> Alternative:
         """In the order of `prior`, and of the columns of `features`."""
         if place < len(self._listed):
             return self._listed[place]
         ends = (each[place - len(self._listed)] for each in (self._first, self._second))
         spans = tuple(self._ends[k] for k in sorted(ends, key=self._owners.__getitem__))
-        return Single("a corner at ", self.prior[place], Region(spans), spans, 2)
+        return Alternative("a corner at ", self.prior[place], Region(spans), spans, 2)
 
     def _dense(self, block: Block) -> np.ndarray:
         out = np.empty((len(self._listed), len(block)))
@@ -91,27 +91,27 @@ class Singles:
         return np.array([end(block) for end in self._ends])
 
 
-def _of_variable(ranks: Ranks, share: float, pilot: Block) -> Iterator[Single]:
+def _of_variable(ranks: Ranks, share: float, pilot: Block) -> Iterator[Alternative]:
     name, ordered = ranks.variable.name, is_ordered(ranks)
     codes = dummy_tables(ranks) if ordered or len(ranks) == 2 else range(len(ranks))
     levels = [Span(ranks, code, code + 1) for code in codes]
     slope = tuning.SLOPE_PRIOR * share / (len(levels) + ordered)
-    yield from (Single("a difference at ", slope, level, (level,)) for level in levels)
+    yield from (Alternative("a difference at ", slope, level, (level,)) for level in levels)
     if not ordered:
         return
     halves, value = (upper_half(ranks),), Value(ranks.variable, pilot)
-    yield Single(f"a slope in {name}", slope, value, halves)
+    yield Alternative(f"a slope in {name}", slope, value, halves)
     low, high = _ends(ranks, tuning.STEP_PATTERN_PARTS)
     inner = sorted({e for e in ranks.edges(tuning.STEP_PATTERN_PARTS) if low.end < e < high.first})
     prior = tuning.STEP_PRIOR * share / (3 + len(inner))
-    yield Single(f"a slope in {name}", prior, OfRank(ranks, ranks.centred), halves)
-    yield from (Single("a step at ", prior, end, (end,), 2) for end in (low, high))
+    yield Alternative(f"a slope in {name}", prior, OfRank(ranks, ranks.centred), halves)
+    yield from (Alternative("a step at ", prior, end, (end,), 2) for end in (low, high))
     for edge in inner:
         step, above = OfRank(ranks, step_table(ranks, edge)), Span(ranks, edge, ranks.observed)
-        yield Single("a step at ", prior, step, (above,), 2)
+        yield Alternative("a step at ", prior, step, (above,), 2)
     middle = Span(ranks, low.end, high.first) if low.end < high.first else low
     for bend in (OfRank(ranks, ranks.centred**2), middle):
-        yield Single(f"a bend in {name}", tuning.BEND_PRIOR * share / 2, bend, (middle,), 2)
+        yield Alternative(f"a bend in {name}", tuning.BEND_PRIOR * share / 2, bend, (middle,), 2)
 
 
 def _ends(ranks: Ranks, parts: int) -> tuple[Span, Span]:
