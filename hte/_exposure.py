@@ -45,7 +45,7 @@ def treated_share(data: Any, treatment: str, cluster: str, leave_out: bool = Fal
         )
     names = Names(tables.column_names(data), {}, {}, tables.index_names(data))
     taken, groups = (names.column(str(name)) for name in (treatment, cluster))
-    (part,) = tables.select(data, names.columns).items
+    (part,) = tables.select_columns(data, names.columns).items
     known = ~is_missing(part[taken])
     labels = [plain(label) for label in part[taken][known].unique()]
     if not set(labels) <= {0, 1, "0", "1"}:

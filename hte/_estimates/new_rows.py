@@ -10,10 +10,10 @@ from hte._errors import DataError, FormulaError, counted, listed, nearest
 from hte._input.formula import engines
 from hte._input.formula.names import aliases
 from hte._input.frames.columns import cast, is_missing
-from hte._input.frames.tables import Table, length, take
+from hte._input.frames.tables import Table, length, take_rows
 from hte._input.sample import Sample
 from hte._input.terms.evaluate import check_finite, is_row_wise, missing_in
-from hte._input.terms.spec import ModelSpec, level
+from hte._input.terms.spec import ModelSpec, as_level
 
 Range = tuple[float, float]
 
@@ -105,10 +105,10 @@ class Encoder:
     def __call__(self, part: Table, strict: bool = True) -> tuple[np.ndarray, np.ndarray]:
         """Which rows can be predicted, and their x. Unless `strict`, an unseen level cannot be."""
         known = ~missing_in(self.columns.keys() - self._evaluate.with_missing, part)
-        part = {key: self._as_learned(key, each) for key, each in take(part, known).items()}
+        part = {key: self._as_learned(key, each) for key, each in take_rows(part, known).items()}
         for code, (_, levels) in self._recipe.factors.items():
             unseen = self._unseen(code, levels, part, strict)
-            known[np.flatnonzero(known)[unseen]], part = False, take(part, ~unseen)
+            known[np.flatnonzero(known)[unseen]], part = False, take_rows(part, ~unseen)
         x = self._recipe(part)
         x[np.setdiff1d(np.arange(len(x)), self._rows)] = 0
         gaps = {row: self._evaluate.gaps_in(code) for code, row in self._recipe.numbers.items()}
@@ -151,7 +151,7 @@ class Encoder:
             levels = levels[:-1] if self._evaluate.gaps_in(code) else levels
             values = self._evaluate.series(code, read)
             local, seen = pd.factorize(values)
-            unseen[known] = np.array([level(v) not in levels for v in seen] + [True])[local]
+            unseen[known] = np.array([as_level(v) not in levels for v in seen] + [True])[local]
             if strict and unseen.any():
                 name = self._recipe.names[self._recipe.factors[code][0]]
                 raise _unseen_level(name, values[unseen[known]], levels)

@@ -33,7 +33,7 @@ from hte._numerics.resampling import batches
 _AT_ONCE = 2**18  # values of functions that are held at a time: a core's cache
 
 
-class PseudoOutcome(NamedTuple):
+class RLearnerTerms(NamedTuple):
     """As score / weight, undivided, since a weight can be zero."""
 
     score: np.ndarray
@@ -60,15 +60,15 @@ class RLearner:
     sieve: Sieve
     free_columns: np.ndarray
 
-    def __call__(self, block: Block) -> PseudoOutcome:
+    def __call__(self, block: Block) -> RLearnerTerms:
         null, propensity = self.null, self.null.propensity
         if not isinstance(null.form, Target):
             weight = null.factors(block).representer * block.memo(propensity.residuals)
-            return PseudoOutcome(null(block)[0], weight)
+            return RLearnerTerms(null(block)[0], weight)
         omega = 1 if self.omega is None else block.memo(self.omega)
         weight = omega * block.weights * block.memo(null.basis.in_common_support)
         weight = weight * null.form.tilt(propensity, block)
-        return PseudoOutcome(omega * null(block)[0], weight)
+        return RLearnerTerms(omega * null(block)[0], weight)
 
     def free(self, block: Block) -> np.ndarray:
         """The columns in which the null lets the effect vary: the constant, and the exposure's."""

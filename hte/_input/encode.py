@@ -29,8 +29,8 @@ from hte._input.formula import engines
 from hte._input.formula.roles import Roles
 from hte._input.frames import tables
 from hte._input.frames.columns import cast, is_missing, note_labels
-from hte._input.frames.tables import ROWS_CHANGED, Reordered, Table, length, take
-from hte._input.rows import SOURCE, TREATED, KeptRows, by_column, inspect, select
+from hte._input.frames.tables import ROWS_CHANGED, Reordered, Table, length, take_rows
+from hte._input.rows import SOURCE, TREATED, KeptRows, by_column, inspect, select_rows
 from hte._input.sample import Metadata, Sample, build_sample, count_rows, pilot_positions
 from hte._input.terms.builder import Builder, Labels, label_source, labels_in
 from hte._input.terms.evaluate import (
@@ -57,9 +57,9 @@ class Dataset:
     def sample(self, outcome: int, treated: Any, control: Any) -> Sample:
         roles = self.frames[outcome].roles
         with suppress(Reordered):
-            return encode(select(self.frames[outcome], treated, control), roles, self._lazy)
+            return encode(select_rows(self.frames[outcome], treated, control), roles, self._lazy)
         self.frames = self._inspect(sort=True)
-        return encode(select(self.frames[outcome], treated, control), roles, self._lazy)
+        return encode(select_rows(self.frames[outcome], treated, control), roles, self._lazy)
 
 
 def encode(kept: KeptRows, roles: Roles, lazy_data: Any = None) -> Sample:
@@ -90,7 +90,7 @@ def encode(kept: KeptRows, roles: Roles, lazy_data: Any = None) -> Sample:
     flaws, counts = zip(*blocks.collect(lambda b: (_flaws(b), count_rows(b))), strict=True)
     _refuse_flaws(sum(flaws, Counter()), names, spec)
 
-    pilot = take(learning, slice(_limits.PILOT_ROWS))
+    pilot = take_rows(learning, slice(_limits.PILOT_ROWS))
     if kept.arms.pooled:
         treatment = evaluate.series(roles.single["treatment"], pilot)
         notes += arms.mix_notes(kept.arms, treatment, spec(pilot), covariates if by is None else by)
@@ -198,7 +198,7 @@ def _read_codebooks(kept: KeptRows, roles: Roles) -> list[_Codebook]:
     def read(part: Table, rows: np.ndarray) -> _Codebook:
         own = {role: distinct_ids(group_labels(evaluate, of, part)) for role, of in groups.items()}
         return _Codebook(
-            take(part, rows) if large else part,
+            take_rows(part, rows) if large else part,
             {(c, s): end for c in ranged for s, end in _extremes(evaluate, c, part).items()},
             own,
             Counter({key: int(is_missing(part[key]).sum()) for key in with_missing}),
@@ -231,13 +231,15 @@ def _infinities(evaluate: Evaluator, key: str, part: Table) -> int:
 
 def _extremes(evaluate: Evaluator, code: str, part: Table) -> dict[int, tuple[float, Table]]:
     """For each sign, the largest value of sign × `code`, and the row that has it."""
-    part = take(part, evaluate.observed(code, part)[1])
+    part = take_rows(part, evaluate.observed(code, part)[1])
     value = engines.bare(evaluate.argument(code, part)) if length(part) else None
     if not is_column(value, length(part)) or np.asarray(value).dtype.kind not in "fiu":
         return {}
     values = np.asarray(value, dtype=float)
     rows = {-1: values.argmin(), 1: values.argmax()}
-    return {sign: (sign * values[row], take(part, np.array([row]))) for sign, row in rows.items()}
+    return {
+        sign: (sign * values[row], take_rows(part, np.array([row]))) for sign, row in rows.items()
+    }
 
 
 def _learning_rows(books: list[_Codebook]) -> Table:

@@ -24,8 +24,8 @@ from hte._input import arms
 from hte._input.formula.roles import Roles
 from hte._input.frames import tables
 from hte._input.frames.columns import is_missing, plain
-from hte._input.frames.kinds import Contents, Reading, Use, decide, describe, uses_of
-from hte._input.frames.tables import Fingerprint, Table, length, take
+from hte._input.frames.kinds import Contents, Reading, Use, contents_of, decide, uses_of
+from hte._input.frames.tables import Fingerprint, Table, length, take_rows
 from hte._input.terms.evaluate import Evaluator, check_finite
 
 MOST_LOST = 0.1  # of the rows, to missing covariates, before missing="keep" is suggested
@@ -117,7 +117,7 @@ class Reader:
         rows, evaluate = length(part), self.evaluate
 
         def labels(role: str, among: np.ndarray) -> pd.Series:
-            read = take({key: part[key] for key in self.reads[role]}, among)
+            read = take_rows({key: part[key] for key in self.reads[role]}, among)
             return evaluate.series(self.single[role], read) if among.any() else pd.Series()
 
         def by_label(role: str, *groups: np.ndarray) -> list[Counter[Any]]:
@@ -156,14 +156,14 @@ class Reader:
         keep = _present(_gaps_of(part, fatal), fatal, length(part))
         if weights := self.single.get("weights"):
             keep &= evaluate.numbers(weights, part) != 0
-        part = dict(take(part, keep))
+        part = dict(take_rows(part, keep))
         if sourced:
             part[SOURCE] = pd.Series(np.flatnonzero(keep), copy=False)
         labels = pd.Series()
         if keep.any():
             labels = evaluate.series(self.single["treatment"], part)
         treated, control = _in_pools(labels, chosen)
-        return take({**part, TREATED: pd.Series(treated, copy=False)}, treated | control)
+        return take_rows({**part, TREATED: pd.Series(treated, copy=False)}, treated | control)
 
 
 def _gaps_of(part: Table, keys: Iterable[str]) -> Masks:
@@ -237,7 +237,7 @@ def inspect(data: Any, outcomes: Sequence[Roles], missing: str, sort: bool = Fal
     `sort` says that the rows of a Dask partition come in no fixed order.
     """
     columns = [roles.names.columns[key] for roles in outcomes for key in roles.used]
-    table = tables.select(data, {name: name for name in columns})
+    table = tables.select_columns(data, {name: name for name in columns})
     if sort or tables.is_shuffled(table):
         table = table.apply(tables.by_content)
     readers = [Reader.of(roles, missing == "keep") for roles in outcomes]
@@ -260,7 +260,7 @@ def _inspect_part(
     @cache
     def held(name: str, uses: frozenset[Use]) -> Contents:
         present = length(part) - int(np.count_nonzero(masks.get(name, 0)))
-        return describe(part[name], present, set(uses))
+        return contents_of(part[name], present, set(uses))
 
     found = [reader.inspect(part, masks, held) for reader in readers]
     return found, tables.fingerprint(part) if lazy else None
@@ -344,7 +344,7 @@ class KeptRows:
     index: pd.Index | None
 
 
-def select(frame: Frame, treated: Any, control: Any) -> KeptRows:
+def select_rows(frame: Frame, treated: Any, control: Any) -> KeptRows:
     """Drop rows with a missing value, a zero weight or another arm."""
     roles, reader, total = frame.roles, frame.reader, frame.total
     chosen = arms.choose(roles.label("treatment"), list(total.usable), treated, control)

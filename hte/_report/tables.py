@@ -25,7 +25,7 @@ def slopes_document(record: Record) -> Document:
         [
             row.printed,
             *_cells(row),
-            words.pvalue(row.pvalue, alpha),
+            words.printed_pvalue(row.pvalue, alpha),
             words.pvalue_cell(row.pvalue_adjusted, alpha),
         ]
         for row in table.itertuples()

@@ -99,7 +99,7 @@ def _facts(targeting: TargetingRecord) -> Iterator[tuple[str, str]]:
 
 def _ranking(targeting: TargetingRecord) -> str:
     alpha, top = targeting.context.alpha, len(targeting.found["nobs"])
-    pvalue = words.pvalue(targeting.found["pvalue"], alpha)
+    pvalue = words.printed_pvalue(targeting.found["pvalue"], alpha)
     numbers = (
         f"Group {top}'s effect less group 1's is {words.with_interval(targeting.difference, alpha)}"
         f", with a one-sided p-value of {pvalue.replace('<', 'under ')}."

@@ -13,7 +13,7 @@ LONGEST_LIST = 90  # characters: two lines of a summary
 WITHHELD = "too few units"
 
 
-def pvalue(value: float, alpha: float = 0.05) -> str:
+def printed_pvalue(value: float, alpha: float = 0.05) -> str:
     """Three decimals; more if rounding would put it on the other side of alpha. Never 0."""
     if math.isnan(value):
         return "n/a"
@@ -27,13 +27,13 @@ def pvalue(value: float, alpha: float = 0.05) -> str:
 
 def pvalue_clause(value: float, alpha: float) -> str:
     """Within a sentence, as in "p = 0.017" or "p < 0.001"."""
-    shown = pvalue(value, alpha)
+    shown = printed_pvalue(value, alpha)
     return f"p < {shown[1:]}" if shown[0] == "<" else f"p = {shown}"
 
 
 def pvalue_cell(value: float, alpha: float) -> str:
     """In a table, with a star if it rejects."""
-    return ("* " if value <= alpha else "") + pvalue(value, alpha)
+    return ("* " if value <= alpha else "") + printed_pvalue(value, alpha)
 
 
 def like(value: float, std_error: float, digits: int = 3) -> str:

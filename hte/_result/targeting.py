@@ -222,11 +222,11 @@ class _Predictor:
     _token: str = field(default_factory=lambda: uuid4().hex)
 
     def __call__(self, data: Any) -> pd.Series:
-        (part,) = tables.select(data, self.encoder.columns).items
+        (part,) = tables.select_columns(data, self.encoder.columns).items
         values = np.full(tables.length(part), np.nan)
         with serial_blas():
             for rows in batches(len(values), 8 * BLOCK_ROWS):
-                known, x = self.encoder(tables.take(part, rows), self.strict)
+                known, x = self.encoder(tables.take_rows(part, rows), self.strict)
                 values[rows][known] = self.model(x)
         return pd.Series(values, index=tables.index(data, len(values)), name=NAME)
 

@@ -43,7 +43,7 @@ def test_the_intervals_pay_only_for_the_rows_drawn(data, scale, joint):
     assert ax.get_xscale() == {"difference": "linear", "ratio": "log"}[scale]
     assert ("hold jointly" in " ".join(ax.texts[-1].get_text().split())) == joint
     cells = [text.get_text() for text in ax.texts]
-    assert all(words.pvalue(pvalue) in cells for pvalue in table.pvalue_interaction)
+    assert all(words.printed_pvalue(pvalue) in cells for pvalue in table.pvalue_interaction)
 
 
 def test_a_pair_that_stands_out_is_drawn_and_paid_for_without_the_other_pairs(data):

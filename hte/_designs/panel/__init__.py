@@ -186,7 +186,7 @@ def _check_keys(roles: Roles) -> None:
 def _case(design: Panel, data: Any, frame: Frame, call: Call) -> Case:
     """The units' changes as a two-arm sample, whose effect on the treated is the panel's."""
     keys = {name: name for name in map(frame.roles.names.restore, frame.roles.panel)}
-    panel = read_histories(frame, tables.select(data, keys).items[0], call)
+    panel = read_histories(frame, tables.select_columns(data, keys).items[0], call)
     window, losses = Window.of(panel), Losses(frame, panel)
     found = unit_changes(panel, window)
     count_incomplete(panel, window, found, losses, call.missing)

@@ -256,7 +256,7 @@ def _encoded(frame: Frame, panel: Histories, found: Changes) -> Sample:
     change = roles.names.alias("change", f"the change in {roles.label('outcome')}")
     arm = roles.names.alias("adopter", roles.label("treatment"))
     columns = {change: found.y, arm: found.adopter, TREATED: found.adopter, SOURCE: found.base}
-    part = tables.take(frame.parts.items[0], found.base)
+    part = tables.take_rows(frame.parts.items[0], found.base)
     part |= {key: pd.Series(values, copy=False) for key, values in columns.items()}
     evaluate = replace(
         evaluate,

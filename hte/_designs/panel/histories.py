@@ -21,7 +21,7 @@ from hte._input.encode import distinct_ids, group_labels, id_codes
 from hte._input.formula.names import typed
 from hte._input.frames import tables
 from hte._input.frames.columns import as_floats, cast, is_missing, note_labels, plain
-from hte._input.frames.kinds import decide, describe
+from hte._input.frames.kinds import contents_of, decide
 from hte._input.frames.tables import Table
 from hte._input.rows import Frame, by_column
 from hte._input.sample import Sample
@@ -51,7 +51,7 @@ class Key:
 
 def _unit_key(name: str, column: pd.Series, notes: list[str]) -> Key:
     """Read as a cluster's ids are."""
-    contents = describe(column, column.count(), {"label"})
+    contents = contents_of(column, column.count(), {"label"})
     column = cast(column, decide(name, contents, {"label"}, notes).labels)
     codes, labels = pd.factorize(column)
     if labels.dtype.kind == "O":
@@ -61,7 +61,7 @@ def _unit_key(name: str, column: pd.Series, notes: list[str]) -> Key:
 
 def _period_key(name: str, column: pd.Series) -> Key:
     """Numbered from the earliest. Only their order matters, not their spacing."""
-    decide(name, describe(column, column.count(), {"label"}), {"label"}, [])  # refuses lists
+    decide(name, contents_of(column, column.count(), {"label"}), {"label"}, [])  # refuses lists
     codes, labels = pd.factorize(column.mask(is_missing(column)))
     _, first, rank = np.unique(_times(name, labels), return_index=True, return_inverse=True)
     return Key(name, np.append(rank, -1)[codes], labels[first])
@@ -74,7 +74,7 @@ def _times(name: str, labels: pd.Index) -> Any:
     values = pd.Series(np.asarray(labels) if labels.dtype == "category" else labels)
     if values.dtype.kind in "fiub":
         return values.to_numpy()
-    found = describe(values, len(values), {"term"})
+    found = contents_of(values, len(values), {"term"})
     if found.dates == len(values):
         return cast(values, "date").to_numpy()
     if found.numbers == len(values):
@@ -154,7 +154,7 @@ def read_histories(frame: Frame, keys: Table, call: Call) -> Histories:
     check_finite(roles.label("outcome"), int(np.count_nonzero(measured & ~np.isfinite(y))))
 
     rows = history[measured[history]]
-    pilot = tables.take(frame.parts.items[0], rows[: _limits.PILOT_ROWS])
+    pilot = tables.take_rows(frame.parts.items[0], rows[: _limits.PILOT_ROWS])
     for role in ("outcome", "treatment"):
         notes += conversion_notes(evaluate, roles.single[role], pilot)
     read_here = frame.reader.reads["outcome"] + frame.reader.reads["treatment"]
@@ -172,7 +172,7 @@ def _known(frame: Frame, keys: list[str]) -> tuple[np.ndarray, Table]:
     if not known.any():
         names = listed(map(frame.roles.names.restore, keys))
         raise DataError(f"No row has a value of {names}. Check how the data were read.")
-    return known, tables.take({key: part[key] for key in keys}, known)
+    return known, tables.take_rows({key: part[key] for key in keys}, known)
 
 
 def _treated(
@@ -298,7 +298,7 @@ def strata_advice(sample: Sample, data: Any, frame: Frame) -> Iterator[str]:
     )
     unit = Key(roles.names.restore(roles.strata[0]), codes[rows], labels)
     with suppress(HTEError):
-        own = tables.take({key: part[key] for key in reads}, rows)
+        own = tables.take_rows({key: part[key] for key in reads}, rows)
         arm, arms = pd.factorize(frame.reader.evaluate.series(roles.single["treatment"], own))
         treated = np.array([plain(a) == sample.about.labels[0] for a in arms] + [False])[arm]
         for name in names:
@@ -314,7 +314,9 @@ def strata_advice(sample: Sample, data: Any, frame: Frame) -> Iterator[str]:
 
 def _is_period(data: Any, name: str, rows: np.ndarray, unit: Key, treated: np.ndarray) -> bool:
     try:
-        (column,) = tables.take(tables.select(data, {name: name}).items[0], rows).values()
+        (column,) = tables.take_rows(
+            tables.select_columns(data, {name: name}).items[0], rows
+        ).values()
         period = _period_key(name, column)
         order = _in_order(unit, period)
     except (HTEError, ValueError):  # no order, or a repeat

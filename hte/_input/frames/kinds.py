@@ -100,7 +100,7 @@ def _same(first: Any, second: Any) -> bool:
     return first.ordered == second.ordered and first.categories.equals(second.categories)
 
 
-def describe(column: pd.Series, present: int, uses: set[Use]) -> Contents:
+def contents_of(column: pd.Series, present: int, uses: set[Use]) -> Contents:
     """What one part of a column holds; `present` counts the values that are not missing."""
     dtype = column.dtype
     if not present:

@@ -34,7 +34,7 @@ ROWS_CHANGED = (
 )
 
 
-def select(data: Any, wanted: Mapping[str, str]) -> Parts[Table]:
+def select_columns(data: Any, wanted: Mapping[str, str]) -> Parts[Table]:
     """The columns named by the values of `wanted`, under its keys, indexed from zero."""
     by_name = {str(label): label for label in _labels(data)}
     labels = {key: by_name[name] for key, name in wanted.items()}
@@ -86,7 +86,7 @@ def length(part: Table) -> int:
     return len(next(iter(part.values())))
 
 
-def take(part: Table, rows: np.ndarray | slice) -> Table:
+def take_rows(part: Table, rows: np.ndarray | slice) -> Table:
     """The rows that a mask, positions or a slice pick, indexed from zero."""
     if isinstance(rows, np.ndarray) and rows.dtype == bool and rows.all():
         return part
@@ -246,7 +246,7 @@ def is_shuffled(parts: Parts[Table]) -> bool:
 
 def by_content(part: Table) -> Table:
     """The rows in an order that depends only on their values."""
-    return take(part, np.argsort(_row_hashes(part)))
+    return take_rows(part, np.argsort(_row_hashes(part)))
 
 
 def fingerprint(part: Table) -> Fingerprint:

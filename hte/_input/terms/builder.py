@@ -22,9 +22,9 @@ from hte._input.formula import engines
 from hte._input.formula.names import typed
 from hte._input.formula.roles import Roles
 from hte._input.frames.columns import note_labels
-from hte._input.frames.tables import Table, length, take
+from hte._input.frames.tables import Table, length, take_rows
 from hte._input.terms.evaluate import Evaluator, check_finite, is_column, missing_in
-from hte._input.terms.spec import Gaps, ModelSpec, Term, TermList, Variable, factor_key, level
+from hte._input.terms.spec import Gaps, ModelSpec, Term, TermList, Variable, as_level, factor_key
 
 # A numeric exposure with more values than this enters as a number.
 FEW_EXPOSURES = 8
@@ -167,7 +167,7 @@ class Builder:
             if code not in rows and few < length(rows) and not self._evaluate.is_stateful(code):
                 width = None
                 with suppress(FormulaError):  # it may need more rows
-                    width = _width(self._evaluate(code, take(rows, slice(few))))
+                    width = _width(self._evaluate(code, take_rows(rows, slice(few))))
                 engines.check_width(width or 1)
         return self._evaluate(code, rows)
 
@@ -221,12 +221,12 @@ class Builder:
         if code not in self._labels:
             self._labels[code] = self._parts.collect(lambda part: labels_in(evaluate, code, part))
         check_finite(self._name(code), sum(gaps for _, gaps in self._labels[code]))
-        levels = {level(value) for values, _ in self._labels[code] for value in values}
+        levels = {as_level(value) for values, _ in self._labels[code] for value in values}
         if len(levels) > _limits.LEVELS:
             return None
         dtype = evaluate.series(code, evaluate.observed(code, self._learning)[0]).dtype
         if getattr(dtype, "ordered", False):
-            declared = [level(value) for value in dtype.categories]
+            declared = [as_level(value) for value in dtype.categories]
             if levels <= set(declared):
                 return [name for name in declared if name in levels]
         return sorted(levels, key=lambda name: (isinstance(name, str), name))
@@ -285,7 +285,7 @@ class Builder:
 
     def _has_lone_cluster(self, code: str) -> bool:
         """Whether a value lies in one cluster, so that as a level it could not be tested."""
-        pilot = take(self._learning, slice(_limits.PILOT_ROWS))
+        pilot = take_rows(self._learning, slice(_limits.PILOT_ROWS))
         clusters = [self._evaluate.labels(each, pilot) for each in self._roles.groups["cluster"]]
         pairs = pd.DataFrame(dict(enumerate([self._evaluate.series(code, pilot), *clusters])))
         return bool(pairs.drop_duplicates()[0].value_counts().min() == 1)

@@ -26,7 +26,7 @@ from hte._input.formula.names import aliases, restore, typed
 from hte._input.formula.roles import Roles
 from hte._input.frames.columns import as_floats, cast, is_missing, kind_of, out_of_order, widened
 from hte._input.frames.kinds import FEW_LEVELS, Reading
-from hte._input.frames.tables import Table, length, take
+from hte._input.frames.tables import Table, length, take_rows
 
 # What leaves a term without a value, and the way out. The first that matches is the likely cause.
 _CAUSES = {
@@ -205,7 +205,9 @@ class Evaluator:
         if not (keys := self.gaps_in(code)):
             return columns, slice(None)
         known = ~missing_in(keys, columns)
-        return take({key: columns[key] for key in aliases(code) if key in columns}, known), known
+        return take_rows(
+            {key: columns[key] for key in aliases(code) if key in columns}, known
+        ), known
 
     @contextmanager
     def guard(self, code: str) -> Iterator[None]:
@@ -425,7 +427,7 @@ def is_row_wise(evaluate: Evaluator, code: str, rows: Table) -> bool:
         return False
     for row in _probe_rows(rows):
         try:
-            alone = table(take(rows, np.array([row])))
+            alone = table(take_rows(rows, np.array([row])))
         except FormulaError:
             return False
         if alone.shape != (1, whole.shape[1]) or not all(

@@ -16,7 +16,7 @@ from hte._input.formula import engines
 from hte._input.formula.engines import with_pieces
 from hte._input.formula.names import aliases
 from hte._input.frames.columns import plain
-from hte._input.frames.tables import Table, length, take
+from hte._input.frames.tables import Table, length, take_rows
 from hte._input.terms.evaluate import Evaluator, missing_in
 
 Gaps = tuple[str, ...]  # columns; a row that lacks any of them is a gap
@@ -148,7 +148,7 @@ class ModelSpec:
         terms = [tuple(map(self._for_engine, term)) for term in terms]
         formula = " + ".join(":".join(term) for term in terms)
         with self.evaluate.guard(formula):
-            frame = self._inputs(take(learning, ~missing_in(gaps, learning)), formula)
+            frame = self._inputs(take_rows(learning, ~missing_in(gaps, learning)), formula)
             matrix = engines.Matrix(terms, self.evaluate.engine, self.evaluate.values, frame)
             engines.check_width(len(matrix.names))
             fill = [_mean(column) for column in matrix(frame)] if gaps else []
@@ -206,7 +206,9 @@ class ModelSpec:
         if length(read):
             local, seen = pd.factorize(self.evaluate.series(code, read))
             place = {name: index for index, name in enumerate(levels)}
-            codes[known] = np.array([place.get(level(value), -1) for value in seen] + [-1])[local]
+            codes[known] = np.array([place.get(as_level(value), -1) for value in seen] + [-1])[
+                local
+            ]
         return codes
 
     def __call__(self, part: Table) -> np.ndarray:
@@ -237,7 +239,7 @@ class ModelSpec:
         known: np.ndarray | slice = slice(None)
         if built.gaps:
             known = ~missing_in(built.gaps, part)
-            part, out[:] = take(part, known), np.reshape(built.fill, (-1, 1))
+            part, out[:] = take_rows(part, known), np.reshape(built.fill, (-1, 1))
         if length(part):
             with self.evaluate.guard(built.formula):
                 columns = built.matrix(self._inputs(part, built.formula))
@@ -263,7 +265,7 @@ def _mean(values: np.ndarray) -> float:
     return float(np.sum(finite / len(finite)))
 
 
-def level(value: Any) -> Any:
+def as_level(value: Any) -> Any:
     """A label as a built-in number or text."""
     value = plain(value)
     return value if isinstance(value, int | float | str) else str(value)

@@ -218,7 +218,7 @@ def _columns(record: Record, shown: SubgroupCells) -> list[TextColumn]:
         tested = shown.table[1:].dropna(subset="estimate").drop_duplicates("variable")
         cells = [""] * len(cells)
         for row, pvalue in tested["pvalue_interaction"].items():
-            cells[row] = words.pvalue(pvalue, record.context.alpha)
+            cells[row] = words.printed_pvalue(pvalue, record.context.alpha)
         columns.append(TextColumn("p for\ninteraction", cells, 1, shown.about_interactions()))
     return columns
 
