@@ -4,9 +4,8 @@ Only the names below are public; modules that start with an underscore may chang
 """
 
 from hte import _legacy, datasets
-from hte._api import hte_test
+from hte._api import hte_test, treated_share
 from hte._errors import DataError, FormulaError, HTEError, HTEWarning
-from hte._exposure import treated_share
 from hte._methods.published.crump import Crump
 from hte._methods.published.hsu import Hsu
 from hte._methods.published.lee_whang import LeeWhang

@@ -1,19 +1,21 @@
-"""hte_test: formula -> sample -> tests -> result."""
+"""The public functions: hte_test, from a formula to a result, and treated_share."""
 
 import sys
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from hte import _designs, _methods
 from hte._designs.arms import Call
 from hte._designs.panel import panel_columns
 from hte._engine.parallel import serial_blas
-from hte._errors import check_choice, warn
-from hte._input.formula.names import visible_from
+from hte._errors import DataError, check_choice, listed, warn
+from hte._input.formula.names import Names, visible_from
 from hte._input.formula.roles import Roles, read_formula
 from hte._input.frames import tables
+from hte._input.frames.columns import cast, is_missing, plain
 from hte._methods.average import DoublyRobust
 from hte._methods.base import Method
 from hte._options import Options, by_terms, column_options, root_seed
@@ -172,3 +174,58 @@ def _asked(roles: Roles, call: Call, dask: bool) -> set[str]:
         "upper": options.upper_tail(options.order),
     }
     return {*roles.single, *(name for name, used in flags.items() if used)}
+
+
+def treated_share(data: Any, treatment: str, cluster: str, leave_out: bool = False) -> pd.Series:
+    """The share of each row's cluster that is treated.
+
+    Parameters
+    ----------
+    data : DataFrame
+        pandas or polars, a pyarrow Table, or a dict of columns.
+    treatment, cluster : str
+        Column names. The treatment must be 0/1 or boolean.
+    leave_out : bool
+        Leave each row out of its own share.
+
+    Returns
+    -------
+    Series
+        On the index of `data`. Rows with a missing treatment count in no share. The share is
+        missing where the cluster is, or where no row is left to average.
+
+    Examples
+    --------
+    >>> import hte
+    >>> data = {"village": ["a", "a", "b", "b"], "treat": [1, 0, 1, 1]}
+    >>> hte.treated_share(data, "treat", "village").tolist()
+    [0.5, 0.5, 1.0, 1.0]
+    """
+    check_choice("leave_out", leave_out, (True, False))
+    if tables.is_dask(data):
+        ratio = "(sum - own treatment) / (count - 1)" if leave_out else "sum / count"
+        raise DataError(
+            "treated_share needs the data in memory. With Dask, merge in "
+            f"data.groupby({cluster!r})[{treatment!r}].agg(['sum', 'count']) and compute {ratio}."
+        )
+    names = Names(tables.column_names(data), {}, {}, tables.index_names(data))
+    taken, groups = (names.column(str(name)) for name in (treatment, cluster))
+    (part,) = tables.select_columns(data, names.columns).items
+    known = ~is_missing(part[taken])
+    labels = [plain(label) for label in part[taken][known].unique()]
+    if not set(labels) <= {0, 1, "0", "1"}:
+        raise DataError(
+            f"The treatment {treatment!r} must be 0/1 or boolean, but has {listed(labels)}. "
+            f"Make such a column first, as in data[{treatment!r}].map({{{labels[0]!r}: 1, ...}})."
+        )
+    own = np.zeros(len(known))
+    own[known] = cast(part[taken][known], "number")
+    ids = part[groups]
+    if pd.api.types.infer_dtype(ids).startswith("mixed"):
+        ids = cast(ids, "mixed")
+    codes = np.where(is_missing(ids), -1, pd.factorize(ids)[0]) + 1
+    treated = np.bincount(codes, own)[codes] - leave_out * own
+    size = np.bincount(codes, known)[codes] - leave_out * known
+    share = treated / np.where((size > 0) & (codes > 0), size, np.nan)
+    index = data.index if isinstance(data, pd.DataFrame) else None
+    return pd.Series(share, index=index, name="exposure")

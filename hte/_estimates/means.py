@@ -13,7 +13,6 @@ import numpy as np
 from hte._engine.blocks import Block
 from hte._engine.passes import Steps
 from hte._errors import Unsupported
-from hte._hypotheses import SIDE, response_order
 from hte._inference.intervals import Average
 from hte._inference.study import Study
 from hte._inference.totals import ScoreTotals, Totals, everyone
@@ -21,6 +20,7 @@ from hte._inference.variance import Variance
 from hte._input.terms.spec import TermList
 from hte._methods.base import EVERYONE_ELSE, Finding
 from hte._nuisance.responses import shortfalls_of
+from hte._options import SIDE, response_order
 
 ROUNDING = 1e-9  # of the outcome's standard deviation
 

@@ -3,7 +3,6 @@
 from typing import Any
 
 from hte._errors import FormulaError, HTEError, check_choice
-from hte._hypotheses import BY_NAME, MIRRORED, NULLS, USUAL
 from hte._methods.average import DoublyRobust
 from hte._methods.base import Method
 from hte._methods.published.crump import Crump
@@ -13,6 +12,7 @@ from hte._methods.published.maier import Maier
 from hte._methods.published.owusu import Owusu
 from hte._methods.scan import Scan
 from hte._methods.series import Series
+from hte._options import BY_NAME, MIRRORED, NULLS, USUAL
 
 # For each null, "auto" is the first of these that has it.
 _TABLE: tuple[type[Method], ...] = (DoublyRobust, Series, Scan, Crump, Hsu, LeeWhang, Maier, Owusu)

@@ -9,10 +9,10 @@ import numpy as np
 from hte._engine.blocks import Block, Columns
 from hte._engine.passes import Statistic
 from hte._errors import HTEError, Note, Unsupported
-from hte._hypotheses import response_order
 from hte._inference.intervals import Average
 from hte._inference.study import Study
 from hte._input.ranks import Ranks, Region, Span
+from hte._options import response_order
 
 EVERYONE_ELSE = "everyone else"
 

@@ -16,7 +16,6 @@ from hte import _limits
 from hte._engine.blocks import Block, Columns
 from hte._engine.grouped import sum_by
 from hte._errors import Unsupported, check_count
-from hte._hypotheses import SIDE, response_order
 from hte._inference.bootstrap import (
     ArmSums,
     GroupInfluence,
@@ -34,6 +33,7 @@ from hte._methods.base import EVERYTHING, Finding, Findings, Method, same_respon
 from hte._nuisance import responses
 from hte._numerics import tuning
 from hte._numerics.resampling import pvalue
+from hte._options import SIDE, response_order
 
 
 @dataclass(frozen=True)

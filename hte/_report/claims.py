@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from hte._errors import HTEError
-from hte._hypotheses import SIDE, response_order
+from hte._options import SIDE, response_order
 from hte._report import words
 from hte._report.record import Context, Record, Test
 

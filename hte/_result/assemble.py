@@ -11,11 +11,11 @@ from hte._designs import CaseSet
 from hte._designs.design import Case
 from hte._errors import DataError, Note
 from hte._estimates.means import furthest_side
-from hte._hypotheses import BY_NAME
 from hte._inference.intervals import SMALLEST
 from hte._inference.study import Study
 from hte._methods.base import Analysis, Finding, Method
 from hte._methods.run import analyse, open_study, source
+from hte._options import BY_NAME
 from hte._progress import Progress
 from hte._report.claims import claim
 from hte._report.comparison import comparison_warnings

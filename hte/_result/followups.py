@@ -17,12 +17,11 @@ from hte._errors import DataError, HTEError, Unsupported, warn
 from hte._estimates import curves, means, slopes, subgroups
 from hte._estimates.drivers import Drivers
 from hte._estimates.prediction import EffectModel
-from hte._hypotheses import BY_NAME
 from hte._inference.study import Study
 from hte._input.sample import Sample
 from hte._methods.base import Analysis
 from hte._nuisance.propensity import Propensity
-from hte._options import Options
+from hte._options import BY_NAME, Options
 from hte._progress import Progress
 from hte._report.record import Context, Record, not_stored
 

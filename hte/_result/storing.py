@@ -14,7 +14,7 @@ import numpy as np
 
 from hte._designs import DESIGNS
 from hte._errors import Dropped, HTEError, Note
-from hte._hypotheses import SIDE
+from hte._options import SIDE
 from hte._report.record import Context, Estimate, Record, Test, Wording
 from hte._result.followups import FollowUps, followups_of
 

@@ -28,7 +28,6 @@ from hte._designs.panel.histories import Histories, read_histories, strata_advic
 from hte._diagnostics import propensity_warnings
 from hte._engine.passes import filtered
 from hte._errors import DataError, HTEError, Note, counted
-from hte._hypotheses import DISTRIBUTIONAL
 from hte._inference.study import Study
 from hte._input.encode import Dataset
 from hte._input.formula.roles import Roles
@@ -37,7 +36,7 @@ from hte._input.rows import Frame
 from hte._input.sample import Sample
 from hte._methods.average import DoublyRobust
 from hte._methods.run import analyse
-from hte._options import Options
+from hte._options import DISTRIBUTIONAL, Options
 from hte._report import words
 from hte._report.record import Context, Estimate, Fact, Record, Wording
 

@@ -14,14 +14,13 @@ from scipy import sparse
 
 from hte import _limits
 from hte._errors import HTEError, Unsupported, check_choice, check_count
-from hte._hypotheses import SIDE
 from hte._inference.study import Study
 from hte._methods.base import Finding, Findings, Method, by_order
 from hte._methods.published.power_series import SeriesLogit, series_logit
 from hte._nuisance import responses
 from hte._numerics.regression import by_label
 from hte._numerics.resampling import batches, pvalue
-from hte._options import is_number
+from hte._options import SIDE, is_number
 
 THRESHOLDS = 100  # quantiles of the outcome that stand for its support in (8.1)
 WORKING_SIZE = 2_000_000  # numbers in any one array of draws

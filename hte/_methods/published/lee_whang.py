@@ -14,7 +14,6 @@ import pandas as pd
 from scipy.special import ndtr
 
 from hte._errors import HTEError, Unsupported, check_choice, listed
-from hte._hypotheses import SIDE
 from hte._inference.study import Study
 from hte._methods.base import Finding, Findings, Method, by_order, one_by_one
 from hte._methods.published import kernels
@@ -28,7 +27,7 @@ from hte._methods.published.kernels import (
     open_windows,
 )
 from hte._nuisance.responses import shortfall
-from hte._options import is_number, is_range
+from hte._options import SIDE, is_number, is_range
 
 STEPS = 30  # intervals of the outcome, in the integral over y
 

@@ -10,12 +10,12 @@ from functools import partial
 import numpy as np
 
 from hte._errors import HTEError, Unsupported, check_choice, check_count
-from hte._hypotheses import DISTRIBUTIONAL, SIDE
 from hte._inference.study import Study
 from hte._methods.base import Finding, Findings, Method, by_order
 from hte._methods.published.power_series import SeriesLogit, series_logit
 from hte._numerics.regression import expit
 from hte._numerics.resampling import batches, pvalue, resample_counts
+from hte._options import DISTRIBUTIONAL, SIDE
 
 WORKING_SIZE = 30_000  # draws times rows at a time: the arrays stay in the processor's cache
 
