@@ -3,7 +3,7 @@
 Only the names below are public; modules that start with an underscore may change.
 """
 
-from hte import _legacy, datasets
+from hte import _result, datasets
 from hte._api import hte_test, treated_share
 from hte._errors import DataError, FormulaError, HTEError, HTEWarning
 from hte._methods.published.crump import Crump
@@ -43,4 +43,4 @@ __all__ = [
     "treated_share",
 ]
 
-_legacy.register()
+_result.register_old_names()

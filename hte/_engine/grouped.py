@@ -6,8 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from hte._engine.blocks import BLOCK_ROWS, Block
-from hte._numerics.products import gram
-from hte._numerics.regression import by_label
+from hte._numerics.regression import by_label, gram_matrix
 
 SLAB = 8  # columns of a block that fit a core's own cache
 
@@ -155,7 +154,7 @@ class ClusterSums:
 
 def outer_sum(block: Block, scores: np.ndarray) -> "np.ndarray | ClusterSums":
     """A block's share of the sandwich's middle; `meat` finishes the total."""
-    return gram(scores) if block.cluster is None else ClusterSums.of(block.cluster, scores.T)
+    return gram_matrix(scores) if block.cluster is None else ClusterSums.of(block.cluster, scores.T)
 
 
 def meat(total: "np.ndarray | ClusterSums") -> np.ndarray:

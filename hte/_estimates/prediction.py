@@ -27,7 +27,8 @@ from hte._methods.null_models import fit_nulls, free_columns
 from hte._nuisance.precision import Prediction
 from hte._nuisance.propensity import Target
 from hte._nuisance.sieve import Sieve
-from hte._numerics import products, tuning
+from hte._numerics import tuning
+from hte._numerics.regression import gram_matrix
 from hte._numerics.resampling import batches
 
 _AT_ONCE = 2**18  # values of functions that are held at a time: a core's cache
@@ -250,7 +251,7 @@ def _cross_products(
     people = average.factors(block).target
     scores, totals = f @ score, f @ people
     f *= np.sqrt(weight)
-    return _CrossProducts(products.gram(f), scores, by_group, totals)
+    return _CrossProducts(gram_matrix(f), scores, by_group, totals)
 
 
 def _fitted(

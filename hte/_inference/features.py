@@ -15,7 +15,8 @@ from hte._engine.blocks import Block, Columns
 from hte._engine.grouped import BootstrapClusters, pair_sums_by, products_by, sum_by
 from hte._input.ranks import CellFamily, bundled
 from hte._nuisance.basis import Basis
-from hte._numerics import products, tuning
+from hte._numerics import tuning
+from hte._numerics.regression import FEW_VECTORS, cross_products
 
 
 class Features(Protocol):
@@ -42,8 +43,8 @@ class Dense:
         if scale is not None and not scale[block.arms[0]].any():  # only the treated add anything
             f, values, scale = (each[..., block.arms[1]] for each in (f, values, scale))
         if len(f) > len(values):
-            return products.moments(f, values if scale is None else values * scale)
-        return products.moments(values, f if scale is None else f * scale).T
+            return cross_products(f, values if scale is None else values * scale)
+        return cross_products(values, f if scale is None else f * scale).T
 
     def by_group(self, block: Block, groups: BootstrapClusters, values: np.ndarray) -> Any:
         sums = products_by(block.memo(groups), groups.count, values, block.memo(self.columns))
@@ -72,12 +73,12 @@ class Products:
         return np.ascontiguousarray(block.memo(self.marks).T).astype(float)
 
     def total(self, block: Block, values: np.ndarray, scale: np.ndarray | None = None) -> Any:
-        if len(values) > products.FEW:
+        if len(values) > FEW_VECTORS:
             return Dense(self.columns).total(block, values, scale)
         marks, f = block.memo(self.marks), block.memo(self._by_rows).T
         values = values if scale is None else values * scale
         leading = marks[: self.first.max() + 1]
-        sums = [products.moments(f, leading * each)[self.second, self.first] for each in values]
+        sums = [cross_products(f, leading * each)[self.second, self.first] for each in values]
         return np.reshape(sums, (len(values), len(self.first))).T
 
     def by_group(self, block: Block, groups: BootstrapClusters, values: np.ndarray) -> Any:

@@ -20,8 +20,14 @@ from hte._errors import DataError, Unsupported, counted, listed
 from hte._input.sample import Metadata, Sample
 from hte._nuisance.responses import Outcome
 from hte._nuisance.sieve import CHOSEN, PAIRS
-from hte._numerics import products, tuning
-from hte._numerics.regression import NO_COLUMNS, Regression, independent, weighted_gram
+from hte._numerics import tuning
+from hte._numerics.regression import (
+    NO_COLUMNS,
+    Regression,
+    cross_products,
+    independent,
+    weighted_gram,
+)
 from hte._numerics.resampling import batches
 
 
@@ -91,7 +97,7 @@ def arm_moments(
 ) -> np.ndarray:
     """Each arm's weighted sums of P times `values`: arms by terms by values."""
     values = values if weight is None else values * weight
-    return np.array([products.moments(p[:, arm], values[:, arm]) for arm in block.arms])
+    return np.array([cross_products(p[:, arm], values[:, arm]) for arm in block.arms])
 
 
 def determined(about: Metadata, by: str) -> DataError:

@@ -11,8 +11,8 @@ from hte._engine.blocks import Block, Columns
 from hte._errors import Unsupported
 from hte._nuisance.basis import Basis, CrossProducts, CrossProductSums, Terms
 from hte._nuisance.sieve import CHOSEN, Sieve
-from hte._numerics import products, tuning
-from hte._numerics.regression import Regression, take
+from hte._numerics import tuning
+from hte._numerics.regression import Regression, combine, cross_products, take
 
 
 def assigned(block: Block) -> np.ndarray:
@@ -90,11 +90,11 @@ class Regressors:
         """One row of results for each column of coefficients."""
         if self.d is assigned and not self.basis.fixed_effects:  # one product, an arm at a time
             p, arms = self.basis(block), zip(self.fit.selectors, block.arms, strict=True)
-            return np.hstack([products.combine(s.T @ coefficients, p[:, arm]) for s, arm in arms])
+            return np.hstack([combine(s.T @ coefficients, p[:, arm]) for s, arm in arms])
         beta, gamma = np.vsplit(coefficients, [len(self.fit.shared)])
-        found = products.combine(beta, block.memo(self.baseline))
+        found = combine(beta, block.memo(self.baseline))
         factor, p = block.memo(self.effect)
-        found += factor * products.combine(self.widened(gamma), p)
+        found += factor * combine(self.widened(gamma), p)
         return found
 
     def intercepts(self, coefficients: np.ndarray, response_sums: np.ndarray) -> np.ndarray:
@@ -138,11 +138,11 @@ class Model:
 
     def effects(self, block: Block) -> np.ndarray:
         gamma = self.regressors.widened(self.coefficients[len(self.fit.shared) :])
-        return products.combine(gamma, block.memo(self.effect_columns))
+        return combine(gamma, block.memo(self.effect_columns))
 
     def residuals(self, block: Block) -> np.ndarray:
         baseline = take(self.basis(block), self.fit.shared)
-        fitted = products.combine(self.coefficients[: len(baseline)], baseline)
+        fitted = combine(self.coefficients[: len(baseline)], baseline)
         if len(self.fit.interacted):
             fitted += self.regressors.d(block) * block.memo(self.effects)
         if len(self.intercepts):
@@ -195,7 +195,7 @@ class NullModels:
         x, z = self._d(block) * p, block.memo(self._h) * p
         weighted, y = z * basis.weights(block), basis.outcome(block)
         of_x, of_z = basis.moment_sums(block, x), basis.moment_sums(block, z)
-        return _NullSums(of_x, of_z, products.moments(weighted, x), weighted @ y.T)
+        return _NullSums(of_x, of_z, cross_products(weighted, x), weighted @ y.T)
 
     def conclude(self, total: _NullSums) -> "NullModels":
         """Keep the cross-products, net of the strata, of P, the regressors x and instruments z."""

@@ -1,9 +1,9 @@
-"""Least squares from sums of squares."""
+"""Least squares from sums of squares, and quick products of a basis (terms by rows)."""
+
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
-
-from hte._numerics import products
 
 # A column is collinear when the earlier ones explain all but this share of its sum of squares.
 COLLINEAR = 1e-10
@@ -29,7 +29,7 @@ def standardiser(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def weighted_gram(p: np.ndarray, weight: np.ndarray | None) -> np.ndarray:
-    return products.gram(p if weight is None else p * np.sqrt(weight))
+    return gram_matrix(p if weight is None else p * np.sqrt(weight))
 
 
 def independent(gram: np.ndarray, among: np.ndarray | None = None) -> np.ndarray:
@@ -118,3 +118,54 @@ def by_label(labels: np.ndarray, count: int, x: np.ndarray) -> sparse.csr_array:
     columns = (labels[:, None] * width + np.arange(width)).ravel()
     pointers = np.arange(rows + 1) * width
     return sparse.csr_array((x.T.ravel(), columns, pointers), (rows, count * width))
+
+
+# Products of a basis with itself or a few vectors
+
+
+# BLAS repacks both matrices for a matrix product, which costs about as much as this many
+# matrix-vector products.
+FEW_VECTORS = 4
+# numpy's matmul holds the GIL unless its result has more entries than this, however long the sum.
+GIL_ENTRIES = 500
+LONG_ROWS = 4_000  # rows from which letting other threads run is worth a few more calls
+
+
+def combine(coefficients: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """``coefficients.T @ p``: one row of predictions for each column of coefficients."""
+    if coefficients.shape[1] > FEW_VECTORS:
+        return coefficients.T @ p
+    return (np.ascontiguousarray(coefficients.T)[:, None] @ p)[:, 0]
+
+
+def cross_products(p: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """``p @ values.T``: the sum over rows of each term times each row of values."""
+    return _in_pieces(_cross_products, p, values)
+
+
+def gram_matrix(p: np.ndarray) -> np.ndarray:
+    """``p @ p.T``."""
+    return _in_pieces(_outer, p, p)
+
+
+def _outer(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return first @ second.swapaxes(-1, -2)  # given one array twice, BLAS computes one triangle
+
+
+def _cross_products(p: np.ndarray, values: np.ndarray) -> np.ndarray:
+    if values.shape[-2] > FEW_VECTORS:
+        return _outer(values, p).swapaxes(-1, -2)
+    return (p[..., None, :, :] @ values[..., None])[..., 0].swapaxes(-1, -2)
+
+
+def _in_pieces(
+    product: Callable[[np.ndarray, np.ndarray], np.ndarray], first: np.ndarray, second: np.ndarray
+) -> np.ndarray:
+    """A sum over rows, as a stack of partial sums that is large enough to release the GIL."""
+    rows, entries = first.shape[1], len(first) * len(second)
+    if rows < LONG_ROWS or not 0 < entries <= GIL_ENTRIES:
+        return product(first, second)
+    pieces = GIL_ENTRIES // entries + 1
+    end = rows - rows % pieces
+    stacks = (a[:, :end].reshape(len(a), pieces, -1).swapaxes(0, 1) for a in (first, second))
+    return product(*stacks).sum(axis=0) + product(first[:, end:], second[:, end:])

@@ -18,7 +18,8 @@ from hte._input.ranks import Ranks, bundled, families_of
 from hte._input.terms.spec import Variable
 from hte._methods.published import kernels
 from hte._nuisance.propensity import Logit, fit_logit
-from hte._numerics import products, regression, resampling
+from hte._numerics import regression, resampling
+from hte._numerics.regression import cross_products, gram_matrix
 
 
 def block(x, z=None):
@@ -86,8 +87,8 @@ def test_covariances_against_simulation(rho):
 def test_products_in_pieces_are_the_plain_products(terms, width, rows):
     rng = np.random.default_rng(rows)
     p, values = rng.normal(size=(terms, rows + 3))[:, 3:], rng.normal(size=(width, rows))
-    np.testing.assert_allclose(products.gram(p), p @ p.T, atol=1e-9)
-    np.testing.assert_allclose(products.moments(p, values), p @ values.T, atol=1e-9)
+    np.testing.assert_allclose(gram_matrix(p), p @ p.T, atol=1e-9)
+    np.testing.assert_allclose(cross_products(p, values), p @ values.T, atol=1e-9)
 
 
 @given(st.integers(2, 7), st.sampled_from([[2], [2, 3]]))
