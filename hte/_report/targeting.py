@@ -175,11 +175,14 @@ def draw_targeting(targeting: TargetingRecord, kind: str | None, ax: Any) -> Any
     check_choice("kind", kind, (None, "groups", "gain"))
     axes = style.new_axes(ax, wide=False)
     if kind or ax is not None:
-        return (_plot_gain if kind == "gain" else _plot_groups)(targeting, axes(style.HEIGHT))
+        plot = _plot_gain if kind == "gain" else _plot_groups
+        return style.keep_in_figure(plot(targeting, axes(style.HEIGHT)))
     import matplotlib.pyplot as plt
 
     pair = plt.subplots(1, 2, figsize=(10, style.HEIGHT), layout="constrained")[1]
-    left, right = (style.new_axes(each, wide=False)(style.HEIGHT) for each in pair)
+    left, right = pair
+    for each in pair:
+        each.spines[["top", "right"]].set_visible(False)
     _plot_gain(targeting, right)
     return _plot_groups(targeting, left)
 
@@ -189,15 +192,15 @@ def _plot_groups(targeting: TargetingRecord, ax: Any) -> Any:
     label = f"estimate and {targeting.context.level} interval{style.gaps(table['conf_low'])}"
     margins = table["conf_high"] - table["estimate"]
     ax.axhline(0, color=style.GREY, linewidth=0.8)
-    ax.errorbar(table["group"], table["estimate"], margins, fmt="o", color=style.BLUE, label=label)
+    ax.errorbar(
+        table["group"], table["estimate"], margins, fmt="o", color=style.colour(), label=label
+    )
     labels = [each.replace(" ", "\n") for each in _group_labels(len(table))]
     ax.set_xticks(table["group"], labels)
     ax.set_xlim(0.5, len(table) + 0.5)
     title = "Effects in rows that the prediction never saw"
-    style.finish(ax, title, "Group, by predicted effect", style.effect_label(targeting.context))
-    ax.set_ymargin(0.15)  # room for the legend
-    ax.legend(frameon=False, fontsize="small", loc="upper left", borderaxespad=0.1)
-    return ax
+    ylabel = style.effect_label(targeting.context)
+    return style.finish(ax, title, "Group, by predicted effect", ylabel)
 
 
 def _plot_gain(targeting: TargetingRecord, ax: Any) -> Any:
@@ -209,11 +212,11 @@ def _plot_gain(targeting: TargetingRecord, ax: Any) -> Any:
     )
     band = f"{targeting.context.level} interval at each share{style.gaps(low)}"
     ax.axhline(0, color=style.GREY, linewidth=0.8)
-    ax.plot(share, gain, color=style.BLUE, label="best predicted first")
-    ax.fill_between(share, low, high, color=style.BLUE, alpha=0.15, linewidth=0, label=band)
+    ax.plot(share, gain, color=style.colour(), label="best predicted first")
+    ax.fill_between(share, low, high, color=style.colour(), alpha=0.15, linewidth=0, label=band)
     ax.plot([0, 1], [0, gain[-1]], color=style.GREY, linestyle="--", label="at random")
     rule = targeting.found["share_treated"], targeting.gains["estimate"][0]
-    ax.plot(*rule, "D", color=style.VERMILION, label="the rule", clip_on=False)
+    ax.plot(*rule, "D", color=style.colour(1), label="the rule", clip_on=False)
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     ax.set_xlim(0, 1)
     cost = f", less a cost of {words.level(targeting.cost)}" * bool(targeting.cost)

@@ -38,7 +38,7 @@ def test_lee_and_whangs_curve_and_band_survive_storing():
     stored = pickle.dumps(result)
     ax = pickle.loads(stored).plot("effect")
     assert b"numpy" not in stored
-    assert "kernel estimate, with 90% pointwise" in ax.get_title("left").replace("\n", " ")
+    assert "kernel estimate, with 90% pointwise" in ax.get_title().replace("\n", " ")
     band = ax.collections[0].get_paths()[0].vertices
     for x, drawn in lines(ax)["estimated effect"][::100]:
         effect, error = literal(data, 0.3, x1=x)
@@ -55,14 +55,14 @@ def test_owusu_has_a_curve_for_each_exposure(inference):
     for level, rows in data.groupby("exposure"):
         x, effect = drawn[f"exposure = {level}"][17]
         assert effect == pytest.approx(literal(rows, 0.4, x1=x)[0])
-    assert "kernel" not in result.plot("effect", "exposure").get_title("left")
+    assert "kernel" not in result.plot("effect", "exposure").get_title()
 
 
 @pytest.mark.parametrize("along, held", [("x1", "x2"), ("x2", "x1")])
 def test_the_other_covariate_is_held_where_the_title_says(along, held):
     data, method = simulate("modifier", 500), hte.LeeWhang({"x1": 0.5, "x2": 0.5})
     ax = hte.hte_test("y ~ treat | x1 + x2", data, "zero", method=method).plot("effect", along)
-    at = float(ax.get_title("left").split(f"{held} = ")[1].split(",")[0])
+    at = float(ax.get_title().split(f"{held} = ")[1].split(",")[0])
     x, effect = lines(ax)["estimated effect"][5]
     assert effect == pytest.approx(literal(data, 0.5, **{along: x, held: at})[0], abs=1e-4)
 

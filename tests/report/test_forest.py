@@ -4,6 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.texmanager import TexManager
 from matplotlib.text import Text
 
 from hte import hte_test
@@ -57,7 +58,8 @@ def test_slopes_are_drawn_per_standard_deviation(nsw):
 @pytest.mark.parametrize(
     "kind", ["effect", "subgroups", "slopes", "distribution", "overlap", "null"]
 )
-def test_all_text_is_escaped_when_latex_sets_it(frame, kind):
+def test_all_text_is_escaped_when_latex_sets_it(frame, kind, monkeypatch):
+    monkeypatch.setattr(TexManager, "get_text_width_height_descent", lambda *_, **__: (30, 10, 2))
     data = frame.rename(columns={"y": "Δ_y", "w": "w_1", "a": "a_&_%"}).assign(w_1=frame.w)
     result = hte_test("Δ_y ~ w_1 | `a_&_%` || c + e", data, n_boot=19)
     with plt.rc_context({"text.usetex": True}):

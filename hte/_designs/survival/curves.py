@@ -14,12 +14,20 @@ from hte._report.plots.curves import STEPS, draw_steps
 from hte._report.plots.style import NewAxes
 from hte._report.record import Record
 
-TICKS = 5  # the times at which the rows at risk are counted, from 0 to the horizon
+TICKS = 7  # the most times at which the rows at risk are counted
 
 
 def _latent(study: Study) -> PseudoValues:
     assert isinstance(study.about.latent, PseudoValues)
     return study.about.latent
+
+
+def _round_times(horizon: float) -> np.ndarray:
+    """From zero to at most the horizon, in steps of 1, 2, 2.5 or 5 times a power of ten."""
+    steps = np.array([1, 2, 2.5, 5, 10]) * 10.0 ** np.floor(np.log10(horizon / TICKS))
+    counts = np.floor(horizon / steps + 1e-9) + 1
+    chosen = np.argmax(counts <= TICKS)
+    return np.array([float(f"{k * steps[chosen]:.12g}") for k in range(int(counts[chosen]))])
 
 
 class _Counts(NamedTuple):
@@ -34,12 +42,13 @@ class Events:
     """Plain counts of the rows used: events up to the horizon, and censoring before it."""
 
     def __init__(self, study: Study) -> None:
-        self._times = np.linspace(0, _latent(study).horizon, TICKS)
+        self._horizon = _latent(study).horizon
+        self._times = _round_times(self._horizon)
 
     def sums(self, block: Block) -> _Counts:
         time, event = carried(block, TIME), carried(block, EVENT) == 1
         arms = np.array([block.w, ~block.w], dtype=np.intp)
-        censored = ~event & (time < self._times[-1])
+        censored = ~event & (time < self._horizon)
         return _Counts(arms @ event, arms @ censored, arms @ (time[:, None] >= self._times))
 
     def conclude(self, counts: _Counts) -> dict[str, Any]:
@@ -85,9 +94,20 @@ def plot_survival(record: Record, axes: NewAxes) -> Any:
     among = context.whom and f", among {context.whom}"
     what = "Adjusted survival" if context.covariates else "Survival"
     title = f"{what} with and without treatment{among}"
-    style.finish(ax, title, found["time"], f"Share without the event ({found['event']})")
-    at = ", ".join(f"{time:.4g}" if time < 1e3 else f"{time:.0f}" for time in counts["times"])
-    treated, untreated = (", ".join(map(str, arm)) for arm in counts["at_risk"])
-    key = f"Rows at risk at {found['time']} = {at}\ntreated: {treated}; untreated: {untreated}"
-    style.footnote(ax, key)
-    return ax
+    _write_at_risk(ax, counts["times"], counts["at_risk"])
+    ax.set_xlabel(style.text(found["time"]))  # the numbers hang from it, and the legend from them
+    return style.finish(ax, title, found["time"], f"Share without the event ({found['event']})")
+
+
+def _write_at_risk(ax: Any, times: list[float], at_risk: list[list[int]]) -> None:
+    """Put the ticks at the `times`, with a line of counts under them for each arm."""
+    ax.set_xticks(times, [f"{time:,.6g}" for time in times])
+    size = 8 * style.zoom()
+    look = {"textcoords": "offset points", "va": "top", "fontsize": size, "annotation_clip": False}
+    under, aside = ("data", ax.xaxis.label), -size * (1 + 0.35 * len(f"{np.max(at_risk):,}"))
+    ax.annotate("At risk", (0, 0), (aside, 0), under, ha="right", weight="bold", **look)
+    for number, (arm, counts) in enumerate(zip(STEPS, at_risk, strict=False)):
+        down, colour = -1.3 * size * (1 + number), style.colour(number)
+        ax.annotate(arm, (0, 0), (aside, down), under, ha="right", color=colour, **look)
+        for time, count in zip(times, counts, strict=True):
+            ax.annotate(f"{count:,}", (time, 0), (0, down), under, ha="center", **look)

@@ -15,14 +15,13 @@ from hte._report.comparison import ComparisonRecord
 from hte._report.plots.curves import plot_distribution, plot_effect, plot_effects
 from hte._report.plots.forest import plot_averages, plot_slopes, plot_subgroups
 from hte._report.plots.style import (
-    BLUE,
     HEIGHT,
-    STYLES,
-    VERMILION,
     NewAxes,
+    colour,
     finish,
     keep_in_figure,
     new_axes,
+    styles,
     text,
 )
 from hte._report.record import Record
@@ -47,7 +46,7 @@ def draw(record: Record, kind: str, x: str | None, ax: Any, choice: Choice) -> A
     asked: dict[str, Any] = {"x": x} if kind in with_x else {}
     asked |= {"joint": choice.joint, "scale": choice.scale} if kind == "subgroups" else {}
     drawn = plots[kind](record, axes=new_axes(ax, wide=kind in ("subgroups", "slopes")), **asked)
-    return keep_in_figure(drawn) if drawn.texts else drawn
+    return keep_in_figure(drawn)
 
 
 def draw_comparison(
@@ -58,7 +57,7 @@ def draw_comparison(
     drawn = (
         plot_averages(comparison, effects, axes) if x is None else plot_effects(comparison, x, axes)
     )
-    return keep_in_figure(drawn) if drawn.texts else drawn
+    return keep_in_figure(drawn)
 
 
 def _overlap(record: Record, axes: NewAxes) -> Any:
@@ -69,14 +68,12 @@ def _overlap(record: Record, axes: NewAxes) -> Any:
     if "instrument" in names:
         labels = [f"{word} by {names['instrument']}" for word in ("encouraged", "not encouraged")]
     labels = list(context.wording.arm_names or labels)
-    for key, label, (colour, line, _) in zip(
-        ("treated", "untreated"), labels, STYLES, strict=False
+    for key, label, (shade, line, _) in zip(
+        ("treated", "untreated"), labels, styles(), strict=False
     ):
-        ax.stairs(data[key], data["edges"], fill=True, color=colour, alpha=0.15)
+        ax.stairs(data[key], data["edges"], fill=True, color=shade, alpha=0.15)
         label = text(label)
-        ax.stairs(
-            data[key], data["edges"], color=colour, linestyle=line, linewidth=1.5, label=label
-        )
+        ax.stairs(data[key], data["edges"], color=shade, linestyle=line, linewidth=1.5, label=label)
     ax.set_xlim(0, 1)
     xlabel = f"Propensity: P({labels[0]}), given the covariates"
     return finish(ax, "Overlap: do the two arms hold similar rows?", xlabel, "Share of the arm")
@@ -93,12 +90,12 @@ def _null(record: Record, x: str | None, axes: NewAxes) -> Any:
     ax, law = axes(HEIGHT), laws[x]
     if law["draws"] is not None:
         label = f"{len(law['draws']):,} draws under the null"
-        ax.hist(law["draws"], 30, density=True, color=BLUE, alpha=0.45, label=label)
+        ax.hist(law["draws"], 30, density=True, color=colour(), alpha=0.45, label=label)
     else:
-        ax.plot(*_density(law["reference"], test.df or 1), color=BLUE, label="under the null")
+        ax.plot(*_density(law["reference"], test.df or 1), color=colour(), label="under the null")
         ax.set_ylim(bottom=0)
     label = text(f"observed ({words.pvalue_clause(test.pvalue, record.context.alpha)})")
-    ax.axvline(law["observed"], color=VERMILION, linestyle="--", linewidth=2, label=label)
+    ax.axvline(law["observed"], color=colour(1), linestyle="--", linewidth=2, label=label)
     return finish(ax, f"Null ({x}): {test.hypothesis}", law["axis"], "Density")
 
 

@@ -14,7 +14,7 @@ from hte._report.comparison import (
     shared_effect_label,
 )
 from hte._report.plots import style
-from hte._report.plots.style import DOTTED, GREY, STYLES, NewAxes, text
+from hte._report.plots.style import DOTTED, GREY, NewAxes, ink, styles, text
 from hte._report.record import Context, Record
 
 STEPS = ("treated", "untreated", "estimate", "low", "high")  # the last three, of the difference
@@ -50,7 +50,7 @@ def _draw_points(ax: Any, x: str, found: dict[str, Any]) -> dict[str, list[str]]
     if found["date"]:
         ax.xaxis_date()
         ax.tick_params("x", labelrotation=30)
-    ax.axhline(0, color="black", linewidth=0.6)
+    ax.axhline(0, color=ink(ax), linewidth=0.6)
     return _left_out(x, lacking, found)
 
 
@@ -77,18 +77,18 @@ def _levels(ax: Any, points: pd.DataFrame) -> None:
     ticks, curves = list(dict.fromkeys(points["x"])), points.groupby("curve", sort=False)
     if pd.api.types.is_numeric_dtype(points["x"]):  # the first curve may lack a value
         ticks.sort()
-    for number, ((name, own), (colour, _, marker)) in enumerate(zip(curves, cycle(STYLES))):
+    for number, ((name, own), (colour, _, marker)) in enumerate(zip(curves, cycle(styles()))):
         shift = 0.5 * (number - (len(curves) - 1) / 2) / len(curves)
         places = [ticks.index(value) + shift for value in own["x"]]
         _bars(ax, places, own, fmt=marker, color=colour, label=text(name) or "estimated effect")
     labels = [text(label, 14) for label in words.distinct(map(_tick, ticks))]
     ax.set_xticks(range(len(ticks)), labels, rotation=90 * (len(ticks) > 8))
-    ax.set_xlim(-0.5, 1.3 * len(ticks) - 0.5)  # with room for the legend
+    ax.set_xlim(-0.5, len(ticks) - 0.5)
 
 
 def _curves(ax: Any, points: pd.DataFrame, lacking: pd.DataFrame) -> None:
     for (name, own), (colour, line, marker) in zip(
-        points.groupby("curve", sort=False), cycle(STYLES)
+        points.groupby("curve", sort=False), cycle(styles())
     ):
         # A point that is left out breaks the line, which would otherwise be drawn across it.
         own = own.set_index("x")
@@ -191,6 +191,8 @@ def _merged(x: str, found: dict[str, Any]) -> dict[str, Any]:
 def plot_distribution(record: Record, axes: NewAxes) -> Any:
     """The outcome's distribution function in each arm, and their difference."""
     data, context = record.followups.get("distribution"), record.context
+    if context.two_values:
+        return _plot_risks(record, data, axes)
     ax, outcome = axes(style.HEIGHT), context.names["outcome"]
     reach = np.ptp(data["y"]) / 30  # how far the last step is drawn
     y = np.append(data["y"], data["y"][-1] + reach if reach else data["top"])
@@ -199,14 +201,43 @@ def plot_distribution(record: Record, axes: NewAxes) -> Any:
     return style.finish(ax, title, outcome, "Share at or below this value")
 
 
+def _plot_risks(record: Record, data: dict[str, Any], axes: NewAxes) -> Any:
+    """An outcome with two values has one number for a distribution: the chance of the higher."""
+    from matplotlib.ticker import PercentFormatter
+
+    context = record.context
+    low, high = context.two_values or (0, 1)
+    if means := record.followups.available(["means"]).get("means"):
+        risks = (np.array([means["treated"], means["control"]])[:, [0, 2, 3]] - low) / (high - low)
+    else:  # the oldest stored results have only the distribution functions
+        risks = np.array([[1 - data[arm][0], np.nan, np.nan] for arm in STEPS[:2]])
+    ax, (risk, *ends) = axes(style.HEIGHT), risks.T
+    ax.bar([0, 1], risk, 0.5, color=[style.colour(0), style.colour(1)], alpha=0.6)
+    ax.errorbar([0, 1], risk, np.abs(ends - risk), fmt="none", color=ink(ax), capsize=4)
+    arms = zip(_arm_labels(context), risk, strict=True)
+    ax.set_xticks([0, 1], [text(f"{arm}\n{each:.1%}", 30) for arm, each in arms])
+    ax.set_xlim(-0.6, 1.6)
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    event = f"{context.names['outcome']} = {_tick(high)}"
+    among = context.whom and f", among {context.whom}"
+    title = f"The chance of {event} with and without treatment{among}"
+    xlabel = f"Lines are {context.level} intervals" * bool(np.isfinite(ends).any())
+    return style.finish(ax, title, xlabel, f"Share with {event}")
+
+
+def _arm_labels(context: Context) -> list[str]:
+    pairs = zip(STEPS[:2], context.labels, strict=True)
+    return [f"{arm} ({context.names['treatment']} = {label})" for arm, label in pairs]
+
+
 def draw_steps(ax: Any, context: Context, at: Any, steps: dict[str, np.ndarray]) -> None:
     """Each arm's share as a step function, and their difference in its band. See STEPS."""
-    for arm, label, (colour, line, _) in zip(STEPS[:2], context.labels, STYLES, strict=False):
-        name = text(f"{arm} ({context.names['treatment']} = {label})")
+    for arm, name, (colour, line, _) in zip(STEPS, _arm_labels(context), styles(), strict=False):
+        name = text(name)
         ax.step(at, np.clip(steps[arm], 0, 1), where="post", color=colour, ls=line, label=name)
     name = "treated minus untreated"
-    ax.step(at, steps["estimate"], where="post", color="black", linewidth=1, label=name)
+    ax.step(at, steps["estimate"], where="post", color=ink(ax), linewidth=1, label=name)
     band = text(f"its {context.level} uniform band{style.gaps(steps['low'])}", 40)
     look = {"step": "post", "color": GREY, "alpha": 0.25, "linewidth": 0, "label": band}
     ax.fill_between(at, steps["low"], steps["high"], **look)
-    ax.axhline(0, color="black", linewidth=0.6)
+    ax.axhline(0, color=ink(ax), linewidth=0.6)

@@ -8,18 +8,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from hte._errors import HTEError
 from hte._numerics.tuning import PAGE_ROWS
 from hte._report import words
 from hte._report.comparison import ComparisonRecord, own_units, shared_effect_label
 from hte._report.plots.style import (
-    BLUE,
     DOTTED,
     GREY,
     NewAxes,
+    colour,
     effect_label,
     footnote,
+    ink,
     room_for,
     text,
+    zoom,
 )
 from hte._report.record import Record
 from hte._report.subgroups import (
@@ -32,7 +35,7 @@ from hte._report.subgroups import (
 )
 
 ROW_HEIGHT, MARGINS, SMALL_PRINT = 0.15, 0.85, 0.117  # inches; the last for a line of the key
-FONT = 8  # points
+FONT = 8  # points; like the other sizes here, it grows with the style's font
 LETTER = 0.6 * FONT  # a letter's width, in points
 LONGEST_LINE = 44  # of a label, in letters
 KEY_LINE = 100  # letters
@@ -107,24 +110,28 @@ def _draw_rows(
     places, lines = (edges[:-1] + edges[1:]) / 2, edges[-1] + 0.5
     around = MARGINS + SMALL_PRINT * (1 + text(_with_keys(key, columns), KEY_LINE).count("\n"))
     ax = axes(around + max(ROW_HEIGHT * lines, min(0.25 * lines, 4)))  # a few rows get more room
-    start = 0
+    _check_shared_rows(ax, labels)
+    start, font = 0, FONT * zoom()
     for number, (_, run) in enumerate(groupby(table["variable"])):
         end = start + len(list(run))
         if number % 2:
-            ax.axhspan(edges[start], edges[end], color="0.94", linewidth=0, zorder=0)
+            ax.axhspan(edges[start], edges[end], color=GREY, alpha=0.1, linewidth=0, zorder=0)
         start = end
-    ax.hlines(places, table["conf_low"], table["conf_high"], np.where(marked, BLUE, "black"))
+    lines_in = [colour() if each else ink(ax) for each in marked]
+    ax.hlines(places, table["conf_low"], table["conf_high"], lines_in)
     bare = table["conf_low"].isna().to_numpy()  # a solid point without a line would look exact
-    for rows, colour, face in ((marked & ~bare, BLUE, BLUE), (marked & bare, GREY, "none")):
-        ax.plot(table["estimate"][rows], places[rows], "s", color=colour, mfc=face, markersize=3.5)
-    ax.axvline(1 if ratios else 0, color="black", linewidth=0.6)
-    ax.set_yticks(places, labels, fontsize=FONT)
+    for rows, edge, face in ((marked & ~bare, colour(), colour()), (marked & bare, GREY, "none")):
+        ax.plot(table["estimate"][rows], places[rows], "s", color=edge, mfc=face, markersize=3.5)
+    ax.axvline(1 if ratios else 0, color=ink(ax), linewidth=0.6)
+    ax.set_yticks(places, labels, fontsize=font)
     ax.set_ylim(edges[-1], edges[0])
-    ax.spines["left"].set_visible(False)
+    ax.spines[["left", "top", "right"]].set_visible(False)
+    ax.grid(False, axis="y")
     ax.tick_params("y", length=0)
-    ax.tick_params("x", labelsize=FONT)
+    ax.tick_params("x", labelsize=font)
     longest = max(len(line) for label in labels for line in label.split("\n"))
-    room = 72 * room_for(ax).width / ax.figure.dpi - LETTER * longest
+    longest *= bool(ax.get_yticklabels())  # Axes that share their rows show no labels
+    room = 72 * room_for(ax).width / ax.figure.dpi / zoom() - LETTER * longest
     kept = _that_fit(columns, room - NARROWEST)
     _write_columns(ax, places, kept)
     key = _with_keys(key, kept)
@@ -137,9 +144,21 @@ def _draw_rows(
     else:
         ax.locator_params("x", nbins=int(np.clip(width / (7 * LETTER), 2, 5)))
     letters = max(20, int(room / LETTER))
-    ax.set_xlabel(text(xlabel, min(56, letters - 8)), fontsize=FONT + 1)
+    ax.set_xlabel(text(xlabel, min(56, letters - 8)), fontsize=font + 1)
     footnote(ax, key, min(KEY_LINE, letters))
     return ax
+
+
+def _check_shared_rows(ax: Any, labels: list[str]) -> None:
+    """Under ``sharey=True`` these labels would replace another plot's, and misname its rows."""
+    others = (each for each in ax.get_shared_y_axes().get_siblings(ax) if each is not ax)
+    if any(each.has_data() for each in others):
+        theirs = ax.yaxis.get_major_formatter().format_ticks(ax.yaxis.get_majorticklocs())
+        if theirs != labels:
+            raise HTEError(
+                "These Axes share their y axis with a plot that has other rows, so one of the two "
+                "would be mislabelled. Make them with sharey=False, or draw the same rows in both."
+            )
 
 
 def _with_keys(key: str, columns: list[TextColumn]) -> str:
@@ -157,8 +176,8 @@ def _that_fit(columns: list[TextColumn], room: float) -> list[TextColumn]:
 
 
 def _write_columns(ax: Any, places: np.ndarray, columns: list[TextColumn]) -> None:
-    style = {"textcoords": "offset points", "ha": "right", "fontsize": FONT}
-    offsets = accumulate(each.width for each in columns)
+    style = {"textcoords": "offset points", "ha": "right", "fontsize": FONT * zoom()}
+    offsets = accumulate(each.width * zoom() for each in columns)
     for (heading, cells, *_), offset in zip(columns, offsets, strict=True):
         ax.annotate(text(heading), (1, 1), (offset, 4), "axes fraction", weight="bold", **style)
         for place, entry in zip(places, cells, strict=True):
@@ -188,9 +207,9 @@ def plot_subgroups(record: Record, x: Any, joint: bool, scale: str, axes: NewAxe
     key = "\n".join([" ".join(filter(None, notes)), *lacking]) + _hollow(record, table)
     marked, xlabel = np.arange(len(table)) > 0, _axis_label(record, shown)
     ax = _draw_rows(axes, table, _columns(record, shown), marked, xlabel, key, shown.ratios)
-    ax.get_yticklabels()[0].set_fontweight("bold")
+    ax.yaxis.get_major_ticks()[0].label1.set_fontweight("bold")
     if np.isfinite(average):
-        ax.plot(average, 0, "D", color="black", markersize=5, zorder=3)
+        ax.plot(average, 0, "D", color=ink(ax), markersize=5, zorder=3)
         ax.axvline(average, color=GREY, linestyle=DOTTED, label="average effect")
     return ax
 
