@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from importlib.resources import files
 
 import numpy as np
 import pandas as pd
@@ -8,14 +9,38 @@ import pytest
 import hte
 from hte.datasets import DESIGNS
 
+ROWS = {"nsw": 445, "insurance": 1410, "401k": 9275, "gbsg2": 686, "castle": 550}
+ROWS |= {"transfers": 1948, "injury": 5626, "card": 3010}
 
-@pytest.mark.parametrize("name, rows", [("nsw", 445), ("insurance", 1410), ("401k", 9275)])
-def test_bundled_data_are_described(name, rows):
+
+@pytest.mark.parametrize("name", ROWS)
+def test_bundled_data_are_described(name):
     data, text = hte.datasets.load(name), hte.datasets.describe(name)
-    assert len(data) == rows and all(column in text for column in data)
+    assert len(data) == ROWS[name] and all(column in text for column in data)
     assert "Collectors" in text and "Terms" in text
-    formula = text.split("Try: ")[1].splitlines()[0].split(",")[0]
-    assert hte.hte_test(formula, data, "average").nobs > 0.99 * rows
+    assert f"{name}.csv" in (files("hte.datasets") / "data" / "NOTICE").read_text()
+
+
+@pytest.mark.parametrize("name", ["nsw", "insurance", "401k", "gbsg2", "castle"])
+def test_the_call_that_a_description_suggests_runs(name):
+    line = hte.datasets.describe(name).split("Try: ")[1].splitlines()[0]
+    formula, _, options = line.partition(", with ")
+    result = hte.hte_test(formula, hte.datasets.load(name), "average", **eval(f"dict({options})"))
+    assert result.ate.conf_low < result.ate.estimate < result.ate.conf_high
+
+
+def test_bundled_data_give_their_textbook_figures():
+    trial, injury, card, transfers = map(
+        hte.datasets.load, ("gbsg2", "injury", "card", "transfers")
+    )
+    assert (trial.event.sum(), trial.hormone.sum()) == (299, 246)
+    cells = np.log(injury.durat).groupby([injury.highearn, injury.afchnge]).mean()
+    assert cells @ [1, -1, -1, 1] == pytest.approx(0.1906, abs=5e-5)
+    regions = pd.get_dummies(card.region)
+    controls = card[["exper", "black", "south", "smsa", "smsa66"]].assign(square=card.exper**2)
+    x, z = (np.column_stack([card[v], controls, regions]).astype(float) for v in ("educ", "nearc4"))
+    assert np.linalg.solve(z.T @ x, z.T @ np.log(card.wage))[0] == pytest.approx(0.1315, abs=5e-5)
+    assert (transfers.transfer == (transfers.income < 0)).all()
 
 
 def test_nsw_gives_dehejia_and_wahbas_benchmark(nsw):
