@@ -27,9 +27,11 @@ _EXACT = "an exact test that fits the design (Fisher's, if rows were randomised 
 
 def review(study: Study) -> tuple[list[Note], list[str]]:
     """Warnings and notes on the default models; raises if the design supports no test."""
-    ranges, warnings = list(range_warnings(study)), list(propensity_warnings(study))
-    if not any(warning.code == "poor overlap" for warning in warnings):
-        warnings += ranges
+    warnings: list[Note] = []
+    if not study.about.controls:  # a regression on those has no inverse weights
+        ranges, warnings = list(range_warnings(study)), list(propensity_warnings(study))
+        if not any(warning.code == "poor overlap" for warning in warnings):
+            warnings += ranges
     warnings += [*adjustment_warnings(study), *block_warnings(study.sample)]
     if study.instrumented:
         warnings += instrument_warnings(study)
@@ -357,6 +359,8 @@ class EffectiveSize:
         )
 
     def _lopsided(self) -> str:
+        if "weights" not in self.sample.about.names:  # they are a design's own
+            return f"with the design's weights, one arm counts as {self.effective:.1f} rows"
         return (
             f"a few values of {self.sample.about.names['weights']} are so large that one arm "
             f"counts as {self.effective:.1f} rows; cap them with .clip(upper=...)"

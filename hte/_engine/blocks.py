@@ -22,6 +22,9 @@ class Block:
 
     `z` is the arm that was assigned and `w` the treatment taken; they differ only with an
     instrument. `x` is terms by rows. `position` numbers the rows within the whole sample.
+
+    Where what was assigned is a quantity, `amount` holds it in standard units, and `z` says only
+    whether it is above what the covariates predict. Rules that count each arm's rows count those.
     """
 
     y: np.ndarray
@@ -36,6 +39,7 @@ class Block:
     given_cluster: np.ndarray | None = None  # the user's, where strata have changed `cluster`
     source: np.ndarray | None = None  # the row's place in the caller's frame, unless `position`
     carried: np.ndarray | None = None  # a design's own numbers by rows, which the core never reads
+    amount: np.ndarray | None = None
     _memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __len__(self) -> int:
@@ -104,7 +108,7 @@ Columns = Callable[[Block], np.ndarray]
 def _gather(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
     if values.ndim == 1 or values.flags.c_contiguous:
         return values.take(rows, axis=-1)
-    out = np.empty((len(values), len(rows)))
+    out = np.empty((len(values), len(rows)), values.dtype)
     for source, target in zip(values, out, strict=True):
         source.take(rows, out=target, mode="clip")  # "clip" skips the bounds check and a buffer
     return out

@@ -71,6 +71,7 @@ class Score:
 
     def __init__(self, rows: Rows, model: Model, propensity: Propensity, form: ScoreForm) -> None:
         self._model, self.propensity, self.form = model, propensity, form
+        self.moments = model.moments
         self.doubly_robust = isinstance(form, Target)
         self.basis, self.width = model.basis, model.coefficients.shape[1]
         self.responses, self.effects, self.residuals = (
@@ -80,7 +81,9 @@ class Score:
         )
         self.errors = leverage_corrected(rows, model)
         # z - p is orthogonal to the baseline, so in a large sample that fit's error drops out.
-        self.refits_baseline = form is not partialled_out or model.basis.leverage_matters
+        # Times a feature, it need not be orthogonal to a design's controls.
+        orthogonal = form is partialled_out and self.basis.size == len(self.basis.terms)
+        self.refits_baseline = not orthogonal or self.basis.leverage_matters
         self.n_parameters = self.refits_baseline * len(model.fit)
 
     def factors(self, block: Block) -> Factors:
@@ -140,7 +143,7 @@ class Score:
         """Σ Z weight e within each group: what S turns into the groups' influence."""
         z, errors = self._model.instruments, self.basis.weights(block) * block.memo(self.errors)
         labels, count, (factor, effect) = block.memo(groups), groups.count, block.memo(z.effect)
-        if len(effect) == len(self.basis.terms) > len(z.fit.interacted):  # several fits sum it
+        if len(effect) == self.basis.size > len(z.fit.interacted):  # several fits sum it
             effect = block.memo(self.basis.by_rows).T
         found = [products_by(labels, count, effect, factor * errors)[:, z.window[1]]]
         if self.refits_baseline:
@@ -156,10 +159,13 @@ def fitted_score(
     form: ScoreForm,
     moments: CrossProducts | None = None,
     basis: Basis | None = None,
+    interacted: np.ndarray | None = None,
 ) -> Score:
-    """The score with a regression in each arm or, if partialled out, one for both."""
+    """By default with a regression in each arm or, if partialled out, one for both."""
     basis = basis or propensity.basis
-    fit = basis.regression(NO_COLUMNS if form is partialled_out else basis.both)
+    if interacted is None:
+        interacted = NO_COLUMNS if form is partialled_out else basis.both
+    fit = basis.regression(interacted)
     model = least_squares(basis, responses, fit, moments or basis.read_moments(rows, responses))
     return Score(rows, model, propensity, form)
 

@@ -1,6 +1,7 @@
 """One sample and one set of options, with the default models fitted to them."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -14,12 +15,12 @@ from hte._inference.scores import Score, fitted_score
 from hte._inference.totals import ScoreTotals, everyone
 from hte._inference.variance import Variance
 from hte._input.ranks import Ranks
-from hte._input.sample import Sample
+from hte._input.sample import Controls, Sample
 from hte._input.terms.spec import Variable
 from hte._nuisance.basis import Basis, CrossProducts
-from hte._nuisance.models import least_squares, taken
+from hte._nuisance.models import assigned, least_squares, taken
 from hte._nuisance.precision import Prediction, Untreated, along, fit_precision, main_effects
-from hte._nuisance.propensity import TARGETS, Propensity, fit_propensity
+from hte._nuisance.propensity import TARGETS, Propensity, fit_propensity, linear_propensity
 from hte._nuisance.responses import Outcome
 from hte._nuisance.selection import Selection, select_terms
 from hte._nuisance.sieve import Sieve, build_sieve
@@ -38,7 +39,8 @@ class Study:
         self.rows, self.about = self.sample.rows, sample.about
         self.instrumented = "instrument" in self.about.names
         self.outcome = Outcome.of(sample)
-        self.target = TARGETS[options.target]
+        # A regression on a design's controls counts each row by its squared residual.
+        self.target = TARGETS["overlap" if self.about.controls else options.target]
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         """A study stays with the caller: a statistic that is sent to Dask's workers leaves it."""
@@ -49,13 +51,28 @@ class Study:
         return build_sieve(self.sample, self.about.covariates, self.sample.covariate_ranks, degree)
 
     def fit(self, sieve: Sieve, fixed: bool) -> Propensity:
+        if self.about.controls:
+            return self._fit_linear(sieve, fixed, self.about.controls)
         basis = Basis(self.sample, sieve, self.outcome, fixed)
         return fit_propensity(self.sample, basis, self.options.propensity, self.target)
+
+    def _fit_linear(self, sieve: Sieve, fixed: bool, controls: Controls) -> Propensity:
+        """The residual h on the controls. Any curve is then made orthogonal to it."""
+        basis = Basis(self.sample, sieve, self.outcome, fixed, replace(controls, curve=None))
+        found = linear_propensity(self.rows, basis, assigned)
+        if curve := controls.curve:
+            sums = self.rows.total(
+                lambda b: np.vstack([curve(b), assigned(b)]) @ (b.weights * found.residuals(b))
+            )
+            bends = replace(controls, curve=_Bends(curve, sums[:-1] / sums[-1]))
+            basis = Basis(self.sample, sieve, self.outcome, fixed, bends)
+        return replace(found, basis=basis, confounded=self.selection.confounded)
 
     @cached_property
     def selection(self) -> Selection:
         """The default sieve, with the terms that these data call for."""
         known = self.options.propensity is not None or "propensity" in self.about.names
+        known |= bool(self.about.controls and self.about.controls.explain_assignment)
         y = self.outcome(self.sample.pilot)[0]
         return select_terms(self.sample, self.sieve(None), y, arm_too=not known)
 
@@ -65,12 +82,14 @@ class Study:
 
     @cached_property
     def untreated(self) -> Untreated:
-        """The pilot's outcomes, less a constant effect and the strata's levels."""
+        """The pilot's outcomes, less a constant effect, and what strata and controls explain."""
         pilot, basis = self.sample.pilot, self.basis
         fit = basis.regression(basis.both[:1])
         model = least_squares(basis, self.outcome, fit, basis.outcome_moments)
         levels = 0 if pilot.stratum is None else model.intercepts[pilot.stratum, 0]
-        y = self.outcome(pilot)[0] - model.coefficients[-1, 0] * pilot.z - levels
+        y = self.outcome(pilot)[0] - model.coefficients[-1, 0] * assigned(pilot) - levels
+        if len(own := np.flatnonzero(basis.shared >= len(basis.terms))):
+            y -= model.coefficients[own, 0] @ basis(pilot)[basis.shared[own]]
         e, r = model.residuals(pilot)[0], pilot.memo(self.propensity.residuals)
         return Untreated(y, y - along(r * e, e, pilot.weights), r)
 
@@ -90,6 +109,8 @@ class Study:
     def experimental(self) -> bool:
         """Whether the covariates show no sign of moving treatment, together or any one alone."""
         pilot, variables = self.sample.pilot, self.sample.covariate_ranks
+        if self.about.controls:
+            return False
         if self.propensity.confounded or self.basis.lacks_common_support or not variables:
             return False
         left = self.propensity.residuals(pilot) if self.propensity.by_design else 1.0 * pilot.z
@@ -125,7 +146,15 @@ class Study:
         )
 
     def average(self, score: Score) -> Variance:
-        """The first response's average effect, over the last one's."""
+        """The first response's average effect, over the last one's.
+
+        With controls it is the coefficient in the regression on them, as a textbook has it.
+        """
+        if self.about.controls:
+            basis, of = self.basis.straight(), score.responses
+            score = fitted_score(
+                self.rows, self.propensity, of, self.target, score.moments, basis, basis.both[:1]
+            )
         y, w = self.rows.run(ScoreTotals(score, everyone))
         return Variance(y / w)
 
@@ -188,6 +217,17 @@ class Study:
         return Multipliers(self.options.rng(1), self.options.n_boot, groups)
 
 
+@dataclass(frozen=True, eq=False)
+class _Bends:
+    """A curve's columns, each less its own average slope. They leave the average effect alone."""
+
+    curve: Columns
+    slopes: np.ndarray
+
+    def __call__(self, block: Block) -> np.ndarray:
+        return self.curve(block) - self.slopes[:, None] * assigned(block)
+
+
 class _TreatedRanks(Ranks):
     """Every row's value keeps its own number, but shares and quantiles are the treated rows'."""
 
@@ -203,4 +243,4 @@ class _TreatedRanks(Ranks):
 
 
 def _beside_the_arm(response: Columns, block: Block) -> np.ndarray:
-    return np.vstack([response(block), block.z], dtype=float)
+    return np.vstack([response(block), assigned(block)], dtype=float)

@@ -48,6 +48,27 @@ class PseudoOutcome(Protocol):
         """Why the events `seen` in the smaller arm support no test, and what to do."""
 
 
+@dataclass(frozen=True, eq=False)
+class Controls:
+    """A design's own regressors. With them, effects are those of a regression.
+
+    The representer h is then the least-squares residual of what was assigned, on these columns and
+    the covariates' basis. By Frisch, Waugh and Lovell the average effect is Σ h y / Σ h w. Each
+    member is a function of a block, which may be sent to Dask's workers. A column that repeats
+    earlier ones is dropped.
+    """
+
+    columns: Columns | None = None
+    crossed: Columns | None = None  # these enter alone, and times each of the formula's columns
+    # Functions of the treatment, for the outcome's regression only: a curve that everyone shares.
+    curve: Columns | None = None
+
+    @property
+    def explain_assignment(self) -> bool:
+        """Whether it is these, and not the covariates, that say who is assigned what."""
+        return self.columns is not None or self.crossed is not None
+
+
 @dataclass(frozen=True)
 class Metadata:
     """What the numbers stand for, and what was done to get them."""
@@ -65,6 +86,7 @@ class Metadata:
     latent: PseudoOutcome | None = None  # the outcome, if y only stands in for it
     arbitrary_zero: bool = False  # whether the outcome is a change, of which a ratio says nothing
     coding: Coding | None = field(default=None, repr=False, compare=False)
+    controls: Controls | None = None
 
     @property
     def assignment(self) -> str:
@@ -351,7 +373,7 @@ def _in_canonical_order(block: Block, covariates: TermList, exposure: Variable |
     _, y, ties = np.unique(block.y, return_inverse=True, return_counts=True)
     keys = np.zeros((3, len(block)), dtype=np.uint64)
     keys[0] = symmetric(ties, 1)[y] + symmetric(np.bincount(block.z), 2)[block.z.astype(np.intp)]
-    keys[2] = scramble(4 * y + 2 * block.z + block.w, 4)
+    keys[2] = scramble(4 * y + 2 * block.z + (block.w != 0), 4)
     variables = chain(rank_all(covariates, block), [Ranks(exposure, block)] if exposure else [])
     for place, ranks in enumerate(variables):
         codes, signed = block.memo(ranks), np.zeros(len(ranks), dtype=np.intp)
@@ -370,6 +392,7 @@ def _in_canonical_order(block: Block, covariates: TermList, exposure: Variable |
         keys[1] += others[block.stratum]
     order = [block.weights, keys[2], keys[1], block.w, block.z, block.y, keys[0]]
     order = order if block.propensity is None else [block.propensity, *order]
+    order = order if block.carried is None else [*block.carried, *order]
     if block.cluster is None:
         return block.take(np.lexsort(order))
     totals = np.zeros((block.cluster.max() + 1, 3), dtype=np.uint64)

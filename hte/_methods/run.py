@@ -100,7 +100,8 @@ def _reversed(study: Study) -> Study:
 
     def flip(part: Block) -> Block:
         known = None if part.propensity is None else 1 - part.propensity
-        return replace(part, z=~part.z, propensity=known)
+        amount = None if part.amount is None else -part.amount
+        return replace(part, z=~part.z, propensity=known, amount=amount)
 
     about, options = study.about, study.options
     note = f"{about.assignment} = 0 raises take-up, so it is taken as the encouragement."

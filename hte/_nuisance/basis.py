@@ -4,6 +4,9 @@ Strata are fixed effects: every column of a regression is taken net of its strat
 stay in tables, and sums of squares are corrected by them. A trace of each mean is left in, so that
 a column which is constant within strata is harmless, not singular. Without strata the tables are
 empty and nothing is taken out, so no fit needs to ask whether there are any.
+
+Sums are kept by arm. If what was assigned is a quantity d, a row counts 1 - d in the first arm and
+d in the second, and the same formulas give the regression on P and d P.
 """
 
 from copy import copy
@@ -17,7 +20,7 @@ from hte._engine.blocks import BLOCK_ROWS, Block, Columns
 from hte._engine.grouped import ClusterSums
 from hte._engine.passes import Rows
 from hte._errors import DataError, Unsupported, counted, listed
-from hte._input.sample import Metadata, Sample
+from hte._input.sample import Controls, Metadata, Sample
 from hte._nuisance.responses import Outcome
 from hte._nuisance.sieve import CHOSEN, PAIRS
 from hte._numerics import tuning
@@ -25,6 +28,7 @@ from hte._numerics.regression import (
     NO_COLUMNS,
     Regression,
     cross_products,
+    design_gram,
     independent,
     weighted_gram,
 )
@@ -35,7 +39,11 @@ def stratum_sums(block: Block, values: np.ndarray, weight: np.ndarray | None) ->
     """A block's weighted sums by stratum and arm; `stratum_table` finishes their total."""
     if block.stratum is None:
         return None
-    return ClusterSums.of(2 * block.stratum + block.z, values.T, weight)
+    if (d := block.amount) is None:
+        return ClusterSums.of(2 * block.stratum + block.z, values.T, weight)
+    shares = np.concatenate([1 - d, d]) * (1 if weight is None else np.tile(weight, 2))
+    labels = np.concatenate([2 * block.stratum, 2 * block.stratum + 1])
+    return ClusterSums.of(labels, np.tile(values, 2).T, shares)
 
 
 def stratum_table(total: ClusterSums | None, width: int) -> np.ndarray:
@@ -87,6 +95,12 @@ class FixedEffects:
 
 
 def arm_grams(block: Block, p: np.ndarray, weight: np.ndarray | None) -> np.ndarray:
+    if (d := block.amount) is not None:
+        weight = np.ones(len(block)) if weight is None else weight
+        lowest = d.min(initial=0)  # a symmetric product is quicker, and needs positive weights
+        plain, above, squares = (weighted_gram(p, weight * v) for v in (1, d - lowest, d * d))
+        cross = above + lowest * plain
+        return np.array([plain - cross, cross - squares, squares])
     return np.array(
         [weighted_gram(p[:, arm], None if weight is None else weight[arm]) for arm in block.arms]
     )
@@ -97,6 +111,8 @@ def arm_moments(
 ) -> np.ndarray:
     """Each arm's weighted sums of P times `values`: arms by terms by values."""
     values = values if weight is None else values * weight
+    if (d := block.amount) is not None:
+        return np.array([cross_products(p, values * share) for share in (1 - d, d)])
     return np.array([cross_products(p[:, arm], values[:, arm]) for arm in block.arms])
 
 
@@ -126,6 +142,27 @@ class Terms(Protocol):
 
 
 T = TypeVar("T", bound=Terms, covariant=True)
+
+
+class WithControls:
+    """Some terms, then a design's controls, then its curve. Only the terms meet the arm."""
+
+    def __init__(self, terms: Terms, controls: Controls, pilot: Block) -> None:
+        self._terms, self._controls, some = terms, controls, pilot.take(slice(2))
+        self._formula = np.flatnonzero(terms.orders <= 1)  # with the constant
+        size, bends = len(self(some)), len(controls.curve(some)) if controls.curve else 0
+        self.orders = np.append(terms.orders, np.full(size - len(terms), CHOSEN))
+        self.curve = np.arange(size - bends, size)
+
+    def __len__(self) -> int:
+        return len(self.orders)
+
+    def __call__(self, block: Block) -> np.ndarray:
+        p, controls = block.memo(self._terms), self._controls
+        found = [p, *([controls.columns(block)] if controls.columns else [])]
+        if controls.crossed:
+            found += [column * p[self._formula] for column in controls.crossed(block)]
+        return np.vstack([*found, *([controls.curve(block)] if controls.curve else [])])
 
 
 class CrossProductSums(NamedTuple):
@@ -160,20 +197,37 @@ class Basis(Generic[T]):
 
     `shared` indexes the columns that are independent in the pooled sample, and `both` those
     that are independent within each arm, whose interactions with the arm can be estimated.
+    A design's `controls` follow the sieve's own columns, and are only ever shared.
     """
 
-    def __init__(self, sample: Sample, sieve: T, outcome: Outcome, fixed: bool) -> None:
+    def __init__(
+        self,
+        sample: Sample,
+        sieve: T,
+        outcome: Outcome,
+        fixed: bool,
+        controls: Controls | None = None,
+    ) -> None:
         self.terms, self.outcome, self.clusters = sieve, outcome, sample.n_clusters
         self.precision: Columns | None = None
         self.strata = sample.strata
+        self._columns: Terms = sieve
+        self.curve = NO_COLUMNS  # the places of a curve in the treatment
+        if controls:
+            extended = WithControls(sieve, controls, sample.pilot)
+            self._columns, self.curve = extended, extended.curve
+        orders = self._columns.orders
+        self.size = len(orders)
         self._read(sample)
-        self._sort_columns(np.arange(len(sieve)))
-        if PAIRS in sieve.orders[np.setdiff1d(self.shared, self.both)]:
+        sort_columns = self._sort_pooled if sample.about.controls else self._sort_columns
+        sort_columns(np.arange(self.size))
+        if PAIRS in orders[np.setdiff1d(self.shared, self.both)]:
             # Which empty product is dropped would depend on a factor's reference level.
-            self._sort_columns(np.flatnonzero(sieve.orders != PAIRS))
+            sort_columns(np.flatnonzero(orders != PAIRS))
         enough = tuning.NEGLIGIBLE_LEVERAGE * len(self.shared) <= min(sample.arm_units)
         self.leverage_matters = not (sample.large and enough)
-        if np.sum(sieve.orders[self.shared] != CHOSEN) >= min(sample.arm_rows):
+        exhausted = bool(controls) and len(self.shared) + len(self.both) >= sample.n - 1
+        if exhausted or np.sum(orders[self.shared] != CHOSEN) >= min(sample.arm_rows):
             raise (Unsupported if fixed else DataError)(
                 f"The model has {len(self.shared)} terms, but the smaller arm of "
                 f"{sample.about.assignment!r} has only {counted(min(sample.arm_rows))}. Use fewer "
@@ -195,7 +249,7 @@ class Basis(Generic[T]):
         )  # so that no old table goes to workers
         total = sample.rows.total(sums)
         self.grams, self.moments = total.grams, CrossProducts.of(total.moments)
-        self.fixed_effects = FixedEffects(stratum_table(total.by_stratum, len(self.terms)))
+        self.fixed_effects = FixedEffects(stratum_table(total.by_stratum, self.size))
 
     @property
     def outcome_moments(self) -> CrossProducts:
@@ -237,16 +291,34 @@ class Basis(Generic[T]):
         other._read(sample)
         return other
 
+    def straight(self) -> "Basis[T]":
+        """Without any curve in the treatment. An effect is then a slope at people's own doses."""
+        if not len(self.curve):
+            return self
+        other = copy(self)
+        other.shared = np.setdiff1d(self.shared, self.curve)
+        return other
+
+    def _sort_pooled(self, among: np.ndarray) -> None:
+        """A regression on controls compares no arms: a row counts as far as its residual does."""
+        first = independent(self.grams.sum(axis=0), np.setdiff1d(among, self.curve))
+        fixed = first[self._columns.orders[first] != CHOSEN]
+        shared = np.concatenate([first, self.curve])
+        # The treatment itself goes before the curve, which is nothing more if it has two values.
+        places = np.arange(len(shared) + len(fixed))
+        order = np.insert(np.delete(places, len(shared)), len(first), len(shared))
+        kept = np.sort(independent(design_gram(self.grams, shared, fixed), order))
+        self.shared = shared[kept[kept < len(shared)]]
+        self.both = fixed[kept[kept >= len(shared)] - len(shared)]
+        self._relations = np.zeros((0, self.size))
+
     def _sort_columns(self, among: np.ndarray) -> None:
         self.shared = independent(self.grams.sum(axis=0), among)
         fixed = self.shared[self.terms.orders[self.shared] != CHOSEN]
         within = [independent(gram, fixed) for gram in self.grams]
-        both, ix = independent(self.grams[1], within[0]), np.ix_
+        both = independent(self.grams[1], within[0])
         # An interaction can also repeat the shared columns, as when they reveal the arm.
-        cross = self.grams[1][ix(self.shared, both)]
-        pooled = self.grams.sum(axis=0)[ix(self.shared, self.shared)]
-        design = np.block([[pooled, cross], [cross.T, self.grams[1][ix(both, both)]]])
-        kept = independent(design) - len(self.shared)
+        kept = independent(design_gram(self.grams, self.shared, both)) - len(self.shared)
         self.both = both[kept[kept >= 0]]
         # Combinations of columns that vanish in one arm; rows where they do not have no match.
         relations = []
@@ -260,7 +332,7 @@ class Basis(Generic[T]):
         self._relations = np.vstack(relations)
 
     def __call__(self, block: Block) -> np.ndarray:
-        return block.memo(self.terms)
+        return block.memo(self._columns)
 
     def by_rows(self, block: Block) -> np.ndarray:
         """P laid out a row at a time, which is quicker to sum by group."""

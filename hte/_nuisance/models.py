@@ -9,32 +9,19 @@ import numpy as np
 
 from hte._engine.blocks import Block, Columns
 from hte._errors import Unsupported
-from hte._nuisance.basis import Basis, CrossProducts, CrossProductSums, Terms
-from hte._nuisance.sieve import CHOSEN, Sieve
+from hte._nuisance.basis import Basis, CrossProducts, CrossProductSums
+from hte._nuisance.sieve import Sieve
 from hte._numerics import tuning
 from hte._numerics.regression import Regression, combine, cross_products, take
 
 
 def assigned(block: Block) -> np.ndarray:
-    return block.z
+    """The arm, or the amount."""
+    return block.z if block.amount is None else block.amount
 
 
 def taken(block: Block) -> np.ndarray:
     return block.w
-
-
-class WithControls:
-    """A basis's terms, then a design's own `count` controls, which never interact with the arm."""
-
-    def __init__(self, terms: Terms, controls: Columns, count: int) -> None:
-        self._terms, self._controls = terms, controls
-        self.orders = np.append(terms.orders, np.full(count, CHOSEN))
-
-    def __len__(self) -> int:
-        return len(self.orders)
-
-    def __call__(self, block: Block) -> np.ndarray:
-        return np.vstack([block.memo(self._terms), self._controls(block)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +46,7 @@ class Regressors:
 
         If those are most of P, it is quicker to work on all of P than to copy them.
         """
-        interacted, size = self.fit.interacted, len(self.basis.terms)
+        interacted, size = self.fit.interacted, self.basis.size
         if (
             self.basis.fixed_effects
             or 2 * len(interacted) < size
@@ -88,7 +75,8 @@ class Regressors:
 
     def times(self, block: Block, coefficients: np.ndarray) -> np.ndarray:
         """One row of results for each column of coefficients."""
-        if self.d is assigned and not self.basis.fixed_effects:  # one product, an arm at a time
+        by_arm = self.d is assigned and block.amount is None
+        if by_arm and not self.basis.fixed_effects:  # one product, an arm at a time
             p, arms = self.basis(block), zip(self.fit.selectors, block.arms, strict=True)
             return np.hstack([combine(s.T @ coefficients, p[:, arm]) for s, arm in arms])
         beta, gamma = np.vsplit(coefficients, [len(self.fit.shared)])
@@ -99,7 +87,7 @@ class Regressors:
 
     def intercepts(self, coefficients: np.ndarray, response_sums: np.ndarray) -> np.ndarray:
         """Each stratum's mean residual, given the strata's sums of the responses."""
-        fixed, identity = self.basis.fixed_effects, np.eye(len(self.basis.terms))
+        fixed, identity = self.basis.fixed_effects, np.eye(self.basis.size)
         beta, gamma = np.vsplit(coefficients, [len(self.fit.shared)])
         fitted = (fixed.sums @ (identity[:, self.fit.shared] @ beta)).sum(axis=0)
         if self.effect_sums is None:
@@ -123,6 +111,7 @@ class Model:
     coefficients: np.ndarray  # β, then γ, by responses
     intercepts: np.ndarray  # strata by responses
     bread: np.ndarray
+    moments: CrossProducts  # of the responses, from which another model of them can be fitted
 
     @property
     def basis(self) -> Basis:
@@ -170,7 +159,7 @@ def least_squares(
 ) -> Model:
     x, coefficients = Regressors(basis, fit), fit.solve(basis.within_strata(moments))
     intercepts = x.intercepts(coefficients, moments.by_stratum)
-    return Model(responses, x, x, coefficients, intercepts, fit.inverse)
+    return Model(responses, x, x, coefficients, intercepts, fit.inverse, moments)
 
 
 class _NullSums(NamedTuple):
@@ -229,7 +218,7 @@ class NullModels:
         x = Regressors(basis, fit, self._d, self._x_sums[:, at])
         z = Regressors(basis, fit, self._h, self._z_sums[:, at])
         intercepts = x.intercepts(coefficients, basis.outcome_moments.by_stratum)
-        return Model(basis.outcome, x, z, coefficients, intercepts, bread)
+        return Model(basis.outcome, x, z, coefficients, intercepts, bread, basis.outcome_moments)
 
 
 def backward_eliminated(basis: Basis[Sieve], pilot: Block) -> Basis[Sieve]:

@@ -5,7 +5,7 @@ missed must be weak in both. The candidates are products of a dictionary's entri
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import chdtrc
@@ -14,6 +14,8 @@ from hte._engine.blocks import Block, Columns
 from hte._engine.grouped import sum_by
 from hte._input.ranks import Ranks, Region, Span
 from hte._input.sample import Sample
+from hte._nuisance.basis import WithControls
+from hte._nuisance.models import assigned
 from hte._nuisance.propensity import effective_assignments
 from hte._nuisance.sieve import (
     OfRank,
@@ -37,6 +39,7 @@ class Selection:
     sieve: Sieve
     room_used: float = 0.0  # the share of the terms allowed
     movement: float = 0.0  # of the arm's coefficient as the terms went in, in standard errors
+    confounded: bool = False  # whether the sieve was seen to predict what was assigned
 
 
 def select_terms(sample: Sample, sieve: Sieve, y: np.ndarray, arm_too: bool) -> Selection:
@@ -46,12 +49,13 @@ def select_terms(sample: Sample, sieve: Sieve, y: np.ndarray, arm_too: bool) -> 
     room = min(tuning.MOST_CHOSEN, rows.min() // tuning.ROWS_A_TERM)
     if not simple or not room:
         return Selection(sieve)
-    fit, candidates = (
-        _Residuals(pilot, pilot.memo(sieve), y),
-        _Candidates(pilot, simple, rows.sum()),
-    )
+    p = pilot.memo(sieve)
+    if controls := sample.about.controls:
+        p = WithControls(sieve, replace(controls, curve=None), pilot)(pilot)
+    fit, candidates = _Residuals(pilot, p, y), _Candidates(pilot, simple, rows.sum())
     chosen: list[Columns] = []
-    if arm_too and fit.predicts_the_arm(sample):  # then a term too many costs less than one too few
+    confounded = arm_too and fit.predicts_the_arm(sample)
+    if confounded:  # then a term too many costs less than one too few
         candidates.add_boxes(sample.covariate_ranks, fit)
         chosen += _squares(pilot, simple, fit, room // 2)
     path, start = [fit.effect()], len(chosen)
@@ -64,7 +68,7 @@ def select_terms(sample: Sample, sieve: Sieve, y: np.ndarray, arm_too: bool) -> 
                 candidates.add_parent(term)
             path.append(fit.effect())
     used = (len(chosen) - start) / room
-    return Selection(sieve.extended(chosen), used, np.ptp(path) / fit.std_error())
+    return Selection(sieve.extended(chosen), used, np.ptp(path) / fit.std_error(), confounded)
 
 
 def _squares(pilot: Block, simple: list[Columns], fit: "_Residuals", room: int) -> list[Columns]:
@@ -110,7 +114,8 @@ class _Residuals:
         gram = p @ p.T
         kept = independent(gram)
         self.axes = whitener(gram[np.ix_(kept, kept)]) @ p[kept]
-        both = self._prepared(np.array([y, pilot.z - np.average(pilot.z, weights=pilot.weights)]))
+        z = assigned(pilot)
+        both = self._prepared(np.array([y, z - np.average(z, weights=pilot.weights)]))
         self._y, self._z = self.net(both)
         self._arm_squares = both[1] @ both[1]
 

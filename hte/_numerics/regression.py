@@ -73,7 +73,8 @@ def take(p: np.ndarray, columns: np.ndarray) -> np.ndarray:
 class Regression:
     """The design [P[shared]; z P[interacted]], given each arm's Gram matrix of P.
 
-    `between` is what absorbing strata takes from it, for each pair of arms.
+    If z is a quantity, the matrices have the weights 1 - z, z - z² and z², which add up to the
+    same sums. `between` is what absorbing strata takes from the design, for each pair of arms.
     """
 
     def __init__(
@@ -101,15 +102,19 @@ class Regression:
 
     def lifted(self, grams: np.ndarray) -> np.ndarray:
         """The design's Gram matrix, from each arm's of P."""
-        used = np.concatenate([self.shared, self.interacted])
-        gram = grams[1][np.ix_(used, used)]
-        gram[: len(self.shared), : len(self.shared)] += grams[0][np.ix_(self.shared, self.shared)]
-        return gram
+        return design_gram(grams, self.shared, self.interacted)
 
     def solve(self, moments: np.ndarray) -> np.ndarray:
         """The coefficients, from each arm's sums of P times some responses."""
         stacked = np.vstack([moments.sum(axis=0)[self.shared], moments[1, self.interacted]])
         return self.root.T @ (self.root @ stacked)
+
+
+def design_gram(grams: np.ndarray, shared: np.ndarray, interacted: np.ndarray) -> np.ndarray:
+    """That of [P[shared]; z P[interacted]], from the `grams` that a `Regression` takes."""
+    pooled = grams.sum(axis=0)[np.ix_(shared, shared)]
+    cross = grams[1:].sum(axis=0)[np.ix_(shared, interacted)]
+    return np.block([[pooled, cross], [cross.T, grams[-1][np.ix_(interacted, interacted)]]])
 
 
 def by_label(labels: np.ndarray, count: int, x: np.ndarray) -> sparse.csr_array:
