@@ -224,13 +224,11 @@ class LongTail(NamedTuple):
         return np.maximum(np.maximum(-own * total, -pooled * total), 0)
 
 
-def shrunk_variance(white: np.ndarray) -> np.ndarray:
-    """The robust variance of whitened scores (groups by terms), drawn towards a sphere.
+def joint_scale(white: np.ndarray) -> np.ndarray:
+    """`squared_scale` for several totals at once: the larger of two variances along every axis.
 
-    When a few groups dominate it, it is correlated with the score under skewed errors, and a test
-    that used it alone would reject too often.
+    `white` is the groups' influence, groups by totals, turned so that the working variance is a
+    sphere. That sphere is given the mean size of the totals' own variance.
     """
-    sizes, k = np.einsum("ij,ij->i", white, white), white.shape[1]
-    effective = sizes.sum() ** 2 / (sizes @ sizes)
-    trust = effective / (effective + tuning.GROUPS_A_TERM * k)
-    return trust * white.T @ white + (1 - trust) * sizes.sum() / k * np.eye(k)
+    own, axes = np.linalg.eigh(white.T @ white)
+    return axes * np.maximum(own, own.mean()) @ axes.T

@@ -18,7 +18,7 @@ import numpy as np
 
 from hte._engine.blocks import Block, Columns
 from hte._errors import Unsupported
-from hte._inference.bootstrap import Influence, WorkingVariance, shrunk_variance, thinned
+from hte._inference.bootstrap import Influence, WorkingVariance, joint_scale, thinned
 from hte._inference.features import Dense
 from hte._inference.study import Study
 from hte._input.ranks import Span
@@ -104,7 +104,7 @@ def quadratic_form(
     white = scores.by_group[:, at] @ root.T
     if np.sum(white * white) < 1e-20:
         raise Unsupported("the outcome has no variation left once this null is fitted")
-    turn = whitener(shrunk_variance(white))
+    turn = whitener(joint_scale(white))
     draws = [np.einsum("ij,ij->i", totals, totals) for _, totals in signs.flip(white @ turn.T)]
     return np.concatenate([[np.sum((turn @ root @ scores.total[at]) ** 2)], *draws])
 

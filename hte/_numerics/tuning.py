@@ -1,6 +1,6 @@
 """Every constant that moves a default result, each with its reason.
 
-studies/mutations.py changes each in turn and shows that a test fails. Left out are guards against
+studies/ablations.py measures what each mechanism buys. Left out of this file are guards against
 rounding error, the thresholds of warnings and refusals (hte/_diagnostics.py), the limits on sizes
 (hte/_limits.py), and the published methods' constants, which stand beside their equations.
 """
@@ -145,8 +145,6 @@ CORNER_PARTS = 3
 ALL_CORNERS = 12
 BEST_FEW = 3
 BEST_MANY = 40
-# The robust variance gets half the weight when there are this many effective groups a term.
-GROUPS_A_TERM = 10
 
 # Predicted effects
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from scipy import stats
-from scipy.linalg import fractional_matrix_power
+from scipy.linalg import eigh, fractional_matrix_power
 from scipy.special import expit
 
 import hte
@@ -203,10 +203,8 @@ def patterns(case, omega):
         (totals, influence), k = scores(features), len(features)
         net = case.fit(whole, whole, (np.array(features) * w).T, weights)[0]
         working = net.T * weights @ net
-        sizes = np.einsum("ki,ki->i", influence, np.linalg.solve(working, influence))
-        effective = sizes.sum() ** 2 / np.sum(sizes**2)
-        trust = effective / (effective + 10 * k)
-        variance = trust * influence @ influence.T + (1 - trust) * sizes.sum() / k * working
+        sizes, axes = eigh(influence @ influence.T, working)
+        variance = working @ axes * np.maximum(sizes, sizes.mean()) @ axes.T @ working
         return prior, k, np.einsum("kb,kb->b", totals, np.linalg.solve(variance, totals))
 
     corners = [(s * r[0] > 1 / 3) & (t * r[1] > 1 / 3) for s, t in product((-1, 1), repeat=2)]
