@@ -267,9 +267,8 @@ def _peaks(
     variance = squared_scale(m.by_group, m.working)
     t, unit = m.total / np.sqrt(np.maximum(variance, m.working + m.missed)), variance**-0.5
     weight, signs = m.share**tuning.SIZE_POWER, study.signs(len(m.by_group))
-    # A moment far inside a one-sided null keeps its estimate in the draws (Hsu, footnote 10).
-    slack = np.sqrt(2 * np.log(np.log(max(study.sample.units, 16))))
-    shifts = {SIDE[null]: np.where(SIDE[null] * t < -slack, weight * t, 0) for null in nulls}
+    inside = -slack(study.sample.units)
+    shifts = {SIDE[null]: np.where(SIDE[null] * t < inside, weight * t, 0) for null in nulls}
     drawn = signs.largest(m.by_group, weight * unit, shifts)
     findings = {}
     for null in nulls:
@@ -282,6 +281,11 @@ def _peaks(
         p, places = pvalue(statistic, draws), (family.region(cell),)
         findings[null] = Finding(statistic, p, details=details, draws=draws, places=places)
     return findings
+
+
+def slack(units: int) -> float:
+    """A t ratio this far inside a one-sided null keeps its value in the draws (Hsu, note 10)."""
+    return float(np.sqrt(2 * np.log(np.log(max(units, 16)))))
 
 
 def _place(m: Moments, values: np.ndarray, side: int) -> tuple[int, int]:

@@ -215,18 +215,22 @@ class FixedDegree:
 
     def conclude(self, sums: _SeriesSums) -> Findings:
         average = self._level.conclude(sums.level) if self._level else None
-        # The level is the one direction in which skewed errors pile up. Its score is shrunk as the
-        # average's t ratio would be, to the normal deviate of the same p-value.
-        kept = 1.0
-        if average and average.statistic and average.pvalue > SMALLEST:
-            kept = float(-ndtri(average.pvalue / 2) / abs(average.statistic))
-        evidence = self._search.conclude(sums.patterns, kept)
+        evidence = self._search.conclude(sums.patterns, _level_kept(average))
         found = _finding(self._study, self._null, evidence)
         if self._wald and (wald := self._wald.conclude(sums.wald).wald()) is not None:
             found = replace(found, statistic=wald, details=found.details | {"form": "Wald"})
         if average and self._alone:  # the average's test, which allows for skewness
             found = Finding(found.statistic, average.pvalue, 1, found.details, reference="chi2")
         return {self._null: found}
+
+
+def _level_kept(average: Average | None) -> float:
+    """Skewed errors pile up in one direction, the level's. So its score is shrunk by the factor
+    that takes the average's t ratio to the normal deviate of the same p-value.
+    """
+    if not (average and average.statistic and average.pvalue > SMALLEST):
+        return 1.0
+    return float(-ndtri(average.pvalue / 2) / abs(average.statistic))
 
 
 def _check_levels(study: Study) -> None:
