@@ -18,7 +18,7 @@ from hte._result.comparison import Comparison, compare
 from hte._result.result import Result
 from hte._result.targeting import Targeting
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Comparison",
