@@ -221,8 +221,8 @@ def test_outcomes_survive_a_shuffled_dask_input(school, same):
 def test_each_column_is_examined_once(school, monkeypatch):
     from hte._input import rows
 
-    seen, describe = [], rows.describe
-    monkeypatch.setattr(rows, "describe", lambda *given: seen.append(1) or describe(*given))
+    seen, examine = [], rows.contents_of
+    monkeypatch.setattr(rows, "contents_of", lambda *given: seen.append(1) or examine(*given))
     run("math + reading ~ arm | a + g", school, ["average"], contrasts="pairs")
     assert len(seen) == 5
 
