@@ -30,6 +30,7 @@ FEATURES = (
     "skew",
     "small arm",
     "exposure",
+    "shape",
 )
 NULLS = ["average", "zero", "constant", "nonnegative", "nonpositive"]
 ROWS, SITES, CLUSTERS, CHANCE = 960, 6, 120, 0.45
@@ -52,6 +53,8 @@ def draw(rng: Generator, on: Collection[str], slope: float = 0.0) -> pd.DataFram
     usual = np.average(sites + 0 * x0, axis=0, weights=chances if "treated" in on else None)
     effect = sites[site, 0] - usual + 0.3 * luck + 0.3 * rng.normal(size=n) + slope * x0
     error = (np.exp(e) - np.exp(0.5)) / 1.5 if "skew" in on else e
+    if "shape" in on:  # the treated draw a prize of mean zero, and the controls are steady
+        effect, error = effect + rng.lognormal(-0.72, 1.2, n) - 1, 0.3 * error
     high = 1 * (share > 0)
     y = sites[site, 0] + x0 + x1 / 2 + 0.4 * level + high / 2 * ("exposure" in on) + error
     data = pd.DataFrame(
@@ -110,7 +113,7 @@ def panel(rng: Generator, formula: str, data: pd.DataFrame) -> Front:
 
 FRONTS = {
     "three arms": (three_arms, {"instrument"}),
-    "censored": (censored, set()),
+    "censored": (censored, {"shape"}),  # a long tail would pass the horizon
     "panel": (panel, {"instrument", "exposure"}),
 }
 
