@@ -7,7 +7,7 @@ LEVELS = 200
 EXPOSURE_LEVELS = 50  # each is crossed with the treatment and the covariates
 CELLS = 20_000
 DRAWS = 100_000
-RESULTS = 100  # of one call: outcomes times contrasts
+RESULTS = 500  # of one call: outcomes times contrasts
 NUMBERED_ARMS = 12  # a treatment with more numbers than this is taken for a dose
 
 # Up to this many rows everything is learned from all of them. Above it, rank cut points,

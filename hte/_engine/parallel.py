@@ -6,7 +6,9 @@ Statistics never import this module; they reach the rows through `passes.Rows`.
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
@@ -75,6 +77,25 @@ def _call(boxed: _Boxed, *arguments: Any) -> Any:
 
 
 # Threads
+
+
+def threaded_map(function: Callable[[T], U], items: Sequence[T]) -> Iterator[U]:
+    """The answers in order. Where no thread can start, as in a browser, this one does the work."""
+    threads, started = min(thread_count(), len(items)), 0
+    if threads > 1:
+        with ThreadPoolExecutor(threads) as pool:
+            waiting: deque[Future[U]] = deque()
+            for item in items:
+                try:
+                    waiting.append(pool.submit(function, item))
+                except RuntimeError:
+                    break
+                started += 1
+                if len(waiting) > threads:  # one spare keeps the threads busy, in bounded memory
+                    yield waiting.popleft().result()
+            while waiting:
+                yield waiting.popleft().result()
+    yield from map(function, items[started:])
 
 
 def thread_count() -> int:

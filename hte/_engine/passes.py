@@ -5,9 +5,7 @@ or `ClusterSums`; or lists and named tuples of sums; or None for a sum that is n
 must add over any split of the rows.
 """
 
-from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from copy import copy
 from dataclasses import dataclass
 from functools import partial
@@ -16,7 +14,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from hte._engine.blocks import BLOCK_ROWS, WIDE_VALUES, Block
-from hte._engine.parallel import Parts, thread_count
+from hte._engine.parallel import Parts, threaded_map
 from hte._numerics.resampling import batches
 
 T_co = TypeVar("T_co", covariant=True)
@@ -118,16 +116,12 @@ class Rows:
 
     def _stripes(self, summands: Sequence[Summand]) -> Iterator[list[Any]]:
         """The sums of each stripe of rows, in order, computed on threads."""
-        (part,), threads = self.parts.items, thread_count()
-        with ThreadPoolExecutor(threads) as pool:
-            waiting: deque[Future[list[Any]]] = deque()
-            for start in range(0, len(part), STRIPE_ROWS):
-                stripe = part.take(slice(start, start + STRIPE_ROWS))
-                waiting.append(pool.submit(_sum_part, summands, stripe, start))
-                if len(waiting) > threads:  # one spare keeps the threads busy, in bounded memory
-                    yield waiting.popleft().result()
-            while waiting:
-                yield waiting.popleft().result()
+        (part,) = self.parts.items
+
+        def stripe(start: int) -> list[Any]:
+            return _sum_part(summands, part.take(slice(start, start + STRIPE_ROWS)), start)
+
+        return threaded_map(stripe, range(0, len(part), STRIPE_ROWS))
 
 
 def filtered(part: Block, keep: Callable[[Block], np.ndarray]) -> Block:

@@ -14,7 +14,7 @@ from scipy.special import chdtrc
 
 from hte._errors import DataError, listed
 from hte._input.formula.names import typed
-from hte._input.frames.columns import ALIKE, folded, lookalikes, plain
+from hte._input.frames.columns import ALIKE, folded, lookalikes, plain, written
 from hte._input.terms.spec import TermList
 
 MIX_LEVEL = 0.01  # of the test that a pooled arm's mix is the same for all covariates
@@ -93,6 +93,8 @@ def find_all(name: str, labels: Sequence[Any], option: str, wanted: Any) -> tupl
     known = {str(label): label for label in labels} | {label: label for label in labels}
     found = []
     for label in map(plain, pool):
+        if isinstance(label, Hashable) and label not in known:
+            label = written(label)
         key = label if isinstance(label, Hashable) and label in known else str(label)
         if key not in known:
             raise DataError(

@@ -23,8 +23,16 @@ from hte._errors import DataError, Dropped, HTEError, counted
 from hte._input import arms
 from hte._input.formula.roles import Roles
 from hte._input.frames import tables
-from hte._input.frames.columns import is_missing, plain
-from hte._input.frames.kinds import Contents, Reading, Use, contents_of, decide, uses_of
+from hte._input.frames.columns import is_missing, note_labels, plain
+from hte._input.frames.kinds import (
+    Contents,
+    Reading,
+    Use,
+    compared_with_labels,
+    contents_of,
+    decide,
+    uses_of,
+)
 from hte._input.frames.tables import Fingerprint, Table, length, take_rows
 from hte._input.terms.evaluate import Evaluator, check_finite
 
@@ -186,8 +194,9 @@ def _count_labels(labels: pd.Series) -> Counter[Any]:
         if ones + zeros == len(values):
             one, zero = (True, False) if labels.dtype == bool else (1, 0)
             return +Counter({one: int(ones), zero: int(zeros)})
-    counts = labels.value_counts(sort=False)
-    found = Counter({plain(label): int(count) for label, count in counts.items()})
+    found: Counter[Any] = Counter()
+    for label, count in labels.value_counts(sort=False).items():
+        found[plain(label)] += int(count)
     found[None] = len(labels) - found.total()
     return +found
 
@@ -196,7 +205,7 @@ def _in_pools(labels: pd.Series, chosen: arms.Arms) -> list[np.ndarray]:
     """Which rows are treated, and which are controls."""
     pools = (set(chosen.treated), set(chosen.control))
     numeric = isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "fiub"
-    if numeric and len(pools[0]) == len(pools[1]) == 1:  # the usual 0/1 column needs no hashing
+    if numeric and pools in (({1}, {0}), ({0}, {1})):  # the usual column needs no hashing
         return [labels.to_numpy() == label for pool in pools for label in pool]
     codes, distinct = pd.factorize(labels)
     return [np.array([plain(v) in pool for v in distinct] + [False])[codes] for pool in pools]
@@ -245,8 +254,10 @@ def inspect(data: Any, outcomes: Sequence[Roles], missing: str, sort: bool = Fal
     seen, fingerprints = zip(*answers, strict=True)
     if table.lazy:
         table = table.apply(tables.unchanged, fingerprints)
+    # An outcome without a complete row costs only its own results, if another has one.
+    spared = any(each.incomplete < each.rows for part in seen for each in part)
     return [
-        _frame(data, table.apply(reader.own), roles, reader, own, missing)
+        _frame(data, table.apply(reader.own), roles, reader, own, missing, spared)
         for roles, reader, own in zip(outcomes, readers, zip(*seen, strict=True), strict=True)
     ]
 
@@ -273,19 +284,22 @@ def _frame(
     reader: Reader,
     seen: Sequence[_Inspection],
     missing: str,
+    spared: bool,
 ) -> Frame:
     """Decide how each column is read, and count the rows of each treatment label by their fate."""
     notes = list(roles.names.notes)
     rows, incomplete = sum(part.rows for part in seen), sum(part.incomplete for part in seen)
     gaps = sum((part.gaps for part in seen), Counter())
     frame = Frame(parts, roles, reader, [], rows, incomplete, gaps, notes, tables.index(data, rows))
-    _check_rows(frame, missing)
+    _check_rows(frame, missing, spared)
     roles.names.check_values(rows)
 
-    readings, scale = {}, []
+    readings, scale, matched = {}, [], compared_with_labels(roles)
     for key, uses in reader.uses.items():
         contents = reduce(add, (part.contents[key] for part in seen))
         readings[key] = decide(roles.names.restore(key), contents, uses, notes)
+        if key in matched:
+            note_labels(roles.names.restore(key), sorted(contents.words), notes)
         if key == roles.single["treatment"] and contents.declared and contents.declared[0].ordered:
             scale = [plain(label) for label in contents.declared[0].categories]
     reader = reader.reading(readings)
@@ -293,17 +307,18 @@ def _frame(
     if len(counts) < len(seen):  # a part misjudged a column
         counts = parts.collect(lambda part: reader.count(part, _gaps_of(part, gaps)))
     frame = replace(frame, reader=reader, counts=counts, scale=scale)
-    _check_weights(frame.total, roles)
+    if incomplete < rows:
+        _check_weights(frame.total, roles)
     check_finite(roles.label("treatment"), frame.total.usable[None])
     return frame
 
 
-def _check_rows(frame: Frame, missing: str) -> None:
+def _check_rows(frame: Frame, missing: str, spared: bool) -> None:
     rows, incomplete = frame.rows, frame.incomplete
     optional = frame.gaps.keys() & frame.reader.required <= frame.reader.optional
     if rows == 0:
         raise DataError("The data have no rows. Check the filter or the file that made them.")
-    if incomplete == rows or (incomplete and missing == "raise"):
+    if (incomplete == rows and not spared) or (incomplete and missing == "raise"):
         remedy = 'Pass missing="drop"'
         if incomplete == rows:
             remedy = "Leave out the emptiest columns" if optional else "Check how they were read"
@@ -367,7 +382,7 @@ def select_rows(frame: Frame, treated: Any, control: Any) -> KeptRows:
         replace(reader.evaluate, with_missing=frozenset(frame.gaps) - set(fatal)),
         [each for each in dropped if each.rows],
         [*frame.notes, *_keep_notes(total, labels)],
-        list(_attrition_warnings(total, roles, chosen)),
+        list(_attrition_warnings(frame, chosen)),
         frame.index,
     )
 
@@ -393,20 +408,31 @@ def by_column(gaps: Mapping[str, int]) -> str:
     return text + (f", and fewer in {rest} other columns" if rest else "")
 
 
-def _attrition_warnings(tally: RowCounts, roles: Roles, chosen: arms.Arms) -> Iterator[str]:
-    """The two-proportion z test of whether the outcome is missing, between the assigned arms."""
+def clearly_uneven(lost: Sequence[int], sizes: Sequence[int]) -> bool:
+    """The two-proportion z test of whether two groups of these `sizes` lose the same share."""
+    if not (any(lost) and all(sizes)):
+        return False
+    rates, pooled = np.divide(lost, sizes), sum(lost) / sum(sizes)
+    error = math.sqrt(pooled * (1 - pooled) * (1 / sizes[0] + 1 / sizes[1]))
+    return bool(abs(rates[0] - rates[1]) > max(ATTRITION_GAP, ATTRITION_Z * error))
+
+
+def _attrition_warnings(frame: Frame, chosen: arms.Arms) -> Iterator[str]:
+    """Whether the outcome is missing more often in one of the assigned arms."""
+    tally, roles = frame.total, frame.roles
     groups = {"treated rows": chosen.treated, "control rows": chosen.control}
     if "instrument" in roles.single:
         groups = {f"rows with {roles.label('instrument')} = {z}": (z,) for z in (1, 0)}
     lost = [_among(tally.unmeasured, labels) for labels in groups.values()]
     sizes = [_among(tally.assigned, labels) for labels in groups.values()]
-    if not (any(lost) and all(sizes)):
-        return
-    rates, pooled = np.divide(lost, sizes), sum(lost) / sum(sizes)
-    error = math.sqrt(pooled * (1 - pooled) * (1 / sizes[0] + 1 / sizes[1]))
-    if abs(rates[0] - rates[1]) > max(ATTRITION_GAP, ATTRITION_Z * error):
+    if clearly_uneven(lost, sizes):
+        rates = np.divide(lost, sizes)
         first, second = (f"{rate:.1%} of {arm}" for rate, arm in zip(rates, groups, strict=True))
-        outcome = roles.label("outcome")
+        outcome = " or ".join(
+            roles.label(role)
+            for role in ("outcome", "event")
+            if any(frame.gaps[key] for key in frame.reader.reads.get(role, ()))
+        )
         yield (
             f"Uneven attrition: {outcome} is missing for {first} and {second}. The rows that "
             "remain may not be comparable, which would bias every test. Find out why the values "

@@ -161,7 +161,8 @@ def _score_statistics(
     """
     weights, known = spells.weights, np.vstack([np.ones(len(expected)), x[chosen]])
     weighted, variance = known * weights * expected, weights**2 * expected
-    slopes = np.linalg.lstsq(weighted_gram(known, weights * expected), weighted @ x.T)[0]
+    gram = weighted_gram(known, weights * expected)
+    slopes = np.linalg.lstsq(gram, weighted @ x.T, rcond=None)[0]
     residuals, statistics = weights * (spells.ends - expected), np.zeros(len(x))
     for j, column in enumerate(x):
         net = column - slopes[:, j] @ known

@@ -31,6 +31,13 @@ _ENCODINGS = ("utf-8", "cp1252", "latin-1", "mac-roman", "cp850")
 
 _WRAP = " Attributes and chained methods are Python, so wrap the whole term in I()."
 _FROM_R = {"factor": "C(x)", "as.factor": "C(x)", "ns": "cr(x, df=4)", "s": "bs(x, df=4)"}
+_FROM_R |= {"pspline": "bs(x, df=4)", "rcs": "cr(x, df=4)"}
+# The terms of R's survival package that are roles here.
+_NOT_TERMS = {
+    "strata": 'pass strata="x"',
+    "cluster": "end it with || x",
+    "frailty": "end it with || x",
+}
 
 
 class Names:
@@ -250,6 +257,8 @@ def _function_advice(name: str) -> str:
     """A sentence, after a space, on what stands for an R function; empty for any other."""
     if name == "Surv":
         return " Surv(time, event) can only be the whole outcome, before the ~."
+    if name in _NOT_TERMS:
+        return f" Take R's {name}(x) out of the formula, and {_NOT_TERMS[name]}."
     if name in ("cbind", "c"):
         return " Several outcomes are joined by +, as in 'math + reading ~ treat'."
     return f" R's {name}() is written {_FROM_R[name]} here." if name in _FROM_R else ""

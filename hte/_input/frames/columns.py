@@ -3,6 +3,7 @@
 A missing value stays missing in every cast. Which cast a column needs is decided in `kinds`.
 """
 
+import datetime
 import re
 import unicodedata
 from collections.abc import Callable, Iterable
@@ -15,7 +16,11 @@ from hte._errors import listed
 
 # A "label" stays as it is stored. "uncoded" labels lose their categories, which differed between
 # partitions. Among "mixed" labels some are numbers and some text, and 7 and "7" become one.
-Kind = Literal["number", "ordinal", "date", "duration", "label", "uncoded", "mixed"]
+# A "date" is read on its own clock, so that it prints as the user's does. An "instant" is read on
+# UTC's, so that two can be subtracted. A date that is only a label is "written" as text.
+Kind = Literal[
+    "number", "ordinal", "date", "instant", "duration", "label", "uncoded", "mixed", "written"
+]
 _DAY = np.timedelta64(1, "D")
 _EPOCH = np.datetime64(0, "D")
 
@@ -42,16 +47,17 @@ def cast(column: pd.Series, kind: Kind) -> pd.Series:
         return column
     if kind == "uncoded":
         return column.astype(object)
-    if kind == "mixed":
+    if kind in ("mixed", "written"):
         codes, distinct = pd.factorize(column.astype(object))
-        labels = pd.Series([*map(_one_type, distinct), None], dtype=object)
+        label = _one_type if kind == "mixed" else written
+        labels = pd.Series([*map(label, distinct), None], dtype=object)
         return labels[codes].reset_index(drop=True)
     if isinstance(dtype, pd.CategoricalDtype):
         levels = pd.Series(dtype.categories)
         values = np.arange(len(levels)) if kind == "ordinal" else cast(levels, kind).to_numpy()
         return pd.Series(np.append(values, np.nan)[column.array.codes], copy=False)
-    if kind in ("date", "duration"):
-        return pd.Series(_days(column), copy=False)
+    if kind in ("date", "instant", "duration"):
+        return pd.Series(_days(column, utc=kind == "instant"), copy=False)
     numeric = dtype.kind in "fiub"
     return pd.Series(as_floats(column) if numeric else _per_value(to_number, column), copy=False)
 
@@ -80,24 +86,25 @@ def to_number(value: Any) -> float:
         return np.nan
 
 
-def to_days(value: Any) -> float:
+def to_days(value: Any, utc: bool = False) -> float:
     """A duration in days, or a date in days since 1970; NaN for anything else."""
     try:
         if isinstance(value, pd.Period):
             return float(value.asfreq("s", "start").ordinal / 86_400)
         if pd.api.types.infer_dtype([value]).startswith("timedelta"):
             return float(pd.Timedelta(value).asm8 / _DAY)
-        return float((pd.Timestamp(value).asm8 - _EPOCH) / _DAY)
+        time = pd.Timestamp(value)
+        return float(((time if utc else time.tz_localize(None)).asm8 - _EPOCH) / _DAY)
     except (TypeError, ValueError, OverflowError):
         return np.nan
 
 
-def _days(column: pd.Series) -> np.ndarray:
+def _days(column: pd.Series, utc: bool) -> np.ndarray:
     """In the column's own unit of time, since nanoseconds end in the year 2262."""
     if column.dtype.kind not in "mM":
-        return _per_value(to_days, column)
+        return _per_value(lambda value: to_days(value, utc), column)
     if isinstance(column.dtype, pd.DatetimeTZDtype):
-        column = column.dt.tz_convert(None)
+        column = column.dt.tz_convert(None) if utc else column.dt.tz_localize(None)
     values = column.to_numpy()
     return np.asarray((values - _EPOCH if column.dtype.kind == "M" else values) / _DAY)
 
@@ -135,10 +142,22 @@ def out_of_order(dtype: Any) -> bool:
 
 
 def plain(label: Any) -> Any:
-    """A label as the user would type it: 2 for numpy's 2.0."""
+    """A label as the user would type it: 2 for numpy's 2.0, and 0.3 for float32's nearest to it."""
     if isinstance(label, np.generic) and label.dtype.kind not in "mM":
         label = label.item()
-    return int(label) if isinstance(label, float) and label.is_integer() else label
+    if not isinstance(label, float):
+        return label
+    if label.is_integer():
+        return int(label)
+    single = np.float32(label)
+    return float(str(single)) if float(single) == label else label
+
+
+def written(label: Any) -> Any:
+    """A date or a period as text, on its own clock and without a midnight; else `label`."""
+    if isinstance(label, datetime.date | np.datetime64):
+        return str(pd.Timestamp(label).tz_localize(None)).removesuffix(" 00:00:00")
+    return str(label) if isinstance(label, pd.Period) else label
 
 
 def lookalikes(labels: Iterable[Any]) -> list[str]:

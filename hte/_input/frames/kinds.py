@@ -9,6 +9,7 @@ into a factor.
 import datetime
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from numbers import Number
 from typing import Any, Literal
@@ -23,8 +24,9 @@ from hte._input.formula.roles import Roles
 from hte._input.frames.columns import Kind, means_missing, out_of_order, to_days, to_number
 
 # What one appearance of a column in the formula needs it to be. Inside a "term" it is as stored.
-Use = Literal["number", "outcome", "event", "label", "arm", "either", "term"]
+Use = Literal["number", "outcome", "event", "label", "arm", "exposure", "either", "term"]
 _NUMERIC: set[Use] = {"number", "outcome", "event"}
+_ARMS: set[Use] = {"arm", "exposure"}
 
 _TIME = r"([T ]\d\d?:\d\d(:\d\d(\.\d+)?)? ?(Z|[AP]M|[-+]\d\d(:?\d\d)?)?)?"
 _YEAR_FIRST = re.compile(r"[1-9]\d{3}([-/.])(0?[1-9]|1[0-2])\1\d\d?" + _TIME)
@@ -48,15 +50,10 @@ _ALONE: dict[str, Use] = {
     "outcome": "outcome",
     "event": "event",
     "treatment": "arm",
-    "exposure": "arm",
+    "exposure": "exposure",
     "cluster": "label",
     "strata": "label",
     "covariate": "either",
-}
-# How words become 0 and 1, where a use needs that.
-_YES_OR_NO: dict[Use, str] = {
-    "event": "Say which is the event, as in Surv(time, {}).",
-    "outcome": "For yes and no, write I({}) in the formula.",
 }
 
 # Numbers with marks in them, and dates whose order would have to be guessed.
@@ -180,6 +177,13 @@ def uses_of(roles: Roles) -> dict[str, set[Use]]:
     return uses
 
 
+def compared_with_labels(roles: Roles) -> list[str]:
+    """The columns that a term matches against values, as in ``status == 'dead'``."""
+    codes = " ".join(code for _, code in roles.codes)
+    match = r"{0}\s*[=!]=|[=!]=\s*{0}(?![.\[])|{0}\.(isin|eq|ne)\("
+    return [key for key in roles.used if re.search(match.format(key), codes)]
+
+
 def decide(name: str, found: Contents, uses: set[Use], notes: list[str]) -> Reading:
     """How to read a column, given what it holds and how the formula uses it."""
     if odd := found.kinds & {"list", "complex number"}:
@@ -255,17 +259,17 @@ def _alone(
     if number is None:
         # Arms may be called "$10" and "$20".
         named_arms = (
-            uses <= {"arm", "term"} and not found.numbers and len(found.words) <= FEW_LEVELS
+            uses <= {*_ARMS, "term"} and not found.numbers and len(found.words) <= FEW_LEVELS
         )
         if fault and not named_arms:
             raise DataError(fault)
         if needs_number:
             raise _not_numbers(name, found, uses)
     elif "text" in found.kinds and not needs_number:
-        few = len(found.numerals) <= FEW_LEVELS or bool(uses & {"label", "arm"})
-        if (found.dates and "arm" in uses) or (few and _are_codes(found)):
+        few = len(found.numerals) <= FEW_LEVELS or bool(uses & {"label", *_ARMS})
+        if (found.dates and uses & _ARMS) or (few and _are_codes(found)):
             return None
-    return number
+    return "written" if number == "date" and "arm" in uses else number
 
 
 def _are_codes(found: Contents) -> bool:
@@ -390,10 +394,23 @@ def _not_numbers(name: str, found: Contents, uses: set[Use]) -> DataError:
         return DataError(f"Column {name!r} mixes numbers with dates. Give it one or the other.")
     # Outside the formula, == would turn a missing value into False.
     remedy = "Recode it first, with .map()."
-    for use in sorted(uses & _YES_OR_NO.keys()):
-        remedy = _YES_OR_NO[use].format(f"{typed(name)} == {max(found.words)!r}")
+    if "event" in uses:
+        remedy = which_event("time", typed(name), sorted(found.words))
+    elif "outcome" in uses:
+        remedy = f"For yes and no, write I({typed(name)} == {max(found.words)!r}) in the formula."
     if "outcome" in uses and len(found.words) > 2:
         remedy += " For a scale, use pd.Categorical(values, [lowest, ..., highest], ordered=True)."
     return DataError(
         f"Column {name!r} must hold numbers, but has {listed(found.words, 3)}. {remedy}"
+    )
+
+
+def which_event(time: str, status: str, values: Sequence[Any]) -> str:
+    """Advice that favours none of the `values`, since the wrong one would reverse every result."""
+    if len(values) == 2:
+        first, second = (f"Surv({time}, {status} == {value!r})" for value in values)
+        return f"Say which value is the event: {first} or {second}."
+    return (
+        f"Say which values are the event, as in Surv({time}, {status}.isin([...])); all the others "
+        "then count as censored."
     )

@@ -212,6 +212,8 @@ def _from_arrow(column: Any) -> pd.Series:
             return pd.api.types.pandas_dtype(str(kind).replace("u", "U").replace("i", "I"))
         return pd.BooleanDtype() if column.null_count and pa.types.is_boolean(kind) else None
 
+    if isinstance(column.type, pa.ExtensionType):  # such as pandas' periods, stored as integers
+        return column.to_pandas()
     if pa.types.is_dictionary(column.type):
         chunks = getattr(column, "chunks", [column])
         levels = pa.chunked_array([c.dictionary for c in chunks], column.type.value_type)

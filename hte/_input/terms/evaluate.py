@@ -40,6 +40,9 @@ _CAUSES = {
     r"\(.*/": "a divisor may be zero",
 }
 
+_NAIVE, _ZONED = "a date without a time zone", "a date with a time zone"
+_WITH_NUMBERS = "Take a part of the date, as with .dt.year, or write the other as a date"
+
 _LABELS_TRIED = 5  # of each column, in the check that a term is row-wise
 
 # The operators that `_apply` takes over, by their names in the operator module.
@@ -91,7 +94,8 @@ class Evaluator:
         """The value, and the columns that had to be read as numbers for it.
 
         Those are none if pandas can compute it. Otherwise, as for the log of numbers stored as
-        text, each column that can be read so is tried, and then all of them.
+        text, each column that can be read so is tried, and then all of them. A term that sets
+        a date against a number, or against a date on another clock, is refused first.
         """
         keys = [key for key in aliases(code) if key in columns]
         kinds = {key: kind for key in keys if (kind := self.readings[key].number)}
@@ -102,10 +106,14 @@ class Evaluator:
 
         def attempt(numbers: set[str]) -> Any:
             read = {key: self.own(key, columns) for key in keys if key not in numbers}
-            read |= {key: cast(columns[key], kinds[key]).astype(float) + 0 for key in numbers}
+            for key in numbers:
+                kind = "instant" if kinds[key] == "date" else kinds[key]
+                read[key] = cast(columns[key], kind).astype(float) + 0
             return eval(_compiled(code), self.scope | read | {"_hte_apply": _apply})
 
         with self.guard(code):
+            if "date" in kinds.values():
+                _check_clocks(code, {k: _clock(columns[k], kinds[k]) for k in kinds}, self.values)
             try:
                 value = attempt(least)
             except Exception:
@@ -311,6 +319,46 @@ def _compared_or_added(code: str, sums: bool) -> list[set[str]]:
     wanted = [*_ORDER.values(), *["add"] * sums]
     found = map(_parts, ast.walk(ast.parse(code.strip(), mode="eval")))
     return [set(map(ast.unparse, operands)) for name, operands in found if name in wanted]
+
+
+def _clock(column: pd.Series, kind: str) -> str | None:
+    """What a column that can be read as numbers holds, in the words of `_check_clocks`."""
+    if kind != "date":
+        return "a number" if kind == "number" else "a duration"
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return "a period"
+    first = column.iloc[:100].dropna()
+    if first.empty or isinstance(first.iloc[0], pd.Period):
+        return None
+    return _NAIVE if pd.Timestamp(first.iloc[0]).tz is None else _ZONED
+
+
+def _check_clocks(code: str, held: Mapping[str, str | None], values: Mapping[str, Any]) -> None:
+    """Refuse what pandas does. As days since 1970, ``date >= 1982`` would run, and mean nothing."""
+
+    def measure(node: ast.expr) -> str | None:
+        """None where it cannot be told, as for a call."""
+        if isinstance(node, ast.Name) and node.id in held:
+            return held[node.id]
+        if isinstance(node, ast.Name | ast.Constant):
+            value = values.get(node.id) if isinstance(node, ast.Name) else node.value
+            return "a number" if isinstance(value, Real) else None
+        name, operands = _parts(node)
+        if name not in ("add", "sub", "eq", "ne", *_ORDER.values()):
+            return None
+        sides = {measure(operand) for operand in operands}
+        dates, shift = sides & {_NAIVE, _ZONED, "a period"}, name in ("add", "sub")
+        against_number = dates and "a number" in sides and not (shift and "a period" in sides)
+        if against_number or {_NAIVE, _ZONED} <= dates:
+            raise TypeError(
+                f"it mixes {' with '.join(sorted(map(str, sides)))}, as pandas cannot. "
+                + (_WITH_NUMBERS if against_number else "Use .dt.tz_localize() on one of them")
+            )
+        return dates.pop() if shift and dates and "a duration" in sides else None
+
+    for node in ast.walk(ast.parse(code.strip(), mode="eval")):
+        if isinstance(node, ast.BinOp | ast.Compare):
+            measure(node)
 
 
 def _apply(name: str, counts: bool, *operands: Any) -> Any:
