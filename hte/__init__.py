@@ -13,6 +13,7 @@ from hte._methods.published.maier import Maier
 from hte._methods.published.owusu import Owusu
 from hte._methods.scan import Scan
 from hte._methods.series import Series
+from hte._power import power
 from hte._report.record import Estimate, Test
 from hte._result.comparison import Comparison, compare
 from hte._result.result import Result
@@ -40,6 +41,7 @@ __all__ = [
     "compare",
     "datasets",
     "hte_test",
+    "power",
     "treated_share",
 ]
 

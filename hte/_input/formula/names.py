@@ -235,6 +235,8 @@ def visible_from(frame: FrameType) -> Mapping[str, Any]:
     Python hands a comprehension or a lambda only the outer variables that its own code names, and
     a name inside a formula is not among them.
     """
+    while frame.f_back and frame.f_globals.get("__name__") == "hte._power":  # it calls for the user
+        frame = frame.f_back
     while frame.f_back and frame.f_code.co_name == "pipe" and _in_a_frame_library(frame):
         frame = frame.f_back
     layers, code, outer = [frame.f_locals], frame.f_code, frame.f_back
