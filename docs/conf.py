@@ -15,7 +15,7 @@ import hte
 project, author, release = "hte", "The hte developers", hte.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "docs/index"
-include_patterns = ["docs/*.md", "vignettes/*.py"]
+include_patterns = ["docs/*.md", "vignettes/*.py", "studies/results/*.md"]
 exclude_patterns = [".*", "build"]
 
 myst_heading_anchors = 4
@@ -72,6 +72,8 @@ def prepare(app: Sphinx, page: str, source: list[str]) -> None:
     """Give the index its navigation, and run the guide's examples as a notebook's cells."""
     if page == root_doc:
         source[0] += navigation(source[0])
+    elif page.startswith("studies/"):  # reached from the pages that sum them up
+        source[0] = "---\norphan: true\n---\n" + source[0]
     elif page == "docs/guide":
         source[0] = NOTEBOOK + source[0].replace("```python", "```{code-cell} python")
 

@@ -15,13 +15,13 @@ import numpy as np
 import pandas as pd
 import shapes
 import trials
-from calibration import GRID, PAGE, Case
+from calibration import GRID, Case
 from harness import Runner, main, publish, rate
 from numpy.random import Generator
 
 import hte
 
-REPS = 300
+PAGE, REPS = "../studies/results/ablations.md", 200
 
 
 def any_shape(rng: Generator) -> pd.DataFrame:

@@ -15,7 +15,7 @@ from numpy.random import Generator
 import hte
 from hte.datasets import simulate
 
-PAGE = "calibration.md"
+PAGE = "../studies/results/calibration.md"
 REPS = 1_000
 DRAWS = 199  # for sizes: 5% and 1% are exact multiples of 1 / (DRAWS + 1)
 

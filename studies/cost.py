@@ -21,14 +21,14 @@ from tabulate import tabulate
 
 import hte
 
-RELEASE = "ac0f811"
+RELEASE = "6d6a51e"
 SPAWN = multiprocessing.get_context("spawn")
 # Each work's formula, rows, options, rounds, and the largest ratio that meets its target.
 WORKS: dict[str, tuple[str, int, dict[str, str], int, float]] = {
-    "crump, 1M rows": (FORMULA, MILLION, {"method": "crump"}, 5, 1.15),
-    "constant, 1M rows": (FORMULA, MILLION, {"null": "constant"}, 5, 1.25),
-    "five tests, 1M rows": (FORMULA, MILLION, {}, 5, 1.25),
-    "five tests, NSW": ("earnings ~ treat | age + educ", 0, {}, 15, 1.15),
+    "crump, 1M rows": (FORMULA, MILLION, {"method": "crump"}, 5, 1.2),
+    "constant, 1M rows": (FORMULA, MILLION, {"null": "constant"}, 5, 1.2),
+    "five tests, 1M rows": (FORMULA, MILLION, {}, 5, 1.2),
+    "five tests, NSW": ("earnings ~ treat | age + educ", 0, {}, 15, 1.2),
 }
 
 

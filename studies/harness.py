@@ -28,7 +28,7 @@ QUICK = 10  # the quick mode runs one replication in this many
 # One replication: from a generator to named numbers.
 Replicate = Callable[[np.random.Generator], Mapping[str, float]]
 
-settings = argparse.Namespace(reps=None, quick=False, only=None, jobs=None)
+settings = argparse.Namespace(reps=None, quick=False, only=None, jobs=None, write=False)
 
 
 def main(description: str | None, parts: Mapping[str, Callable[["Runner"], None]]) -> None:
@@ -38,6 +38,7 @@ def main(description: str | None, parts: Mapping[str, Callable[["Runner"], None]
     parser.add_argument("--quick", action="store_true", help="a tenth of the replications")
     parser.add_argument("--only", help="a regular expression for the labels of the rows to run")
     parser.add_argument("--jobs", type=int, help="processes; default: one a core")
+    parser.add_argument("--write", action="store_true", help="write the tables even with --reps")
     parser.add_argument("--fresh", action="store_true", help="forget saved replications")
     parser.parse_args(namespace=settings)
     for name in settings.parts or parts:
@@ -128,11 +129,15 @@ def flagged(text: str, missed: bool) -> str:
 def publish(page: str, name: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
     """Print a table, and put it between the markers called `name` in docs/`page`.
 
-    A partial or shortened run is only printed.
+    A partial or shortened run is only printed. A table in studies/results ends with its version.
     """
     table = tabulate(rows, header, tablefmt="github", disable_numparse=True)
     print(f"\n{name}\n{table}")
     path = ROOT / "docs" / page
-    if not (settings.reps or settings.quick or settings.only):
-        between = re.compile(rf"(<!-- {name} -->\n).*?(<!-- /{name} -->)", re.DOTALL)
-        path.write_text(between.sub(lambda m: f"{m[1]}{table}\n{m[2]}", path.read_text()))
+    if settings.quick or settings.only or (settings.reps and not settings.write):
+        return
+    if path.parent.name == "results":
+        shortened = f", with {settings.reps:,} replications a row" if settings.reps else ""
+        table += f"\n\nVersion {hte.__version__}{shortened}."
+    between = re.compile(rf"(<!-- {name} -->\n).*?(<!-- /{name} -->)", re.DOTALL)
+    path.write_text(between.sub(lambda m: f"{m[1]}{table}\n{m[2]}", path.read_text()))

@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from calibration import PAGE
 from harness import Runner, flagged, labelled, main, publish, rate, refusals
 from numpy.random import Generator
 from scipy.special import expit
 
 import hte
 
-PAGE = "calibration.md"
 FEATURES = (
     "strata",
     "clusters",

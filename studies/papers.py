@@ -6,7 +6,7 @@ from harness import flagged
 
 import hte
 
-PAGE = "replication.md"
+PAGE = "../studies/results/replication.md"
 call = partial(hte.hte_test, progress=False)
 
 

@@ -12,6 +12,7 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
+from calibration import DRAWS, PAGE
 from harness import Runner, flagged, labelled, main, publish, rate
 from numpy.random import Generator
 from scipy.special import expit, ndtr
@@ -20,7 +21,7 @@ import hte
 from hte._inference.study import Study
 from hte._methods.run import analyse
 
-PAGE, PATIENTS, REPS, DRAWS = "calibration.md", 500, 1_000, 199
+PATIENTS, REPS = 500, 1_000
 SCENARIOS = (1, 2, 3, 4)
 
 
