@@ -2,6 +2,13 @@
 
 Each simulated study draws the pilot's untreated rows with replacement, or its whole clusters. It
 assigns the treatment at random, adds the effect to the treated rows, and calls `hte_test`.
+
+A drawn row keeps its covariates but not its own noise. The tests' adjustment would learn that noise
+from the row's copies: with 260 rows copied to 1,000, standard errors came out 27% too small. So
+
+    outcome = the row's fitted mean + a random cluster's level + a random row's residual + effect,
+
+and a 0/1 outcome is drawn with the risk that the first two and the effect give.
 """
 
 import re
@@ -38,7 +45,6 @@ from hte._input.rows import inspect
 from hte._numerics.regression import standardiser
 from hte._options import check_between, column_options, is_number, root_seed
 from hte._progress import Progress
-from hte._result.followups import followups_of
 
 # The options that a randomised experiment with two arms can have. Those that describe the pilot
 # or the simulation are not passed on to the tests.
@@ -50,11 +56,8 @@ OUTCOME, TREATMENT, CLUSTER = "simulated_outcome", "simulated_treatment", "simul
 
 MOST_ROWS, MOST_REPS = 10_000_000, 100_000
 FEWEST_UNITS = 10  # rows or clusters of the pilot
-STRATUM_UNITS = 5  # on average; copies of fewer would make a stratum look uniform
+STRATUM_UNITS = 5  # on average, for the pilot to show how far strata differ
 MOST_MOVED = 0.1  # of the rarer outcome's risk: how far the controls' may move to fit an effect in
-# A regression with k terms takes about k / m of the noise in m rows for signal, however often they
-# are copied. Past this share the standard errors are over a tenth too small.
-MOST_FITTED = 0.2
 
 
 def power(
@@ -73,7 +76,8 @@ def power(
     formula : str
         As in `hte_test`, with one outcome that is not censored, and two arms.
     data : DataFrame
-        The pilot. If it has the treatment's column, only its controls are used.
+        The pilot. If it has the treatment's column, only its controls are used. A drawn row keeps
+        its covariates and its linear fit on them, and takes a random row's residual.
     effect : float or str
         A number, or an expression in the columns such as ``"500 + 80 * (age - 25)"``. It is added
         to the outcome as the formula writes it, and for a 0/1 outcome to the risk.
@@ -148,13 +152,89 @@ def _share(count: int, reps: int) -> tuple[float, float, float]:
 
 
 @dataclass(frozen=True)
+class OutcomeModel:
+    """The untreated outcome's three parts, whose variances add up to the pilot's."""
+
+    mean: np.ndarray  # each row's, given its covariates and its stratum
+    levels: np.ndarray  # each row's cluster's
+    residuals: np.ndarray | None  # None for a 0/1 outcome
+
+    def draw(
+        self,
+        rows: np.ndarray,
+        cluster: np.ndarray | None,
+        effect: np.ndarray,
+        treated: np.ndarray,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        mean = self.mean[rows]
+        if cluster is not None:
+            mean = mean + rng.choice(self.levels, cluster.max() + 1)[cluster]
+        if self.residuals is not None:
+            return mean + rng.choice(self.residuals, len(rows)) + treated * effect
+        return 1 * (rng.random(len(rows)) < _with_room(mean, effect) + treated * effect)
+
+    def check(self, effect: np.ndarray) -> None:
+        """Refuse an effect on a risk that there is no room for."""
+        risk = np.clip(self.mean + self.levels, 0, 1)
+        moved, mean = np.abs(_with_room(risk, effect) - risk), risk.mean()
+        too_far = np.abs(effect).max() > 1 or moved.mean() > MOST_MOVED * min(mean, 1 - mean)
+        if self.residuals is None and too_far:
+            raise DataError(
+                f"The pilot's risk is {mean:.3g}, and an effect of {effect[moved.argmax()]:.3g} "
+                "would take it outside 0 to 1 in too many rows. Give a smaller effect: 0.05 is "
+                "five percentage points."
+            )
+
+
+def _with_room(risk: np.ndarray, effect: np.ndarray) -> np.ndarray:
+    """The untreated risk, moved as little as lets the whole effect fit between 0 and 1."""
+    return np.clip(risk, np.maximum(-effect, 0), np.minimum(1 - effect, 1))
+
+
+def fit_outcome(
+    y: np.ndarray, x: np.ndarray, stratum: np.ndarray, cluster: np.ndarray | None
+) -> OutcomeModel:
+    """Least squares on the covariates `x`, then on the strata, then on the clusters.
+
+    Each fit is multiplied by √(1 - 1/F), for its F statistic. Its variance is then what its terms
+    explain beyond chance, so a small pilot does not promise a precision that it owes to luck.
+    """
+    if np.ptp(y) == 0:
+        raise DataError(
+            f"The outcome is {y[0]:g} in every untreated row of the pilot, which says nothing of "
+            "its spread. Use a larger pilot."
+        )
+    left, parts, used = y - y.mean(), [], 1
+    for group in (None, stratum, np.zeros_like(stratum) if cluster is None else cluster):
+        if group is not None:
+            fit, terms = (np.bincount(group, left) / np.bincount(group))[group], group.max()
+        else:
+            centre, inverse_scale = standardiser(np.vstack([x, np.zeros_like(y)]))
+            columns = ((x - centre[:-1]) * inverse_scale[:-1]).T
+            slopes, _, terms, _ = np.linalg.lstsq(columns, left, rcond=1e-9)
+            fit = columns @ slopes
+        if 0 < terms < len(y) - used and fit.any():
+            left, used = left - fit, used + terms
+            by_chance = terms * (left @ left) / (len(y) - used)
+            parts.append(fit * np.sqrt(max(0, 1 - by_chance / (fit @ fit))))
+        else:
+            parts.append(np.zeros(len(y)))
+    covariates, strata, levels = parts
+    residuals = None
+    if not np.isin(y, (0, 1)).all():
+        unexplained = max(y.var() - sum(part.var() for part in parts), left.var())
+        residuals = left * np.sqrt(unexplained / (left.var() or 1))
+    return OutcomeModel(y.mean() + covariates + strata, levels, residuals)
+
+
+@dataclass(frozen=True)
 class Pilot:
     """The untreated rows, and what a simulated study needs to know of each."""
 
     formula: str  # in the columns of a simulated study
     table: pd.DataFrame  # the covariates, strata and weights
-    baseline: np.ndarray  # the outcome without treatment; for a 0/1 outcome, its risk
-    binary: bool
+    outcome: OutcomeModel
     effect: np.ndarray
     stratum: np.ndarray
     clusters: list[np.ndarray] | None  # each one's rows
@@ -166,6 +246,7 @@ class Pilot:
         if self.clusters is None:
             rows = rng.integers(len(self.table), size=n)
             treated, added = _assigned(self.stratum[rows], self.share, rng), {}
+            cluster = None
         else:
             count = max(2, round(n * len(self.clusters) / len(self.table)))
             drawn = [self.clusters[k] for k in rng.integers(len(self.clusters), size=count)]
@@ -176,8 +257,7 @@ class Pilot:
                 treated = _assigned(strata, self.share, rng)[cluster]
             else:
                 treated = _assigned(self.stratum[rows] * count + cluster, self.share, rng)
-        mean = self.baseline[rows] + treated * self.effect[rows]
-        outcome = 1 * (rng.random(len(rows)) < mean) if self.binary else mean
+        outcome = self.outcome.draw(rows, cluster, self.effect[rows], treated, rng)
         return self.table.take(rows).assign(**added, **{OUTCOME: outcome, TREATMENT: 1 * treated})
 
 
@@ -195,7 +275,7 @@ def _rejections(
     pilot: Pilot, n: int, null: Any, reps: int, seed: int, options: dict[str, Any], bar: Progress
 ) -> Counter[str]:
     """How many of `reps` studies reject each null. Their own warnings are not repeated."""
-    rejections, reasons, terms = Counter[str](), Counter[str](), []
+    rejections, reasons = Counter[str](), Counter[str]()
     for rep in range(reps):
         bar.step(f"studies of {n:,} rows")
         rng = np.random.default_rng([seed, n, rep])  # so that no size depends on the others
@@ -210,25 +290,14 @@ def _rejections(
         rejections.update({test.null: int(test.reject) for test in result})
         untested = (test for test in result if "reason" in test.details)
         reasons.update(f'For null="{t.null}", {t.details["reason"]}.' for t in untested)
-        source = followups_of(result._record).source
-        terms.append(len(source.propensity.basis.terms) if source and source.propensity else 0)
-    rows = len(pilot.table)
     if reasons:
         reason, count = reasons.most_common()[0]
         reason = re.sub(r"simulated_(outcome|treatment|cluster)", r"\1", reason)
         if not rejections:
-            raise DataError(
-                f"No study of {n:,} rows, drawn from the pilot's {rows:,}, could be tested. {reason}"
-            )
+            raise DataError(f"No simulated study of {n:,} rows could be tested. {reason}")
         warn(
             f"{count:,} of the {reps:,} studies of {n:,} rows could not be tested, and count as "
             f"not rejecting. {reason}"
-        )
-    if not pilot.binary and n > rows and np.median(terms) - 1 > MOST_FITTED * rows:
-        warn(
-            f"The power at {n:,} rows is overstated: the adjustment has {np.median(terms):.0f} "
-            f"terms, and learns the noise of the pilot's {rows:,} rows from their copies. Use "
-            "fewer covariates, or a larger pilot."
         )
     return rejections
 
@@ -280,17 +349,15 @@ def read_pilot(
     table, stratum = table.take(places[kept]), pd.factorize(stratum[places[kept]])[0]
     cluster = None if block.cluster is None else pd.factorize(block.cluster[kept])[0]
     _check_size(stratum, cluster)
-    baseline, binary = block.y[kept], bool(np.isin(block.y, (0, 1)).all())
     effects = _effects(planned, table) if planned else np.full(len(table), float(effect))
-    if binary:
-        x = block.x[sample.about.covariates.rows][:, kept]
-        baseline = _with_room(_risks(baseline, x, [stratum, cluster]), effects)
+    x = block.x[sample.about.covariates.rows][:, kept]
+    outcome = fit_outcome(block.y[kept], x, stratum, cluster)
+    outcome.check(effects)
     simulated = FormulaParts(OUTCOME, TREATMENT, parts.covariates, parts.cluster and CLUSTER)
     return Pilot(
         str(simulated),
         table[_still_needed(roles, table)],
-        baseline,
-        binary,
+        outcome,
         effects,
         stratum,
         None if cluster is None else list(pd.Series(cluster).groupby(cluster).indices.values()),
@@ -339,8 +406,8 @@ def _check_size(stratum: np.ndarray, cluster: np.ndarray | None) -> None:
     if len(stratum) < STRATUM_UNITS * (stratum.max() + 1):
         raise DataError(
             f"The pilot's strata have fewer than {STRATUM_UNITS} untreated rows each, as pairs do, "
-            "so their copies would be too alike. Leave strata= out, and adjust for what they were "
-            "matched on."
+            "which cannot show how far strata differ. Leave strata= out, and adjust for what they "
+            "were matched on."
         )
 
 
@@ -384,51 +451,3 @@ def _effects(roles: Roles, table: pd.DataFrame) -> np.ndarray:
     if not np.isfinite(values).all():
         raise DataError(f"effect={name!r} is not a finite number in every row of the pilot.")
     return np.asarray(values, dtype=float)
-
-
-# A 0/1 outcome is drawn afresh from each row's risk, so that the risk moves by just the effect.
-
-
-def _risks(y: np.ndarray, x: np.ndarray, groupings: Sequence[np.ndarray | None]) -> np.ndarray:
-    """The mean, plus what the covariates `x` explain, plus what the strata and clusters do.
-
-    Each is a least-squares fit with k terms, times √(1 - 1/F) for its F statistic. Its variance is
-    then what the terms explain beyond chance, so clusters keep the pilot's correlation.
-    """
-
-    def beyond_chance(fit: np.ndarray, left: np.ndarray, k: int) -> np.ndarray:
-        if not 0 < k < len(y) - 1 or not fit.any():
-            return np.zeros(len(y))
-        noise = np.sum((left - fit) ** 2) / (len(y) - k - 1)
-        return fit * np.sqrt(max(0, 1 - k * noise / (fit @ fit)))
-
-    if np.ptp(y) == 0:
-        raise DataError(
-            f"The outcome is {y[0]:g} in every untreated row of the pilot, which says nothing of "
-            "its risk. Use a larger pilot."
-        )
-    risk, left = np.full(len(y), y.mean()), y - y.mean()
-    if len(x):
-        centre, inverse_scale = standardiser(x)
-        columns = ((x - centre) * inverse_scale).T
-        slopes, _, rank, _ = np.linalg.lstsq(columns, left, rcond=1e-9)
-        risk, left = (
-            risk + beyond_chance(columns @ slopes, left, int(rank)),
-            left - columns @ slopes,
-        )
-    for group in (each for each in groupings if each is not None):
-        means = (np.bincount(group, left) / np.bincount(group))[group]
-        risk, left = risk + beyond_chance(means, left, group.max()), left - means
-    return np.clip(risk, 0, 1)
-
-
-def _with_room(risk: np.ndarray, effect: np.ndarray) -> np.ndarray:
-    """The controls' risk, moved where the effect would take the treated's past 0 or 1."""
-    moved, mean = np.clip(risk, -effect, 1 - effect), risk.mean()
-    if np.abs(effect).max() > 1 or np.abs(moved - risk).mean() > MOST_MOVED * min(mean, 1 - mean):
-        worst = effect[np.abs(moved - risk).argmax()]
-        raise DataError(
-            f"The pilot's risk is {mean:.3g}, and an effect of {worst:.3g} would take it outside 0 "
-            "to 1 in too many rows. Give a smaller effect: 0.05 is five percentage points."
-        )
-    return moved

@@ -31,7 +31,7 @@ def no_variation(_: harness.Runner) -> None:
     plans = [
         ("earnings ~ treat | age + educ", nsw, 1_000),
         ("I(earnings > 0) ~ treat | age + black", nsw, 0.1),
-        ("takeup ~ offer | age || village", insurance, -0.1),
+        ("takeup ~ offer | age || address", insurance, -0.1),
     ]
     rows, reps = [], harness.settings.reps or REPS // 2
     for text, pilot, effect in plans:

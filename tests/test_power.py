@@ -50,10 +50,32 @@ def test_only_controls_are_drawn_and_the_effect_is_added_as_written(nsw):
     nsw["before"] = nsw.earnings
     made = study("log1p(earnings) ~ arm | before + age", nsw, "age / 100", 999, control="none")
     assert made.before.isin(nsw.before[nsw.treat == 0]).all() and made.treatment.sum() in (499, 500)
+    plain = study("log1p(earnings) ~ arm | before + age", nsw, 0, 999, control="none")
     np.testing.assert_allclose(
-        made.outcome, np.log1p(made.before) + made.treatment * made.age / 100
+        made.outcome - plain.outcome, made.treatment * made.age / 100, 0, 1e-9
     )
+    assert plain.outcome.mean() == pytest.approx(np.log1p(made.before).mean(), rel=0.05)
     assert len(read_pilot("earnings ~ treat", nsw[nsw.treat == 0], 0, {}, {}).table) == 260
+
+
+def test_copies_of_a_small_pilot_do_not_make_the_study_look_precise():
+    small = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 6))).add_prefix("x")
+    made = study("x0 ~ w | .", small, 0, 1_000)
+    found = hte.hte_test("outcome ~ treatment | .", made, "average").ate.std_error
+    assert found == pytest.approx(2 * small.x0.std() / np.sqrt(1_000), rel=0.1)
+
+
+def test_an_outcome_keeps_its_fit_its_spread_and_its_clusters(pilot):
+    data = pilot.assign(y=pilot.y + 2 * pilot.x + np.sin(pilot.c))
+    made = study("y ~ w | x || c", data, 0, 100_000).rename(
+        columns={"outcome": "y", "cluster": "c"}
+    )
+    for measure in (
+        lambda d: d.y.var(),
+        lambda d: d.y.cov(d.x),
+        lambda d: (d.y - 2 * d.x).groupby(d.c).mean().var(),
+    ):
+        assert measure(made) == pytest.approx(measure(data), rel=0.06)
 
 
 def test_the_dot_does_not_take_in_the_old_outcome_or_the_effects_columns(pilot):
@@ -116,7 +138,5 @@ def test_refusals(pilot, formula, changes, message):
 def test_warnings(nsw, pilot):
     with pytest.warns(hte.HTEWarning, match="taken as untreated. Did you mean 'treat'"):
         hte.power("earnings ~ treet", nsw, 0, 50, "average", reps=1)
-    with pytest.warns(hte.HTEWarning, match="overstated"):
-        hte.power("y ~ w | x + sick", pilot[:20], 0, 500, "average", reps=1)
     with pytest.warns(hte.HTEWarning, match="of the 12 studies of 8 rows could not be tested"):
         hte.power("I(x > 1.5) ~ w", pilot, 0, 8, "average", reps=12)
