@@ -9,6 +9,7 @@ import pandas as pd
 
 from hte import _designs, _methods
 from hte._designs.arms import Call
+from hte._designs.cutoff import running_column
 from hte._designs.panel import panel_columns
 from hte._engine.parallel import serial_blas
 from hte._errors import DataError, check_choice, listed, warn
@@ -50,6 +51,9 @@ def hte_test(
     seed: int | np.random.Generator | None = 0,
     engine: str = "formulaic",
     progress: bool | str = "auto",
+    running: str | None = None,
+    cutoff: float = 0,
+    bandwidth: float | None = None,
 ) -> Result | Any:  # Any stands for a Comparison, so that a plain call needs no cast
     """Test whether a treatment's effect is zero, constant, harmful, or moved by others' treatment.
 
@@ -58,7 +62,8 @@ def hte_test(
     formula : str
         ``outcome ~ treatment | covariates || cluster + exposure``; all after the treatment is
         optional. ``math + reading ~ ...`` tests each outcome, and ``Surv(time, event) ~ ...`` a
-        censored time. A formula runs Python, so never pass an untrusted one.
+        censored time. ``Dose(educ)`` is a treatment that is a quantity, whose effects are per
+        unit. A formula runs Python, so never pass an untrusted one.
     data : DataFrame
         pandas, polars or Dask, a pyarrow Table, or a dict of columns. It is never modified.
     null : str or list of str
@@ -87,7 +92,7 @@ def hte_test(
     weights : str, optional
         A column of sampling weights.
     instrument : str, optional
-        A 0/1 column; effects are then those on compliers.
+        A 0/1 column, or any number for a dose; effects are then those on compliers.
     propensity : float or str, optional
         The known chance of treatment (of the instrument being 1, if there is one).
     target : {"all", "treated", "overlap"}
@@ -114,6 +119,14 @@ def hte_test(
         The library that expands the covariates' terms.
     progress : {"auto", True, False}
         ``"auto"`` shows a bar once the call has run for two seconds.
+    running : str, optional
+        The running variable of a regression discontinuity. The design is sharp if the side of the
+        cut-off fixes the treatment. Otherwise it is fuzzy, and effects are on compliers.
+    cutoff : float
+        The value of `running` at which the treatment, or its chance, jumps.
+    bandwidth : float, optional
+        Only rows closer than this to the cut-off are used. By default the width with the least
+        mean squared error.
 
     Returns
     -------
@@ -132,12 +145,13 @@ def hte_test(
     options = Options(
         order, known, target, trim, alpha, n_boot, root_seed(seed), progress is not False, better
     )
-    call = Call(options, treated, control, missing, horizon=horizon, contrasts=contrasts)
+    call = Call(options, treated, control, missing, horizon, contrasts, cutoff, bandwidth)
     chosen = _methods.named(method)
     lead = chosen or DoublyRobust()
 
     scope = visible_from(sys._getframe(1))
     extra = column_options(weights, instrument, propensity, strata) | panel_columns(panel)
+    extra |= running_column(running)
     columns = tables.column_names(data) if isinstance(formula, str) else []
     indexed = tables.index_names(data) if columns else []
     compared = lead._by(by_terms(by))
@@ -166,6 +180,8 @@ def _asked(roles: Roles, call: Call, dask: bool) -> set[str]:
         "keep": call.missing == "keep",
         "strata": bool(roles.strata),
         "panel": bool(roles.panel),
+        "dose": roles.dose,
+        "trim": bool(options.trim),
         "by": roles.by is not None,
         "propensity": options.propensity is not None,
         "target": options.target == "treated",

@@ -9,7 +9,9 @@ from typing import Any
 
 from hte._designs import arms
 from hte._designs.arms import Call
+from hte._designs.cutoff import Cutoff
 from hte._designs.design import Case, Cases, Design
+from hte._designs.dose import Dose
 from hte._designs.panel import Panel
 from hte._designs.survival import Survival
 from hte._errors import DataError, HTEError
@@ -19,7 +21,7 @@ from hte._input.rows import Frame
 from hte._methods.base import Method
 
 # An outcome gets the first that applies, which must refuse the options of any other that does.
-DESIGNS = {design.name: design for design in (Panel(), Survival(), Design())}
+DESIGNS = {design.name: design for design in (Dose(), Cutoff(), Panel(), Survival(), Design())}
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,8 @@ class Call:
     missing: str = "drop"
     horizon: float | None = None
     contrasts: str | None = None
+    cutoff: Any = 0
+    bandwidth: Any = None
 
     def __post_init__(self) -> None:
         check_choice("missing", self.missing, ("drop", "keep", "raise"))

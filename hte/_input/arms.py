@@ -114,9 +114,10 @@ def dose_advice(name: str, labels: Sequence[Any]) -> str:
     if not all(isinstance(label, int | float) for label in labels):
         return ""
     cut = 0 if min(labels) == 0 else sorted(labels)[(len(labels) - 1) // 2]
+    term = name if "(" in name else typed(name)
     return (
-        " If it is a dose: hte fits no dose-response curve, so compare two ranges, as in "
-        f"I({name if '(' in name else typed(name)} > {cut:g})."
+        f" If it is a dose, write Dose({term}) for the effect of each unit, or compare two ranges, "
+        f"as in I({term} > {cut:g})."
     )
 
 

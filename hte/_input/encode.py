@@ -11,7 +11,7 @@ for each factor that a term computes.
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -26,6 +26,7 @@ from hte._engine.blocks import Block
 from hte._errors import DataError, FormulaError, counted
 from hte._input import arms
 from hte._input.formula import engines
+from hte._input.formula.names import typed
 from hte._input.formula.roles import Roles
 from hte._input.frames import tables
 from hte._input.frames.columns import cast, is_missing, note_labels
@@ -42,6 +43,9 @@ from hte._input.terms.evaluate import (
 )
 from hte._input.terms.spec import Coding, ModelSpec
 
+# Takes what `build_sample` does. A design passes its own, to change the rows before that.
+Build = Callable[..., Sample]
+
 
 class Dataset:
     """The caller's data, inspected once; any outcome's sample of two arms can be taken from it."""
@@ -54,15 +58,22 @@ class Dataset:
         except Reordered:
             self.frames = self._inspect(sort=True)
 
-    def sample(self, outcome: int, treated: Any, control: Any) -> Sample:
-        roles = self.frames[outcome].roles
+    def sample(
+        self, outcome: int, treated: Any, control: Any, build: Build = build_sample
+    ) -> Sample:
+        def attempt() -> Sample:
+            frame = self.frames[outcome]
+            return encode(select_rows(frame, treated, control), frame.roles, self._lazy, build)
+
         with suppress(Reordered):
-            return encode(select_rows(self.frames[outcome], treated, control), roles, self._lazy)
+            return attempt()
         self.frames = self._inspect(sort=True)
-        return encode(select_rows(self.frames[outcome], treated, control), roles, self._lazy)
+        return attempt()
 
 
-def encode(kept: KeptRows, roles: Roles, lazy_data: Any = None) -> Sample:
+def encode(
+    kept: KeptRows, roles: Roles, lazy_data: Any = None, build: Build = build_sample
+) -> Sample:
     """Learn the terms from the usable rows, turn those into numbers, and count them."""
     rows, lazy = sum(kept.sizes), kept.parts.lazy
     books = _read_codebooks(kept, roles)
@@ -82,7 +93,7 @@ def encode(kept: KeptRows, roles: Roles, lazy_data: Any = None) -> Sample:
     notes = [*kept.notes, *builder.notes, *_notes(roles, evaluate, learning, gaps, rows)]
 
     ids = _merge_ids(roles, books, notes)
-    to_block = partial(_to_block, spec, roles.single, roles.carried, roles.groups, ids)
+    to_block = partial(_to_block, spec, roles.single, roles.dose, roles.carried, roles.groups, ids)
     blocks = kept.parts.apply(to_block)
     names = {role: roles.label(role) for role in roles.single}
     if roles.strata:
@@ -107,7 +118,7 @@ def encode(kept: KeptRows, roles: Roles, lazy_data: Any = None) -> Sample:
         ordinal=any(reading.alone == "ordinal" for reading in evaluate.readings.values()),
         coding=Coding.of(spec, learning, lazy_data),
     )
-    return build_sample(blocks, about, counts, to_block(pilot) if lazy else None)
+    return build(blocks, about, counts, to_block(pilot) if lazy else None)
 
 
 def _notes(
@@ -134,6 +145,7 @@ def _notes(
 def _to_block(
     spec: ModelSpec,
     single: dict[str, str],
+    dose: bool,
     carried: list[str],
     groups: dict[str, tuple[str, ...]],
     ids: dict[str, pd.Index],
@@ -152,7 +164,7 @@ def _to_block(
             return None
         return id_codes(ids[role], group_labels(spec.evaluate, groups[role], part))
 
-    w = part[TREATED].to_numpy(dtype=bool)
+    w = numbers("treatment") if dose else part[TREATED].to_numpy(dtype=bool)
     return Block(
         y=numbers("outcome"),
         w=w,
@@ -333,15 +345,18 @@ def _flaws(block: Block) -> Counter[str | int]:
         good["weights"] = np.isfinite(block.weight)
     if block.propensity is not None:
         good["propensity"] = (block.propensity > 0) & (block.propensity < 1)
-    if block.z is not block.w:
+    if block.w.dtype != bool:  # a dose, whose instrument may be any number too
+        good |= {"treatment": np.isfinite(block.w), "quantity assigned": np.isfinite(block.z)}
+    elif block.z is not block.w:
         good["instrument"] = (block.z == 0) | (block.z == 1)
     masks = chain(good.items(), enumerate(map(np.isfinite, block.x)))
     return Counter({key: len(block) - int(np.count_nonzero(mask)) for key, mask in masks})
 
 
 def _refuse_flaws(total: Counter[str | int], names: dict[str, str], spec: ModelSpec) -> None:
-    for role in ("outcome", "weights"):
+    for role in ("outcome", "weights", "treatment"):
         check_finite(names.get(role, ""), total[role])
+    check_finite(names.get("instrument", ""), total["quantity assigned"])
     open_rows = spec.open_rows
     for row, name in enumerate(spec.names):
         check_finite(name, 0 if row in open_rows else total[row])
@@ -353,5 +368,6 @@ def _refuse_flaws(total: Counter[str | int], names: dict[str, str], spec: ModelS
     if not_binary := total["instrument"]:
         raise DataError(
             f"The instrument {names['instrument']!r} is neither 0 nor 1 in {counted(not_binary)}. "
-            "Recode it as 0/1 or boolean, with 1 for the value that encourages treatment."
+            "Recode it as 0/1 or boolean, with 1 for the value that encourages treatment. Or "
+            f"write the treatment as Dose({typed(names['treatment'])}), which takes any instrument."
         )

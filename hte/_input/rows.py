@@ -89,13 +89,15 @@ class Reader:
     uses: dict[str, set[Use]]
     optional: set[str]  # the columns that are covariates and nothing else
     required: list[str]  # those in which a missing value costs the row
+    dose: bool  # whether the treatment is a quantity. It has no arms, so every row's label is 1.
 
     @classmethod
     def of(cls, roles: Roles, keep: bool) -> "Reader":
         reads = {role: roles.names.used(code) for role, code in roles.single.items()}
         optional = set(roles.used).difference(roles.strata, *reads.values())
         required = [key for key in roles.used if not (keep and key in optional)]
-        return cls(Evaluator.of(roles, {}), roles.single, reads, uses_of(roles), optional, required)
+        evaluate, uses = Evaluator.of(roles, {}), uses_of(roles)
+        return cls(evaluate, roles.single, reads, uses, optional, required, roles.dose)
 
     def reading(self, readings: Mapping[str, Reading]) -> "Reader":
         return replace(self, evaluate=replace(self.evaluate, readings=readings))
@@ -125,6 +127,8 @@ class Reader:
         rows, evaluate = length(part), self.evaluate
 
         def labels(role: str, among: np.ndarray) -> pd.Series:
+            if self.dose:
+                return pd.Series(among[among])
             read = take_rows({key: part[key] for key in self.reads[role]}, among)
             return evaluate.series(self.single[role], read) if among.any() else pd.Series()
 
@@ -167,8 +171,8 @@ class Reader:
         part = dict(take_rows(part, keep))
         if sourced:
             part[SOURCE] = pd.Series(np.flatnonzero(keep), copy=False)
-        labels = pd.Series()
-        if keep.any():
+        labels = pd.Series(keep[keep])
+        if keep.any() and not self.dose:
             labels = evaluate.series(self.single["treatment"], part)
         treated, control = _in_pools(labels, chosen)
         return take_rows({**part, TREATED: pd.Series(treated, copy=False)}, treated | control)
@@ -362,10 +366,15 @@ class KeptRows:
 def select_rows(frame: Frame, treated: Any, control: Any) -> KeptRows:
     """Drop rows with a missing value, a zero weight or another arm."""
     roles, reader, total = frame.roles, frame.reader, frame.total
-    chosen = arms.choose(roles.label("treatment"), list(total.usable), treated, control)
+    chosen = arms.Arms((1,), (0,))
+    if not roles.dose:
+        chosen = arms.choose(roles.label("treatment"), list(total.usable), treated, control)
     labels = chosen.treated + chosen.control
     sizes = [_among(each.usable, labels) for each in frame.counts]
-    by_arm = partial(_by_arm, chosen)
+
+    def by_arm(counts: Counter[Any]) -> str:
+        return "" if roles.dose else _by_arm(chosen, counts)
+
     dropped = [
         Dropped(frame.incomplete, "with missing values", frame.detail, by_arm(total.incomplete)),
         Dropped(total.weights["zero"], "with zero weight", by_arm=by_arm(total.weightless)),

@@ -69,6 +69,8 @@ def halves_of(index: Columns, pilot: Block, labels: tuple[str, str]) -> tuple[Pl
 
 _SPELLING = {
     "panel": "panel=, since its paper has one observation of each unit",
+    "dose": "Dose(), since its paper compares two arms",
+    "running": "running=, since its paper needs both arms at every value of the covariates",
     "dask": "a Dask DataFrame, since it needs all the rows at once",
     "exposure": "an exposure (|| cluster + exposure)",
     "cluster": "clusters (|| cluster), since its paper assumes independent rows",

@@ -12,15 +12,16 @@ from typing import Any
 from hte._errors import FormulaError, HTEError
 from hte._input.formula import engines
 from hte._input.formula.engines import TermCodes, adds_conditions, syntax_fault
-from hte._input.formula.names import Names
+from hte._input.formula.names import Names, typed
 from hte._input.formula.syntax import FormulaParts, cut, one_per_outcome, scan, split
 
-CARRIED = ("event",)  # roles whose numbers travel with the rows, for a design to read
+CARRIED = ("event", "running")  # roles whose numbers travel with the rows, for a design to read
+_THRESHOLD = re.compile(r"I\(\s*\w+\s*[<>]=?\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?)\s*\)")
 # Pairs of roles that one column cannot have.
 _EXCLUSIVE = {
-    "outcome": ("treatment", "event", "instrument", "exposure", "cluster"),
+    "outcome": ("treatment", "event", "instrument", "exposure", "cluster", "running"),
     "event": ("treatment",),
-    "treatment": ("cluster", "exposure"),
+    "treatment": ("cluster", "exposure", "running"),
     "cluster": ("exposure",),
 }
 
@@ -30,9 +31,9 @@ class Roles:
     """A formula and its options in aliases.
 
     `single` maps each one-column role in use (outcome, treatment, cluster, exposure, weights,
-    instrument, propensity, event) to its code; a cluster's may join several with colons. `by` is
-    None when effects are compared over all the covariates. `dotted` holds the columns that only
-    ``.`` brought in. `strata` holds the columns whose labels together give the strata.
+    instrument, propensity, event, running) to its code; a cluster's may join several with colons.
+    `by` is None when effects are compared over all the covariates. `dotted` holds the columns that
+    only ``.`` brought in. `strata` holds the columns whose labels together give the strata.
     """
 
     parts: FormulaParts
@@ -44,6 +45,7 @@ class Roles:
     dotted: frozenset[str]
     strata: tuple[str, ...] = ()
     panel: tuple[str, ...] = ()  # the unit's column and the period's
+    dose: bool = False  # whether the treatment is a quantity, written Dose(...)
 
     @property
     def factors(self) -> list[str]:
@@ -59,6 +61,7 @@ class Roles:
     def codes(self) -> list[tuple[str, str]]:
         """Each piece of Python that the analysis runs, after its role."""
         each = {role: (code,) for role, code in self.single.items()} | {"covariate": self.factors}
+        each = {"dose" if self.dose and k == "treatment" else k: v for k, v in each.items()}
         return [(role, code) for role, codes in (each | self.groups).items() for code in codes]
 
     @property
@@ -119,6 +122,9 @@ def read_roles(
     names = Names(columns, scope, engines.transforms(engine), indexed)
     texts = {role: getattr(parts, role) for role in ("outcome", "treatment", "cluster", "exposure")}
     single = _read_surv(parts.outcome, names)
+    dose = _read_dose(parts.treatment, names)
+    single |= {k: names.translate(v) for k, v in texts.items() if k == "outcome" and not single}
+    single |= {"treatment": dose} if dose else {}
     single |= {k: names.translate(v) for k, v in texts.items() if v is not None and k not in single}
     single |= {
         role: names.column(column) for role, column in extra.items() if isinstance(column, str)
@@ -151,7 +157,9 @@ def read_roles(
         if set(map(frozenset, compared)) == set(map(frozenset, covariates)):
             compared = None
     dotted = frozenset(in_covariates) - frozenset(written)
-    return Roles(parts, names, engine, single, covariates, compared, dotted, strata, panel)
+    return Roles(
+        parts, names, engine, single, covariates, compared, dotted, strata, panel, dose=bool(dose)
+    )
 
 
 def _terms(text: str, names: Names, engine: str, others: Sequence[str]) -> list[TermCodes]:
@@ -208,10 +216,16 @@ def _check_overlap(
         kept = [term for term in covariates if not own & set(names.used(" ".join(term)))]
         if len(kept) < len(covariates):
             text = " + ".join(names.restore(":".join(term)) for term in kept) or "1"
-            raise FormulaError(
-                f"The {role} {names.restore(own.pop())!r} is also among the covariates. "
-                f"Did you mean '{replace(parts, covariates=text)}'?"
-            )
+            name, meant = names.restore(own.pop()), replace(parts, covariates=text)
+            remedy = f"Did you mean '{meant}'?"
+            threshold = role == "treatment" and _THRESHOLD.fullmatch(single[role])
+            if threshold and "running" not in single:
+                remedy = (
+                    f"If treatment starts at that cut-off, this is a regression discontinuity: use "
+                    f"'{meant}' with running={name!r}, cutoff={threshold[1]}. If every unit of it "
+                    f"counts, use '{replace(meant, treatment=f'Dose({typed(name)})')}'."
+                )
+            raise FormulaError(f"The {role} {name!r} is also among the covariates. {remedy}")
 
 
 def _check_strata(names: Names, single: Mapping[str, str], strata: tuple[str, ...]) -> None:
@@ -222,6 +236,22 @@ def _check_strata(names: Names, single: Mapping[str, str], strata: tuple[str, ..
                 f"strata= names {names.restore(own[0])!r}, which is the {role}. Name the sites, "
                 "blocks or pairs within which treatment was assigned."
             )
+
+
+def _read_dose(treatment: str, names: Names) -> str | None:
+    """The code of the quantity in a treatment written Dose(quantity)."""
+    call = re.fullmatch(r"Dose\s*\((.*)\)", treatment, re.DOTALL)
+    if not call or names.is_column(treatment) or names.is_function("Dose"):
+        return None
+    if sum(token == ")" and depth == 0 for token, depth in scan(treatment)) > 1:
+        return None
+    quantity, *others = cut(call[1], {","})
+    if others or not quantity:
+        raise FormulaError(
+            f"Dose() takes one quantity, as in Dose(educ) or Dose(log(price)); got {treatment}. "
+            "Put any other after the bar, as a covariate."
+        )
+    return _argument(quantity, names)
 
 
 # An outcome written Surv(time, event), as in R

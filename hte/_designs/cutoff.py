@@ -1,0 +1,335 @@
+"""A regression discontinuity: the jump in the outcome where a running variable passes a cut-off.
+
+Rows within a bandwidth get triangular weights, and each side gets its own polynomial. The tests,
+the intervals and the subgroups use quadratics. The average effect's point estimate uses lines, as
+Calonico, Cattaneo and Titiunik (2014) advise. docs/cutoffs.md gives the method.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from hte._designs import arms
+from hte._designs.arms import Call
+from hte._designs.design import Case, Cases, Design, attempt
+from hte._engine.blocks import Block
+from hte._engine.parallel import Parts
+from hte._errors import DataError, Dropped, HTEError, Note, TooThin, counted
+from hte._inference.study import Study
+from hte._input.encode import Dataset
+from hte._input.formula.roles import Roles
+from hte._input.sample import Controls, Metadata, Sample, build_sample
+from hte._input.terms.evaluate import check_finite
+from hte._numerics import local_polynomials as local
+from hte._numerics.local_polynomials import Fit, Side
+from hte._numerics.regression import standardiser
+from hte._options import is_number
+from hte._report import words
+
+FEWEST_ROWS, FEWEST_VALUES = 5, 3  # on each side, for a quadratic and its error
+FEW_VALUES = 10  # on a side, under which a polynomial's fit is taken on trust
+BINS = 20  # on each side of the plot
+SHOWN_WIDTHS = 3  # bandwidths that the plot reaches on each side
+
+_REFUSED = {
+    "dask": "a Dask DataFrame, since the bandwidth is chosen from all the rows at once. Keep those "
+    "near the cut-off, and pass data.compute()",
+    "panel": "panel=. Make the unit the cluster, after ||, and leave panel= out",
+    "cross_sections": "cross_sections=. Keep the periods in which the cut-off applied, and leave "
+    "cross_sections= out",
+    "instrument": "instrument=, since the side of the cut-off is the instrument. Leave it out, and "
+    "put the treatment taken in the formula",
+    "event": "Surv(), since censoring may itself jump at the cut-off. Use an outcome that is seen "
+    "in every row, such as I(time > t) for a time t to which all were followed",
+    "exposure": "an exposure, since it was not assigned by the cut-off. Make it a covariate",
+    "propensity": "propensity=, since the cut-off decides who is treated. Leave it out",
+    "trim": "trim=, since the bandwidth chooses the rows. Leave it out, or pass bandwidth=",
+    "target": 'target="treated", since effects are on those at the cut-off. Leave it out',
+    "overlap": 'target="overlap", since effects are on those at the cut-off. Leave it out',
+}
+
+
+def running_column(running: Any) -> dict[str, str]:
+    """The column that ``running=`` names, as a role for the formula."""
+    if running is not None and not isinstance(running, str):
+        raise HTEError(
+            'running= takes the name of one column, as in running="margin". Add the values to '
+            "the data first, as in data.assign(margin=values)."
+        )
+    return {} if running is None else {"running": str(running)}
+
+
+class Cutoff(Design):
+    """Sharp if the side of the cut-off fixes the treatment. Otherwise the side is an instrument."""
+
+    name = "cutoff"
+    refused_options = {option: f"running= cannot take {why}." for option, why in _REFUSED.items()}
+
+    def applies(self, roles: Roles) -> bool:
+        return "running" in roles.single
+
+    def check(self, outcomes: Sequence[Roles], call: Call) -> None:
+        roles, cutoff, width = outcomes[0], call.cutoff, call.bandwidth
+        if not is_number(cutoff):
+            raise HTEError(
+                f"cutoff= takes one number, in the running variable's units; got {cutoff!r:.60}. "
+                "For a date, or a cut-off that differs between rows, subtract it from the running "
+                "variable first."
+            )
+        if width is not None and not (is_number(width) and width > 0):
+            raise HTEError(
+                "bandwidth= takes one number above zero, in the running variable's units; got "
+                f"{width!r:.60}. Leave it out to have it chosen from the data."
+            )
+        if not self.applies(roles):
+            if cutoff != 0 or width is not None:
+                raise HTEError(
+                    f"{'cutoff' if cutoff != 0 else 'bandwidth'}= is for a regression "
+                    'discontinuity. Name its running variable too, as in running="margin".'
+                )
+        elif roles.single["running"] in roles.names.used(" ".join(roles.factors)):
+            raise HTEError(
+                f"The running variable {roles.label('running')!r} is among the covariates, but "
+                "running= already adjusts for it, and effects are at one value of it. Take it out "
+                "of the formula."
+            )
+
+    def cases(self, data: Any, dataset: Dataset, outcome: int, call: Call) -> Cases:
+        frame = dataset.frames[outcome]
+        if arms.kind(dataset.frames, call):
+            raise HTEError(
+                "running= cannot take several arms or contrasts=, since keeping two of them would "
+                "select rows by their choice. Pool every label with lists in treated= and control=."
+            )
+        if frame.reader.evaluate.readings[frame.roles.single["running"]].alone == "date":
+            name = frame.roles.label("running")
+            raise DataError(
+                f"The running variable {name!r} holds dates. Make a column of the days since the "
+                f'cut-off, as in (pd.to_datetime(data[{name!r}]) - pd.Timestamp("2020-01-01"))'
+                ".dt.days, and name that."
+            )
+
+        def case() -> Case:
+            (pair,) = arms.contrasts(dataset.frames, call, None).values()
+            window = _Window(call)
+            sample = dataset.sample(outcome, *arms.present(frame, pair), window.sample)
+            return Case(self, sample, call.options, window.facts, window.warnings)
+
+        return {"": attempt(case)}
+
+    def followups(self) -> Mapping[str, Callable[[Study], Any] | str]:
+        return {
+            "overlap": "A regression discontinuity has no overlap: the two sides meet only at the "
+            'cut-off. Use plot("cutoff").'
+        }
+
+
+# The sample
+
+
+def _polynomials(order: int) -> Controls:
+    """`Block.carried` holds the distance from the cut-off in bandwidths, and the side."""
+
+    def power(degree: int, block: Block) -> np.ndarray:
+        u, above = np.asarray(block.carried)
+        return np.array([1 - above, above]) * u**degree
+
+    return Controls(partial(power, 2) if order == 2 else None, crossed=partial(power, 1))
+
+
+class _Window:
+    """Makes the sample of the rows near the cut-off, and keeps what it learns on the way."""
+
+    def __init__(self, call: Call) -> None:
+        self._call, self.facts, self.warnings = call, dict[str, Any](), list[Note]()
+
+    def sample(self, parts: Parts[Block], about: Metadata, *_: Any) -> Sample:
+        (rows,), cutoff = parts.items, float(self._call.cutoff)
+        name, x = about.names["running"], _distances(rows, about, cutoff)
+        above = _above(x, rows.w)
+        _check_sides(name, cutoff, x, above)
+        sides = _sides(rows, x, above, rows.y)
+        width = float(self._call.bandwidth or local.mse_bandwidth(sides))
+        _check_width(name, cutoff, sides, width)
+        self.facts = {
+            "cutoff": cutoff,
+            "bandwidth": width,
+            "chosen": self._call.bandwidth is None,
+            "rows": [len(side.within(width).x) for side in sides],
+            "values": [len(side.within(width).distinct) for side in sides],
+            "density": list(local.densities(sides, width)),
+            "plot": [_binned(side, width) for side in sides],
+        }
+        del sides
+
+        inside = np.flatnonzero(np.abs(x) < width)
+        far = [Dropped(len(x) - len(inside), "outside the bandwidth")] * (len(inside) < len(x))
+        # Outcomes that go missing at the cut-off would show as a jump in the density.
+        about = replace(about, dropped=about.dropped + far, warnings=[], controls=_polynomials(2))
+        everyone, rows, x, above = (
+            (x, rows.w),
+            rows.numbered().take(inside),
+            x[inside],
+            above[inside],
+        )
+        sharp = not np.ptp(1 * (rows.w == above))
+        take_up, error = local.jump(_sides(rows, x, above, 1.0 * rows.w), width)
+        if not sharp:
+            if abs(take_up) <= 2 * error + 1e-9:
+                raise _no_jump(about, cutoff, take_up, error, *everyone)
+            about = _with_instrument(about, cutoff, take_up > 0, ties=bool(np.any(x == 0)))
+        self.facts |= {"sharp": sharp, "treated_above": take_up > 0}
+        self.facts["covariates"] = _covariate_jump(rows, about, x, above, width)
+        self.warnings = list(_warnings(name, self.facts, self._call.options.alpha))
+
+        rows = replace(
+            rows,
+            z=above == (take_up > 0),
+            weight=rows.weights * (1 - np.abs(x) / width),
+            carried=np.array([x / width, above]),
+        )
+        return build_sample(Parts([rows]), about)
+
+
+def _distances(rows: Block, about: Metadata, cutoff: float) -> np.ndarray:
+    """A value stored in single precision is at the cut-off if it is the nearest to it."""
+    running = np.asarray(rows.carried)[-1]
+    check_finite(about.names["running"], int(np.count_nonzero(~np.isfinite(running))))
+    with np.errstate(over="ignore"):
+        return np.where(running == float(np.float32(cutoff)), 0, running - cutoff)
+
+
+def _above(x: np.ndarray, treated: np.ndarray) -> np.ndarray:
+    """Rows at the cut-off are above it, unless only the other choice makes the design sharp."""
+    return x > 0 if not np.ptp(1 * (treated == (x > 0))) else x >= 0
+
+
+def _sides(rows: Block, x: np.ndarray, above: np.ndarray, y: np.ndarray) -> list[Side]:
+    found = []
+    for at in map(np.flatnonzero, (~above, above)):
+        at = at[np.argsort(np.abs(x[at]))]
+        cluster = None if rows.cluster is None else rows.cluster[at]
+        found.append(Side(x[at], y[..., at], rows.weights[at], cluster))
+    return found
+
+
+def _with_instrument(about: Metadata, cutoff: float, above: bool, ties: bool) -> Metadata:
+    name, at = about.names["running"], _shown(cutoff)
+    note = (
+        f"Rows with {name} exactly {at} were counted as above the cut-off. If the rule put them "
+        "below it, pass a cutoff= just above that value."
+    )
+    names = about.names | {"instrument": f"{name} {'≥' if above else '<'} {at}"}
+    return replace(about, names=names, notes=about.notes + [note] * ties)
+
+
+def _binned(side: Side, width: float) -> dict[str, list[float]]:
+    """For the plot: the mean outcome in equal bins, and the ends of the local line."""
+    shown, line = side.within(SHOWN_WIDTHS * width), Fit(side, 1, width)
+    bins = np.minimum(BINS * shown.distance / shown.distance[-1], BINS - 1).astype(int)
+    weight, x, y = (np.bincount(bins, shown.weight * v) for v in (1, shown.x, shown.y))
+    used, end = weight > 0, line.u[-1]
+    return {
+        "x": (x[used] / weight[used]).tolist(),
+        "mean": (y[used] / weight[used]).tolist(),
+        "rows": np.bincount(bins)[used].tolist(),
+        "line_x": [0.0, float(end * width)],
+        "line": (line.coefficients @ [[1, 1], [0, end]]).tolist(),
+    }
+
+
+# Checks
+
+
+def _shown(value: float) -> str:
+    return f"{value:.10g}"
+
+
+def _check_sides(name: str, cutoff: float, x: np.ndarray, above: np.ndarray) -> None:
+    if above.all() or not above.any():
+        low, high = (_shown(cutoff + end) for end in (x.min(), x.max()))
+        raise TooThin(
+            f"No row lies {'below' if above.all() else 'above'} the cut-off of {_shown(cutoff)}: "
+            f"{name!r} runs from {low} to {high} in the usable rows. Pass the value at which "
+            "treatment starts as cutoff=, and keep the rows on both sides of it."
+        )
+
+
+def _check_width(name: str, cutoff: float, sides: list[Side], width: float) -> None:
+    for word, side in zip(("below", "above"), sides, strict=True):
+        near, where = side.within(width), f"{word} the cut-off of {_shown(cutoff)}"
+        if len(side.x) < FEWEST_ROWS or len(side.distinct) < FEWEST_VALUES:
+            raise TooThin(
+                f"{name!r} has {counted(len(side.distinct), 'value')} in {counted(len(side.x))} "
+                f"{where}. A trend on each side needs {FEWEST_VALUES} values and {FEWEST_ROWS} "
+                "rows. Check cutoff=; or, if the rows nearest to it are as good as randomised, "
+                "keep those and leave running= out."
+            )
+        if len(near.x) < FEWEST_ROWS or len(near.distinct) < FEWEST_VALUES:
+            raise TooThin(
+                f"bandwidth={width:g} leaves {counted(len(near.x))}, with "
+                f"{counted(len(near.distinct), 'value')} of {name!r}, {where}. Each side needs "
+                f"{FEWEST_ROWS} rows and {FEWEST_VALUES} values: widen it, or leave it out."
+            )
+
+
+def _no_jump(
+    about: Metadata, cutoff: float, jump: float, error: float, x: np.ndarray, treated: np.ndarray
+) -> TooThin:
+    running, treatment = about.names["running"], about.names["treatment"]
+    remedy = (
+        "Check cutoff= and running=. For the effect of passing the cut-off itself, make "
+        f"I({running} >= {_shown(cutoff)}) the treatment."
+    )
+    lower, upper = sorted((x[treated], x[~treated]), key=np.min)
+    if lower.max() < upper.min():
+        remedy = f"It changes at {running} = {_shown(cutoff + upper.min())}: pass that as cutoff=."
+    return TooThin(
+        f"The share with {treatment!r} does not clearly jump where {running!r} passes "
+        f"{_shown(cutoff)}: it moves by {round(jump, 3) + 0:.3f}, with a standard error of "
+        f"{error:.3f}. {remedy}"
+    )
+
+
+def _covariate_jump(
+    rows: Block, about: Metadata, x: np.ndarray, above: np.ndarray, width: float
+) -> dict[str, Any] | None:
+    """The term whose column jumps most clearly, and a p-value that allows for the search."""
+    names = np.array([term.name for term in about.covariates.terms for _ in term.rows])
+    columns = rows.x[about.covariates.rows]
+    varies = np.ptp(columns, axis=1) > 0
+    if not varies.any():
+        return None
+    centre, scale = standardiser(columns := columns[varies])
+    pvalues = local.jump_pvalues(_sides(rows, x, above, (columns - centre) * scale), width)
+    sidak = -np.expm1(len(pvalues) * np.log1p(-min(pvalues.min(), 1 - 1e-12)))
+    return {"term": str(names[varies][pvalues.argmin()]), "pvalue": float(sidak)}
+
+
+def _warnings(name: str, facts: dict[str, Any], alpha: float) -> Iterator[Note]:
+    below, above, pvalue = facts["density"]
+    if pvalue <= alpha:
+        yield Note(
+            "rows pile up",
+            f"Rows pile up just {'above' if above > below else 'below'} the cut-off in {name} "
+            f"({words.pvalue_clause(pvalue, alpha)}). If people could choose their side, or one "
+            "side lost more rows, the two sides differ in more than treatment. Find out how "
+            f"{name} was measured and rounded.",
+        )
+    if (jump := facts["covariates"]) and jump["pvalue"] <= alpha:
+        yield Note(
+            "covariates jump",
+            f"{jump['term']} jumps at the cut-off ({words.pvalue_clause(jump['pvalue'], alpha)}, "
+            "allowing for the number of covariates). If treatment can change it, take it out of "
+            "the formula. Otherwise the two sides differ in more than treatment.",
+        )
+    if min(facts["values"]) < FEW_VALUES:
+        yield Note(
+            "few values",
+            "Few values: within the bandwidth, {} takes {} below the cut-off and {} above. The "
+            "trends are then extrapolated to the cut-off, and the intervals hold only if they are "
+            "close to quadratic. Try other values of bandwidth=.".format(name, *facts["values"]),
+        )
