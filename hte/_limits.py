@@ -7,6 +7,8 @@ LEVELS = 200
 EXPOSURE_LEVELS = 50  # each is crossed with the treatment and the covariates
 CELLS = 20_000
 DRAWS = 100_000
+PANEL_CELLS = 20_000_000  # units times periods, in a panel that is mostly gaps
+COUNTED_VALUES = 200_000_000  # rows times columns, once a table of counts is written out
 RESULTS = 500  # of one call: outcomes times contrasts
 NUMBERED_ARMS = 12  # a treatment with more numbers than this is taken for a dose
 

@@ -33,6 +33,12 @@ class Case:
     facts: dict[str, Any] = field(default_factory=dict)  # stored as `Context.design_facts`
     warnings: Sequence[Note] = ()  # from the design's own checks
     names: dict[str, str] | None = None  # of the roles, for the report, if not the sample's
+    # Further facts and warnings, which need the fitted models.
+    review: Callable[[Study], tuple[dict[str, Any], Sequence[Note]]] | None = None
+
+    def reviewed(self, study: Study) -> "Case":
+        facts, warnings = self.review(study) if self.review else ({}, ())
+        return replace(self, facts=self.facts | facts, warnings=[*self.warnings, *warnings])
 
 
 Cases = dict[str, Case | str]  # by label; or the reason why there is none

@@ -54,7 +54,8 @@ class Study:
         if self.about.controls:
             return self._fit_linear(sieve, fixed, self.about.controls)
         basis = Basis(self.sample, sieve, self.outcome, fixed)
-        return fit_propensity(self.sample, basis, self.options.propensity, self.target)
+        usual = fit_propensity(self.sample, basis, self.options.propensity, self.target)
+        return own(self.sample, usual) if (own := self.about.own_propensity) else usual
 
     def _fit_linear(self, sieve: Sieve, fixed: bool, controls: Controls) -> Propensity:
         """The residual h on the controls. Any curve is then made orthogonal to it."""

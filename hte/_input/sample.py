@@ -87,6 +87,8 @@ class Metadata:
     arbitrary_zero: bool = False  # whether the outcome is a change, of which a ratio says nothing
     coding: Coding | None = field(default=None, repr=False, compare=False)
     controls: Controls | None = None
+    # A design's own last step in fitting the propensity: from the sample and the usual fit.
+    own_propensity: Callable[["Sample", Any], Any] | None = None
 
     @property
     def assignment(self) -> str:

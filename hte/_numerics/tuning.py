@@ -97,6 +97,20 @@ RISK_CLASSES = 32
 # Events at more distinct times are moved to the nearest of this many. Five years of days fit.
 MOST_TIMES = 2_048
 
+# Panels and cross-sections
+
+# A period with under this share of the usual period's rows is a stray, such as a mistyped year.
+STRAY_SHARE = 0.1
+# A period is compared if this share of each arm is seen in it, or CELL_ROWS units are.
+SEEN_SHARE = 0.25
+# A tenth of one row's information: enough to keep a cohort's trend finite if columns repeat.
+TREND_RIDGE = 0.1
+# A standard normal prior on how far a cohort's log odds, per standard deviation of a covariate,
+# depart from the shared ones. Without it a cohort of a few units has no finite fit.
+COHORT_RIDGE = 1
+# An event study pools its units into at most this many, which puts 0.5% of noise in its errors.
+EVENT_UNITS = 20_000
+
 # Intervals
 
 # How much an estimate's squared skewness adds to 1 / df, were both arms' errors alike. The

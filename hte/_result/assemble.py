@@ -68,7 +68,7 @@ def _tested(case: Case | str, request: Request, bar: Progress) -> Result:
     study = open_study(case.sample, case.options, bar.tick, request.lead._needs_matches)
     bar.step("testing")
     analysis = analyse(request.methods, study, by_name=request.named)
-    return _assemble(case, study, request.methods, analysis)
+    return _assemble(case.reviewed(study), study, request.methods, analysis)
 
 
 def _check_answered(comparison: Comparison, named: Collection[str]) -> None:

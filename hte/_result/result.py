@@ -13,7 +13,7 @@ from hte._estimates.means import row_scores
 from hte._report import words
 from hte._report.formats import Displayed, Document, write
 from hte._report.plots import draw
-from hte._report.record import Estimate, Record, SeveralTests, Test
+from hte._report.record import Estimate, Record, SeveralTests, Test, not_stored
 from hte._report.subgroups import (
     PRIVATE,
     Choice,
@@ -154,12 +154,61 @@ class Result(Displayed):
 
     @property
     def placebo(self) -> Estimate | None:
-        """In a panel, the effect on the change between the last two periods before adoption.
+        """The effect on the change between the last two periods before adoption.
 
-        Under parallel trends it is zero. None without a panel, or without two such periods.
+        Under parallel trends it is zero. None without a panel or cross-sections, or without two
+        such periods. `pretrends` tests all the earlier periods.
         """
         found = self._record.context.design_facts.get("placebo")
         return found and Estimate(*found["estimate"])
+
+    @property
+    def pretrends(self) -> Test | None:
+        """The test that nothing differs before adoption, on average or in any subgroup.
+
+        None without a panel or cross-sections, or without two periods before adoption.
+        """
+        facts = self._record.context.design_facts
+        if facts.get("placebo") and "pretrends" not in facts:
+            raise not_stored("the test of earlier trends")
+        return Test(**facts["pretrends"]) if facts.get("pretrends") else None
+
+    def events(self) -> pd.DataFrame:
+        """The event study: the effect by time since adoption, against the period before it.
+
+        Returns
+        -------
+        DataFrame
+            ``time, estimate, std_error, conf_low, conf_high, nobs``. Adoption is time 0, and time
+            -1 is zero by construction. The intervals hold jointly. `nobs` counts the treated units
+            seen at that time or, in cross-sections, the treated groups' rows. A time that rests on
+            one treated unit or cluster has no standard error.
+        """
+        return self._over_time("events", "the event study")
+
+    def cohorts(self) -> pd.DataFrame:
+        """Each cohort's effect, averaged over its treated periods.
+
+        Returns
+        -------
+        DataFrame
+            ``cohort, estimate, std_error, conf_low, conf_high, nobs``, with ordinary intervals.
+            `cohort` is the period of adoption: a number, or else its text. `nobs` counts the
+            treated units or, in cross-sections, the treated rows. A cohort of one unit or cluster
+            has no standard error.
+        """
+        return self._over_time("by_cohort", "the cohorts' effects")
+
+    def _over_time(self, key: str, what: str) -> pd.DataFrame:
+        facts = self._record.context.design_facts
+        if "cohorts" not in facts:
+            raise HTEError(
+                f"Only a difference in differences has {what}. Rerun hte_test with "
+                'panel=("unit", "period"), or cross_sections=("group", "period").'
+            )
+        if key not in facts:
+            raise not_stored(what)
+        return pd.DataFrame(facts[key])
 
     def slopes(self, alone: bool = False) -> pd.DataFrame:
         """The best linear fit to the effect in the compared terms, a row a column.

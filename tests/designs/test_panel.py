@@ -19,31 +19,53 @@ def average(formula, data, **options):
     return hte.hte_test(formula, data, "average", panel=KEYS, **options)
 
 
-def literal(data, lag=False, weights=None):
-    """Each ATT(g, t) against the never treated, averaged over t and then by cohort size.
+def cells(data, weights=None):
+    """Each ATT(g, t) against the never treated, from the units that are seen in g - 1 and in t.
 
-    The standard error comes from the influence function, with that of the cohorts' shares.
+    With it come its cohort's units, and each unit's influence on it.
     """
     wide = data.pivot(index="unit", columns="year", values="y")
     units = data.groupby("unit").first()
-    first, years = units["first"], list(wide.columns)
+    seen_treated = data.query("year >= first")["unit"]
+    first, years = units["first"].where(units.index.isin(seen_treated), np.inf), list(wide.columns)
     weight = units[weights] if weights else pd.Series(1.0, units.index)
-    cohorts = []
-    for g in sorted(set(first) & set(years[1 + lag :])):
+    for g in sorted(set(first) & set(years[1:])):
         at = years.index(g)
-        base, after = (years[at - 2], [years[at - 1]]) if lag else (years[at - 1], years[at:])
-        change = (sum(wide[t] - wide[base] for t in after) / len(after)).dropna()
-        cohorts.append([change[first[change.index] == value] for value in (g, np.inf)])
-    total = sum(weight[own.index].sum() for own, _ in cohorts)
-    means = [[np.average(arm, weights=weight[arm.index]) for arm in pair] for pair in cohorts]
-    shares = [weight[own.index].sum() / total for own, _ in cohorts]
-    effect = sum(share * (one - zero) for share, (one, zero) in zip(shares, means, strict=True))
-    influence = pd.Series(0.0, units.index)
-    for (own, other), (_, zero), share in zip(cohorts, means, shares, strict=True):
-        influence[own.index] += weight[own.index] * (own - zero - effect) / total
-        among = weight[other.index]
-        influence[other.index] -= share * among * (other - zero) / among.sum()
+        changes = wide.sub(wide[years[at - 1]], axis=0)
+        own = changes[(first == g) & changes[g].notna()]
+        other = changes[(first == np.inf) & changes[years[at:]].notna().any(axis=1)]
+        for time, year in enumerate(years, -at):
+            effect, influence = 0, pd.Series(0.0, units.index)
+            for sign, arm in ((1, own[year].dropna()), (-1, other[year].dropna())):
+                share = weight[arm.index] / weight[arm.index].sum()
+                effect += sign * share @ arm
+                influence[arm.index] += sign * share * (arm - share @ arm)
+            yield g, time, effect, influence, weight[own.index]
+
+
+def pooled(parts):
+    """The mean over cohorts by their size, whose influence includes that of their shares."""
+    total = sum(own.sum() for *_, own in parts)
+    effect = sum(own.sum() * part for part, _, own in parts) / total
+    influence = sum(own.sum() * each for _, each, own in parts) / total
+    for part, _, own in parts:
+        influence[own.index] += own * (part - effect) / total
     return effect, influence
+
+
+def by_cohort(data, weights=None):
+    found = {}
+    for g, time, *cell in cells(data, weights):
+        if time >= 0:
+            found.setdefault(g, []).append(cell)
+    return {
+        g: (np.mean([c[0] for c in own]), sum(c[1] for c in own) / len(own), own[0][2])
+        for g, own in found.items()
+    }
+
+
+def literal(data, weights=None):
+    return pooled(list(by_cohort(data, weights).values()))
 
 
 def assert_matches(found, effect, influence):
@@ -53,12 +75,20 @@ def assert_matches(found, effect, influence):
 
 @pytest.mark.parametrize("gaps", [0, 0.05])
 @pytest.mark.parametrize("weights", [None, "size"])
-def test_the_effect_and_the_placebo_are_callaway_and_santannas(gaps, weights):
+def test_the_effect_events_and_cohorts_are_callaway_and_santannas(gaps, weights):
     data = staggered(gaps=gaps)
-    result = average("y ~ treat", data, weights=weights)
+    result, found = average("y ~ treat", data, weights=weights), list(cells(data, weights))
     assert_matches(result.ate, *literal(data, weights=weights))
-    if not gaps:
-        assert_matches(result.placebo, *literal(data, lag=True, weights=weights))
+    events, cohorts = result.events().set_index("time"), result.cohorts().set_index("cohort")
+    assert list(events.index) == list(range(-5, 5)) and list(cohorts.index) == [2002, 2004, 2006]
+    assert list(events) == list(cohorts) == [*vars(result.ate), "nobs"]
+    for time, row in events.iterrows():
+        assert_matches(row, *pooled([cell for _, at, *cell in found if at == time]))
+    for g, (effect, influence, own) in by_cohort(data, weights).items():
+        assert_matches(cohorts.loc[g], effect, influence)
+        assert cohorts.loc[g, "nobs"] == len(own)
+    assert result.placebo.estimate == -events.loc[-2, "estimate"]
+    assert result.placebo.conf_low < result.placebo.estimate < result.placebo.conf_high
 
 
 def test_a_coarser_cluster_sums_its_units_influence():

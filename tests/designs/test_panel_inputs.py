@@ -39,6 +39,11 @@ def years(values):
         (years(pd.date_range("2020-11-01", periods=6, tz="Asia/Tokyo")), "2020-11-02"),
         (years(pd.date_range("2020-11-01", periods=6).date), "2020-11-02"),
         (years([f"2020-{month}-01" for month in range(7, 13)]), "2020-8-01"),
+        (years(["2019-10", "2019-11", "2019-12", "2020-1", "2020-02", "2020-10"]), "2019-11"),
+        (years(["2019Q3", "2019Q4", "2020Q1", "2020-Q2", "2020 q3", "2020Q4"]), "2019Q4"),
+        (years([f"2019m{month}" for month in range(7, 13)]), "2019m8"),
+        (years(["Q4 2018", "Q1 2019", "Q2 2019", "Q3 2019", "Q4 2019", "Q1 2020"]), "Q1 2019"),
+        (years(pd.date_range("2019-10", periods=6, freq="MS").strftime("%b %Y")), "Nov 2019"),
         (years(pd.period_range("2020Q3", periods=6, freq="Q")), "2020Q4"),
         (years(pd.Categorical(SEASONS, ["unused", *SEASONS], ordered=True)), "spring"),
         (years(pd.Categorical(range(6), range(5, -1, -1))), "1"),
@@ -92,9 +97,34 @@ def test_a_period_without_outcomes_is_no_period():
 
 
 def test_a_nearly_empty_period_is_named():
-    data = DATA[(DATA["year"] < 2006) | (DATA["unit"] < 40)]
-    with pytest.warns(hte.HTEWarning, match="80 of 120 units .* emptiest is year = 2006, with 40"):
+    data = DATA[(DATA["year"] != 2003) | (DATA["unit"] < 20)]
+    with pytest.warns(hte.HTEWarning, match="treated units were dropped.* year = 2003"):
         average(data)
+
+
+@pytest.mark.parametrize("year", [2009, 2003.5, 1990])
+@pytest.mark.parametrize("rows", [1, 5])
+def test_a_stray_period_costs_its_own_rows(year, rows):
+    stray = DATA.query("year == 2003").head(rows).assign(year=year, y=50.0)
+    stray["treat"] = 1 * (stray["year"] >= stray["first"])
+    result = average(pd.concat([DATA, stray]))
+    assert vars(result.ate) == pytest.approx(vars(average().ate))
+    assert result.n_dropped == rows and f"year = {year}" in flat(result)
+
+
+def test_a_gap_costs_one_change_and_not_the_unit():
+    unit = DATA.query("first == 2002")["unit"].iloc[0]
+    result, whole = average(DATA.query(f"unit != {unit} or year != 2005")), average()
+    assert (result.nobs, result.n_dropped) == (whole.nobs, 0)
+    assert (whole.events()["nobs"] - result.events()["nobs"]).tolist() == [0] * 8 + [1, 0]
+    assert "Gaps take 1 of" in flat(result)
+
+
+def test_a_period_that_a_cohort_lacks_is_left_out_and_named():
+    result = average(DATA.query("first != 2002 or year != 2006"))
+    assert result.events()["time"].max() == 3 and "2006 for 2002" in flat(result)
+    cut = average(DATA.query("year < 2006 and first != 2006")).cohorts()["estimate"][0]
+    assert result.cohorts()["estimate"][0] == pytest.approx(cut)
 
 
 def test_a_covariate_that_is_recorded_once_is_not_lost_quietly():
@@ -118,18 +148,19 @@ def test_units_are_counted_by_cohort():
     assert f"for {sum(sizes[1:])} of the treated" in flat(result)
 
 
-def test_a_failed_placebo_warns():
+def test_diverging_trends_warn():
     data = DATA.assign(y=DATA["y"] + 2 * DATA["year"] * (DATA["first"] < 3000))
-    with pytest.warns(hte.HTEWarning, match="The placebo fails"):
+    with pytest.warns(hte.HTEWarning, match="trends were not parallel"):
         result = average(data)
     assert result.placebo.conf_low < 2 < result.placebo.conf_high
-    assert "The placebo speaks against that." in flat(result)
+    assert result.pretrends.reject
 
 
 def test_a_placebo_that_cannot_be_had_costs_only_itself():
     data = staggered(units=120, starts=[2004])
     result = average(data.assign(y=data["y"] * (data["year"] >= 2004)))
-    assert result.placebo is None and "placebo could not be estimated" in result.notes[0]
+    assert result.placebo is None and result.pretrends is None
+    assert result.events()["estimate"][:3].tolist() == [0, 0, 0]
 
 
 def test_the_period_as_a_covariate_compares_cohorts():
@@ -158,6 +189,11 @@ LONE = DATA.loc[~NEVER, "unit"].iloc[0]
         (DATA, "y ~ first", "'first' never changes within a unit.*first > 0"),
         (DATA, "y ~ I(treat * (year - 2000))", "not several arms or doses"),
         (DATA.replace(np.inf, 0), "y ~ I(year >= first)", r"If 0 means never, write I\(\(first"),
+        (DATA.replace(np.inf, 0).eval("first = first * 0.9999"), "y ~ I(year > first)", "0 means"),
+        (DATA.replace(np.inf, -1), "y ~ I(year >= first)", "If -1 means never"),
+        (DATA.replace(np.inf, 0), "y ~ treat | C(first)", r"which cohort.*cohorts\(\).*C\(year\)"),
+        (DATA, "y ~ treat || unit + state", "keep only the coarser"),
+        (years(["2019Q3", "2019Q4", "2020-01", "2020-2", "2020-3", "2020-4"]), "", "holds text"),
         (DATA.replace(np.inf, np.nan), "y ~ I(year >= first)", "'first' is missing. If they were"),
         (years(SEASONS), "", "'year' holds text.*ordered=True"),
         (years(pd.Categorical(SEASONS)), "", "'year' holds text"),
@@ -194,7 +230,7 @@ def test_a_panel_that_cannot_be_analysed(data, formula, says):
         ({"method": "crump"}, 'method="crump" cannot take panel='),
         ({"strata": "unit"}, "strata= names 'unit'"),
         ({"weights": "x"}, "'x' are negative"),
-        ({"data": DATA[:-1], "missing": "raise"}, "without a needed period"),
+        ({"data": DATA[:-1], "missing": "raise"}, "The panel has gaps: 1 outcome"),
     ],
 )
 def test_options_that_a_panel_cannot_honour(options, says):

@@ -6,6 +6,7 @@ sample. docs/panels.md gives the method.
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,17 +14,18 @@ import numpy as np
 from hte._designs import arms
 from hte._designs.arms import Call
 from hte._designs.design import Case, Cases, Design, attempt, dropped_fact
+from hte._designs.panel import events
 from hte._designs.panel.changes import (
     Changes,
     Losses,
     Window,
     complete,
     count_incomplete,
-    one_period_earlier,
     sources,
     stacked,
     unit_changes,
 )
+from hte._designs.panel.cohorts import Cohorts, by_period
 from hte._designs.panel.histories import Histories, read_histories, strata_advice
 from hte._diagnostics import propensity_warnings
 from hte._engine.passes import filtered
@@ -33,9 +35,8 @@ from hte._input.encode import Dataset
 from hte._input.formula.roles import Roles
 from hte._input.frames import tables
 from hte._input.rows import Frame
-from hte._input.sample import Sample
-from hte._methods.average import DoublyRobust
-from hte._methods.run import analyse
+from hte._input.sample import Sample, sample_of
+from hte._methods.base import Finding
 from hte._options import DISTRIBUTIONAL, Options
 from hte._report import words
 from hte._report.record import Context, Estimate, Fact, Record, Wording
@@ -49,7 +50,8 @@ _REFUSED = {
     "dask": "a Dask DataFrame, since it follows each unit across the rows. Pass data.compute()",
     "instrument": "instrument=. For the effect of the offer, make the instrument the treatment",
     "propensity": "propensity=, since each cohort has its own. Leave it out",
-    "exposure": "an exposure, since its comparison must be untouched by treatment. Leave it out",
+    "exposure": "an exposure, since its comparison must be untouched by treatment. Leave it out. "
+    "If both names after || are clusters, keep only the coarser one, as in || district",
     "event": "Surv(), since a censored time has no change over periods. Keep one row a unit, "
     "and leave panel= out",
     "overlap": 'target="overlap", since parallel trends gives the effect on the treated. Leave '
@@ -107,6 +109,9 @@ class Panel(Design):
 
     def followups(self) -> Mapping[str, Callable[[Study], Any] | str]:
         return {"distribution": _NO_PLOT}
+
+    def plots(self) -> Mapping[str, Callable[..., Any]]:
+        return {"events": events.plot_events}
 
     def worded(self, context: Context) -> Context:
         facts, outcome = context.design_facts, context.names["outcome"]
@@ -186,56 +191,49 @@ def _case(design: Panel, data: Any, frame: Frame, call: Call) -> Case:
     """The units' changes as a two-arm sample, whose effect on the treated is the panel's."""
     keys = {name: name for name in map(frame.roles.names.restore, frame.roles.panel)}
     panel = read_histories(frame, tables.select_columns(data, keys).items[0], call)
-    window, losses = Window.of(panel), Losses(frame, panel)
+    losses = Losses(frame, panel)
+    window = Window.of(panel, losses)
     found = unit_changes(panel, window)
     count_incomplete(panel, window, found, losses, call.missing)
 
     options = replace(call.options, target="treated", trim=None)
-    found, sample = _sample(frame, panel, complete(frame, found, losses), losses)
+    found, sample, cohorts = _sample(frame, panel, window, complete(frame, found, losses), losses)
     if trim := call.options.trim:
         found = found.among(_propensity_at_most(1 - trim, sample, options))
         losses.keep_units(found.base, f"with a propensity above {1 - trim:g}")
-        found, sample = _sample(frame, panel, found, losses)
+        found, sample, cohorts = _sample(frame, panel, window, found, losses)
 
-    facts = _described(panel, window, found)
     notes = [*panel.notes, *sample.about.notes, *_period_notes(frame.roles)]
-    try:
-        facts["placebo"] = _placebo(frame, panel, window, found, options)
-    except DataError as reason:
-        facts["no_placebo"] = "see the notes"
-        notes.append(f"The placebo could not be estimated. {str(reason).partition('. ')[0]}.")
-    if facts["placebo"] and facts["placebo"]["pvalue"] <= options.alpha:
-        losses.warnings.append(
-            Note(
-                "placebo",
-                f"The placebo fails: before adoption, {frame.roles.label('outcome')} already "
-                "changed differently in the treated and the untreated units. Either their trends "
-                "are not parallel, or units responded early, so the effects may be biased. Add "
-                "covariates that explain the trends, or start the treatment when it was announced.",
-            )
-        )
+    notes += _gap_notes(panel, window, cohorts)
     # The checks downstream speak of the change; the summary speaks in the user's own terms.
     names = {role: frame.roles.label(role) for role in frame.roles.single}
     if frame.roles.strata:
         names["strata"] = ", ".join(map(frame.roles.names.restore, frame.roles.strata))
     sample = replace(sample, about=replace(sample.about, dropped=losses.dropped, notes=notes))
-    return Case(design, sample, options, facts, losses.warnings, names)
+    facts = _described(panel, window, found)
+    labels = [panel.period.value(window.periods[base + 1]) for base in cohorts.bases]
+    review = partial(_over_time, cohorts, labels, names["outcome"])
+    return Case(design, sample, options, facts, losses.warnings, names, review)
 
 
 def _sample(
-    frame: Frame, panel: Histories, found: Changes, losses: Losses
-) -> tuple[Changes, Sample]:
-    """The changes that have a match in the other arm, and their sample."""
-    cohort = panel.period.codes[found.base]
-    found = found.take(
-        np.isin(cohort, np.intersect1d(cohort[found.adopter], cohort[~found.adopter]))
-    )
+    frame: Frame, panel: Histories, window: Window, found: Changes, losses: Losses
+) -> tuple[Changes, Sample, Cohorts]:
+    """The changes that have a match in the other arm, their sample, and their periods."""
+    cohort, periods = panel.period.codes[found.base], len(panel.period.labels)
+    in_arms = [
+        np.bincount(cohort[arm], minlength=periods) for arm in (found.adopter, ~found.adopter)
+    ]
+    found = found.take((np.minimum(*in_arms) > 0)[cohort])
     losses.keep_units(found.base, "with no match in the other arm")
     losses.check_arms(found)
-    sample = stacked(frame, panel, found)
+    sample, cohorts = stacked(frame, panel, window, found)
     found = found.among(sources(sample))
-    losses.keep_units(found.base, "whose stratum has one arm only")
-    return found, sample
+    within = "whose stratum has one arm only"
+    losses.keep_units(
+        found.base, within if frame.roles.strata else "with no match in the other arm"
+    )
+    return found, sample, cohorts
 
 
 def _propensity_at_most(most: float, sample: Sample, options: Options) -> np.ndarray:
@@ -246,21 +244,22 @@ def _propensity_at_most(most: float, sample: Sample, options: Options) -> np.nda
     return np.asarray(filtered(block, lambda some: study.propensity(some) <= most).source)
 
 
-def _placebo(
-    frame: Frame, panel: Histories, window: Window, found: Changes, options: Options
-) -> dict[str, Any] | None:
-    """The same analysis of the same units, as if each cohort were treated one period early."""
-    earlier, losses = one_period_earlier(panel, window, found), Losses(frame, panel)
-    if not earlier.adopter.any():
-        return None
-    losses.keep_units(earlier.base, "without two periods before adoption")
-    _, sample = _sample(frame, panel, complete(frame, earlier, losses), losses)
-    average = analyse({"average": DoublyRobust()}, Study(sample, options), ["average"]).average
-    return {
-        "estimate": [average.estimate, average.std_error, *average.interval(options.alpha)],
-        "pvalue": average.pvalue,
-        "treated": sample.n_treated,
-    }
+def _over_time(
+    cohorts: Cohorts, labels: list[Any], outcome: str, study: Study
+) -> tuple[dict[str, Any], list[Note]]:
+    """The event study, the cohorts' effects and the test of earlier trends, with its warning."""
+    found, alpha = by_period(cohorts, study), study.options.alpha
+    facts = events.event_study(found.times, found.events, study)
+    facts["by_cohort"] = events.cohort_table(labels, found.cohorts, study)
+    trend = Finding.refused("it needs two periods before adoption")
+    if len(found.earlier):
+        try:
+            trend = events.trend_test(sample_of(found.earlier, study.about), study)
+        except DataError:
+            trend = Finding.refused("too few units vary before adoption")
+    facts["pretrends"] = events.pretrends(facts.pop("leads"), trend, alpha)
+    facts["no_placebo"] = trend.details.get("reason", "too few units are seen before adoption")
+    return facts, events.pretrend_warnings(facts["pretrends"], outcome, alpha)
 
 
 def _described(panel: Histories, window: Window, found: Changes) -> dict[str, Any]:
@@ -278,9 +277,25 @@ def _described(panel: Histories, window: Window, found: Changes) -> dict[str, An
         "untreated": len(untreated),
         "adopt_later": bool(np.isin(untreated, ever).any()),
         "binary": bool(np.isin(panel.y[window.rows], (0, 1)).all()),
-        "placebo": None,
-        "no_placebo": "it needs two periods before adoption",
     }
+
+
+def _gap_notes(panel: Histories, window: Window, cohorts: Cohorts) -> Iterator[str]:
+    if not cohorts.gaps:
+        return
+    yield (
+        f"Gaps take {cohorts.gaps:,} of the {cohorts.wanted:,} changes from adoption on. Each "
+        "period is compared among the units that are seen in it, which assumes that a gap says "
+        "nothing of the outcome's change."
+    )
+    if cohorts.skipped:
+        label, periods = panel.period.label, window.periods
+        cells = [f"{label(periods[t])} for {label(periods[b + 1])}" for b, t in cohorts.skipped]
+        yield (
+            "A cohort's effect leaves out the periods in which too few of its units, or of the "
+            f"untreated, are seen: {', '.join(cells[:6])}"
+            + (f" and {len(cells) - 6:,} more." if len(cells) > 6 else ".")
+        )
 
 
 def _period_notes(roles: Roles) -> list[str]:
@@ -322,7 +337,8 @@ def _placebo_line(record: Record) -> str:
 
 
 def _assumption(context: Context) -> str:
-    names, stored = context.names, context.design_facts["placebo"]
+    names, facts = context.names, context.design_facts
+    stored = facts.get("pretrends", facts["placebo"])  # formats 1 to 3 have only the placebo
     alike = ["covariates"] * bool(context.covariates) + ["stratum"] * ("strata" in names)
     same = f" with the same {' and '.join(alike)} before adoption" if alike else ""
     text = (
@@ -333,5 +349,5 @@ def _assumption(context: Context) -> str:
     if not stored:
         return text
     if stored["pvalue"] <= context.alpha:
-        return f"{text} The placebo speaks against that."
-    return f"{text} The placebo finds no gap in the trends, which does not show that there is none."
+        return f"{text} The periods before adoption speak against that."
+    return f"{text} Earlier periods show no gap in the trends, which does not prove it."

@@ -12,26 +12,28 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from hte._designs.panel.histories import Histories
-from hte._engine.blocks import Block
-from hte._engine.grouped import sum_by
+from hte import _limits
+from hte._designs.panel.cohorts import Cohorts, OwnPropensity
+from hte._designs.panel.histories import Histories, Key
 from hte._engine.parallel import Parts
 from hte._errors import DataError, Dropped, Note, TooThin, counted, listed
 from hte._input.arms import Arms
 from hte._input.encode import encode
+from hte._input.formula.names import typed
 from hte._input.frames import tables
 from hte._input.frames.kinds import Reading
 from hte._input.rows import SOURCE, TREATED, Frame, KeptRows
 from hte._input.sample import Sample, build_sample
 from hte._input.terms.evaluate import missing_in
+from hte._numerics import tuning
 
-MOST_LACKING = 0.25  # of a panel may be lost to one kind of gap before a warning says so
+MOST_LACKING = 0.25  # of an arm may be lost to one kind of gap before a warning says so
 
 
 @dataclass(frozen=True)
 class Changes:
     base: np.ndarray  # positions in the caller's frame
-    y: np.ndarray
+    y: np.ndarray  # the mean over the later periods that are seen, less the base's
     adopter: np.ndarray
 
     def take(self, which: np.ndarray) -> "Changes":
@@ -41,53 +43,79 @@ class Changes:
         return self.take(np.isin(self.base, rows))
 
 
+def stray_periods(seen: np.ndarray) -> np.ndarray:
+    """From each period's rows, those with so few that they would only break the others' order."""
+    sizes = np.sort(seen)
+    usual = sizes[np.searchsorted(np.cumsum(sizes), sizes.sum() / 2)]  # the median row's period's
+    return (seen > 0) & ((seen < tuning.STRAY_SHARE * usual) | ((seen == 1) & (usual > 2)))
+
+
+def named_periods(period: Key, codes: np.ndarray) -> str:
+    shown = ", ".join(map(period.label, codes[:4]))
+    return f"{period.name} = {shown}" + f" and {len(codes) - 4:,} more" * (len(codes) > 4)
+
+
 @dataclass(frozen=True)
 class Window:
-    """The panel up to the last period in which some unit is untreated."""
+    """The panel without stray periods, up to the last period in which some unit is untreated."""
 
     rows: np.ndarray  # by unit, then by period
-    unit: np.ndarray  # of each of those rows
-    time: np.ndarray  # its period's place among `periods`
-    periods: np.ndarray  # the codes of those in which anyone is seen
+    periods: np.ndarray  # the codes of those that are left
+    time: np.ndarray  # for each code, its place among them, or -1
+    outcomes: np.ndarray  # units by those periods; NaN in a gap
 
     @classmethod
-    def of(cls, panel: Histories) -> "Window":
+    def of(cls, panel: Histories, losses: "Losses") -> "Window":
+        key, units = panel.period, len(panel.unit.labels)
         rows = panel.rows[~panel.always[panel.unit.codes[panel.rows]]]
-        period = panel.period.codes[rows]
-        inside = period <= period[~panel.treated[rows]].max(initial=-1)
-        rows, seen = rows[inside], np.bincount(period[inside]) > 0
-        time = (np.cumsum(seen) - 1)[period[inside]]
-        return cls(rows, panel.unit.codes[rows], time, np.flatnonzero(seen))
+        losses.keep_units(rows, "treated from the start")
+        stray = stray_periods(np.bincount(key.codes[rows], minlength=len(key.labels)))
+        rows = rows[~stray[key.codes[rows]]]
+        where = named_periods(key, np.flatnonzero(stray))
+        losses.keep_rows(rows, f"in {where}, when almost no unit is seen")
+
+        last = key.codes[rows[~panel.treated[rows]]].max(initial=-1)
+        rows = rows[key.codes[rows] <= last]
+        losses.keep_rows(
+            rows, f"after {key.name} = {key.label(last)}, when no unit is left untreated"
+        )
+        seen = np.bincount(key.codes[rows], minlength=len(key.labels)) > 0
+        if units * int(seen.sum()) > max(_limits.PANEL_CELLS, 4 * len(rows)):
+            raise DataError(
+                f"The {units:,} units of {panel.unit.name!r} hardly share their {seen.sum():,} "
+                f"periods of {key.name!r}. Use coarser periods, such as months in place of dates."
+            )
+        time, outcomes = (
+            np.where(seen, np.cumsum(seen) - 1, -1),
+            np.full((units, seen.sum()), np.nan),
+        )
+        outcomes[panel.unit.codes[rows], time[key.codes[rows]]] = panel.y[rows]
+        return cls(rows, np.flatnonzero(seen), time, outcomes)
 
 
 def unit_changes(panel: Histories, window: Window) -> Changes:
     """A unit's mean outcome from a cohort's adoption on, less its outcome in the period before.
 
-    It takes every one of those periods. An adopter gives one change, for its own cohort, and a
-    unit that stays untreated gives one for each cohort.
+    An adopter gives one change, for its own cohort, if it is known to be treated in the period
+    after its base. A unit that is never seen treated gives one for each cohort.
     """
-    rows, unit, time = window.rows, window.unit, window.time
+    rows, (units, periods) = window.rows, window.outcomes.shape
+    unit, time = panel.unit.codes[rows], window.time[panel.period.codes[rows]]
+    on = panel.assigned[panel.treated[panel.assigned]]
+    on = on[window.time[panel.period.codes[on]] >= 0]
+    adoption = np.full(units, periods + 1)
+    np.minimum.at(adoption, panel.unit.codes[on], window.time[panel.period.codes[on]])
+
     last = np.cumsum(np.bincount(unit))[unit] - 1  # the place of the unit's last row
     later = last - np.arange(len(rows))
-    complete = (later > 0) & (later == len(window.periods) - 1 - time)
-    treated = panel.treated[rows]
-    adopts = complete & ~treated & np.roll(treated, -1)
-    starts_a_cohort = np.bincount(time[adopts], minlength=len(window.periods)) > 0
-    base = np.flatnonzero(adopts | (complete & ~treated[last] & starts_a_cohort[time]))
+    adopts = (later > 0) & (adoption[unit] == time + 1)
+    starts_a_cohort = np.bincount(time[adopts], minlength=periods) > 0
+    compares = (later > 0) & (adoption[unit] > periods) & starts_a_cohort[time]
+    base = np.flatnonzero(adopts | compares)
 
     y = panel.y[rows] - panel.y[rows[last]]  # so that an outcome that stays put changes by just 0
     from_here_on = pd.Series(y[::-1]).groupby(unit[::-1], sort=False).cumsum().to_numpy()[::-1]
     return Changes(rows[base], from_here_on[base + 1] / later[base] - y[base], adopts[base])
-
-
-def one_period_earlier(panel: Histories, window: Window, found: Changes) -> Changes:
-    """For the placebo: the change into each base period from the one before, where that is seen."""
-    follows = np.flatnonzero((np.diff(window.unit) == 0) & (np.diff(window.time) == 1))
-    before = np.full(len(panel.y), -1)
-    before[window.rows[follows + 1]] = window.rows[follows]
-    found = found.take(before[found.base] >= 0)
-    base = before[found.base]
-    return replace(found, base=base, y=panel.y[found.base] - panel.y[base])
 
 
 # The units that give no change.
@@ -139,8 +167,8 @@ class Losses:
             raise TooThin(
                 f"No unit of {unit.name!r} that takes up {name!r} has an untreated comparison over "
                 f"the same periods.{self} A difference in differences needs units that adopt "
-                "later or never, and both kinds seen in every period from the one before adoption "
-                "to the last. Add such units, or leave out the periods or columns with gaps."
+                "later or never, and both kinds seen in the period before adoption and in a "
+                "later one. Add such units, or leave out the periods or columns with gaps."
             )
         if len(treated) == 1:
             raise TooThin(
@@ -161,31 +189,33 @@ def count_incomplete(
     panel: Histories, window: Window, found: Changes, losses: Losses, missing: str
 ) -> None:
     """Count the units that have no change among those `found`, and warn if they are many."""
-    period = panel.period
-    adopting = panel.rows[~panel.always[panel.unit.codes[panel.rows]]]
-    losses.keep_units(adopting, "treated from the start")
-    if len(window.rows):
-        end = f"{period.name} = {period.label(window.periods[-1])}"
-        losses.keep_rows(window.rows, f"after {end}, when no unit is left untreated")
-    if not panel.treated[window.rows].any():
+    rows, codes = window.rows, panel.unit.codes
+    if not panel.treated[rows].any():
         losses.check_arms(found)
-    units, lost = losses.units, losses.keep_units(found.base, "without a needed period")
-    if missing == "raise" and (lost or panel.dropped[0].rows):
-        raise DataError(f'The panel has gaps.{losses} Pass missing="drop", or fill them in.')
-    if lost <= MOST_LACKING * units:
-        return
-    seen = np.bincount(window.time)
-    emptiest = len(seen) - 1 - int(np.argmin(seen[::-1]))
-    losses.warnings.append(
-        Note(
-            "unbalanced panel",
-            f"Unbalanced panel: {lost:,} of {units:,} units were dropped, since a change takes "
-            f"every period from the one before adoption to the last. The emptiest is "
-            f"{period.name} = {period.label(window.periods[emptiest])}, with "
-            f"{counted(seen[emptiest], 'unit')}. The effect is on the units that remain; leave out "
-            "the emptiest periods to keep more.",
+    seen = np.bincount(codes[rows], minlength=len(panel.unit.labels))
+    adopts = np.bincount(codes[rows], panel.treated[rows], len(seen)) > 0
+    kept = np.bincount(codes[found.base], minlength=len(seen)) > 0
+    losses.keep_units(found.base, "without a needed period")
+    gaps = int(np.sum(len(window.periods) - seen[seen > 0]))
+    if missing == "raise" and (gaps or panel.dropped[0].rows):
+        raise DataError(
+            f"The panel has gaps: {counted(gaps, 'outcome')} of a unit in a period.{losses} Pass "
+            'missing="drop", or fill them in.'
         )
-    )
+    for name, arm in (("treated", adopts), ("untreated", (seen > 0) & ~adopts)):
+        if (lost := np.count_nonzero(arm & ~kept)) > MOST_LACKING * np.count_nonzero(arm):
+            sizes = np.count_nonzero(~np.isnan(window.outcomes[arm]), axis=0)
+            emptiest = f"{panel.period.name} = {panel.period.label(window.periods[sizes.argmin()])}"
+            losses.warnings.append(
+                Note(
+                    "unbalanced panel",
+                    f"Unbalanced panel: {lost:,} of {np.count_nonzero(arm):,} {name} units were "
+                    "dropped. A change takes the period just before adoption and a later one, and "
+                    "a treated unit needs a row in the period of its adoption. Their emptiest "
+                    f"period is {emptiest}, with {counted(sizes.min(), 'unit')}. The effect is on "
+                    "the units that remain.",
+                )
+            )
 
 
 def complete(frame: Frame, found: Changes, losses: Losses) -> Changes:
@@ -221,28 +251,61 @@ def complete(frame: Frame, found: Changes, losses: Losses) -> Changes:
 # The changes as a sample.
 
 
-def stacked(frame: Frame, panel: Histories, found: Changes) -> Sample:
+def stacked(
+    frame: Frame, panel: Histories, window: Window, found: Changes
+) -> tuple[Sample, Cohorts]:
     """Covariates, weights, strata and clusters are those of each change's base row."""
     sample = _encoded(frame, panel, found)
     (block,), about = sample.rows.parts.items, sample.about
-    cohort = np.unique(panel.period.codes[sources(sample)], return_inverse=True)[1]
-    if not cohort.any():  # each unit is there once: an ordinary sample already
-        return sample
+    _refuse_cohort_as_covariate(sample, panel)
+    unit, base = panel.unit.codes[sources(sample)], window.time[panel.period.codes[sources(sample)]]
+    cohort = np.cumsum(np.bincount(base) > 0)[base] - 1
     stratum = cohort
     if block.stratum is not None:
         stratum = np.unique(block.stratum * (cohort.max() + 1) + cohort, return_inverse=True)[1]
-    cluster = block.given_cluster if sample.strata else block.cluster
-    block = replace(
-        block,
-        cluster=panel.unit.codes[sources(sample)] if cluster is None else cluster,
-        given_cluster=None,
-        stratum=stratum,
-        position=None,
-    )
-    block = replace(block, y=block.y - _own_trends(block, about.covariates.rows, cohort))
-    strata = ", ".join(["cohort", *filter(None, [about.names.get("strata")])])
-    names = {"cluster": panel.unit.name} | about.names | {"strata": strata}
-    return build_sample(Parts([block]), replace(about, names=names))
+    cohorts = Cohorts(block, about.covariates.rows, window.outcomes, unit, base, stratum)
+    if not (cohorts.staggered or cohorts.gaps):  # each unit is there once, with its plain change
+        return sample, cohorts
+
+    block = replace(block, position=None)
+    if cohorts.staggered:
+        cluster = block.given_cluster if sample.strata else block.cluster
+        block = replace(
+            block,
+            cluster=unit if cluster is None else cluster,
+            given_cluster=None,
+            stratum=stratum,
+            carried=cohort[None].astype(float),
+        )
+        strata = ", ".join(["cohort", *filter(None, [about.names.get("strata")])])
+        names = {"cluster": panel.unit.name} | about.names | {"strata": strata}
+        about = replace(about, names=names, own_propensity=OwnPropensity.fit)
+    cohorts.block = block = replace(block, y=cohorts.changes)
+    if np.isnan(block.y).any():
+        block = block.take(np.flatnonzero(~np.isnan(block.y)))
+    if not len(block):
+        raise TooThin(
+            f"No period of {panel.period.name!r} from adoption on has enough of both the treated "
+            "and the untreated units. Use coarser periods, or leave out the units with most gaps."
+        )
+    return build_sample(Parts([block]), about), cohorts
+
+
+def _refuse_cohort_as_covariate(sample: Sample, panel: Histories) -> None:
+    """The period of adoption has one value in the untreated, and another in each cohort."""
+    pilot = sample.pilot
+    base = panel.period.codes[pilot.source][pilot.z]
+    for variable in sample.about.covariates.variables if min(pilot.arm_sizes) else ():
+        untreated, treated = (pilot.x[variable.row, arm] for arm in pilot.arms)
+        if np.ptp(untreated) != 0 or untreated[0] in treated:
+            continue
+        if len(np.unique([base, treated], axis=1).T) == len(np.unique(base)):
+            raise DataError(
+                f"The covariate {variable.name!r} tells which cohort a unit is in, so no untreated "
+                "unit is like a treated one. Take it out of the formula. cohorts() gives each "
+                f"cohort's effect, and the covariate C({typed(panel.period.name)}) tests whether "
+                "they differ."
+            )
 
 
 def sources(sample: Sample) -> np.ndarray:
@@ -269,38 +332,3 @@ def _encoded(frame: Frame, panel: Histories, found: Changes) -> Sample:
         kept, replace(roles, single=roles.single | {"outcome": change, "treatment": arm})
     )
     return replace(sample, about=replace(sample.about, arbitrary_zero=True))
-
-
-def _own_trends(block: Block, covariates: list[int], cohort: np.ndarray) -> np.ndarray:
-    """(b_g - b)'(x - c): how each cohort's trend in the covariates departs from the common one.
-
-    An early cohort's change spans more periods, so a trend that follows x gives it a steeper slope
-    b_g, while the models downstream fit one slope for all strata. Taking the difference from both
-    arms leaves every effect as it is. b_g is fitted on the cohort's untreated units, and b is the
-    mean of the b_g over the treated. With c the mean of a stratum's treated, their mean change
-    stays as it was.
-    """
-    if not covariates:
-        return np.zeros(len(block))
-    x, weight = block.x[covariates].T, block.weights / block.weights.mean()
-    x = x / np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf)
-    untreated, treated = weight * ~block.z, weight * block.z
-    both = _centred(np.column_stack([x, block.y]), block, untreated)
-    both *= np.sqrt(untreated)[:, None]
-    pieces = np.split(both[np.argsort(cohort, kind="stable")], np.cumsum(np.bincount(cohort))[:-1])
-    grams = np.array([piece.T @ piece for piece in pieces])
-    # Each cohort also gets one average row for each column, which steadies a fit on few units.
-    grams += grams.sum(axis=0) * len(covariates) / np.count_nonzero(untreated)
-    values, axes = np.linalg.eigh(grams[:, :-1, :-1])
-    inverse = np.where(values > 1e-9 * len(block), 1 / np.maximum(values, 1e-300), 0)
-    slopes = np.einsum("gij,gj,gkj,gk->gi", axes, inverse, axes, grams[:, :-1, -1], optimize=True)
-    slopes -= np.average(slopes, axis=0, weights=np.bincount(cohort, treated))
-    return np.einsum("ij,ij->i", slopes[cohort], _centred(x, block, treated))
-
-
-def _centred(values: np.ndarray, block: Block, weight: np.ndarray) -> np.ndarray:
-    """Rows by columns, less their strata's weighted means."""
-    stratum = np.asarray(block.stratum)
-    mass = np.bincount(stratum, weight)
-    means = sum_by(stratum, len(mass), values, weight) / np.where(mass > 0, mass, 1)[:, None]
-    return values - means[stratum]

@@ -28,6 +28,17 @@ from hte._input.sample import Sample
 from hte._input.terms.evaluate import check_finite, conversion_notes, missing_in
 
 _TIME = re.compile(r"year|yr|period|time|date|wave|month|quarter|week|day|round|visit|^t$", re.I)
+# A year, and the number of one of its parts: 2019-07, 2019m7, 2019Q1, 2019-W05, Q1 2019, Jul 2019.
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_PARTS_OF_A_YEAR = [
+    re.compile(pattern, re.I)
+    for pattern in (
+        r"(?P<year>\d{4})(?P<kind>[-/_]|[-/_ ]?[qmwh])(?P<part>\d{1,2})",
+        r"(?P<kind>[qh])(?P<part>\d)[-/_ ]?(?P<year>\d{4})",
+        rf"(?P<kind>)(?P<part>{'|'.join(_MONTHS)})[a-z]*[-/_ ]?(?P<year>\d{{4}})",
+        rf"(?P<year>\d{{4}})(?P<kind>)[-/_ ]?(?P<part>{'|'.join(_MONTHS)})[a-z]*",
+    )
+]
 MOST_ROWS = 20_000  # that are looked at
 FEWEST_ADOPTERS = 3
 
@@ -44,6 +55,11 @@ class Key:
         label = plain(self.labels[code])
         midnight = isinstance(label, pd.Timestamp) and label == label.normalize()
         return str(label.date() if midnight else label)
+
+    def value(self, code: int) -> float | str:
+        """The label as a built-in value: a number stays one."""
+        label = plain(self.labels[code])
+        return label if isinstance(label, int | float) else self.label(code)
 
     def at(self, row: int) -> str:
         return f"{self.name} = {self.label(self.codes[row])}"
@@ -81,12 +97,25 @@ def _times(name: str, labels: pd.Index) -> Any:
         numbers = cast(values, "number").to_numpy()
         if "text" not in found.kinds or (numbers % 1 == 0).all():  # "2003.10" may be October
             return numbers
+    if parts := _parts_of_years([str(value).strip() for value in values]):
+        return parts
     raise DataError(
         f"The period {name!r} holds text ({listed(found.words or values, 4)}), and its order in "
         "time is never guessed. Make it numbers, dates with pandas.to_datetime(), or ordered "
         f"labels with pandas.Categorical(data[{name!r}], [first, second, ...], ordered=True). "
-        "panel= names the unit first, then the period."
+        "The period is the second of the two names."
     )
+
+
+def _parts_of_years(labels: list[str]) -> list[int] | None:
+    """100 × the year + the part, if all the labels are written alike."""
+    for pattern in _PARTS_OF_A_YEAR:
+        found = [match for label in labels if (match := pattern.fullmatch(label.lower()))]
+        if len(found) == len(labels) and len({match["kind"][-1:] for match in found}) == 1:
+            parts = (match["part"] for match in found)
+            numbers = [int(part) if part.isdigit() else _MONTHS.index(part) for part in parts]
+            return [100 * int(m["year"]) + n for m, n in zip(found, numbers, strict=True)]
+    return None
 
 
 def _in_order(unit: Key, period: Key) -> np.ndarray:
@@ -120,7 +149,8 @@ class Histories:
 
     unit: Key
     period: Key
-    rows: np.ndarray  # those with a unit, period, outcome and treatment, by unit and then period
+    assigned: np.ndarray  # the rows with a unit, period and treatment, by unit and then period
+    rows: np.ndarray  # those of them that have an outcome
     y: np.ndarray
     treated: np.ndarray
     always: np.ndarray  # for each unit, whether it is treated when first seen
@@ -146,7 +176,7 @@ def read_histories(frame: Frame, keys: Table, call: Call) -> Histories:
     _check_stays_on(roles.label("treatment"), unit, period, history, treated, first)
     always = np.zeros(len(unit.labels), dtype=bool)
     always[unit.codes[history[first]]] = treated[history[first]]
-    _check_zero_for_never(frame, period, history, always[unit.codes[history]])
+    notes += _check_code_for_never(frame, unit, period, history, always[unit.codes[history]])
 
     measured, part = _known(frame, frame.reader.reads["outcome"])
     evaluate, y = frame.reader.evaluate, np.full(frame.rows, np.nan)
@@ -162,7 +192,7 @@ def read_histories(frame: Frame, keys: Table, call: Call) -> Histories:
     gaps |= {key.name: int(np.count_nonzero(key.codes < 0)) for key in (unit, period)}
     detail = by_column({name: count for name, count in gaps.items() if count})
     dropped = [Dropped(frame.rows - len(rows), "with missing values", detail)]
-    return Histories(unit, period, rows, y, treated, always, chosen.shown, dropped, notes)
+    return Histories(unit, period, history, rows, y, treated, always, chosen.shown, dropped, notes)
 
 
 def _known(frame: Frame, keys: list[str]) -> tuple[np.ndarray, Table]:
@@ -242,25 +272,32 @@ def _check_stays_on(
         )
 
 
-def _check_zero_for_never(
-    frame: Frame, period: Key, history: np.ndarray, always: np.ndarray
-) -> None:
-    """R's did and Stata's csdid code "never" as 0, which ``year >= first`` takes for "always"."""
+def _check_code_for_never(
+    frame: Frame, unit: Key, period: Key, history: np.ndarray, always: np.ndarray
+) -> Iterator[str]:
+    """R's did and Stata's csdid code "never" as 0, which ``year >= first`` takes for "always".
+
+    The sign is a column that is fixed within units, and 0 or less only in units that are always
+    treated. Where its value is also a period it may mean what it says, and gets a note.
+    """
     (part,), restore = frame.parts.items, frame.roles.names.restore
-    if not always.any() or period.labels.dtype.kind not in "fiu" or 0 in period.labels:
-        return
-    for key in frame.reader.reads["treatment"]:
+    for key in frame.reader.reads["treatment"] if always.any() else ():
         if part[key].dtype.kind not in "fiu":
             continue
         values = as_floats(part[key])[history]
-        zero = values == 0
-        if zero.any() and always[zero].all() and np.isin(values[~always], period.labels).any():
-            first = typed(restore(key))
-            raise DataError(
-                f"{frame.roles.label('treatment')} makes the units with {first} = 0 treated in "
-                f"every period. If 0 means never, write I(({first} > 0) & ({typed(period.name)} "
-                f">= {first})). If they were always treated, remove them."
-            )
+        code, within = values.min(), np.diff(unit.codes[history]) == 0
+        fixed = (values[1:] == values[:-1])[within].all()
+        if not (fixed and -np.inf < code <= 0 and always[values == code].all()):
+            continue
+        first = typed(restore(key))
+        found = (
+            f"{frame.roles.label('treatment')} makes the units with {first} = {code:g} treated in "
+            f"every period. If {code:g} means never, write I(({first} > {code:g}) & "
+            f"({typed(period.name)} >= {first}))."
+        )
+        if period.labels.dtype.kind not in "fiu" or code < period.labels.min():
+            raise DataError(f"{found} If they were always treated, remove them.")
+        yield found
 
 
 def _check_clusters(frame: Frame, unit: Key) -> None:
