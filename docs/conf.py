@@ -7,7 +7,9 @@ repository. The pages stay plain Markdown; `prepare` adds what only Sphinx needs
 import os
 import re
 from importlib.resources import files
+from pathlib import Path
 
+import jupytext
 from sphinx.application import Sphinx
 
 import hte
@@ -31,6 +33,7 @@ nb_execution_timeout = 600
 nb_execution_raise_on_error = nb_execution_show_tb = True
 nb_output_stderr = "remove"  # progress bars, and warnings that the summaries repeat as notes
 nb_merge_streams = True
+nb_code_prompt_show, nb_code_prompt_hide = "Show the solution", "Hide the solution"
 os.environ["MPLBACKEND"] = "module://matplotlib_inline.backend_inline"
 
 default_role = "py:obj"
@@ -55,6 +58,7 @@ html_static_path = [
 ]
 
 NOTEBOOK = "---\nfile_format: mystnb\nkernelspec: {name: python3}\n---\n"
+SOLUTION = "hide-cell"  # the tag of a lab's solutions
 
 
 def navigation(index: str) -> str:
@@ -72,11 +76,32 @@ def prepare(app: Sphinx, page: str, source: list[str]) -> None:
     """Give the index its navigation, and run the guide's examples as a notebook's cells."""
     if page == root_doc:
         source[0] += navigation(source[0])
+    elif page.startswith("vignettes/"):  # the links follow the title
+        name = page.partition("/")[2]
+        links = [(name, "Download as a notebook")]
+        links += [(f"{name}_solved", "with the solutions")] * (SOLUTION in source[0])
+        line = ", or ".join(f'<a href="{to}.ipynb" download>{text}</a>' for to, text in links)
+        source[0] = source[0].replace("\n#\n", f"\n#\n# {line}.\n#\n", 1)
     elif page.startswith("studies/"):  # reached from the pages that sum them up
         source[0] = "---\norphan: true\n---\n" + source[0]
     elif page == "docs/guide":
         source[0] = NOTEBOOK + source[0].replace("```python", "```{code-cell} python")
 
 
+def write_notebooks(app: Sphinx, error: Exception | None) -> None:
+    """Each vignette, less its closing checks. A lab has a second, with its solutions blanked."""
+    for path in [] if error else Path(app.srcdir, "vignettes").glob("*.py"):
+        notebook, out = jupytext.read(path), Path(app.outdir, "vignettes", path.stem)
+        notebook.cells.pop()
+        notebook.metadata = {"kernelspec": {"name": "python3", "display_name": "Python 3"}}
+        solutions = [cell for cell in notebook.cells if SOLUTION in cell.metadata.get("tags", ())]
+        if solutions:
+            jupytext.write(notebook, f"{out}_solved.ipynb")
+        for cell in solutions:
+            cell.source, cell.metadata = "# Your answer", {}
+        jupytext.write(notebook, f"{out}.ipynb")
+
+
 def setup(app: Sphinx) -> None:
     app.connect("source-read", prepare)
+    app.connect("build-finished", write_notebooks)
