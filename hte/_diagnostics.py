@@ -103,8 +103,10 @@ def range_warnings(study: Study, index: np.ndarray | None = None) -> Iterator[No
         if not all(map(len, arms)):
             continue
         ends = [(values.min(), values.max()) for values in arms]
-        if max(low for low, _ in ends) > min(high for _, high in ends):
-            raise determined(study.about, name)
+        if (start := max(low for low, _ in ends)) > (end := min(high for _, high in ends)):
+            rounded = (round((start + end) / 2, digits) + 0.0 for digits in range(-9, 16))
+            cutoff = next((value for value in rounded if end < value <= start), start)
+            raise determined(study.about, name, cutoff if name in columns else None)
         for arm in study.target.needs_matches:
             (low, high), values = ends[1 - arm], arms[arm]
             for word, edge, beyond in (
@@ -289,9 +291,14 @@ def basis_notes(study: Study) -> Iterator[str]:
 def instrument_warnings(study: Study) -> Iterator[Note]:
     stage = study.first_stage
     if stage.estimate**2 < tuning.WEAK_F * stage.std_error**2:
+        pilot, moves = study.sample.pilot, study.about.assignment
+        moves = moves if pilot.amount is None else f"a standard deviation of {moves}"
+        moves += " moves " + (
+            "take-up" if pilot.w.dtype == bool else study.about.names["treatment"]
+        )
         yield Note(
             "weak instrument",
-            f"Weak first stage: {study.about.assignment} moves take-up by {stage.estimate:.3f} "
+            f"Weak first stage: {moves} by {stage.estimate:.3f} "
             f"(F = {stage.statistic**2:.1f}, under {tuning.WEAK_F}). The average effect, the "
             'constant test and the signs are unreliable. Rely on null="zero", which stays valid, '
             "or report the instrument's own effect by making it the treatment.",

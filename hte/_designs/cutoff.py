@@ -28,6 +28,7 @@ from hte._numerics.local_polynomials import Fit, Side
 from hte._numerics.regression import standardiser
 from hte._options import is_number
 from hte._report import words
+from hte._report.record import Estimate
 
 FEWEST_ROWS, FEWEST_VALUES = 5, 3  # on each side, for a quadratic and its error
 FEW_VALUES = 10  # on a side, under which a polynomial's fit is taken on trust
@@ -116,9 +117,14 @@ class Cutoff(Design):
             (pair,) = arms.contrasts(dataset.frames, call, None).values()
             window = _Window(call)
             sample = dataset.sample(outcome, *arms.present(frame, pair), window.sample)
-            return Case(self, sample, call.options, window.facts, window.warnings)
+            return Case(self, sample, call.options, window.facts, window.warnings, None, _review)
 
         return {"": attempt(case)}
+
+    def reported(self, average: Estimate, facts: dict[str, Any]) -> Estimate:
+        """The lines' estimate, unless the curvature puts it outside the quadratics' interval."""
+        inside = average.conf_low < facts["lines"] < average.conf_high
+        return replace(average, estimate=facts["lines"]) if inside else average
 
     def followups(self) -> Mapping[str, Callable[[Study], Any] | str]:
         return {
@@ -239,6 +245,20 @@ def _binned(side: Side, width: float) -> dict[str, list[float]]:
         "line_x": [0.0, float(end * width)],
         "line": (line.coefficients @ [[1, 1], [0, end]]).tolist(),
     }
+
+
+def _with_lines(study: Study) -> Study:
+    """The same rows and terms, with a line on each side in place of the quadratic."""
+    about = replace(study.about, controls=_polynomials(1))
+    lines = Study(replace(study.given, about=about), study.options, study.rows.tick)
+    lines.selection = study.selection
+    return lines
+
+
+def _review(study: Study) -> tuple[dict[str, Any], list[Note]]:
+    lines = _with_lines(study)
+    effect = lines.rows.run(lines.average_effect).estimate[0]
+    return {"lines": float(lines.outcome.scale * effect)}, []
 
 
 # Checks

@@ -20,7 +20,7 @@ from hte._input.rows import Frame
 from hte._input.sample import Sample
 from hte._options import Options
 from hte._report import words
-from hte._report.record import Context, Fact, Record, Wording
+from hte._report.record import Context, Estimate, Fact, Record, Wording
 
 
 @dataclass(frozen=True)
@@ -88,6 +88,10 @@ class Design:
     def advice(self, sample: Sample, data: Any, frame: Frame) -> Iterator[str]:
         """Notes for a study that was given another design, but looks like this one."""
         yield from ()
+
+    def reported(self, average: Estimate, facts: dict[str, Any]) -> Estimate:
+        """The average effect as the result gives it, from the one that was tested."""
+        return average
 
     def followups(self) -> Mapping[str, Callable[[Study], Any] | str]:
         """Estimates that join or replace the usual ones. A string refuses one, and says why."""

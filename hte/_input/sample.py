@@ -270,6 +270,8 @@ def build_sample(
         parts, strata, lost = _stratified(parts, about.names["strata"], "cluster" in about.names)
         about = replace(about, dropped=about.dropped + [lost] * bool(lost.rows))
         counts, pilot = (), None  # they were of other rows and units
+        if about.controls:  # nothing fixed the arms' sizes within a stratum
+            strata = replace(strata, cells=np.full_like(strata.cells, np.inf))
     counts = counts or parts.collect(count_rows)
     sizes = [count.rows for count in counts]
     n, assigned = sum(sizes), sum(count.assigned for count in counts)
@@ -394,6 +396,7 @@ def _in_canonical_order(block: Block, covariates: TermList, exposure: Variable |
         keys[1] += others[block.stratum]
     order = [block.weights, keys[2], keys[1], block.w, block.z, block.y, keys[0]]
     order = order if block.propensity is None else [block.propensity, *order]
+    order = order if block.amount is None else [block.amount, *order]
     order = order if block.carried is None else [*block.carried, *order]
     if block.cluster is None:
         return block.take(np.lexsort(order))

@@ -107,7 +107,8 @@ def _reversed(study: Study) -> Study:
     note = f"{about.assignment} = 0 raises take-up, so it is taken as the encouragement."
     if options.propensity is not None:
         options = replace(options, propensity=1 - options.propensity)
-    sample = study.given.changed(flip, replace(about, notes=[*about.notes, note]))
+    notes = about.notes + [note] * (study.sample.pilot.amount is None)
+    sample = study.given.changed(flip, replace(about, notes=notes))
     return Study(sample, options, study.rows.tick)
 
 

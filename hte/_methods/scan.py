@@ -211,6 +211,7 @@ class SignScan:
         else:
             # Positive weights keep a sign, but would change an average over other covariates.
             bases = study.weighted_bases if form is partialled_out else [study.basis]
+            bases = [each.straight() for each in bases]  # a sign is that at people's own doses
             scores = [fit(study.outcome, form, each.outcome_moments, each) for each in bases]
         families = cell_families(study, scan, sample.subgroup_ranks, scores[0].width)
         precision = None if order else study.precision_fit[0]

@@ -116,7 +116,11 @@ def arm_moments(
     return np.array([cross_products(p[:, arm], values[:, arm]) for arm in block.arms])
 
 
-def determined(about: Metadata, by: str) -> DataError:
+def determined(about: Metadata, by: str, cutoff: float | None = None) -> DataError:
+    """A `cutoff` is the value of the covariate `by` that parts the arms."""
+    running = 'running="column" and cutoff='
+    if cutoff is not None and "(" not in by:
+        running = f"running={by!r}, cutoff={cutoff:.15g}"
     leave_out = (
         " A leave-out share reveals it when clusters treat a fixed number; use the plain share."
     )
@@ -124,8 +128,8 @@ def determined(about: Metadata, by: str) -> DataError:
         f"{about.assignment!r} is determined by {by}: the arms do not overlap, so no treated row "
         "has an untreated row like it and trim= would leave nothing. Remove the covariate if it "
         "is a copy or a result of the treatment, or the unit by which it was assigned. If it "
-        "starts at a cut-off, this is a regression discontinuity, which hte cannot estimate: use "
-        "rdrobust. If it is a group or a period in a difference in differences, take it out and "
+        "starts at a cut-off, this is a regression discontinuity: take it out and pass "
+        f"{running}. If it is a group or a period in a difference in differences, take it out and "
         'pass panel=("unit", "period"); repeated cross-sections must first be averaged by group '
         "and period." + leave_out * (about.exposure is not None)
     )

@@ -108,6 +108,7 @@ def _assemble(
         RowSource.of(study),
         recipes(study, analysis, context) | added,
     )
+    ate = Estimate(average.estimate, average.std_error, *average.interval(options.alpha))
     record = Record(
         nobs=sample.n,
         n_treated=sample.n_treated,
@@ -115,7 +116,7 @@ def _assemble(
         n_clusters=sample.strata.clusters if sample.strata else sample.n_clusters,
         n_dropped=sum(each.rows for each in about.dropped),
         notes=_each_once(_notes(study, analysis, context)),
-        ate=Estimate(average.estimate, average.std_error, *average.interval(options.alpha)),
+        ate=case.design.reported(ate, case.facts),
         source=source(findings, study),
         tests=tuple(tests.values()),
         null_distributions={

@@ -59,7 +59,7 @@ class Result(Displayed):
 
     @property
     def n_treated(self) -> int:
-        """Those of the rows used that were treated."""
+        """Those of the rows used that were treated, or whose dose is not zero."""
         return self._record.n_treated
 
     @property
@@ -151,6 +151,11 @@ class Result(Displayed):
         The estimate is net of noise, so it can be zero. None where there are no slopes.
         """
         return self._record.spread
+
+    @property
+    def bandwidth(self) -> float | None:
+        """In a regression discontinuity, how far from the cut-off rows were used; else None."""
+        return self._record.context.design_facts.get("bandwidth")
 
     @property
     def placebo(self) -> Estimate | None:

@@ -261,6 +261,8 @@ def _function_advice(name: str) -> str:
         return " Surv(time, event) can only be the whole outcome, before the ~."
     if name in _NOT_TERMS:
         return f" Take R's {name}(x) out of the formula, and {_NOT_TERMS[name]}."
+    if name.lower() == "dose":
+        return " Dose(x), with a capital, can only be the whole treatment, between the ~ and the |."
     if name in ("cbind", "c"):
         return " Several outcomes are joined by +, as in 'math + reading ~ treat'."
     return f" R's {name}() is written {_FROM_R[name]} here." if name in _FROM_R else ""
