@@ -7,6 +7,7 @@ are published.
 
 import time
 import tracemalloc
+from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
@@ -150,6 +151,93 @@ def size(run: Runner) -> None:
     publish(PAGE, "size", ["censoring", "censored", *NULLS, "coverage"], rows)
 
 
+# Censoring that no single column shows. There is no effect, and only the treated drop out unevenly.
+
+
+def _dropout(
+    rng: Generator, risk: Any, leaving: Any, w: np.ndarray, **columns: Any
+) -> pd.DataFrame:
+    """`risk` and `leaving` are log relative hazards of the event and of the treated's dropout."""
+    due = rng.exponential(4 * np.exp(-risk))
+    lost = np.minimum(6, rng.exponential(np.where(w, 5 * np.exp(-leaving), 30)))
+    return pd.DataFrame({"time": np.minimum(due, lost), "event": due <= lost, "w": w} | columns)
+
+
+Hidden = tuple[pd.DataFrame, str, dict[str, str]]  # the data, the covariates and the options
+
+
+def product(rng: Generator, n: int, binary: bool) -> Hidden:
+    x = rng.choice([-1, 1], (3, n)) if binary else rng.normal(size=(3, n))
+    risk = (0.8 if binary else 0.6) * x[0] * x[1]
+    data = _dropout(rng, risk, risk, rng.permutation(n) % 2, a=x[0], b=x[1], c=x[2])
+    return data, "a + b + c", {}
+
+
+def many(rng: Generator, n: int, count: int, pull: float) -> Hidden:
+    x = {f"x{j}": rng.normal(size=n) for j in range(count)}
+    risk = sum(x.values()) / np.sqrt(count)
+    return _dropout(rng, risk, pull * risk, rng.permutation(n) % 2, **x), " + ".join(x), {}
+
+
+def sites(rng: Generator, n: int, rows: int) -> Hidden:
+    site = np.arange(n) // rows
+    frailty = rng.normal(size=n // rows)[site]
+    data = _dropout(rng, 0.8 * frailty, frailty, np.arange(n) % 2, site=site)
+    return data, "1", {"strata": "site"}
+
+
+def shared(rng: Generator, n: int) -> Hidden:
+    """Pairs leave together, whatever their risk, as two eyes do. No model is needed."""
+    pair, w = np.divmod(np.arange(n), 2)
+    due = rng.exponential(4 * np.exp(-0.8 * rng.normal(size=n // 2)[pair]))
+    lost = rng.uniform(0, 8, n // 2)[pair]
+    data = {"time": np.minimum(due, lost), "event": due <= lost, "w": w, "pair": pair}
+    return pd.DataFrame(data), "1", {"strata": "pair"}
+
+
+def small(rng: Generator, n: int) -> Hidden:
+    """Nothing predicts censoring, so any warning is a false alarm."""
+    x, group = rng.normal(size=(2, n)), rng.choice(list("abcd"), n)
+    data = _dropout(rng, 0.6 * x[0], 0, rng.permutation(n) % 2, a=x[0], b=x[1], group=group)
+    return data, "a + b + group", {}
+
+
+HIDDEN: dict[str, Callable[[Generator], Hidden]] = {
+    "a product of two 0/1 covariates; 1,500 rows": partial(product, n=1_500, binary=True),
+    "a product of two 0/1 covariates; 200 rows": partial(product, n=200, binary=True),
+    "a product of two numbers; 1,000 rows": partial(product, n=1_000, binary=False),
+    "ten covariates, a little each; 800 rows": partial(many, n=800, count=10, pull=0.7),
+    "ten covariates, a little each; 120 rows": partial(many, n=120, count=10, pull=0.7),
+    "twenty covariates, very little each; 800 rows": partial(many, n=800, count=20, pull=0.3),
+    "strata of ten; 3,000 rows": partial(sites, n=3_000, rows=10),
+    "strata of ten; 300 rows": partial(sites, n=300, rows=10),
+    "strata of thirty; 1,200 rows": partial(sites, n=1_200, rows=30),
+    "nothing, but pairs leave together; 1,000 rows": partial(shared, n=1_000),
+    "nothing; 60 rows": partial(small, n=60),
+}
+CENSORING_WARNINGS = ("Short follow-up", "Both censoring")
+
+
+def hidden_trial(rng: Generator, design: str) -> dict[str, float]:
+    data, covariates, options = HIDDEN[design](rng)
+    formula = f"Surv(time, event) ~ w | {covariates}"
+    result = hte.hte_test(formula, data, "average", horizon=4, progress=False, **options)
+    return {
+        "covered": result.ate.conf_low <= 0 <= result.ate.conf_high,
+        "warned": any(note.startswith(CENSORING_WARNINGS) for note in result.notes),
+    }
+
+
+def hidden(run: Runner) -> None:
+    rows = []
+    for label, t in run({k: partial(hidden_trial, design=k) for k in HIDDEN}, REPS).items():
+        done = t.dropna().astype(bool)
+        shares = [100 * each.mean() for each in (done.covered, done.covered | done.warned)]
+        shown = [flagged(f"{share:.1f}", share < 91.99) for share in shares]
+        rows.append([labelled(label, t), shown[0], f"{100 * done.warned.mean():.0f}", shown[1]])
+    publish(PAGE, "hidden", ["censoring follows", "coverage", "warned", "covered or warned"], rows)
+
+
 def benchmark_trial(rng: Generator, scenario: int) -> dict[str, float]:
     from trials import PATIENTS, files, prognosis_and_modifier
 
@@ -207,4 +295,4 @@ def cost(_: Runner) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, {part.__name__: part for part in (colon, size, benchmark, cost)})
+    main(__doc__, {part.__name__: part for part in (colon, size, hidden, benchmark, cost)})

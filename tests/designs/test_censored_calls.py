@@ -307,17 +307,112 @@ def test_a_small_arm_without_events_is_not_tested(data):
         run(PLAIN, small.assign(died=small.died * (1 - small.w)), "dominance", horizon=200)
 
 
-def test_a_flag_named_for_censoring_warns(data):
-    with pytest.warns(hte.HTEWarning, match=r"write Surv\(days, CNSR == 0\)"):
-        run("Surv(days, CNSR) ~ w", data.assign(CNSR=1 - data.died))
+@pytest.mark.parametrize("flag", ["CNSR", "PFS_CNSR", "isCensored", "alive"])
+def test_a_flag_named_for_censoring_warns(data, flag):
+    with pytest.warns(hte.HTEWarning, match=rf"write Surv\(days, {flag} == 0\)"):
+        found = run(f"Surv(days, {flag}) ~ w", data.assign(**{flag: 1 - data.died}))
+    assert f"event: {flag} = 1" in flat(found)
+
+
+@pytest.mark.parametrize("event", ["uncensored", "not_censored", "CNSR == 0", "1 - CNSR"])
+def test_a_flag_that_marks_the_event_does_not(data, event):
+    more = data.assign(uncensored=data.died, not_censored=data.died, CNSR=1 - data.died)
+    assert not run(f"Surv(days, {event}) ~ w", more).notes
+
+
+@pytest.mark.parametrize(
+    ("blank", "message"),
+    [
+        (lambda d: {"days": d.days.where(d.died == 1)}, "censored rows.*last time"),
+        (lambda d: {"died": d.died.where(d.died == 1)}, "seem to be the censored.*last time"),
+        (lambda d: d[["days", "died"]].where(d.died == 1), "seem to be the censored"),
+        (lambda d: {"days": d.days.where(d.died == 0)}, "in one column"),
+    ],
+)
+def test_blanks_that_are_the_censoring_are_refused(data, blank, message):
+    with pytest.raises(hte.DataError, match=message):
+        run(PLAIN, data.assign(**blank(data)))
+
+
+def test_other_blanks_are_dropped_and_uneven_ones_warn(data):
+    some = data.index % 3 == 0
+    with pytest.warns(hte.HTEWarning, match="'days' is missing in .* censored rows, and in 0 of"):
+        run(PLAIN, data.assign(days=data.days.mask(some & (data.died == 0))))
+    with pytest.warns(hte.HTEWarning, match="attrition: died is missing"):
+        run(PLAIN, data.assign(died=data.died.mask(some & (data.w == 1))))
+    assert not run(PLAIN, data.assign(days=data.days.mask(some))).notes
+
+
+@pytest.mark.parametrize("horizon", [0.5, None])
+def test_times_that_differ_by_rounding_are_tied(data, horizon):
+    exact = data.assign(days=np.ceil(data.days / 100) / 10, entry=data.x.round(1) + 9)
+    near = exact.assign(leave=(exact.entry + exact.days).round(1))
+    assert (near.leave - near.entry).nunique() > exact.days.nunique()
+    found = run("Surv(leave - entry, died) ~ w", near, horizon=horizon)
+    assert vars(found.ate) == pytest.approx(vars(run(PLAIN, exact, horizon=horizon).ate))
+
+
+def test_once_everyone_has_died_any_horizon_will_do(data):
+    found = run(PLAIN, data.assign(days=data.due, died=1), "all", horizon=1e6)
+    assert vars(found.ate) == pytest.approx(vars(hte.hte_test("due ~ w", data, "average").ate))
+    assert found["dominance"].pvalue > 0.5 and "nan" not in flat(found).split()
+
+
+@pytest.mark.parametrize(("term", "advice"), [("strata", "strata="), ("cluster", r"\|\| x")])
+def test_the_special_terms_of_r_point_to_their_roles(data, term, advice):
+    with pytest.raises(hte.FormulaError, match=advice):
+        run(f"{PLAIN} | x + {term}(g)", data)
+
+
+def dropout(risk, w, rng, **columns):
+    """No effect. The treated leave sooner where their risk is higher."""
+    due = rng.exponential(600 * np.exp(-risk))
+    left = rng.exponential(np.where(w, 700 * np.exp(-risk), 5_000))
+    return pd.DataFrame({"days": np.minimum(due, left), "died": due <= left, "w": w} | columns)
+
+
+@pytest.mark.parametrize("through", ["x0:x1", "the covariates together"])
+def test_censoring_that_no_single_column_shows_is_allowed_for(through):
+    rng, w = np.random.default_rng(0), np.arange(3_000) % 2
+    x = rng.choice([-1, 1], (60 if " " in through else 3, 3_000))
+    risk = x.sum(axis=0) / np.sqrt(len(x)) if " " in through else x[0] * x[1]
+    data = dropout(risk, w, rng, **{f"x{j}": column for j, column in enumerate(x)})
+    found = run(PLAIN + " | .", data)
+    assert through in facts(found)["predictors"]
+    assert found.ate.conf_low < 0 < found.ate.conf_high and run(PLAIN, data).ate.conf_low > 0
+
+
+def test_censoring_that_follows_small_strata_is_reduced_and_named():
+    rng, (site, place) = np.random.default_rng(0), np.divmod(np.arange(3_000), 10)
+    data = dropout(rng.normal(size=300)[site], place % 2, rng, site=site)
+    with pytest.warns(hte.HTEWarning, match="Both censoring and the event depend on site"):
+        found = run(PLAIN, data, strata="site")
+    assert abs(found.ate.estimate) < run(PLAIN, data).ate.estimate / 2
+
+
+@pytest.fixture(scope="module")
+def late_site():
+    """Eight patients of a site that opened late, and was followed for a sixth of the horizon."""
+    data = trial(lost=lambda d: 1e5)
+    late = data.index < 8
+    return data.assign(
+        g=data.g.mask(late, "late"), days=data.days.mask(late, 100), died=data.died * ~late
+    )
+
+
+def test_a_level_that_was_not_followed_is_named_however_small(late_site):
+    with pytest.warns(hte.HTEWarning, match="nobody with g = late was followed.*days = 100"):
+        run(FORMULA, late_site)
+    assert not any("follow" in note for note in run(FORMULA, late_site, horizon=100).notes)
 
 
 @pytest.mark.parametrize(
     ("outcome", "options", "message"),
     [
-        ("Surv(days, code)", {}, r"'code' holds 1, 2.*Surv\(days, code == 2\)"),
-        ("Surv(days, cause)", {}, r"'cause' holds 0, 1, 2.*several causes.*cause != 0"),
-        ("Surv(days, fate)", {}, r"'fate' must hold numbers.*fate == 'dead'"),
+        ("Surv(days, code)", {}, r"'code' holds 1, 2.*code == 1\) or Surv\(days, code == 2\)"),
+        ("Surv(days, 1 - cause)", {}, r"holds -1, 0, 1.*\(1 - cause\).isin\(\[...\]\)"),
+        ("Surv(days, cause)", {}, r"'cause' holds 0, 1, 2.*cause.isin.*several causes"),
+        ("Surv(days, fate)", {}, r"'fate' must hold numbers.*fate == 'alive'.*fate == 'dead'"),
         ("Surv(died, days)", {}, r"time comes first.*Surv\(days, died\)"),
         ("Surv(days - 30, died)", {}, "'days - 30' is negative in .* NaN"),
         ("Surv(end, died)", {}, "'end' holds dates.*Subtract the start"),

@@ -39,7 +39,7 @@ def transformed(rows, function, horizon, x=None):
     """Each row's pseudo-values, and its arm's model."""
     times = event_times(rows.time[rows.event])
     x = np.zeros((0, len(rows.time))) if x is None else x
-    fit = fit_arm(rows, times, ["a", "b", "c"], x)
+    fit = fit_arm(rows, times, select_cox(rows.censoring()[1], x)[1].index)
     f = np.atleast_2d(function(np.append(times, np.nextafter(horizon, np.inf))))
     return np.hstack([each.pseudo_values(f) for each in fit.classes])[:, fit.history], fit
 
@@ -157,7 +157,7 @@ def test_the_mean_is_right_at_every_x_when_censoring_follows_it():
         return max(abs(np.mean((found[0] - truth)[thirds == k])) for k in range(3))
 
     found, fit = transformed(rows, lambda t: np.vstack([t, t * 0 + 1]), 1.5, x)
-    assert fit.predictors == ["a"] and len(fit.classes) == tuning.RISK_CLASSES
+    assert len(fit.classes) == tuning.RISK_CLASSES
     assert worst(found) < 0.01 < 0.04 < worst(transformed(rows, lambda t: t, 1.5)[0])
     np.testing.assert_allclose(found[1], 1)
 

@@ -1,10 +1,10 @@
 """A censored time becomes an ordinary outcome, whose mean at every x is the restricted mean.
 
-`pseudo_values` makes that outcome, from the models in `hazards`. `curves` has the follow-ups.
+`pseudo_values` makes that outcome, from the models in `censoring` and `hazards`. `checks` has the
+refusals and warnings, and `curves` the follow-ups.
 """
 
 import math
-import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
@@ -14,30 +14,26 @@ import numpy as np
 
 from hte._designs.arms import Call
 from hte._designs.design import Case, Cases, Design, attempt
-from hte._designs.survival import curves
-from hte._designs.survival.hazards import kaplan_meier
+from hte._designs.survival import checks, curves
+from hte._designs.survival.censoring import fit_censoring
 from hte._designs.survival.pseudo_values import (
     EVENT,
-    ArmModel,
     FollowUp,
     PseudoValues,
-    candidates,
     carried,
     event_times,
     fit_arm,
     steps_followed,
 )
 from hte._engine.parallel import Parts
-from hte._errors import DataError, HTEError, Note, TooThin, counted
+from hte._errors import HTEError, Note
 from hte._inference.study import Study
 from hte._input.encode import Dataset
 from hte._input.formula.roles import Roles
-from hte._input.sample import Metadata, Sample, build_sample
-from hte._numerics import tuning
+from hte._input.sample import build_sample
 from hte._report import words
 from hte._report.record import Context, Fact, Record, Wording
 
-MANY_UNFOLLOWED = 0.1  # of an arm
 _BETTER = {"higher": "; later is better", "lower": "; sooner is better", None: ""}
 _CLAIMS = {
     "average": {"brief": "the event comes {when} on average"},
@@ -92,12 +88,13 @@ class Survival(Design):
 
     def cases(self, data: Any, dataset: Dataset, outcome: int, call: Call) -> Cases:
         """Every contrast gets one horizon, so that their effects can be compared."""
+        warnings = list(checks.check_gaps(dataset.frames[outcome]))
         cases = super().cases(data, dataset, outcome, call)
         timed = {label: case for label, case in cases.items() if isinstance(case, Case)}
-        longest = (_default_horizon(case.sample) for case in timed.values())
+        longest = (checks.default_horizon(case.sample) for case in timed.values())
         horizon, chosen = call.horizon or min(longest, default=0), bool(call.horizon)
         for label, case in timed.items():
-            cases[label] = attempt(_uncensored, case, horizon, chosen)
+            cases[label] = attempt(_uncensored, case, horizon, chosen, warnings)
         return cases
 
     def followups(self) -> Mapping[str, Callable[[Study], Any] | str]:
@@ -139,7 +136,7 @@ class Survival(Design):
 
     def outcome_facts(self, record: Record) -> Iterator[Fact]:
         found = record.context.design_facts
-        columns = "(time: {time}, event: {event})".format(**found)
+        columns = f"(time: {found['time']}, event: {checks.as_condition(found['event'])})"
         yield Fact("Outcome", f"time to an event {columns}{_BETTER[record.context.better]}")
         rule = ", the longest that a tenth of every arm was followed; horizon= sets another"
         horizon = "{time} = {horizon:,.6g}".format(**found)
@@ -197,47 +194,44 @@ def _follows(records: Collection[Record]) -> str:
     return f"; censoring follows {words.few(list(names))}, which is allowed for" if names else ""
 
 
-def _uncensored(case: Case, horizon: float, chosen: bool) -> Case:
+def _uncensored(case: Case, horizon: float, chosen: bool, warnings: Sequence[Note]) -> Case:
     """The case with pseudo-values as its outcome. `chosen` says that the user set the horizon."""
-    sample = case.sample
+    sample, horizon = case.sample, float(horizon)
     about, (block,) = sample.about, sample.rows.parts.items
-    time, status = block.y, carried(block, EVENT)
-    _check_values(about, time, status)
+    time, status = checks.tied(block.y, horizon), carried(block, EVENT)
+    checks.check_values(about, time, status)
+    block = replace(block, y=time)
     places = [np.flatnonzero(block.z == arm) for arm in (0, 1)]
-    horizon = float(horizon)
     arms = [FollowUp.of(time[at], status[at] == 1, block.weights[at], horizon) for at in places]
-    _check_horizon(about, horizon, dict(zip(_arm_names(about), arms, strict=True)))
+    checks.check_horizon(about, horizon, arms)
 
     times = event_times(np.concatenate([arm.time[arm.event] for arm in arms]))
-    fits = [
-        fit_arm(arm, times, *candidates(sample, block, rows))
-        for arm, rows in zip(arms, places, strict=True)
-    ]
+    models = fit_censoring(sample, block, horizon)
+    fits = [fit_arm(arm, times, model.index) for arm, model in zip(arms, models, strict=True)]
     latent = PseudoValues(times, _counts(arms, times), horizon, fits[0].classes + fits[1].classes)
-    history = np.empty(len(block), dtype=np.intp)
-    history[places[0]] = fits[0].history
+    history, member = np.empty((2, len(block)), dtype=np.intp)
+    history[places[0]], member[places[0]] = fits[0].history, fits[0].member
     history[places[1]] = fits[1].history + fits[0].history.max() + 1
+    member[places[1]] = fits[1].member + len(fits[0].classes)
+    unseen = np.array([each.unseen(times, horizon) for each in latent.classes])[member]
+    unfollowed, short = checks.short_follow_up(sample, block, horizon, unseen, models)
     block = replace(
         block,
         y=latent.restricted_times()[history],
-        carried=np.array([status * (time <= horizon), time, history]),
+        carried=np.array([status * (time <= horizon), time, history, unfollowed]),
     )
     described = {
         "time": about.names["outcome"],
         "event": about.names["event"],
         "horizon": horizon,
         "chosen": chosen,
-        "predictors": list(dict.fromkeys(fits[1].predictors + fits[0].predictors)),
+        "predictors": list(dict.fromkeys(models[1].predictors + models[0].predictors)),
     }
+    warnings = [*checks.coding_warnings(about), *warnings, *short]
+    warnings += checks.strata_warnings(about, models)
     names = about.names | {"outcome": f"event-free time (horizon {horizon:,.6g})"}
     sample = build_sample(Parts([block]), replace(about, names=names, latent=latent))
-    return replace(case, sample=sample, facts=described, warnings=list(_warnings(about, fits)))
-
-
-def _arm_names(about: Metadata) -> list[str]:
-    """The untreated arm's, then the treated arm's."""
-    labels = (0, 1) if "instrument" in about.names else about.labels[::-1]
-    return [f"{about.assignment} = {label}" for label in labels]
+    return replace(case, sample=sample, facts=described, warnings=warnings)
 
 
 def _counts(arms: list[FollowUp], times: np.ndarray) -> np.ndarray:
@@ -248,105 +242,3 @@ def _counts(arms: list[FollowUp], times: np.ndarray) -> np.ndarray:
         counts[:-1] += np.bincount(step[arm.event] - 1, minlength=len(times))
         counts[-1] += np.count_nonzero(~arm.event & (step == len(times)))
     return counts
-
-
-def _warnings(about: Metadata, fits: list[ArmModel]) -> Iterator[Note]:
-    name, status = about.names["outcome"], about.names["event"]
-    if re.fullmatch(r"(?i)cnsr|(is_?)?censored", status):
-        yield Note(
-            "event coding",
-            f"{status} = 1 was taken for the event. If it marks a censored time, as its name "
-            f"suggests, write Surv({name}, {status} == 0); if not, Surv({name}, {status} == 1).",
-        )
-    for arm, fit in zip(_arm_names(about), fits, strict=True):
-        if fit.predictors and fit.unfollowed > MANY_UNFOLLOWED * len(fit.history):
-            yield Note(
-                "short follow-up",
-                f"Short follow-up: given their {' and '.join(fit.predictors)}, "
-                f"{counted(fit.unfollowed)} with {arm} had under a {tuning.LEAST_FOLLOWED:.0%} "
-                "chance of being followed to the horizon, so their later survival is "
-                "extrapolated. Pass an earlier horizon=.",
-            )
-
-
-# Which times, events and horizons can be analysed.
-
-
-def _check_values(about: Metadata, time: np.ndarray, event: np.ndarray) -> None:
-    name, status = about.names["outcome"], about.names["event"]
-    if about.ordinal:
-        raise DataError(f"The time {name!r} holds ordered labels. Give Surv() a number of days.")
-    if negative := np.count_nonzero(time < 0):
-        raise DataError(
-            f"The time {name!r} is negative in {counted(int(negative))} (down to {time.min():g}). "
-            "A time runs from the start of follow-up: correct those rows or, if the value is a "
-            "code for missing, replace it with NaN."
-        )
-    if not np.isin(event, (0, 1)).all():
-        raise DataError(_miscoded(name, status, np.unique(event)))
-    if not event.any():
-        raise TooThin(
-            f"There are no events: {status!r} is 0 or false in every row, so all the times are "
-            "censored. It must be 1 or true where the event was seen; check its coding."
-        )
-
-
-def _miscoded(name: str, status: str, values: np.ndarray) -> str:
-    shown = ", ".join(f"{value:g}" for value in values[:5]) + ", ..." * (len(values) > 5)
-    start = f"The event {status!r} holds {shown}, and must be 1 for an event and 0 if censored."
-    if np.isnan(values).any():
-        return f"{start} Mend the term, so that it has a value in every row."
-    if len(values) > 10:
-        return f"{start} The time comes first: did you mean Surv({status}, {name})?"
-    if status.lower() == "cnsr":  # in a trial's ADaM tables, the reason for censoring
-        return f"{start} If 0 is the event, write Surv({name}, {status} == 0)."
-    meant = f"Surv({name}, {status} == {values[-1]:g})"
-    if len(values) <= 2:
-        return f"{start} Say which value is the event, as in {meant}."
-    return (
-        f"{start} If these are several causes, count any of them, as in Surv({name}, {status} != "
-        f"{values[0]:g}). {meant} would treat the other causes as censoring, and so describe a "
-        "world without them; competing risks are not supported."
-    )
-
-
-def _default_horizon(sample: Sample) -> float:
-    """The longest time to which a tenth of every arm was followed."""
-    (block,) = sample.rows.parts.items
-    return min(
-        float(np.sort(time)[-math.ceil(round(tuning.AT_RISK_SHARE * len(time), 6))])
-        for time in (block.y[block.z == arm] for arm in (0, 1))
-    )
-
-
-def _check_horizon(about: Metadata, horizon: float, arms: Mapping[str, FollowUp]) -> None:
-    """Every arm needs a fair chance of being followed to the horizon, and someone an event."""
-    name, status = about.names["outcome"], about.names["event"]
-    limits = {arm: _followed_until(rows) for arm, rows in arms.items()}
-    longest = {arm: float(rows.time.max()) for arm, rows in arms.items()}
-    arm = min(limits, key=limits.__getitem__)
-    limit = min(limits[arm], max(longest.values()))
-    if horizon > limit:
-        most = np.format_float_positional(limit, trim="-")  # in full, so that it can be passed
-        fault = f"is past the follow-up of {arm}, whose longest {name} is {longest[arm]:.10g}"
-        if horizon <= longest[arm]:
-            fault = (
-                f"is too late for {arm}: censoring leaves under {tuning.LEAST_FOLLOWED:.0%} of "
-                f"that arm in view after {name} = {most}"
-            )
-        raise TooThin(
-            f"The horizon, {horizon:.10g}, {fault}. Pass a horizon= of at most {most}, in "
-            f"the units of {name}."
-        )
-    if not any((rows.event & (rows.time < horizon)).any() for rows in arms.values()):
-        raise TooThin(
-            f"There are no events before the horizon: no row has {status!r} with {name} under "
-            f"{horizon:.10g}. Pass a later horizon=, in the units of {name}."
-        )
-
-
-def _followed_until(rows: FollowUp) -> float:
-    """The time after which the chance of still being followed is too small; there may be none."""
-    times, spells = rows.censoring()
-    lost = kaplan_meier(spells)[1:] < tuning.LEAST_FOLLOWED
-    return float(times[lost.argmax()]) if lost.any() else math.inf

@@ -135,31 +135,38 @@ def _at(spells: Spells, x: np.ndarray, coefficients: np.ndarray, ridge: float) -
     )
 
 
-def select_cox(spells: Spells, x: np.ndarray) -> tuple[list[int], Cox]:
+def bar(tests: int) -> float:
+    """What the largest of so many score statistics must exceed, by Bonferroni's rule."""
+    return float(chdtri(1, tuning.CENSORING_LEVEL / max(tests, 1)))
+
+
+def select_cox(spells: Spells, x: np.ndarray, last: int = 0) -> tuple[list[int], Cox]:
     """Add the column with the largest score statistic, while it passes Bonferroni's bar.
 
-    The columns must be standardised. One is allowed for every few rows that end.
+    The columns must be standardised. One is allowed for every few rows that end. The `last` few
+    are tried after the others, in a round of their own, and so face a lower bar.
     """
     chosen: list[int] = []
-    fit, bar = fit_cox(spells, x[:0]), chdtri(1, tuning.CENSORING_LEVEL / max(len(x), 1))
-    room = int(spells.ends.sum()) // tuning.ROWS_A_TERM
-    while len(chosen) < min(room, len(x), tuning.MOST_CHOSEN):
-        statistics = _score_statistics(spells, x, chosen, fit.expected)
-        if statistics.max() <= bar:
-            break
-        chosen.append(int(statistics.argmax()))
-        fit = fit_cox(spells, x[chosen])
+    fit = fit_cox(spells, x[:0])
+    room = min(int(spells.ends.sum()) // tuning.ROWS_A_TERM, tuning.MOST_CHOSEN)
+    for start, end in ((0, len(x) - last), (len(x) - last, len(x))):
+        for _ in range(min(room, end - start)):
+            statistics = score_statistics(spells, x[start:end], x[chosen], fit.expected)
+            if statistics.max() <= bar(end - start):
+                break
+            chosen.append(start + int(statistics.argmax()))
+            fit = fit_cox(spells, x[chosen])
     return chosen, fit
 
 
-def _score_statistics(
-    spells: Spells, x: np.ndarray, chosen: list[int], expected: np.ndarray
+def score_statistics(
+    spells: Spells, x: np.ndarray, chosen: np.ndarray, expected: np.ndarray
 ) -> np.ndarray:
-    """(Σ w f (ends - expected))² / Σ w² f² expected, for each column f net of the chosen ones.
+    """(Σ w f (ends - expected))² / Σ w² f² expected, for each column f net of the `chosen` ones.
 
     The variance is a Poisson count's, which errs on the large side.
     """
-    weights, known = spells.weights, np.vstack([np.ones(len(expected)), x[chosen]])
+    weights, known = spells.weights, np.vstack([np.ones(len(expected)), chosen])
     weighted, variance = known * weights * expected, weights**2 * expected
     gram = weighted_gram(known, weights * expected)
     slopes = np.linalg.lstsq(gram, weighted @ x.T, rcond=None)[0]

@@ -11,9 +11,9 @@ give theirs. This is augmented inverse weighting for censoring, summed by parts.
 robust: its mean is right if G is, whatever m is, and the other way round.
 
 G and m are fitted in each arm. Both come from Kaplan and Meier's curves, unless something predicts
-censoring. Then censoring follows a Cox model of those columns, and the event follows a Cox model of
-that model's index. So both depend on one number a row, which is rounded to one of a few classes:
-no table is rows by times.
+censoring. Then censoring follows the Cox model in `censoring`, and the event follows a Cox model
+of that model's index. So both depend on one number a row, which is rounded to one of a few
+classes: no table is rows by times.
 """
 
 import math
@@ -30,16 +30,16 @@ from hte._designs.survival.hazards import (
     fit_cox,
     from_the_end,
     outlasts,
-    select_cox,
 )
 from hte._engine.blocks import Block, Columns
 from hte._errors import Note, counted
-from hte._input.sample import Sample
 from hte._numerics import tuning
-from hte._numerics.regression import standardiser
 
 # The rows of `Block.carried`. The event is 1 only up to the horizon.
-EVENT, TIME, HISTORY = range(3)
+EVENT, TIME, HISTORY, UNFOLLOWED = range(4)
+# Rows were not followed to the horizon if this share of their restricted mean's range is unseen:
+# their survival when follow-up ends, times the share of the horizon that is then still to run.
+MUCH_UNSEEN = 0.15
 FEW_EVENTS = 10  # in an arm: the usual rule for a survival curve
 
 
@@ -65,6 +65,13 @@ class RiskClass:
         values, k = news[:, self.step], self.step[self.event]
         values[:, self.event] += (f[:, k - 1] - m[:, k]) * inverse[k - 1]
         return values
+
+    def unseen(self, times: np.ndarray, horizon: float) -> float:
+        """As in `MUCH_UNSEEN`. Follow-up ends when the chance of it falls below the least."""
+        ended = outlasts(self.censoring_hazard, self.censoring_risk)[:-1] < tuning.LEAST_FOLLOWED
+        k = int(ended.argmax())
+        survival = outlasts(self.event_hazard, self.event_risk)[k]
+        return float(ended[k] * survival * (1 - times[k] / horizon))
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,6 +130,9 @@ class PseudoValues:
     def events(self, block: Block) -> np.ndarray:
         return carried(block, EVENT) == 1
 
+    def unfollowed(self, block: Block) -> np.ndarray:
+        return carried(block, UNFOLLOWED) == 1
+
     def warnings(self, assignment: str, fewest: int, expected: float) -> Iterator[Note]:
         if fewest < FEW_EVENTS:
             yield Note(
@@ -156,6 +166,11 @@ class FollowUp:
         cut = np.minimum(time, horizon)
         return cls(cut, event & (time <= horizon), ~event & (time < horizon), w / w.mean())
 
+    def events(self) -> Spells:
+        """The spells until the event, with a step for each distinct time."""
+        times, step = np.unique(self.time, return_inverse=True)
+        return event_spells(step + 1, self.event, self.weights, len(times))
+
     def censoring(self) -> tuple[np.ndarray, Spells]:
         """The distinct times, and the spells until censoring with a step for each of them."""
         times, step = np.unique(self.time, return_inverse=True)
@@ -168,8 +183,7 @@ class FollowUp:
 class ArmModel:
     classes: list[RiskClass]
     history: np.ndarray  # each row's, numbered class after class
-    predictors: list[str]  # of censoring
-    unfollowed: int  # the rows that had almost no chance of being followed to the last event
+    member: np.ndarray  # each row's class
 
 
 def event_times(time: np.ndarray) -> np.ndarray:
@@ -186,14 +200,13 @@ def steps_followed(rows: FollowUp, times: np.ndarray) -> np.ndarray:
     return step
 
 
-def fit_arm(rows: FollowUp, times: np.ndarray, names: list[str], x: np.ndarray) -> ArmModel:
-    """`x` holds the standardised columns that might predict censoring, which have these `names`."""
-    chosen, cox = select_cox(rows.censoring()[1], x)
-    member, index = _classes(cox.index)
+def fit_arm(rows: FollowUp, times: np.ndarray, censoring_index: np.ndarray) -> ArmModel:
+    """G and m, given each row's log relative risk of censoring."""
+    member, index = _classes(censoring_index)
     step = steps_followed(rows, times)
     until_event = event_spells(step, rows.event, rows.weights, len(times))
     until_lost = censoring_spells(step, rows.event, rows.censored, rows.weights, len(times))
-    slope = fit_cox(until_event, index[member][None]).coefficients[0] if chosen else 0.0
+    slope = fit_cox(until_event, index[member][None]).coefficients[0] if len(index) > 1 else 0.0
     event_risk, censoring_risk = np.exp(slope * index), np.exp(index)
     event_hazard = cumulative_hazard(until_event, event_risk[member])
     censoring_hazard = cumulative_hazard(until_lost, censoring_risk[member])
@@ -206,9 +219,7 @@ def fit_arm(rows: FollowUp, times: np.ndarray, names: list[str], x: np.ndarray) 
         RiskClass(event_hazard, own, censoring_hazard, lost, at[of == c], event[of == c] == 1)
         for c, (own, lost) in enumerate(zip(event_risk, censoring_risk, strict=True))
     ]
-    unfollowed = np.exp(-censoring_risk * censoring_hazard[-2]) < tuning.LEAST_FOLLOWED
-    predictors = list(dict.fromkeys(names[j] for j in chosen))
-    return ArmModel(classes, history, predictors, int(np.count_nonzero(unfollowed[member])))
+    return ArmModel(classes, history, member)
 
 
 def _classes(index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -218,34 +229,3 @@ def _classes(index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         middles = (np.cumsum(counts) - counts / 2) / len(index)
         member = np.unique(np.floor(middles * tuning.RISK_CLASSES), return_inverse=True)[1][member]
     return member, np.bincount(member, index) / np.bincount(member)
-
-
-def candidates(sample: Sample, block: Block, rows: np.ndarray) -> tuple[list[str], np.ndarray]:
-    """What might predict censoring among one arm's `rows`: names, and standardised columns."""
-    found = list(_columns(sample, block, rows))
-    x = np.empty((len(found), len(rows)))
-    for out, (_, column) in zip(x, found, strict=True):
-        centre, scale = standardiser(column[None].astype(float))
-        out[:] = (column - centre[0]) * scale[0]
-    return [name for name, _ in found], x
-
-
-def _columns(sample: Sample, block: Block, rows: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
-    """The formula's columns, each number's rank and its square, and the larger strata."""
-    about = sample.about
-    for term in about.covariates.terms:
-        yield from ((term.name, block.x[row, rows]) for row in term.rows)
-    for ranks in sample.covariate_ranks:
-        if ranks.variable.levels is None and ranks.observed > 2:
-            centred = ranks.centred.astype(np.float32)[ranks(block)[rows]]
-            yield from ((ranks.variable.name, column) for column in (centred, centred**2))
-    if exposure := about.exposure:
-        values, levels = block.x[exposure.row, rows], range(len(exposure.levels or ()))
-        yield from ((exposure.name, column) for column in [values == k for k in levels] or [values])
-    if "instrument" in about.names:
-        yield about.names["treatment"], block.w[rows]
-    if block.stratum is not None:
-        sizes = np.bincount(stratum := block.stratum[rows])
-        largest = np.argsort(-sizes, kind="stable")[: tuning.MOST_TERMS]
-        large = largest[sizes[largest] >= tuning.CELL_ROWS]
-        yield from ((about.names["strata"], stratum == each) for each in large)
