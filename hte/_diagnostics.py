@@ -29,7 +29,10 @@ def review(study: Study) -> tuple[list[Note], list[str]]:
     """Warnings and notes on the default models; raises if the design supports no test."""
     warnings: list[Note] = []
     if not study.about.controls:  # a regression on those has no inverse weights
-        ranges, warnings = list(range_warnings(study)), list(propensity_warnings(study))
+        ranges, warnings = (
+            list(range_warnings(study, matched=True)),
+            list(propensity_warnings(study)),
+        )
         if not any(warning.code == "poor overlap" for warning in warnings):
             warnings += ranges
     warnings += [*adjustment_warnings(study), *block_warnings(study.sample)]
@@ -86,8 +89,13 @@ def _pilot_can_tell(sample: Sample) -> bool:
     return not sample.large or min(sample.pilot.arm_sizes) >= FEW_ROWS
 
 
-def range_warnings(study: Study, index: np.ndarray | None = None) -> Iterator[Note]:
-    """Look for a stretch of a covariate, or of an `index` of them, that one arm never reaches."""
+def range_warnings(
+    study: Study, index: np.ndarray | None = None, matched: bool = False
+) -> Iterator[Note]:
+    """Look for a stretch of a covariate, or of an `index` of them, that one arm never reaches.
+
+    `matched` says that rows outside the common support are left out, and so not extrapolated.
+    """
     sample, pilot = study.sample, study.sample.pilot
     if not _pilot_can_tell(sample):
         return
@@ -115,6 +123,9 @@ def range_warnings(study: Study, index: np.ndarray | None = None) -> Iterator[No
             ):
                 count = int(np.count_nonzero(beyond))
                 if count < 0.04 * len(pilot):
+                    continue
+                outside = x < edge if word == "below" else x > edge
+                if matched and not study.basis.in_common_support(pilot)[outside].any():
                     continue
                 # Would so long a run be a surprise, given the mix of arms just inside the edge?
                 inward = np.argsort(x if word == "below" else -x, kind="stable")
@@ -254,7 +265,9 @@ def unmatched_names(study: Study) -> str:
         if variable.levels is not None:
             names += [f"{variable.name} = {variable.levels[int(code)]}" for code in lone]
         elif len(np.unique(x)) <= 4:
-            names += [f"{variable.name} = {value:g}" for value in lone]
+            names += [f"{variable.name} = {value:g}" for value in lone[~np.isnan(lone)]]
+            if sum(np.isnan(x[arm]).any() for arm in pilot.arms) == 1:
+                names.append(f"{variable.name} missing")
     if not names:
         lost = np.setdiff1d(basis.shared, basis.both)
         involved = [v.name for j in lost for v in basis.terms.columns[j].variables]

@@ -14,6 +14,7 @@ from hte._designs.design import Case, Cases, Design
 from hte._designs.dose import Dose
 from hte._designs.panel import Panel
 from hte._designs.survival import Survival
+from hte._engine.blocks import SharedCovariates
 from hte._errors import DataError, HTEError
 from hte._input.encode import Dataset
 from hte._input.formula.roles import Roles
@@ -56,7 +57,7 @@ def read_cases(data: Any, outcomes: Sequence[Roles], call: Call) -> CaseSet:
     for design in DESIGNS.values():
         design.check(outcomes, call)
     dataset = Dataset(data, outcomes, call.missing)
-    kind, cases = arms.kind(dataset.frames, call), Cases()
+    kind, cases, shared = arms.kind(dataset.frames, call), Cases(), SharedCovariates()
     for at, (roles, frame) in enumerate(zip(outcomes, dataset.frames, strict=True)):
         design = _design_of(roles)
         name = design.outcome_label(roles)
@@ -65,6 +66,8 @@ def read_cases(data: Any, outcomes: Sequence[Roles], call: Call) -> CaseSet:
             if label in cases:
                 raise DataError(f"Two results would be called {label!r}. Give each its own name.")
             cases[label] = case if isinstance(case, str) else _advised(case, data, frame)
+            if len(outcomes) > 1 and isinstance(own := cases[label], Case):
+                cases[label] = replace(own, sample=own.sample.sharing(shared))
     return CaseSet(cases, kind)
 
 

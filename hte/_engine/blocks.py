@@ -14,6 +14,7 @@ T = TypeVar("T")
 
 BLOCK_ROWS = 14_000  # not a power of two, which would make rows of a matrix collide in the cache
 WIDE_VALUES = 1_000_000  # the most covariate values that a pass works on at once
+WORTH_SHARING = 100_000  # covariate values; a copy of fewer takes under a megabyte
 
 
 @dataclass
@@ -119,3 +120,50 @@ def concatenate(blocks: Sequence[Block]) -> Block:
         return blocks[0]
     arrays = [block.arrays() for block in blocks]
     return Block(**{name: np.concatenate([a[name] for a in arrays], axis=-1) for name in arrays[0]})
+
+
+# Several outcomes on the same rows need only one copy of the covariates.
+
+
+class Borrower(Block):
+    """A block whose `x` is another's rows in its own order. Each use gathers them anew."""
+
+    @classmethod
+    def of(cls, block: Block, shared: np.ndarray, rows: np.ndarray) -> "Borrower":
+        borrower = cls(**block.arrays())
+        del borrower.x
+        vars(borrower)["_loan"] = shared, rows
+        return borrower
+
+    def __getattr__(self, name: str) -> Any:
+        if name != "x":
+            raise AttributeError(name)
+        return _gather(*self._loan)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return super().arrays() | {"x": self.x}
+
+
+class SharedCovariates:
+    """Remembers each `x` that it is shown, and lends it to later blocks of the same rows."""
+
+    def __init__(self) -> None:
+        self._seen: list[np.ndarray] = []
+
+    def in_place(self, block: Block) -> Block:
+        """For blocks whose rows come in the same order."""
+        return replace(block, x=self._first(block.x))
+
+    def reordered(self, block: Block) -> Block:
+        """For blocks that are each in an order of their own."""
+        if block.source is None:
+            return block
+        order = np.argsort(block.source, kind="stable")
+        return Borrower.of(block, self._first(_gather(block.x, order)), np.argsort(order))
+
+    def _first(self, x: np.ndarray) -> np.ndarray:
+        for other in self._seen:
+            if other.shape == x.shape and np.array_equal(other, x, equal_nan=True):
+                return other
+        self._seen.append(x)
+        return x

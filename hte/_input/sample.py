@@ -15,7 +15,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from hte import _limits
-from hte._engine.blocks import Block, Columns, concatenate
+from hte._engine.blocks import WORTH_SHARING, Block, Columns, SharedCovariates, concatenate
 from hte._engine.grouped import scramble
 from hte._engine.parallel import Parts
 from hte._engine.passes import Rows
@@ -212,6 +212,16 @@ class Sample:
         pilot = self.pilot.take(slice(None))
         rows = self.rows if self.large else Rows.of(pilot)
         return replace(self, pilot=pilot, rows=replace(rows, tick=tick))
+
+    def sharing(self, shared: SharedCovariates) -> "Sample":
+        """The same sample, holding no copy of covariates that another outcome's has."""
+        if self.rows.parts.lazy or self.n * len(self.pilot.x) < WORTH_SHARING:
+            return self
+        if not self.large:
+            pilot = shared.reordered(self.pilot)
+            return replace(self, pilot=pilot, rows=Rows.of(pilot))
+        rows = replace(self.rows, parts=self.rows.parts.apply(shared.in_place))
+        return replace(self, pilot=shared.in_place(self.pilot), rows=rows)
 
     def changed(self, change: Callable[[Block], Block], about: Metadata) -> "Sample":
         """The sample with `change` applied to each of its parts."""

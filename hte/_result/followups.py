@@ -11,6 +11,7 @@ from functools import partial
 from traceback import walk_tb
 from typing import Any
 
+from hte._engine.blocks import Borrower
 from hte._engine.parallel import serial_blas
 from hte._engine.passes import Statistic, Steps
 from hte._errors import DataError, HTEError, Unsupported, warn
@@ -38,7 +39,9 @@ class RowSource:
 
     @classmethod
     def of(cls, study: Study) -> "RowSource":
-        return cls(study.given, study.options, vars(study).get("propensity"))
+        # The propensity's ranks take more room than covariates that are shared, so it is refitted.
+        kept = None if isinstance(study.given.pilot, Borrower) else vars(study).get("propensity")
+        return cls(study.given, study.options, kept)
 
     def study(self, tick: Callable[[], None]) -> Study:
         study = Study(self.sample, self.options, tick)

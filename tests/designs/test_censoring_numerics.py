@@ -169,3 +169,10 @@ def test_rounding_many_times_moves_the_mean_by_a_sliver_of_its_error():
     with mock.patch.object(tuning, "MOST_TIMES", 10**6):
         exact = transformed(rows, lambda t: t, 2.0)[0]
     assert 0 < abs(rounded.mean() - exact.mean()) < 0.02 * exact.std() / np.sqrt(30_000)
+
+
+def test_least_squares_names_its_cutoff_as_old_numpy_demands():
+    time, event, x = draw(0)
+    with mock.patch("numpy.linalg.lstsq", wraps=np.linalg.lstsq) as lstsq:
+        select_cox(spells(time, event)[1], x)
+    assert lstsq.called and all("rcond" in call.kwargs for call in lstsq.call_args_list)

@@ -124,3 +124,27 @@ def test_work_goes_on_where_no_thread_can_start(monkeypatch, starts):
     monkeypatch.setattr(threading.Thread, "start", limited)
     monkeypatch.setattr(parallel, "thread_count", lambda: 4)
     assert list(parallel.threaded_map(abs, range(0, -9, -1))) == list(range(9))
+
+
+def test_a_lone_gap_is_called_missing(frame):
+    data = frame.assign(b=frame.b.mask(frame.index == frame.w.idxmax()))
+    notes = " ".join(run("y ~ w | a + I(b > 0)", data, missing="keep").notes)
+    assert "Seen in one arm only: I(b > 0) missing." in notes
+
+
+def test_rows_that_are_left_out_are_not_called_extrapolated(frame):
+    data = frame.assign(other=(1 - frame.w) * frame.e)
+    (note,) = run("y ~ w | a + other", data).notes
+    assert "other = 1" in note and "about the other rows" in note
+
+
+@pytest.mark.parametrize("n", [6_000, 21_000])
+def test_outcomes_share_one_copy_of_the_covariates(n):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(n, 20))).add_prefix("x").assign(w=np.arange(n) % 2)
+    both = run("x0 + x1 ~ w | .", data)
+    blocks = [both[y]._record.followups.source.sample.rows.parts.items[0] for y in ("x0", "x1")]
+    first, second = (vars(block).get("_loan", [block.x])[0] for block in blocks)
+    assert first is second
+    alone = run("x1 ~ w | . - x0", data)
+    assert (both["x1"].ate, both["x1"].mean_control) == (alone.ate, alone.mean_control)

@@ -249,7 +249,7 @@ def _short_levels(
         cell, last = 2 * ranks(block) + block.z, np.zeros(2 * len(ranks))
         np.maximum.at(last, cell, block.y)
         enough = np.bincount(cell, minlength=len(last)) >= FEWEST_IN_A_LEVEL
-        for each in np.flatnonzero(enough & (last < horizon)):
+        for each in np.flatnonzero(enough & (last < horizon)).tolist():
             own = block.take(rows := np.flatnonzero(cell == each))
             events = FollowUp.of(own.y, carried(own, EVENT) == 1, own.weights, horizon).events()
             if kaplan_meier(events)[-1] * (1 - last[each] / horizon) > MUCH_UNSEEN:
