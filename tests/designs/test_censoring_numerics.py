@@ -172,7 +172,7 @@ def test_rounding_many_times_moves_the_mean_by_a_sliver_of_its_error():
 
 
 def test_least_squares_names_its_cutoff_as_old_numpy_demands():
-    time, event, x = draw(0)
+    time, event, x, _ = draw(0)
     with mock.patch("numpy.linalg.lstsq", wraps=np.linalg.lstsq) as lstsq:
         select_cox(spells(time, event)[1], x)
     assert lstsq.called and all("rcond" in call.kwargs for call in lstsq.call_args_list)
