@@ -28,6 +28,9 @@ from hte._numerics import tuning
 from hte._numerics.resampling import Multipliers
 from hte._options import Options
 
+# The effect on the treated, with the residual z - p itself as the representer.
+_AS_GIVEN = replace(TARGETS["treated"], tilt=TARGETS["overlap"].tilt, needs_matches=())
+
 
 class Study:
     """Each model is fitted when first used, since the published methods need few of them."""
@@ -41,6 +44,8 @@ class Study:
         self.outcome = Outcome.of(sample)
         # A regression on a design's controls counts each row by its squared residual.
         self.target = TARGETS["overlap" if self.about.controls else options.target]
+        if self.about.controls and self.about.controls.representer:
+            self.target = _AS_GIVEN
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         """A study stays with the caller: a statistic that is sent to Dask's workers leaves it."""
@@ -60,6 +65,10 @@ class Study:
     def _fit_linear(self, sieve: Sieve, fixed: bool, controls: Controls) -> Propensity:
         """The residual h on the controls. Any curve is then made orthogonal to it."""
         basis = Basis(self.sample, sieve, self.outcome, fixed, replace(controls, curve=None))
+        if controls.representer:
+            h, pilot = controls.representer(self.rows, basis), self.sample.pilot
+            variance = float(np.average(h(pilot) ** 2, weights=pilot.weights))
+            return Propensity(basis, lambda b: assigned(b) - h(b), residual_variance=variance)
         found = linear_propensity(self.rows, basis, assigned)
         if curve := controls.curve:
             sums = self.rows.total(

@@ -62,6 +62,9 @@ class Controls:
     crossed: Columns | None = None  # these enter alone, and times each of the formula's columns
     # Functions of the treatment, for the outcome's regression only: a curve that everyone shares.
     curve: Columns | None = None
+    # In place of the residual, an h that is 1 on the treated and orthogonal to the basis. It is
+    # fitted from the rows and the basis. Effects are then on the treated, each counted once.
+    representer: Callable[[Rows, Any], Columns] | None = None
 
     @property
     def explain_assignment(self) -> bool:

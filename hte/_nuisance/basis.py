@@ -50,7 +50,10 @@ def stratum_table(total: ClusterSums | None, width: int) -> np.ndarray:
     """Arms by strata by values."""
     if total is None:
         return np.zeros((2, 0, width))
-    values = total.values
+    values, labels = total.values, total.labels
+    if len(labels) < (cells := (labels[-1] | 1) + 1):  # a design's own fixed effect has one arm
+        values = np.zeros((cells, width))
+        values[labels] = total.values
     return values.reshape(len(values) // 2, 2, width).transpose(1, 0, 2)
 
 

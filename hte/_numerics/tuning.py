@@ -110,6 +110,13 @@ TREND_RIDGE = 0.1
 COHORT_RIDGE = 1
 # An event study pools its units into at most this many, which puts 0.5% of noise in its errors.
 EVENT_UNITS = 20_000
+# Cross-sections are clustered by group from this many, two of them on each side. With fewer, the
+# signs of the groups have too few patterns to give a small p-value.
+FEWEST_CLUSTERED_GROUPS = 8
+# Every cohort and period has its own slopes if that takes at most this many columns, each with that
+# many untreated rows. Otherwise the slopes follow a few functions of them.
+MOST_CROSSED = 30
+ROWS_A_CROSSED_TERM = 40
 
 # Intervals
 

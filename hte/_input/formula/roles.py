@@ -46,6 +46,12 @@ class Roles:
     strata: tuple[str, ...] = ()
     panel: tuple[str, ...] = ()  # the unit's column and the period's
     dose: bool = False  # whether the treatment is a quantity, written Dose(...)
+    cross_sections: tuple[str, ...] = ()  # the group's column and the period's
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        """The columns that only a design reads."""
+        return self.panel + self.cross_sections
 
     @property
     def factors(self) -> list[str]:
@@ -130,7 +136,10 @@ def read_roles(
         role: names.column(column) for role, column in extra.items() if isinstance(column, str)
     }
     strata = tuple(map(names.column, extra.get("strata", ())))
-    panel = tuple(map(names.column, extra.get("panel", ())))
+    panel, sections, _ = (
+        tuple(map(names.column, extra.get(role, ())))
+        for role in ("panel", "cross_sections", "counts")
+    )
     for role, joined in single.items():
         for code in cut(joined, {":"}) if role == "cluster" else [joined]:
             if not names.used(code):
@@ -158,7 +167,17 @@ def read_roles(
             compared = None
     dotted = frozenset(in_covariates) - frozenset(written)
     return Roles(
-        parts, names, engine, single, covariates, compared, dotted, strata, panel, dose=bool(dose)
+        parts,
+        names,
+        engine,
+        single,
+        covariates,
+        compared,
+        dotted,
+        strata,
+        panel,
+        bool(dose),
+        sections,
     )
 
 
