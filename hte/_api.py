@@ -1,7 +1,7 @@
 """The public functions: hte_test, from a formula to a result, and treated_share."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from hte._methods.average import DoublyRobust
 from hte._methods.base import Method
 from hte._options import Options, by_terms, column_options, root_seed
 from hte._progress import Progress
+from hte._report.labels import read_labels
 from hte._result.assemble import Request, answer
 from hte._result.result import Result
 
@@ -54,6 +55,7 @@ def hte_test(
     running: str | None = None,
     cutoff: float = 0,
     bandwidth: float | None = None,
+    labels: Mapping[Any, str] | bool | None = None,
 ) -> Result | Any:  # Any stands for a Comparison, so that a plain call needs no cast
     """Test whether a treatment's effect is zero, constant, harmful, or moved by others' treatment.
 
@@ -127,6 +129,10 @@ def hte_test(
     bandwidth : float, optional
         Only rows closer than this to the cut-off are used. By default the width with the least
         mean squared error.
+    labels : dict, optional
+        The words to print and draw for a column, a term as written, or a level, as in
+        ``{"bwt": "Birth weight (g)", ("race", 1): "white"}``. They add to any in the frame's
+        ``attrs``, which ``labels=False`` ignores. DataFrames keep the raw names.
 
     Returns
     -------
@@ -162,11 +168,13 @@ def hte_test(
         asked = _asked(roles, call, tables.is_dask(data))
         methods = _designs.answerable(roles, asked, methods, named)
         lead._check(asked)
+    used = [name for roles in outcomes for name in roles.names.columns.values()]
+    vocabulary = read_labels(labels, data, [*columns, *indexed], used, f"{formula} {compared}")
 
     with serial_blas(), Progress(progress, 3) as bar:
         bar.step("reading the data")
         cases = _designs.read_cases(data, outcomes, call)
-        found, warnings = answer(cases, Request(methods, lead, named), bar)
+        found, warnings = answer(cases, Request(methods, lead, named, vocabulary), bar)
     for warning in warnings:
         warn(warning)
     return found

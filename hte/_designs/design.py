@@ -20,7 +20,7 @@ from hte._input.rows import Frame
 from hte._input.sample import Sample
 from hte._options import Options
 from hte._report import words
-from hte._report.record import Context, Estimate, Fact, Record, Wording
+from hte._report.record import Context, Estimate, Fact, Record, Test, Wording
 
 
 @dataclass(frozen=True)
@@ -100,8 +100,8 @@ class Design:
     # The report. These read only what is stored, so they serve an unpickled result too.
 
     def worded(self, context: Context) -> Context:
-        """The context with its `Wording`."""
-        outcome, order = context.names["outcome"], context.order
+        """The context with its `Wording`. This runs again whenever a stored result is loaded."""
+        outcome, order = context.label(context.names["outcome"]), context.order
         differences = f"Effects are differences in mean {outcome}, treated minus control."
         if context.binary:
             differences = (
@@ -125,23 +125,33 @@ class Design:
         )
         return replace(context, wording=wording)
 
-    def outcome_facts(self, record: Record) -> Iterator[Fact]:
-        """The summary's first lines."""
-        outcome, better = record.context.names["outcome"], record.context.better
-        yield Fact(
-            "Outcome", f"{outcome} ({better} is better)" if better else outcome, only_in="summary"
-        )
-        if better:
-            yield Fact("Better", f"{better} outcomes", only_in="comparison")
+    def findings(self, record: Record) -> Iterator[str]:
+        """Sentences that follow the average effect in the answer. They hold no code."""
+        yield from ()
+
+    def checks(self, record: Record) -> Iterator[tuple[str, Test]]:
+        """The design's own tests, each after its question, for the table of questions."""
+        yield from ()
 
     def sample_facts(self, record: Record) -> Iterator[Fact]:
-        """The lines on the rows used."""
-        counts = f"{record.n_treated:,} treated, {record.n_control:,} control"
-        yield Fact("Sample", f"{record.nobs:,} rows: {counts}", only_in="summary")
-        yield dropped_fact(record)
+        """The first lines under that table, on the rows used."""
+        context = record.context
+        treated, control = f"{record.n_treated:,} treated", f"{record.n_control:,} control"
+        treated += f" ({context.arm(0)})"
+        control += "" if context.arms_are_plain else f" ({context.arm(1)})"
+        whole = "" if context.dropped else "; none dropped"
+        yield Fact(
+            "Sample", f"{record.nobs:,} rows: {treated}, {control}{whole}", only_in="summary"
+        )
+        yield from dropped_facts(record)
+
+    def outcome_facts(self, record: Record) -> Iterator[Fact]:
+        """The lines that say how the outcome was read."""
+        if better := record.context.better:
+            yield Fact("Better", f"{better} outcomes", only_in="comparison")
 
     def effect_facts(self, record: Record) -> Iterator[Fact]:
-        """The lines that follow the average effect."""
+        """The lines that follow the means and their ratio."""
         yield from ()
 
     def pooled_facts(self, records: Collection[Record]) -> dict[str, str]:
@@ -153,5 +163,6 @@ class Design:
         return {}
 
 
-def dropped_fact(record: Record) -> Fact:
-    return Fact("Rows dropped", words.dropped(record.context.dropped) or "none", only_in="summary")
+def dropped_facts(record: Record) -> Iterator[Fact]:
+    if lost := record.context.lost:
+        yield Fact("Dropped", words.dropped(lost), only_in="summary")

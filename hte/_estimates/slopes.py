@@ -1,6 +1,5 @@
 """Regression slopes: of the effect in each compared column, and of each arm in the exposure."""
 
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -124,35 +123,38 @@ def _estimable(
     return fit, fit[np.any(np.abs(relations) > 1e-6, axis=1)]
 
 
-def _labels(design: TermList, sample: Sample) -> dict[str, list[str]]:
-    """Each column's name, and its kind.
+def _labels(design: TermList, sample: Sample) -> dict[str, list[Any]]:
+    """Each column's name, its kind, and the variable and two levels that it `compares`, if any.
 
     The kind is "number" or "contrast", or empty for a column whose slope means little by itself,
     such as one of a spline's or one that also enters an interaction.
     """
-    columns, found = iter(design.columns), []
+    columns, found = iter(design.columns), list[tuple[str, str, Any]]()
     for term in design.terms:
         names = [next(columns) for _ in term.rows]
         shared = [t for t in design.terms if set(t.variables) & set(term.variables)]
         plain = len(term.variables) == 1 and len(shared) == 1
-        found += _plain_labels(term, names, sample) if plain else [(name, "") for name in names]
-    return {"printed": [name for name, _ in found], "kind": [kind for _, kind in found]}
+        found += _plain_labels(term, names, sample) if plain else [(n, "", None) for n in names]
+    return {
+        key: [each[k] for each in found] for k, key in enumerate(["printed", "kind", "compares"])
+    }
 
 
-def _plain_labels(term: Term, names: list[str], sample: Sample) -> list[tuple[str, str]]:
+def _plain_labels(term: Term, names: list[str], sample: Sample) -> list[tuple[str, str, Any]]:
     (variable,) = term.variables
+    own = variable.name
     if variable.levels is not None:
-        dummies = [re.search(r"\[T\.(.*)\]$", name, re.DOTALL) for name in names]
-        levels = [dummy[1] for dummy in dummies if dummy]
+        # The engines name a dummy as in g[T.north].
+        levels = [at for name in names for at in variable.levels if name.endswith(f"[T.{at}]")]
         reference = [level for level in variable.levels if level not in levels]
         if len(levels) == len(names) and len(reference) == 1:
-            return [(f"{variable.name} = {each} vs {reference[0]}", "contrast") for each in levels]
-    elif names[0] == variable.name and len(names) == 1 + variable.gaps:
-        own = (f"{variable.name} (days)" if variable.date else variable.name, "number")
+            return [(own, "contrast", (own, each, reference[0])) for each in levels]
+    elif names[0] == own and len(names) == 1 + variable.gaps:
+        first: tuple[str, str, Any] = (f"{own} (days)" if variable.date else own, "number", None)
         if not variable.date and sample.x_binary[variable.row]:
-            own = (f"{variable.name} = 1 vs 0", "contrast")
-        return [own, *((f"{name} vs not", "contrast") for name in names[1:])]
-    return [(name, "") for name in names]
+            first = (own, "contrast", (own, "1", "0"))
+        return [first, *((f"{name} vs not", "contrast", None) for name in names[1:])]
+    return [(name, "", None) for name in names]
 
 
 def spread(slopes: Effects, covariance: np.ndarray, alpha: float, outcome: Outcome) -> list[float]:
@@ -204,6 +206,7 @@ class _Spillover(NamedTuple):
     arm: int
     name: str
     change: np.ndarray  # what it does to the columns of the basis
+    compares: tuple[str, str, str] | None = None  # the exposure and two of its levels
 
 
 def spillovers(study: Study) -> Steps[dict[str, Any]]:
@@ -247,6 +250,7 @@ def spillovers(study: Study) -> Steps[dict[str, Any]]:
     return {
         "arm": [arms[each.arm] for each in contrasts],
         "contrast": [each.name for each in contrasts],
+        "compares": [each.compares for each in contrasts],
         **dict(zip(numbers, table.tolist(), strict=True)),
     }
 
@@ -261,7 +265,8 @@ def _contrasts(study: Study, exposure: Variable, own: np.ndarray, arm: int) -> l
     mass = np.append(gram[0, 0] - gram[0, own].sum(), gram[0, own])
     first, *others = np.flatnonzero(mass > 1e-12 * gram[0, 0])
     names = [f"{exposure.name} = {level} vs {exposure.levels[first]}" for level in exposure.levels]
-    return [_Spillover(arm, names[k], dummies[k] - dummies[first]) for k in others]
+    pairs = [(exposure.name, level, exposure.levels[first]) for level in exposure.levels]
+    return [_Spillover(arm, names[k], dummies[k] - dummies[first], pairs[k]) for k in others]
 
 
 def _identified(gram: np.ndarray, columns: np.ndarray, change: np.ndarray) -> bool:

@@ -162,6 +162,11 @@ class Span:
         return " ".join(filter(None, [self.ranks.variable.name, *self._condition()]))
 
     @property
+    def condition(self) -> tuple[str, str, str]:
+        """The label's parts, which the report can put in the user's own words."""
+        return self.ranks.variable.name, *self._condition()
+
+    @property
     def key(self) -> str:
         """The label in a table's index, where a 0/1 variable reads ``sex`` and ``not sex``."""
         ranks, name = self.ranks, self.ranks.variable.name
@@ -231,6 +236,10 @@ class Region:
     @property
     def label(self) -> str:
         return " and ".join(span.label for span in self.spans) or "everyone"
+
+    @property
+    def conditions(self) -> list[tuple[str, str, str]]:
+        return [span.condition for span in self.spans]
 
     @property
     def key(self) -> str:

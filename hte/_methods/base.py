@@ -21,6 +21,7 @@ EVERYONE_ELSE = "everyone else"
 class Outside:
     region: "Region | Above"
     label: str = EVERYONE_ELSE
+    conditions = None  # no list of them describes it
 
     def __call__(self, block: Block) -> np.ndarray:
         return ~self.region(block)
@@ -33,6 +34,7 @@ class Above:
     index: Columns
     cut: float
     label: str
+    conditions = None
 
     def __call__(self, block: Block) -> np.ndarray:
         return self.index(block) > self.cut

@@ -1,11 +1,12 @@
-"""The words of each null, and what follows from a result's tests, in sentences.
+"""The words of each null, and the answer that follows from a result's tests.
 
-The conclusions give the average, then variation, then the rest. A subgroup is named only after a
-rejection, and only from that test's own ``where()`` table.
+The answer gives the average effect, what else was found, and then what was not. It holds no code,
+so that it can be pasted into a report. A subgroup is named only after a rejection, and its figures
+are a row of ``where()`` or of ``subgroups()``.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -13,71 +14,106 @@ import pandas as pd
 from hte._errors import HTEError
 from hte._options import SIDE, response_order
 from hte._report import words
-from hte._report.record import Context, Record, Test
+from hte._report.record import Context, Record
+from hte._report.subgroups import subgroup_table
+
+MOST_NAMED = 4  # of the covariates, in a sentence
+PICKED = "Groups picked for standing out tend to look more extreme than they are."
 
 
 class Claim(NamedTuple):
     """The words of one null. A design's `Wording.claims` may replace any of them."""
 
+    question: str  # to which a rejection answers yes
     hypothesis: str  # the null itself
     finding: str  # what its rejection shows
     brief: str  # the same in a comparison, whose results need not share their names
+    absent: str  # ends "The data do not show that"
 
 
 CLAIMS = {
     "average": Claim(
+        "Is there an effect on average?",
         "the average effect is zero",
-        "the treatment {moves} {outcome} on average",
+        "{cause} {moves} {measure}",
         "the average effect is {sign}",
+        "{cause} changes {measure}",
     ),
     "zero": Claim(
-        "the effect is zero{every}", "the treatment has an effect{some}", "there is an effect{some}"
+        "Is {whose} affected?",
+        "the effect is zero{every}",
+        "{cause} has an effect{some}",
+        "there is an effect{some}",
+        "{whose} is affected",
     ),
     "constant": Claim(
+        "Does the effect differ between subgroups{at_one}?",
         "{at_each}the effect is the same in every subgroup",
         "the effect differs between subgroups",
         "the effect differs between subgroups",
+        "{it} differs {by}",
     ),
     "nonnegative": Claim(
+        "Does {whose_mean} fall?",
         "the effect is zero or positive{every}",
-        "the treatment lowers mean {outcome}{some}",
+        "{cause} lowers {measure}{some}",
         "the effect is negative{some}",
+        "{it} is negative{in_any}",
     ),
     "nonpositive": Claim(
+        "Does {whose_mean} rise?",
         "the effect is zero or negative{every}",
-        "the treatment raises mean {outcome}{some}",
+        "{cause} raises {measure}{some}",
         "the effect is positive{some}",
+        "{it} is positive{in_any}",
     ),
     "dominance": Claim(
+        "Do low outcomes become likelier{in_any}?",
         "treatment never {raises} {tail}{any}",
-        "the treatment shifts part of the distribution of {outcome} downwards{some}",
+        "{cause} shifts part of the distribution of {outcome} downwards{some}",
         "part of the outcome's distribution shifts downwards{some}",
+        "any part of the outcome's distribution shifts downwards{in_any}",
     ),
     "reverse-dominance": Claim(
+        "Do high outcomes become likelier{in_any}?",
         "treatment never {lowers} {tail}{any}",
-        "the treatment shifts part of the distribution of {outcome} upwards{some}",
+        "{cause} shifts part of the distribution of {outcome} upwards{some}",
         "part of the outcome's distribution shifts upwards{some}",
+        "any part of the outcome's distribution shifts upwards{in_any}",
     ),
     "equal": Claim(
+        "Does the distribution change{in_any}?",
         "treatment leaves the outcome's distribution unchanged{every}",
-        "the treatment changes the distribution of {outcome}{some}",
+        "{cause} changes the distribution of {outcome}{some}",
         "the outcome's distribution changes{some}",
+        "the outcome's distribution changes{in_any}",
     ),
     "exposure": Claim(
+        "Does the effect depend on the exposure?",
         "the effect is the same at every exposure, covariates held fixed",
         "the effect depends on {exposure}",
         "the effect depends on the exposure",
+        "{it} depends on {exposure}",
     ),
     "spillover": Claim(
+        "Does the exposure move either arm's mean?",
         "in each arm, the mean outcome is the same at every exposure, covariates held fixed",
         "there are spillovers: within an arm, mean {outcome} changes with {exposure}",
         "there are spillovers",
+        "there are spillovers",
     ),
     "proportional": Claim(
+        "Does the effect in percent differ between subgroups{at_one}?",
         "{at_each}the effect is the same in percent in every subgroup",
         "the effect, in percent of mean {outcome}, differs between subgroups",
         "the effect, in percent of the mean outcome, differs between subgroups",
+        "the effect in percent differs between subgroups",
     ),
+}
+# Past the first order, dominance is about a tail's mean, and not about chances.
+_OF_HIGHER_ORDER = {
+    "dominance": "Does {tail} {rise}{in_any}?",
+    "reverse-dominance": "Does {tail} {fall}{in_any}?",
 }
 _SOURCES = {
     "neither": "neither the covariates nor {exposure} can be named as a source of variation",
@@ -86,29 +122,59 @@ _SOURCES = {
 }
 # The null about means that each null about distributions implies.
 SIGN_OF = {"dominance": "nonnegative", "reverse-dominance": "nonpositive"}
-_SPREAD = "spread (the standard deviation of its linear fit)"
 
 
-def claim(context: Context, null: str, side: int = 0) -> Claim:
+def claim(context: Context, null: str, side: int = 0, **changed: str) -> Claim:
     """A null's words for one result. `side` is the sign of the change that was found."""
-    subgroups, upper = bool(context.compared or context.exposure), context.upper_tail
+    subgroups, upper = has_subgroups(context), context.upper_tail
+    named = 0 < len(context.variables) <= MOST_NAMED
     fields = {
-        "outcome": context.names["outcome"],
-        "exposure": context.names.get("exposure"),
+        "cause": _cause(context),
+        "measure": _measure(context),
+        "outcome": context.outcome,
+        "exposure": context.label(context.names.get("exposure", "")),
+        "it": "the effect",
+        "by": f"by {context.listed(context.variables, 'or')}" if named else "between subgroups",
+        "whose": "any subgroup" if subgroups else "the mean",
+        "whose_mean": "any subgroup's mean" if subgroups else "the mean",
         "every": " in every subgroup" if subgroups else " overall",
         "some": " in some subgroup" * subgroups,
         "any": ", in any subgroup" * subgroups,
+        "in_any": " in any subgroup" * subgroups,
         "at_each": "at each exposure, " * bool(context.exposure),
+        "at_one": " at one exposure" * bool(context.exposure),
         "tail": context.wording.any_tail,
         # Excesses over a level rise as shortfalls below it fall.
         "raises": "lowers" if upper else "raises",
         "lowers": "raises" if upper else "lowers",
+        "rise": "fall" if upper else "rise",
+        "fall": "rise" if upper else "fall",
         "moves": "raises" if side > 0 else "lowers",
         "sign": "positive" if side > 0 else "negative",
         "when": "later" if side > 0 else "sooner",
     }
     phrases = CLAIMS[null]._replace(**context.wording.claims.get(null, {}))
-    return Claim(*(phrase.format(**fields) for phrase in phrases))
+    if context.order > 1 and null in _OF_HIGHER_ORDER:
+        phrases = phrases._replace(question=_OF_HIGHER_ORDER[null])
+    return Claim(*(phrase.format(**fields | changed) for phrase in phrases))
+
+
+def has_subgroups(context: Context) -> bool:
+    return bool(context.compared or context.exposure)
+
+
+def _cause(context: Context) -> str:
+    """What has the effect. An unlabelled column's name may be no noun, as "treat" is not."""
+    named = context.vocabulary.given(context.names["treatment"]) or "treatment"
+    return context.wording.cause or (named if context.arms_are_plain else context.arm(0))
+
+
+def _measure(context: Context) -> str:
+    """What it has an effect on."""
+    if context.wording.measure or not context.binary:
+        return context.wording.measure or context.outcome
+    stated = context.vocabulary.is_condition(context.names["outcome"])
+    return f"the probability {'that' if stated else 'of'} {context.outcome}"
 
 
 def side_of(record: Record, null: str) -> int:
@@ -118,195 +184,250 @@ def side_of(record: Record, null: str) -> int:
     return SIDE.get(null, 0)
 
 
-def conclusions(record: Record) -> list[str]:
-    """The paragraphs under the table of tests."""
-    wording = record.context.wording
-    tests = {test.null: test for test in record if not math.isnan(test.pvalue)}
-    rejected = [null for null, test in tests.items() if test.reject]
-    varies = list(_variation(record, tests["constant"])) if "constant" in tests else []
-    varies += [wording.if_varies] if wording.if_varies and "constant" in rejected else []
-    varies += _rejection(record, tests["exposure"]) if "exposure" in rejected else []
-    varies += _holm(record, rejected)
-    rest = [
-        sentence
-        for null in rejected
-        if null not in ("average", "constant", "exposure") and not is_implied(null, rejected)
-        for sentence in _rejection(record, tests[null])
-    ]
-    first = [_average(record, tests["average"])] if "average" in tests else []
-    last = [*_kept(record, [null for null in tests if null not in rejected])]
-    last += [] if "exposure" in rejected else _spillover_hint(record)  # that finding says more
-    if wording.assumption:
-        last.append(wording.assumption)
-    elif rejected:
-        last += _confounding(record.context)
-    # An exposure's lines leave no room on the page for a second paragraph.
-    long = (len(varies) > 2 or (rest and varies)) and "exposure" not in tests
-    groups = [first + varies, rest + last] if long else [first + varies + rest + last]
-    return [" ".join(group) for group in groups if group]
-
-
-def is_implied(null: str, rejected: list[str]) -> bool:
-    """Whether another finding says more."""
-    if null == "zero":
-        return bool({"average", "constant", "exposure", *SIGN_OF.values()}.intersection(rejected))
-    return SIGN_OF.get(null) in rejected
-
-
-def _evidence(record: Record, null: str) -> str:
-    context, side = record.context, side_of(record, null)
-    finding = claim(context, null, side).finding
-    if not (side and context.better):
-        return f"There is evidence that {finding}"
-    return f"There is evidence of {'harm' if _harms(context, side) else 'a benefit'}: {finding}"
-
-
 def _harms(context: Context, side: int) -> bool:
     return side == {"higher": -1, "lower": 1}.get(context.better or "")
 
 
-def _average(record: Record, test: Test) -> str:
-    if test.reject:
-        return _evidence(record, "average") + "."
-    what = "a benefit or harm" if record.context.better else "an effect"
-    return f"The data do not show {what} on average; its interval says how large one could be."
+def _judged(context: Context, side: int) -> str:
+    """Ends a finding, if the user said which outcomes are good."""
+    if not (side and context.better):
+        return ""
+    return ", which is harmful" if _harms(context, side) else ", which is a benefit"
 
 
-def _rejection(record: Record, test: Test) -> Iterator[str]:
-    side, ate = SIDE.get(test.null, 0), record.ate
-    evidence = _evidence(record, test.null)
+def implied_by(record: Record, null: str, rejected: Collection[str]) -> list[str]:
+    """The `rejected` nulls whose findings say more, and leave this one false too."""
+    if null in ("zero", "equal"):
+        of_means = ["average", "constant", "exposure", *SIGN_OF.values()]
+        stronger = of_means + ["zero", *SIGN_OF] * (null == "equal")
+    elif side := SIDE.get(null, 0):
+        stronger = ["average"] * (side == side_of(record, "average")) + [SIGN_OF.get(null, "")]
+    else:
+        stronger = []
+    return [each for each in stronger if each in rejected]
+
+
+# The answer.
+
+
+def answer(record: Record) -> list[str]:
+    """The paragraphs that open a summary: the findings, and then what they rest on."""
+    context = record.context
+    tested = [test.null for test in record if not math.isnan(test.pvalue)]
+    rejected = [null for null in tested if record[null].reject]
+    new = [null for null in rejected if not implied_by(record, null, rejected)]
+    new = sorted(new, key=lambda null: null not in ("constant", "exposure"))
+    found = [finding(record, null) for null in new if null != "average"]
+
+    # A one-sided test can find in everyone what the two-sided test of the average does not.
+    denied = "average" in tested and not any(each.in_everyone for each in found)
+    shown = True if "average" in rejected else False if denied else None
+    sentences = [average_sentence(record, shown), *context.design.findings(record)]
+    sentences += in_sentences(found)
+    sentences += [context.wording.if_varies] * ("constant" in rejected)
+    sentences += _holm(record, rejected)
+    quoted = [row for each in found for row in each.rows]
+    sentences += _not_shown(record, tested, rejected, quoted, len(sentences) == 1 and denied)
+    if rejected and context.observational and not context.wording.assumption:
+        arm = context.label(context.names.get("instrument", context.names["treatment"]))
+        sentences.append(
+            f"Unless {arm} was assigned at random, confounding could give the same findings."
+        )
+    return [*filter(None, [" ".join(filter(None, sentences)), context.wording.assumption])]
+
+
+def average_sentence(record: Record, shown: bool | None, opening: str = "") -> str:
+    """The average effect, after any `opening` words.
+
+    `shown` says whether its test rejects. With None, the effect is only estimated.
+    """
+    context, ate, side = record.context, record.ate, side_of(record, "average")
+    cause, rival = _cause(context), ""
+    if not (context.arms_are_plain or context.wording.cause):
+        rival = f"compared with {context.arm(1)},"
+    if rival and not shown:
+        cause, rival = f"{cause}, {rival}", ""
+    phrases = claim(context, "average", side, cause=cause)
+    among = context.whom and f" among {context.whom}"
+    scope = context.wording.scope or f" on average{among}"
+    size, interval = record.number(ate.estimate), words.interval(ate, context.alpha, record.number)
+    if context.binary and ate.std_error > 0:
+        points = words.like(100 * ate.estimate, 100 * ate.std_error)
+        size += f", or {points} percentage points" + "," * (shown is True and side > 0)
+    if shown is None:
+        own = context.wording.scope
+        text = f"the {'' if own else 'average '}effect of {cause} on {_measure(context)}"
+        text += f"{own or among} is estimated at {size} ({interval})"
+    elif not shown:
+        text = f"the data do not show that {phrases.absent}{scope}: the estimate is "
+        text += f"{size} ({interval})"
+    elif side > 0:
+        text = f"{phrases.finding} by {size}{scope} ({interval}){_judged(context, side)}"
+    else:  # with its sign, as every table has it
+        text = f"{phrases.finding}{scope}{_judged(context, side)}: the effect is "
+        text += f"{size} ({interval})"
+    return words.capitalised(f"{opening}{rival and f'{rival} '}{text}.")
+
+
+class Finding(NamedTuple):
+    """What a rejection shows, and where."""
+
+    sentence: str
+    rows: tuple[Any, ...] = ()  # the effects on the mean that it quotes
+    picked: bool = False  # whether a search chose them
+    in_everyone: bool = False  # whether it is about the whole sample's mean
+
+
+def in_sentences(found: list[Finding]) -> list[str]:
+    """With one caution, after the last finding whose groups a search chose."""
+    sentences, picked = [each.sentence for each in found], [each.picked for each in found]
+    if any(picked):
+        sentences.insert(len(picked) - picked[::-1].index(True), PICKED)
+    return sentences
+
+
+def finding(record: Record, null: str, opening: str = "") -> Finding:
+    """For a rejected null other than the average. The sentence follows any `opening` words."""
+    found = _finding(record, null)
+    return found._replace(sentence=words.capitalised(opening + found.sentence))
+
+
+def _finding(record: Record, null: str) -> Finding:
+    context, side, ate = record.context, SIDE.get(null, 0), record.ate
+    start, judged = claim(context, null, side).finding, _judged(context, side)
     if min(side * ate.conf_low, side * ate.conf_high) > 0:  # so no subgroup is the reason
-        yield f"{evidence}, as the average effect already implies."
-        return
-    yield f"{evidence}."
-    searched = f"where {test.null}" in record.followups
-    if not searched or test.null == "zero":  # its pattern would read as a claim of variation
-        return
-    if test.null == "exposure" and record.source in ("neither", "covariates"):
-        return  # Holm's rule takes the finding back
-    sentences = list(place_found(record, test))
-    what = "The harm" if _harms(record.context, side) else "It"
-    yield from sentences or [f"{what} could not be located."]
+        return Finding(f"{start}{judged}, as the average effect implies.")
+    overall = claim(context, null, side, some="").finding
+    one_sided = Finding(f"a one-sided test finds that {overall}{judged}.", in_everyone=True)
+    if null in SIGN_OF.values() and not has_subgroups(context):
+        return one_sided
+    # The pattern of `zero` would read as a claim of variation. Holm's rule can take one back.
+    withdrawn = null == "exposure" and record.source in ("neither", "covariates")
+    if null == "zero" or withdrawn or f"where {null}" not in record.followups:
+        return Finding(f"{start}{judged}.")
+    table = located(record, null)
+    if table is None:
+        return Finding(f"{start}{judged}, though no one subgroup stands out.")
+    if len(table) == 2:
+        return _two_sides(record, null, table, start)
+
+    (row,) = table.itertuples()
+    rows: tuple[Any, ...]
+    if math.isnan(row.threshold):
+        if row.conditions == []:
+            return one_sided if side else Finding(f"{start}.")
+        if row.subgroup in _told(record):
+            return Finding(f"{start}{judged}, most clearly for {row.printed}.")
+        size, rows = f"the effect is {record.with_interval(row)}", (row,)
+    else:
+        tail = context.wording.tails[response_order(null, context.order) - 1]
+        tail = tail.format(level=words.level(row.threshold))
+        size, rows = f"{tail} changes by {words.with_interval(row, context.alpha)}", ()
+    if row.conditions == []:
+        return Finding(f"{overall}{judged}: most clearly, {size}.")
+    return Finding(f"{start}{judged}, most clearly for {row.printed}, where {size}.", rows, True)
+
+
+def located(record: Record, null: str) -> pd.DataFrame | None:
+    """``where(null)`` with each group's `conditions` and `printed` label, if the result has it."""
+    found = record.followups.available([f"where {null}"]).get(f"where {null}")
+    if not (found and record[null].reject):
+        return None
+    conditions = found.get("conditions") or [[(each, "", "")] for each in found["subgroup"]]
+    printed = [
+        label if each is None else record.context.group(each)
+        for label, each in zip(found["subgroup"], conditions, strict=True)
+    ]
+    return record.where(null).assign(conditions=conditions, printed=printed)
+
+
+def _told(record: Record) -> set[str]:
+    """The groups whose effects the sentence on `constant` has already given."""
+    sides = located(record, "constant") if "constant" in record else None
+    return set() if sides is None or len(sides) != 2 else set(sides["subgroup"])
+
+
+def _two_sides(record: Record, null: str, table: pd.DataFrame, start: str) -> Finding:
+    """The effect on each side of the strongest pattern."""
+    context = record.context
+    own = [context.exposure] if null == "exposure" else context.variables
+    rows = list(table.itertuples())
+    if rows[0].conditions is None:  # halves of a fitted index, which no reader could draw
+        rows = _furthest_apart(record, own)
+    if not rows:
+        return Finding(f"{start}, though no one covariate accounts for it.")
+    variables = [variable for variable, *_ in rows[0].conditions]
+    if null == "constant" and variables == own:
+        start = f"the effect differs by {context.listed(variables)}"
+    elif variables != own and set(variables) <= set(context.subgroup_variables):
+        start += f", most clearly by {context.listed(variables)}"
+    first, second = (f"{record.with_interval(row)} for {row.printed}" for row in rows)
+    # One variable with two values has one contrast, which no search chose.
+    single = all(row.conditions and row.conditions[0][1] == "=" for row in rows)
+    picked = not (variables == own and single and table["conditions"][0] is not None)
+    return Finding(f"{start}: it is {first}, against {second}.", tuple(rows), picked)
+
+
+def _furthest_apart(record: Record, variables: list[Any]) -> list[Any]:
+    """The groups with the lowest and the highest effect, of the variable that best divides them."""
+    try:
+        table = subgroup_table(record, joint=False)
+    except HTEError:
+        return []
+    if "pvalue_interaction" not in table:
+        return []
+    table = table[table["variable"].isin(variables)].dropna(subset="conf_low")
+    table = table[table["pvalue_interaction"] <= record.context.alpha]
+    if table.empty:
+        return []
+    table = table[table["variable"] == table["variable"][table["pvalue_interaction"].idxmin()]]
+    ends = sorted({table["estimate"].idxmin(), table["estimate"].idxmax()})
+    return list(table.loc[ends].itertuples()) if len(ends) == 2 else []
 
 
 def _holm(record: Record, rejected: list[str]) -> Iterator[str]:
     """Only where reading the two tests together takes a finding back."""
     named = {None: 2, "both": 2, "neither": 0}.get(record.source, 1)
     if record.source and named < len({"constant", "exposure"}.intersection(rejected)):
-        source = _SOURCES[record.source].format(exposure=record.context.exposure)
-        yield f"But by Holm's rule for both tests together, {source}."
+        exposure = record.context.label(record.context.names["exposure"])
+        source = _SOURCES[record.source].format(exposure=exposure)
+        yield f"But allowing for both tests together (Holm's rule), {source}."
 
 
-def _spillover_hint(record: Record) -> Iterator[str]:
-    if "spillover" in record or not record.followups.available(["spillovers"]):
-        return
-    if (record.spillovers()["pvalue"] <= record.context.alpha).any():
-        yield 'A spillover stands out; null="spillover" tests them all together.'
-
-
-def _confounding(context: Context) -> Iterator[str]:
-    if context.observational:
-        names = context.names
-        arm = names.get("instrument", names["treatment"])
-        yield f"Unless {arm} was assigned at random, confounding could give the same findings."
-
-
-def _kept(record: Record, nulls: list[str]) -> Iterator[str]:
-    """One test's silence is no comfort once another has found harm."""
+def _not_shown(
+    record: Record, tested: list[str], rejected: list[str], quoted: list[Any], after_denial: bool
+) -> Iterator[str]:
+    """What the other tests do not show. Nothing is denied that a finding implies or suggests."""
     context = record.context
-    harmed = any(test.reject and _harms(context, side_of(record, test.null)) for test in record)
-    if "proportional" in nulls:
-        yield f"The data do not show that {claim(context, 'proportional').finding}."
-    harms = [null for null in nulls if _harms(context, SIDE.get(null, 0)) and not harmed]
-    others = [null for null in nulls if null not in ("average", "constant", "proportional", *harms)]
-    if harms:
-        tests = f"{words.joined(harms)} test" + ("s find" if len(harms) > 1 else " finds")
-        yield f"The {tests} no harm, which does not show that there is none."
-    if len(others) == 1:
-        yield f"The {others[0]} null is not rejected, which does not show that it holds."
-    elif others:
-        listed = words.joined(others)
-        yield f"The {listed} nulls are not rejected, which does not show that they hold."
-
-
-# Whether the effect varies, and where a rejected null fails.
-
-
-def _variation(record: Record, test: Test) -> Iterator[str]:
-    if test.reject:
-        yield f"{_evidence(record, test.null)}."
-        yield from place_found(record, test)
-        if "proportional" not in record and _may_be_proportional(record):
-            yield 'The effect may still be the same in percent: null="proportional" tests that.'
+    sides = {side_of(record, null) for null in rejected}
+    kept = [null for null in tested if null not in rejected and null != "average"]
+    kept = [null for null in kept if not implied_by(record, null, rejected)]
+    kept = [null for null in kept if not SIDE.get(null) or SIDE[null] not in sides]
+    kept = [null for null in kept if SIGN_OF.get(null) not in kept]  # the table has the rest
+    if len(kept) > 2:
+        kept = [null for null in kept if null != "zero"]
+    if "average" in tested and not has_subgroups(context):  # they would repeat the average's
+        kept = [null for null in kept if null not in ("zero", *SIGN_OF.values())]
+    if not kept:
         return
-    shown = f"The data do not show that {claim(record.context, test.null).finding}"
-    spread = record.spread if record.followups.available(["slopes"]) else None
-    if spread is None or math.isnan(spread.conf_high):
-        yield f"{shown}; the sample may be too small to tell."
-    else:
-        most = words.like(spread.conf_high, spread.std_error, 2)
-        level = record.context.level
-        yield f"{shown}. With {level} confidence its {_SPREAD} is at most {most}."
-
-
-def _may_be_proportional(record: Record) -> bool:
-    """Effects of opposite signs are not the same in percent."""
-    sides = _located(record, "constant")
-    opposed = sides is not None and sides["estimate"].min() < 0 < sides["estimate"].max()
-    logged = record.context.is_logged or record.context.looks_logged
-    return record.context.never_negative and not logged and not opposed
-
-
-def _located(record: Record, null: str) -> pd.DataFrame | None:
-    """``where(null)``, if the result has it."""
-    if not record.followups.available([f"where {null}"]):
-        return None
-    try:
-        return record.where(null)
-    except HTEError:
-        return None
-
-
-def place_found(record: Record, test: Test) -> Iterator[str]:
-    """The pattern and the effect on each side of it, or the one subgroup that stands out."""
-    table, pattern = _located(record, test.null), test.details.get("pattern")
-    if table is None:
-        yield from [f"The strongest pattern is {pattern}."] * bool(pattern)
-        return
-    rows, alpha = list(table.itertuples()), record.context.alpha
-    what = _measured(record, test, rows[0].threshold)
-    sizes = [f"{words.with_interval(row, alpha)} {_among(row)}" for row in rows]
-    if len(rows) == 1 and _is_a_side_of_the_pattern(record, rows[0]):
-        yield f'It is clearest in "{rows[0].subgroup}".'
-    elif len(rows) == 1:
-        yield f"Where it is clearest, {what} {sizes[0]}; the search flatters that figure."
-    elif _are_the_exposures_two_levels(record, table):  # which no search chose
-        yield f"It is {sizes[0]} and {sizes[1]}."
-    else:
-        yield f"The strongest pattern is {pattern}: {what} {sizes[0]} and {sizes[1]}."
-        yield "The search flatters that gap."
-
-
-def _is_a_side_of_the_pattern(record: Record, row: Any) -> bool:
-    """Whether the sentence on `constant` has already given this subgroup's effect."""
-    told = "constant" in record and record["constant"].reject and math.isnan(row.threshold)
-    sides = _located(record, "constant") if told else None
-    return sides is not None and len(sides) == 2 and row.subgroup in set(sides["subgroup"])
-
-
-def _are_the_exposures_two_levels(record: Record, table: pd.DataFrame) -> bool:
-    name, levels = record.context.exposure, record.context.exposure_levels or ()
-    return len(levels) == 2 and set(table["subgroup"]) == {f"{name} = {each}" for each in levels}
-
-
-def _among(row: Any) -> str:
-    return "in the sample as a whole" if row.subgroup == "everyone" else f'for "{row.subgroup}"'
-
-
-def _measured(record: Record, test: Test, level: float) -> str:
-    """What an estimate of ``where()`` is, with its verb."""
-    if math.isnan(level):
-        return "the effect is"
-    context = record.context
-    tail = context.wording.tails[response_order(test.null, context.order) - 1]
-    return f"{tail.format(level=words.level(level))} changes by"
+    clauses, it = [], "the effect"
+    for null in kept:
+        clause = claim(context, null, it=it).absent
+        if null in SIGN_OF.values() and _harms(context, SIDE[null]) and has_subgroups(context):
+            clause = "any subgroup is harmed"
+        it = "it" if "{it}" in CLAIMS[null].absent else "the effect"
+        clauses.append(f"that {clause}")
+    start = "Nor do they show" if after_denial and not rejected else "The data do not show"
+    one_sided = {SIDE.get(null, 0) for null in kept} - {0}
+    if any(min(s * row.conf_low, s * row.conf_high) > 0 for s in one_sided for row in quoted):
+        start = "Allowing for that, the data do not show"  # though an ordinary interval seems to
+    yield f"{start} {', '.join(clauses[:-1])}{', or ' * (len(clauses) > 1)}{clauses[-1]}."
+    spread = (
+        record.spread if "constant" in kept and record.followups.available(["slopes"]) else None
+    )
+    if spread and not math.isnan(spread.conf_high):
+        named = context.listed(context.variables) if len(context.variables) <= 2 else ""
+        yield (
+            f"The effect may still vary: its linear trend in {named or 'the covariates'} could "
+            f"have a standard deviation of up to {record.number(spread.conf_high)}."
+        )

@@ -1,33 +1,42 @@
-"""A comparison in words: what its results share, the table, the verdict and the notes.
+"""A comparison in words: the answer, the questions and the effects, the sample, a key and notes.
 
-The verdict follows the adjusted p-values. What several results say is said once.
+The answer follows the adjusted p-values. What several results say is said once.
 """
 
 import math
-import re
+import textwrap
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import pandas as pd
 
-from hte._errors import Dropped
+from hte._errors import DataError, Dropped, Note
 from hte._input.rows import OTHER_ARMS
 from hte._report import words
-from hte._report.claims import claim, is_implied, place_found, side_of
-from hte._report.formats import Document
+from hte._report.claims import average_sentence, claim, finding, implied_by, in_sentences, side_of
+from hte._report.formats import Document, Table
 from hte._report.record import Context, Fact, Record, Wording
-from hte._report.summary import means_are_adjusted, setting_facts, statistic_cell, summary_notes
+from hte._report.subgroups import Choice
+from hte._report.summary import (
+    LEADING,
+    arm_means,
+    is_published,
+    means_are_adjusted,
+    setting_facts,
+    star_key,
+    statistic_cell,
+    summary_notes,
+)
+from hte._report.tables import table_document
 
 ADJUSTED = {"holm": "by Holm's rule", "bonferroni": "by Bonferroni's rule"}
 _OWN_UNITS = "Each effect is in its own outcome's units."
 MOST_KINDS = 4  # of differing facts that are spelt out
-MOST_LOCATED = 2  # results whose pattern is spelt out
-_NOT_SHOWN = {
-    "average": "an effect on average",
-    "constant": "that the effect differs between subgroups",
-}
-_FIGURE = re.compile(r"(?<![\w.])-?\d+([,.]\d+)*(?!\w)")
+MOST_TOLD = 3  # results that each get a sentence, and a column in the table of questions
+MOST_LOCATED = 2  # results whose patterns are all spelt out
+_UNRELATED = ("models", "input", "tests", "stored")  # codes that notes of many kinds share
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +59,29 @@ class ComparisonRecord:
     def wordings(self) -> list[Wording]:
         return [record.context.wording for record in self.tested.values()]
 
+    @cached_property
+    def of_one_call(self) -> bool:
+        """Whether the labels are the call's own, and so name only outcomes and arms."""
+        return all(label == record.context.case for label, record in self.tested.items())
+
+    @cached_property
+    def printed(self) -> dict[str, str]:
+        """Each label as it is printed: one that the call made is put in the user's words."""
+        raw = {label: label for label in self.results}
+        if not self.of_one_call:
+            return raw
+        contexts = {label: record.context for label, record in self.tested.items()}
+        outcomes = len({c.outcome for c in contexts.values()}) > 1 or not self.contrasts
+        shown = dict(raw)
+        for label, c in contexts.items():
+            arms = {"control": c.arms[:1], "pairs": [" vs ".join(c.arms)], None: []}[self.contrasts]
+            shown[label] = ": ".join([c.outcome] * outcomes + arms)
+        return shown if len(set(shown.values())) == len(shown) else raw
+
+    def named(self, labels: Iterable[str]) -> str:
+        """Some results, within a sentence."""
+        return words.quoted([self.printed[label] for label in labels])
+
 
 def _agreed(phrases: Iterable[str], otherwise: str) -> str:
     """The phrase that all the results use, if there is one."""
@@ -57,64 +89,124 @@ def _agreed(phrases: Iterable[str], otherwise: str) -> str:
     return otherwise if others else first
 
 
-def comparison_document(comparison: ComparisonRecord, table: pd.DataFrame) -> Document:
+def comparison_document(
+    comparison: ComparisonRecord, table: pd.DataFrame, statistics: bool = False
+) -> Document:
     """`table` is the comparison's tidy one."""
-    alpha, tested = comparison.alpha, comparison.tested
-    located = _rejected(table, "constant")[:MOST_LOCATED]
-    for label, record in tested.items():  # so that each result's estimates share their passes
+    located = _located(comparison, table)
+    for label, record in comparison.tested.items():  # so that its estimates share their passes
         record.followups.available(["means", *["where constant"] * (label in located)])
-    nulls = list(dict.fromkeys(table["null"]))
-    adjusted = table.set_index(["label", "null"])["pvalue_adjusted"]
-    counted = _agreed((each.rows for each in comparison.wordings), "rows").capitalize()
-    header = ["Result", counted, "Treated", "Control", "Effect"]
-    header += [f"{words.percent(1 - alpha)} interval", *nulls]
-    rows = []
-    for label in comparison.results:
-        if label not in tested:
-            rows.append([label, *["n/a"] * (len(header) - 1)])
-            continue
-        record, (sizes, errors) = tested[label], _sizes(tested[label])
-        statistics = [_statistic(record, null) for null in nulls]
-        pvalues = [
-            words.pvalue_cell(adjusted.get((label, null), math.nan), alpha) for null in nulls
-        ]
-        rows += [[label, *sizes, *statistics], ["", *errors, *pvalues]]
-    facts = [("Effect", "; ".join(_effect_names(comparison))), *_shared_facts(tested)]
+    name, *others = _effect_names(comparison)
+    facts = [("Effects", "; ".join([name, *others]))] * bool(others)
+    questions, asked = _questions(comparison, table, statistics)
+    notes = _notes(comparison)
     return Document(
-        "Treatment effect tests compared",
-        [*facts, *_nulls(tested, nulls)],
-        header,
-        rows,
-        len(header) - 1,
-        [" ".join(_key(comparison)), *_verdict(comparison, table)],
-        comparison_notes(comparison),
-        seam=len(header) - len(nulls),
+        title="Effects compared" if others else words.capitalised(name),
+        cautions=[note.text for note in notes if note.code in LEADING],
+        answer=_answer(comparison, table),
+        tables=[questions, _effects(comparison, statistics)],
+        facts=[*facts, *_shared_facts(comparison), *asked],
+        key=list(_key(comparison, statistics)),
+        notes=[note.text for note in notes if note.code not in LEADING],
     )
 
 
-def _sizes(record: Record) -> tuple[list[str], list[str]]:
-    """A result's two lines, up to its tests. An old stored one has no means."""
-    ate, error = record.ate, record.ate.std_error
-    found = record.followups.available(["means"]).get("means")
-    means = [words.like(found[arm][0], error) if found else "n/a" for arm in ("treated", "control")]
-    first = [f"{record.nobs:,}", *means, words.like(ate.estimate, error), words.span(ate, error)]
-    return first, ["", "", "", f"({words.like(error, error)})", ""]
+def each_table(comparison: ComparisonRecord, table: str, choice: Choice) -> list[Document]:
+    """Each result's own table, or the reason why it has none. If none has one, that is an error."""
+    documents, refusals = [], []
+    apart = "Nothing in this table is adjusted for the comparison's other results."
+    for label, record in comparison.results.items():
+        named = comparison.printed[label]
+        try:
+            if isinstance(record, str):
+                raise DataError(f"Not tested. {record}")
+            own = table_document(record, table, choice, statistics=False)
+        except DataError as reason:
+            refusals.append(reason)
+            documents.append(Document(named, [str(reason)]))
+            continue
+        title = own.title if comparison.of_one_call else f"{named}: {own.title}"
+        notes = [apart] * (len(comparison.results) > 1)
+        documents.append(replace(own, title=title, notes=[*notes, *own.notes]))
+    if len(refusals) == len(documents):
+        raise refusals[0]
+    return documents
 
 
-def _statistic(record: Record, null: str) -> str:
-    """With its degrees of freedom only where the p-value comes from them."""
-    law = record.null_distributions.get(null)
-    if law is None:
-        return "n/a"
-    return words.statistic(record[null].statistic) if law["draws"] else statistic_cell(record[null])
+def _questions(
+    comparison: ComparisonRecord, table: pd.DataFrame, statistics: bool
+) -> tuple[Table, list[tuple[str, str]]]:
+    """The adjusted p-values: a column a result or, for many, a row, with the questions as facts."""
+    tested, labels = comparison.tested, list(comparison.results)
+    nulls = list(dict.fromkeys(table["null"]))
+    adjusted = table.set_index(["label", "null"])["pvalue_adjusted"]
+    detailed = statistics or any(is_published(test) for each in tested.values() for test in each)
+
+    def question(null: str) -> str:
+        asking = [record for record in tested.values() if null in record]
+        own = dict.fromkeys(claim(record.context, null).question for record in asking)
+        methods = ", ".join(dict.fromkeys(record[null].method for record in asking))
+        return " Or: ".join(own) + f" ({methods})" * detailed
+
+    def cells(label: str, null: str) -> list[str]:
+        pvalue = words.pvalue_cell(adjusted.get((label, null), math.nan), comparison.alpha)
+        record = tested.get(label)
+        shown = record and null in record and (statistics or is_published(record[null]))
+        return [pvalue, *[statistic_cell(record[null]) if record and shown else ""] * detailed]
+
+    def rows(start: list[str], each: list[list[str]]) -> Iterator[list[str]]:
+        pvalues, *under = zip(*each, strict=True)
+        yield [*start, *pvalues]
+        yield from ([*[""] * len(start), *line] for line in under if any(line))
+
+    if len(labels) <= MOST_TOLD:
+        header = ["Question", "Null", *(_heading(comparison.printed[label]) for label in labels)]
+        lines = (rows([question(n), n], [cells(label, n) for label in labels]) for n in nulls)
+        return Table(header, [row for each in lines for row in each], len(labels)), []
+    lines = (
+        rows([comparison.printed[label]], [cells(label, n) for n in nulls]) for label in labels
+    )
+    turned = Table(["Result", *nulls], [row for each in lines for row in each], len(nulls))
+    return turned, [(null, question(null)) for null in nulls]
+
+
+def _heading(label: str) -> str:
+    """Narrow, to leave room for the questions."""
+    return "\n".join(textwrap.wrap(label, 10, break_long_words=False, break_on_hyphens=False))
+
+
+def _effects(comparison: ComparisonRecord, statistics: bool) -> Table:
+    """A row for each result's means and average effect. An old stored result has no means."""
+    wordings, tested = comparison.wordings, comparison.tested
+    means = {label: arm_means(record) for label, record in tested.items()}
+    arms = ["treated", "control"] * any(means.values())
+    own = {each.arm_headings for each in wordings}
+    headings = own.pop() if len(own) == 1 else Wording().arm_headings
+    header = ["Result", _agreed((each.rows for each in wordings), "rows").capitalize()]
+    header += [f"{heading} mean" for heading in headings if arms]
+    header += ["Effect", *["SE"] * statistics, f"{words.percent(1 - comparison.alpha)} interval"]
+    rows = []
+    for label, record in comparison.results.items():
+        cells = ["n/a"] * (len(header) - 1)
+        if isinstance(record, Record):
+            ate, number = record.ate, record.number
+            cells = [f"{record.nobs:,}", *(means[label].get(arm, "n/a") for arm in arms)]
+            cells += [number(ate.estimate), *[number(ate.std_error)] * statistics]
+            cells.append(words.ends(ate, number))
+        rows.append([comparison.printed[label], *cells])
+    return Table(header, rows, len(header) - 1)
 
 
 def _effect_names(comparison: ComparisonRecord) -> list[str]:
     """What the results estimate: one phrase if the labels tell the rest, or else one each."""
     contexts = {label: record.context for label, record in comparison.tested.items()}
-    outcomes = list(dict.fromkeys(c.names["outcome"] for c in contexts.values()))
-    labelled = all(label.startswith(c.names["outcome"]) for label, c in contexts.items())
+    outcomes = list(dict.fromkeys(c.outcome for c in contexts.values()))
     listed = words.joined(outcomes) if len(outcomes) <= 3 else f"each of {len(outcomes)} outcomes"
+    told = (
+        comparison.of_one_call
+        or comparison.contrasts
+        or all(label in (c.outcome, c.names["outcome"]) for label, c in contexts.items())
+    )
 
     def general(context: Context) -> str:
         arms = {
@@ -122,12 +214,13 @@ def _effect_names(comparison: ComparisonRecord) -> list[str]:
             "pairs": ["a pair's first arm", "its second"],
             None: context.labels,
         }[comparison.contrasts]
-        names = context.names | ({"outcome": listed} if labelled else {})
-        return replace(context, labels=arms, names=names).effect_name
+        if told and len(outcomes) > 1:
+            context = replace(context, wording=replace(context.wording, outcome=listed))
+        return replace(context, labels=arms).effect_name
 
     if len(names := set(map(general, contexts.values()))) == 1:
         return list(names)
-    return [f"{label}: {c.effect_name}" for label, c in contexts.items()]
+    return [f"{comparison.printed[label]}: {c.effect_name}" for label, c in contexts.items()]
 
 
 def shared_effect_label(comparison: ComparisonRecord) -> str:
@@ -138,12 +231,13 @@ def shared_effect_label(comparison: ComparisonRecord) -> str:
 
 def own_units(comparison: ComparisonRecord) -> list[str]:
     """A caution for a plot of several outcomes."""
-    outcomes = {record.context.names["outcome"] for record in comparison.tested.values()}
+    outcomes = {record.context.outcome for record in comparison.tested.values()}
     return [_OWN_UNITS] * (len(outcomes) > 1)
 
 
-def _shared_facts(records: Mapping[str, Record]) -> Iterator[tuple[str, str]]:
+def _shared_facts(comparison: ComparisonRecord) -> Iterator[tuple[str, str]]:
     """The facts of the results' own summaries, each once."""
+    records = {comparison.printed[label]: record for label, record in comparison.tested.items()}
     facts: dict[str, dict[str, Fact]] = {}
     for label, record in records.items():
         for fact in setting_facts(record):
@@ -153,7 +247,7 @@ def _shared_facts(records: Mapping[str, Record]) -> Iterator[tuple[str, str]]:
     pooled = {} if others else design.pooled_facts(records.values())
     for name, of_each in facts.items():
         yield name, pooled.get(name) or _once(of_each, len(records))
-    yield "Rows dropped", _dropped(records)
+    yield "Dropped", _dropped(records)
 
 
 def _dropped(records: Mapping[str, Record]) -> str:
@@ -161,7 +255,7 @@ def _dropped(records: Mapping[str, Record]) -> str:
     kinds: dict[Dropped, list[str]] = {}
     totals = dict.fromkeys(records, 0)
     for label, record in records.items():
-        for lost in record.context.dropped:
+        for lost in record.context.lost:
             if lost.reason != OTHER_ARMS:
                 kinds.setdefault(lost._replace(by_arm=""), []).append(label)
                 totals[label] += lost.rows
@@ -191,52 +285,81 @@ def _once(facts: Mapping[str, Fact], n_results: int) -> str:
     return " ".join(f"For {words.quoted(labels)}: {text}." for text, labels in kinds.items())
 
 
-def _nulls(records: Mapping[str, Record], nulls: list[str]) -> Iterator[tuple[str, str]]:
-    for null in nulls:
-        tests = [record[null] for record in records.values() if null in record]
-        meanings = dict.fromkeys(f"{test.hypothesis} ({test.method})" for test in tests)
-        yield f"Null: {null}", "; or ".join(meanings)
-
-
-def _key(comparison: ComparisonRecord) -> Iterator[str]:
-    """How to read the table."""
-    records = list(comparison.tested.values())
-    wordings = comparison.wordings
-    yield _agreed((each.differences for each in wordings), _OWN_UNITS)
+def _key(comparison: ComparisonRecord, statistics: bool) -> Iterator[str]:
+    """How to read the tables."""
+    records, wordings = list(comparison.tested.values()), comparison.wordings
+    yield star_key(comparison.alpha)
+    how = "Neither the p-values nor the intervals allow for the number of results."
+    if comparison.adjust:
+        count = f"{len(records)} results {ADJUSTED[comparison.adjust]}"
+        how = f"P-values allow for the {count}; the intervals do not."
+    if len(records) > 1:
+        yield how
+    if statistics or any(is_published(test) for record in records for test in record):
+        yield "Under a p-value is its statistic."
     asides = "".join(dict.fromkeys(each.compared_aside for each in wordings))
     means = _agreed((each.compared_means for each in wordings), f"means{asides}")
-    if any(record.context.whom for record in records):
-        means += " with and without treatment, among those whom the effect is about"
-    elif any(map(means_are_adjusted, records)):
-        means += ", adjusted within each contrast" if comparison.contrasts else ", adjusted"
-    yield f"Treated and Control are the {means}."
-    yield "Under each effect is its standard error, and under each statistic its p-value."
-    how = "Neither the p-values nor the intervals are adjusted"
-    if comparison.adjust:
-        rule = ADJUSTED[comparison.adjust]
-        how = f"The p-values are adjusted {rule} within each column, and the intervals are not"
-    yield f"{how}; * marks rejection at the {words.percent(comparison.alpha)} level."
+    if any(map(arm_means, records)):
+        if any(record.context.whom for record in records):
+            yield f"The {means} are those of the people whom the effect is about."
+        elif any(map(means_are_adjusted, records)):
+            yield f"The {means} are adjusted{' within each contrast' * bool(comparison.contrasts)}."
+    # The difference between a rejection and none is not itself a finding.
+    if comparison.contrasts == "control" and len(records) > 1:
+        yield 'To ask whether the other arms differ from each other, use contrasts="pairs".'
 
 
-# The verdict.
+# The answer.
 
 
-def _verdict(comparison: ComparisonRecord, table: pd.DataFrame) -> list[str]:
-    """`table` is the comparison's tidy one. The average comes first, then variation, the rest."""
+def _answer(comparison: ComparisonRecord, table: pd.DataFrame) -> list[str]:
+    """The average effects come first, then variation, the rest, and what they rest on."""
     table = table.dropna(subset="pvalue")
-    average = [*_found(comparison, table, "average"), *_not_shown(comparison, table, "average")]
-    average += _caution(comparison, table)
-    varies = [*_found(comparison, table, "constant"), *_patterns(comparison, table)]
-    varies += _not_shown(comparison, table, "constant")
-    others = [null for null in dict.fromkeys(table["null"]) if null not in _NOT_SHOWN]
-    rest = [sentence for null in others for sentence in _found(comparison, table, null)]
-    if kept := [null for null in others if not _rejected(table, null)]:
-        rest.append(f"No result rejects {words.joined(kept, 'or')}.")
-    if not table["reject"].all():
-        rest.append("A null that is not rejected has not been shown to hold.")
-    rest += _assumptions(comparison, table)
-    groups = [average, varies, rest] if _rejected(table, "constant") else [average + varies + rest]
-    return [" ".join(group) for group in groups if group]
+    others = [null for null in dict.fromkeys(table["null"]) if null not in ("average", "constant")]
+    sentences = [*_averages(comparison, table), *_variation(comparison, table)]
+    sentences += [each for null in others for each in _found(comparison, table, null)]
+    return [*filter(None, [" ".join(sentences), " ".join(_assumptions(comparison, table))])]
+
+
+def _averages(comparison: ComparisonRecord, table: pd.DataFrame) -> Iterator[str]:
+    """A sentence each for a few results; for more, they are sorted by what they show."""
+    rejects = dict(table[table["null"] == "average"][["label", "reject"]].itertuples(index=False))
+    one_sided = table["reject"] & table["null"].isin(("nonnegative", "nonpositive"))
+    silent = [label for label, reject in rejects.items() if not reject]
+    if len(comparison.tested) > MOST_TOLD:
+        yield from _found(comparison, table, "average")
+        yield from _not_shown(comparison, silent, "an effect on average")
+        return
+    subjects = {(*each.context.arms, each.context.outcome) for each in comparison.tested.values()}
+    distinct = comparison.of_one_call and len(subjects) == len(comparison.tested)
+    for label, record in comparison.tested.items():
+        shown = rejects.get(label)
+        if label in silent and label in set(table["label"][one_sided]):
+            shown = None
+        named = "" if distinct else f"For {comparison.named([label])}, "
+        sentence = average_sentence(record, shown, named)
+        lost = label in silent and record["average"].reject  # its own interval leaves out zero
+        yield sentence + " By itself it would count, but not as one of several." * lost
+
+
+def _located(comparison: ComparisonRecord, table: pd.DataFrame) -> list[str]:
+    """The results whose variation is spelt out: all that vary, if there is room, or else none."""
+    varying = _rejected(table, "constant")
+    return varying if len(varying) == 1 or len(comparison.tested) <= MOST_LOCATED else []
+
+
+def _variation(comparison: ComparisonRecord, table: pd.DataFrame) -> Iterator[str]:
+    varying = _rejected(table, "constant")
+    if located := _located(comparison, table):
+        openings = {label: f"For {comparison.named([label])}, " for label in located}
+        tested = comparison.tested
+        yield from in_sentences([finding(tested[k], "constant", openings[k]) for k in located])
+    else:
+        yield from _found(comparison, table, "constant")
+    cautions = (comparison.tested[label].context.wording.if_varies for label in varying)
+    yield from dict.fromkeys(filter(None, cautions))
+    silent = table["label"][~table["reject"] & (table["null"] == "constant")]
+    yield from _not_shown(comparison, list(silent), "that the effect differs between subgroups")
 
 
 def _assumptions(comparison: ComparisonRecord, table: pd.DataFrame) -> Iterator[str]:
@@ -247,7 +370,7 @@ def _assumptions(comparison: ComparisonRecord, table: pd.DataFrame) -> Iterator[
     if any(contexts[label].observational for label in rejecting):
         yield "Unless assignment was random, confounding could give the same findings."
     for assumption, labels in assumed.items():
-        whose = f" for {words.quoted(labels)}" * (len(labels) < len(contexts))
+        whose = f" for {comparison.named(labels)}" * (len(labels) < len(contexts))
         yield assumption.format(whose=whose)
 
 
@@ -256,71 +379,56 @@ def _rejected(table: pd.DataFrame, null: str) -> list[str]:
 
 
 def _found(comparison: ComparisonRecord, table: pd.DataFrame, null: str) -> Iterator[str]:
-    """The findings of one column, with the results that share one in a single sentence."""
-    found = _rejected(table, null)
-    rejections = table[table["reject"]].groupby("label")["null"]
-    new = [label for label in found if not is_implied(null, list(rejections.get_group(label)))]
-    claims = [(label, _finding(comparison, comparison.tested[label], null)) for label in new]
-    for finding, labels in _by_text(claims).items():
-        yield f"For {words.quoted(labels)}, there is evidence that {finding}."
+    """The findings for one null, with the results that share one in a single sentence."""
+    rejections, claims = table[table["reject"]].groupby("label")["null"], []
+    for label in _rejected(table, null):
+        record = comparison.tested[label]
+        if not implied_by(record, null, list(rejections.get_group(label))):
+            claims.append((label, _brief(comparison, record, null)))
+    for text, labels in _by_text(claims).items():
+        every = len(labels) == len(comparison.results) > MOST_TOLD
+        yield f"{'In every result' if every else f'For {comparison.named(labels)}'}, {text}."
 
 
-def _not_shown(comparison: ComparisonRecord, table: pd.DataFrame, null: str) -> Iterator[str]:
-    silent = list(table["label"][~table["reject"] & (table["null"] == null)])
+def _not_shown(comparison: ComparisonRecord, silent: list[str], what: str) -> Iterator[str]:
     if len(silent) == len(comparison.results) > 1:
-        yield f"In none of the results do the data show {_NOT_SHOWN[null]}."
+        yield f"In none of the results do the data show {what}."
     elif silent:
-        yield f"For {words.quoted(silent)}, the data do not show {_NOT_SHOWN[null]}."
+        yield f"For {comparison.named(silent)}, the data do not show {what}."
 
 
-def _finding(comparison: ComparisonRecord, record: Record, null: str) -> str:
+def _brief(comparison: ComparisonRecord, record: Record, null: str) -> str:
     context, side = record.context, side_of(record, null)
-    finding = claim(context, null, side).brief
+    text = claim(context, null, side).brief
     if not (side and context.better):
-        return finding
+        return text
     good = (side > 0) == (context.better == "higher")
     if comparison.contrasts == "pairs":  # neither arm need be a control
-        return f"{finding}, which favours the {'first' if good else 'second'} arm"
-    return f"{finding}, which is {'a benefit' if good else 'harmful'}"
-
-
-def _caution(comparison: ComparisonRecord, table: pd.DataFrame) -> Iterator[str]:
-    """The difference between a rejection and none is not itself a finding."""
-    mixed = table["reject"][table["null"] == "average"].nunique() > 1
-    if mixed and comparison.contrasts == "control":
-        yield 'Whether the arms differ from each other is tested by contrasts="pairs".'
-
-
-def _patterns(comparison: ComparisonRecord, table: pd.DataFrame) -> Iterator[str]:
-    varying = _rejected(table, "constant")
-    for label in varying[:MOST_LOCATED]:
-        record = comparison.tested[label]
-        if text := " ".join(place_found(record, record["constant"])):
-            yield f'For "{label}", {text[0].lower()}{text[1:]}'
-    if varying[MOST_LOCATED:]:
-        yield "The others' own summaries give their patterns."
-    cautions = (comparison.tested[label].context.wording.if_varies for label in varying)
-    yield from dict.fromkeys(filter(None, cautions))
+        return f"{text}, which favours the {'first' if good else 'second'} arm"
+    return f"{text}, which is {'a benefit' if good else 'harmful'}"
 
 
 # The notes.
 
 
-def comparison_notes(comparison: ComparisonRecord) -> list[str]:
-    """What is listed under the verdict, warnings included."""
-    own = [(label, n) for label, each in comparison.tested.items() for n in summary_notes(each)]
+def _notes(comparison: ComparisonRecord) -> list[Note]:
+    own = {label: summary_notes(record) for label, record in comparison.tested.items()}
     return [
-        *_own_warnings(comparison),
-        *_populations(comparison),
-        *_merged_notes(own, len(comparison.tested)),
+        *(Note("comparison", text) for text in _own_warnings(comparison)),
+        *(Note("populations", text) for text in _populations(comparison)),
+        *_merged(comparison, own),
     ]
+
+
+def comparison_notes(comparison: ComparisonRecord) -> list[str]:
+    """All that is noted, warnings included."""
+    return [note.text for note in _notes(comparison)]
 
 
 def comparison_warnings(comparison: ComparisonRecord) -> list[str]:
     """Those of the notes that the call also issues as warnings."""
-    tested = comparison.tested
-    own = [(label, w.text) for label, record in tested.items() for w in record.context.warnings]
-    return [*_own_warnings(comparison), *_merged_notes(own, len(comparison.tested))]
+    own = {label: record.context.warnings for label, record in comparison.tested.items()}
+    return [*_own_warnings(comparison), *(note.text for note in _merged(comparison, own))]
 
 
 def _by_text(texts: Iterable[tuple[str, str]]) -> dict[str, list[str]]:
@@ -331,26 +439,33 @@ def _by_text(texts: Iterable[tuple[str, str]]) -> dict[str, list[str]]:
     return labels
 
 
-def _merged_notes(texts: Iterable[tuple[str, str]], n_results: int) -> Iterator[str]:
-    """Of texts that differ only in their figures, the first stands for the rest."""
-    labels = _by_text(texts)
-    for first, *alike in _by_text((text, _FIGURE.sub("#", text)) for text in labels).values():
-        others = [label for text in alike for label in labels[text] if label not in labels[first]]
-        if len(others) < sum(len(labels[text]) for text in alike):  # one result says two of them
-            yield from (_labelled(text, labels[text], n_results) for text in (first, *alike))
+def _merged(comparison: ComparisonRecord, notes: Mapping[str, list[Note]]) -> Iterator[Note]:
+    """Each note once, with the results that it is about.
+
+    Of notes with one code, the first stands for the rest, unless one result has two of them.
+    """
+    kinds: dict[str, list[tuple[str, str]]] = {}
+    for label, own in notes.items():
+        for note in own:
+            kinds.setdefault(note.code, []).append((label, note.text))
+
+    def labelled(text: str, labels: list[str]) -> str:
+        return text if len(labels) == len(notes) else f"For {comparison.named(labels)}: {text}"
+
+    for code, pairs in kinds.items():
+        (first, labels), *rest = texts = _by_text(pairs).items()
+        if code in _UNRELATED or len(dict(pairs)) < len(pairs):
+            yield from (Note(code, labelled(*each)) for each in texts)
             continue
-        likewise = f" Likewise, with other figures, for {words.quoted(others)}." if others else ""
-        yield _labelled(first, labels[first], n_results) + likewise
-
-
-def _labelled(text: str, labels: list[str], n_results: int) -> str:
-    return text if len(labels) == n_results else f"For {words.quoted(labels)}: {text}"
+        others = [label for _, each in rest for label in each]
+        likewise = others and f" Likewise, with other figures, for {comparison.named(others)}."
+        yield Note(code, labelled(first, labels) + (likewise or ""))
 
 
 def _own_warnings(comparison: ComparisonRecord) -> Iterator[str]:
     reasons = [(label, why) for label, why in comparison.results.items() if isinstance(why, str)]
     for reason, labels in _by_text(reasons).items():
-        yield f"Not tested: {words.quoted(labels)}. {reason}"
+        yield f"Not tested: {comparison.named(labels)}. {reason}"
     if not comparison.adjust:
         return
     records, alpha = comparison.tested.values(), comparison.alpha
@@ -374,7 +489,7 @@ def _populations(comparison: ComparisonRecord) -> Iterator[str]:
     uneven = [label for label, record in tested.items() if record.context.observational]
     if uneven and comparison.contrasts and len(tested) > 1:
         whose = "treated arm" if tested[uneven[0]].context.target == "treated" else "two arms"
-        where = f" in {words.quoted(uneven)}" * (len(uneven) < len(tested))
+        where = f" in {comparison.named(uneven)}" * (len(uneven) < len(tested))
         yield (
             f"The covariates predict the arm{where}. Each contrast is about the people in its "
             f"{whose}, so two effects can differ because their people do, and not only because "

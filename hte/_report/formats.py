@@ -5,56 +5,105 @@ package under pdflatex or the Unicode engines, and is cut into tables that fit t
 """
 
 import html
-import math
 import re
 import sys
 import textwrap
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import groupby
+from dataclasses import dataclass, replace
+from itertools import groupby, zip_longest
 from typing import Any
 
 from hte._errors import check_choice, visible
 
 WIDTH = 80
+_FIRST_COLUMN = 14  # the least room left for a long first column
 # The package's own signs, in spellings that every encoding holds.
-_AS_TEXT = str.maketrans({"≤": "<=", "≥": ">="})
-_AS_ENTITIES = str.maketrans({"≤": "&le;", "≥": "&ge;"})
+_AS_TEXT = str.maketrans({"≤": "<=", "≥": ">=", "≠": "!="})
+_AS_ENTITIES = str.maketrans({"≤": "&le;", "≥": "&ge;", "≠": "&ne;"})
 
 
 @dataclass(frozen=True)
-class Document:
-    """The table's first column is prose; `numeric` counts its right-aligned last columns.
+class Table:
+    """The first column is prose; `numeric` counts the right-aligned last columns.
 
-    A row whose first cell is empty continues the row above. A table too wide for the page is cut
-    before the column `seam`, if it has one, and then wherever it must be.
+    A heading may hold a line break. The `indented` rows belong to the nearest row above that is
+    not. If the table is too wide for a page, the cells in the columns `stack` are first put on two
+    lines. It is then cut before the column `seam`, if it has one, and wherever else it must be.
     """
 
-    title: str
-    facts: Sequence[tuple[str, str]]
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     numeric: int
-    paragraphs: Sequence[str]
-    notes: Sequence[str]
     seam: int = 0
+    indented: frozenset[int] = frozenset()
+    stack: tuple[int, ...] = ()
+    caption: str = ""
 
     @property
     def alignment(self) -> list[str]:
         return ["left"] * (len(self.header) - self.numeric) + ["right"] * self.numeric
 
+    @property
+    def widths(self) -> list[int]:
+        """Of the columns, in characters. A first cell that spans others does not count."""
+        names = (max(map(len, name.split("\n"))) for name in self.header)
+        first = [len(self.label(i)) for i, row in enumerate(self.rows) if _spanned(row) == 1]
+        others = ([len(row[j]) for row in self.rows] for j in range(1, len(self.header)))
+        return [max([name, *cells]) for name, cells in zip(names, [first, *others], strict=True)]
+
+    def label(self, row: int) -> str:
+        return "  " * (row in self.indented) + self.rows[row][0]
+
+    def stacked(self) -> "Table":
+        """With the last word of each cell in `stack` on a row of its own."""
+        rows: list[list[str]] = []
+        indented = set()
+        for i, row in enumerate(self.rows):
+            indented |= {len(rows)} if i in self.indented else set()
+            pairs = [
+                cell.rsplit(" ", 1) if j in self.stack else [cell] for j, cell in enumerate(row)
+            ]
+            rows += map(list, zip_longest(*pairs, fillvalue=""))
+        header = [
+            "\n".join(name.rsplit(" ", 1)) if j in self.stack else name
+            for j, name in enumerate(self.header)
+        ]
+        return replace(self, header=header, rows=rows, indented=frozenset(indented), stack=())
+
+    def respelt(self, spell: Callable[[str], str]) -> "Table":
+        header = ["\n".join(map(spell, name.split("\n"))) for name in self.header]
+        rows = [[*map(spell, row)] for row in self.rows]
+        return replace(self, header=header, rows=rows, caption=spell(self.caption))
+
+
+def _spanned(row: Sequence[str]) -> int:
+    """The columns that a row's first cell may take: its own, and the empty ones after it."""
+    return next((j for j, cell in enumerate(row) if j and cell), len(row)) if row[0] else 1
+
+
+@dataclass(frozen=True)
+class Document:
+    """What is printed, in this order: title, cautions, answer, tables, facts, key and notes."""
+
+    title: str
+    answer: Sequence[str] = ()  # paragraphs; for a table by itself, what it estimates
+    tables: Sequence[Table] = ()
+    facts: Sequence[tuple[str, str]] = ()  # labelled lines on the sample
+    key: Sequence[str] = ()  # how to read the tables; each starts a line
+    notes: Sequence[str] = ()
+    cautions: Sequence[str] = ()  # the notes that must be read before the answer
+
     def respelt(self, spell: Callable[[str], str]) -> "Document":
         """The document with `spell` applied to each of its strings."""
         return Document(
             spell(self.title),
+            [*map(spell, self.answer)],
+            [table.respelt(spell) for table in self.tables],
             [(spell(label), spell(text)) for label, text in self.facts],
-            [*map(spell, self.header)],
-            [[*map(spell, row)] for row in self.rows],
-            self.numeric,
-            [*map(spell, self.paragraphs)],
+            [*map(spell, self.key)],
             [*map(spell, self.notes)],
-            self.seam,
+            [*map(spell, self.cautions)],
         )
 
 
@@ -67,6 +116,28 @@ def _column_groups(widths: Sequence[float], room: float, seam: int) -> list[list
             groups.append([])
         groups[-1].append(j)
     return groups
+
+
+class Written(str):
+    """Some documents in one format: a `str` that a prompt shows unquoted, and a notebook typeset.
+
+    LaTeX is shown as its source, which is what its user wants to copy.
+    """
+
+    _documents: Sequence[Document]
+    _format: str
+
+    def __repr__(self) -> str:
+        return _printable(self)
+
+    def _repr_html_(self) -> str | None:
+        return str(write(self._documents, "html")) if self._format in ("text", "html") else None
+
+    def _repr_markdown_(self) -> str | None:
+        return str(self) if self._format == "markdown" else None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return str, (str(self),)
 
 
 class Displayed:
@@ -83,14 +154,17 @@ class Displayed:
         return _text(self._document().respelt(visible).respelt(_printable))
 
     def _repr_html_(self) -> str:
-        return self.summary("html")
+        return str(write(self._document(), "html"))
 
 
-def write(document: Document, format: str) -> str:
-    """The document in one of the four formats."""
+def write(documents: Document | Sequence[Document], format: str) -> str:
+    """A document, or several in a row, in one of the four formats."""
     writers = {"text": _text, "markdown": _markdown, "latex": _latex, "html": _html}
     check_choice("format", format, tuple(writers))
-    return writers[format](document.respelt(visible))
+    documents = [documents] if isinstance(documents, Document) else documents
+    written = Written("\n\n".join(writers[format](each.respelt(visible)) for each in documents))
+    written._documents, written._format = documents, format
+    return written
 
 
 def _printable(text: str) -> str:
@@ -102,55 +176,75 @@ def _printable(text: str) -> str:
 # Text, Markdown and HTML.
 
 
-def _tabulate(rows: Sequence[Sequence[str]], **options: Any) -> str:
-    from tabulate import tabulate  # slow to import
-
-    return str(tabulate(rows, disable_numparse=True, **options))
-
-
 def _fill(text: str, width: int = WIDTH, first: str = "", rest: str = "") -> str:
-    return textwrap.fill(
-        text, width, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False
+    """Wrapped, but not beside the relation in "age <= 30"."""
+    tied = re.sub(r" ([<>!]?=|[<>]) ", "\0\\1\0", text) if width > 40 else text
+    filled = textwrap.fill(
+        tied, width, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False
     )
+    return filled.replace("\0", " ")
 
 
 def _text(document: Document) -> str:
     document = document.respelt(lambda text: text.translate(_AS_TEXT))
+    title = _fill(document.title)
+    opening = "\n\n".join(map(_fill, [*document.cautions, *document.answer]))
     margin = max((len(label) for label, _ in document.facts), default=0) + 2
-    facts = [
+    facts = (
         _fill(text, WIDTH, label.ljust(margin), " " * margin) for label, text in document.facts
-    ]
+    )
+    notes = [_fill(note, WIDTH, "- ", "  ") for note in document.notes]
     blocks = [
-        "\n".join([_fill(document.title), "=" * min(len(document.title), WIDTH), *facts]),
-        *_text_tables(document),
-        *map(_fill, document.paragraphs),
+        [title, "=" * max(map(len, title.split("\n"))), *filter(None, [opening])],
+        *(part for table in document.tables for part in _text_tables(table)),
+        facts,
+        map(_fill, document.key),
+        ["Notes", *notes] if notes else [],
     ]
-    if document.notes:
-        blocks.append("\n".join(["Notes", *(_fill(n, WIDTH, "- ", "  ") for n in document.notes)]))
-    return "\n\n".join(blocks)
+    return "\n\n".join(filter(None, map("\n".join, blocks)))
 
 
-def _text_tables(document: Document) -> list[str]:
-    """The table, in several parts if its columns cannot share 80 characters."""
-    header = [_fill(name, 17) if j else name for j, name in enumerate(document.header)]
-    widths = [
-        max(2 + max(map(len, name.split("\n"))), *map(len, cells))
-        for name, *cells in zip(header, *document.rows, strict=True)
-    ]
-    tables = []
-    for group in _column_groups(
-        [width + 2 for width in widths], WIDTH - min(widths[0], 15), document.seam
-    ):
-        room = WIDTH - sum(widths[j] + 2 for j in group)
-        rows = [
-            [_fill(row[0], room, "", "  ") or "\xa0", *(row[j] for j in group)]
-            for row in document.rows
-            if any(row[j] for j in group)
+def _text_tables(table: Table) -> Iterator[list[str]]:
+    """The table's lines. If it is too wide it is set closer, then stacked, and at last cut."""
+
+    def fits(table: Table, gap: int) -> bool:
+        first, *others = table.widths
+        return min(first, _FIRST_COLUMN) + sum(others) + gap * len(others) <= WIDTH
+
+    if table.stack and not fits(table, 1):
+        table = table.stacked()
+    header = ["\n".join(_fill(line, 20) for line in name.split("\n")) for name in table.header]
+    table = replace(table, header=[table.header[0], *header[1:]])
+    widths, gap = table.widths, 1 if fits(table, 1) and not fits(table, 2) else 2
+    room = WIDTH - min(widths[0], _FIRST_COLUMN)
+    for group in _column_groups([width + gap for width in widths], room, table.seam):
+        first = min(widths[0], WIDTH - sum(widths[j] + gap for j in group))
+        yield list(_text_lines(table, group, [first, *(widths[j] for j in group)], gap))
+
+
+def _text_lines(table: Table, group: list[int], widths: list[int], gap: int) -> Iterator[str]:
+    """The first column and those in `group`."""
+    sides = [table.alignment[j] for j in [0, *group]]
+
+    def line(cells: Sequence[str], spanned: int = 1) -> str:
+        set_out = [
+            cell.ljust(width) if side == "left" else cell.rjust(width)
+            for cell, width, side in zip(cells, widths, sides, strict=True)
         ]
-        alignment = [document.alignment[j] for j in [0, *group]]
-        table = _tabulate(rows, headers=[header[j] for j in [0, *group]], colalign=alignment)
-        tables.append("\n".join(line.replace("\xa0", " ").rstrip() for line in table.split("\n")))
-    return tables
+        start = cells[0].ljust(sum(widths[:spanned]) + gap * (spanned - 1))
+        return (" " * gap).join([start, *set_out[spanned:]]).rstrip()
+
+    yield from [_fill(table.caption)] if table.caption else []
+    from_below = (table.header[j].split("\n")[::-1] for j in [0, *group])
+    yield from map(line, [*zip_longest(*from_below, fillvalue="")][::-1])
+    yield line(["-" * width for width in widths])
+    for i, row in enumerate(table.rows):
+        cells = [row[j] for j in [0, *group]]
+        spanned, indent = _spanned(cells), "  " * (i in table.indented)
+        room = sum(widths[:spanned]) + gap * (spanned - 1)
+        first, *rest = _fill(cells[0], room, indent, indent + "  ").split("\n")
+        yield line([first, *cells[1:]], spanned)
+        yield from rest
 
 
 def _one_line(text: str) -> str:
@@ -165,41 +259,70 @@ def _for_markdown(text: str) -> str:
 
 def _markdown(document: Document) -> str:
     escape = _for_markdown
-    rows = [[escape(cell) for cell in row] for row in document.rows]
-    header = [escape(name) for name in document.header]
     blocks = [
         f"**{escape(document.title)}**",
+        *map(escape, [*document.cautions, *document.answer]),
+        *map(markdown_table, document.tables),
         "\n".join(f"- **{escape(label)}:** {escape(text)}" for label, text in document.facts),
-        _tabulate(rows, headers=header, tablefmt="pipe", colalign=document.alignment),
-        *map(escape, document.paragraphs),
+        escape(" ".join(document.key)),
     ]
     if document.notes:
         blocks += ["**Notes**", "\n".join(f"- {escape(note)}" for note in document.notes)]
     return "\n\n".join(filter(None, blocks))
 
 
+def markdown_table(table: Table) -> str:
+    from tabulate import tabulate  # slow to import
+
+    rows = [[*map(_for_markdown, row)] for row in table.rows]
+    for i in table.indented:
+        rows[i][0] = "&emsp;" + rows[i][0]
+    header = [*map(_for_markdown, table.header)]
+    piped = tabulate(rows, header, "pipe", disable_numparse=True, colalign=table.alignment)
+    return "\n\n".join(filter(None, [_for_markdown(table.caption), piped]))
+
+
+def _for_html(text: str) -> str:
+    # A notebook would typeset the text between two dollar signs as mathematics.
+    return html.escape(text).replace("$", "<span>$</span>").translate(_AS_ENTITIES)
+
+
+_HTML_TABLE = '<table style="border-collapse:collapse;margin:.8em 0">'
+
+
+def _html_cell(tag: str, text: str, side: str = "left", style: str = "") -> str:
+    nowrap = "white-space:nowrap;" if side == "right" or tag == "th" else ""
+    style = f"{nowrap}text-align:{side};padding:.2em .6em;vertical-align:top;{style}"
+    return f'<{tag} style="{style}">' + _for_html(text).replace("\n", "<br/>") + f"</{tag}>"
+
+
+def html_table(table: Table) -> str:
+    def row(tag: str, cells: Sequence[str], styles: Sequence[str]) -> str:
+        each = zip_longest(cells, table.alignment, styles, fillvalue="")
+        return "<tr>" + "".join(_html_cell(tag, *cell) for cell in each) + "</tr>"
+
+    ruled = ["border-bottom:1px solid;vertical-align:bottom"] * len(table.header)
+    lines = [f"<p>{_for_html(table.caption)}</p>"] * bool(table.caption)
+    lines += [_HTML_TABLE, f"<thead>{row('th', table.header, ruled)}</thead>", "<tbody>"]
+    lines += [
+        row("td", cells, ["padding-left:1.8em"] * (i in table.indented))
+        for i, cells in enumerate(table.rows)
+    ]
+    return "\n".join([*lines, "</tbody></table>"])
+
+
 def _html(document: Document) -> str:
-    def escape(text: str) -> str:
-        # A notebook would typeset the text between two dollar signs as mathematics.
-        return html.escape(text).replace("$", "<span>$</span>").translate(_AS_ENTITIES)
-
-    def cell(tag: str, text: str, side: str = "left", style: str = "") -> str:
-        style += "white-space:nowrap;" if side == "right" or tag == "th" else ""
-        style += f"text-align:{side};padding:.2em .6em;vertical-align:top"
-        return f'<{tag} style="{style}">{escape(text)}</{tag}>'
-
-    def row(tag: str, cells: Sequence[str], style: str = "") -> str:
-        pairs = zip(cells, document.alignment, strict=True)
-        return "<tr>" + "".join(cell(tag, text, side, style) for text, side in pairs) + "</tr>"
-
-    table = '<table style="border-collapse:collapse;margin:.8em 0">'
-    facts = [f"<tr>{cell('th', label)}{cell('td', text)}</tr>" for label, text in document.facts]
+    escape = _for_html
+    facts = [
+        f"<tr>{_html_cell('th', label)}{_html_cell('td', text)}</tr>"
+        for label, text in document.facts
+    ]
     lines = ['<div class="tex2jax_ignore mathjax_ignore" style="max-width:52em">']
     lines += [f"<p><strong>{escape(document.title)}</strong></p>"]
-    lines += [table, *facts, "</table>"] if facts else []
-    lines += [table, f"<thead>{row('th', document.header, 'border-bottom:1px solid;')}</thead>"]
-    lines += ["<tbody>", *(row("td", cells) for cells in document.rows), "</tbody></table>"]
-    lines += [f"<p>{escape(text)}</p>" for text in document.paragraphs]
+    lines += [f"<p>{escape(text)}</p>" for text in [*document.cautions, *document.answer]]
+    lines += map(html_table, document.tables)
+    lines += [_HTML_TABLE, *facts, "</table>"] if facts else []
+    lines += [f"<p><small>{escape(' '.join(document.key))}</small></p>"] if document.key else []
     if document.notes:
         items = [f"<li>{escape(note)}</li>" for note in document.notes]
         lines += ["<p><strong>Notes</strong></p>", "<ul>", *items, "</ul>"]
@@ -212,7 +335,6 @@ def _html(document: Document) -> str:
 LINE = 78  # characters
 PAGE = 42  # lines
 _GAP = 1.5  # between columns, in characters
-_FIRST_COLUMN = 16  # the least room left for a long first column
 
 
 @dataclass(frozen=True)
@@ -227,11 +349,17 @@ class _Piece:
 
 def _latex(document: Document) -> str:
     """One table environment, continued in others if it is longer than a page."""
-    prose = [*document.paragraphs, *(f"Note: {note}" for note in document.notes)]
+    below = [" ".join(document.key)] * bool(document.key)
+    pieces = [
+        *_latex_paragraphs([*document.cautions, *document.answer]),
+        *(piece for table in document.tables for piece in _latex_tables(table)),
+        *_latex_facts(document),
+        *_latex_paragraphs([*below, *(f"Note: {note}" for note in document.notes)]),
+    ]
     pages: list[list[_Piece]] = [[]]
     used = 0.0
-    for piece in [*_latex_facts(document), *_latex_tables(document), *_latex_paragraphs(prose)]:
-        heading = 2.0 if piece.opening else 0.0
+    for piece in pieces:
+        heading = 3.0 if piece.opening else 0.0
         continues = bool(pages[-1]) and pages[-1][-1].opening == piece.opening
         used += piece.height + (0 if continues else heading)
         if used > PAGE and pages[-1]:
@@ -279,32 +407,42 @@ def _latex_facts(document: Document) -> Iterator[_Piece]:
             yield _Piece(line, _height(run, room), opening, r"\end{tabular}\par\medskip")
 
 
-def _latex_tables(document: Document) -> Iterator[_Piece]:
-    """The table, in several parts if its columns cannot share a line."""
-    header, rows = document.header, document.rows
-    widths = [_GAP + max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    starts = [i for i, row in enumerate(rows) if row[0] or i == 0]
-    for group in _column_groups(widths, LINE - min(widths[0], _FIRST_COLUMN), document.seam):
-        room = max(LINE - sum(widths[j] for j in group) - _GAP, _FIRST_COLUMN - _GAP)
-        wraps = widths[0] - _GAP > room
-        sides = "".join(document.alignment[j][0] for j in group)
+def _latex_tables(table: Table) -> Iterator[_Piece]:
+    """The table, in several parts if its columns cannot share a line, even when stacked."""
+    first, *others = table.widths
+    if table.stack and min(first, _FIRST_COLUMN) + sum(others) + _GAP * len(others) > LINE:
+        table = table.stacked()
+    yield from _latex_paragraphs([table.caption] * bool(table.caption))
+    widths = [_GAP + width for width in table.widths]
+    starts = [i for i, row in enumerate(table.rows) if row[0] or i == 0]
+    for group in _column_groups(widths, LINE - min(table.widths[0], _FIRST_COLUMN), table.seam):
+        room = max(LINE - sum(widths[j] for j in group), _FIRST_COLUMN)
+        wraps = table.widths[0] > room
+        sides = "".join(table.alignment[j][0] for j in group)
+        from_below = (table.header[j].split("\n")[::-1] for j in [0, *group])
+        heading = [*zip_longest(*from_below, fillvalue="")][::-1]
         opening = "\n".join(
             [
                 rf"\begin{{tabular}}{{@{{}}{_wrapping(room) if wraps else 'l'}{sides}@{{}}}}",
                 r"\hline",
-                _latex_row([for_latex(header[j]) for j in [0, *group]]),
+                *(_latex_row([*map(for_latex, line)]) for line in heading),
                 r"\hline",
             ]
         )
-        for start, end in zip(starts, [*starts[1:], len(rows)], strict=False):
-            if not any(row[j] for row in rows[start:end] for j in group):
-                continue
-            lines = [
-                _latex_row([for_latex(row[j]) for j in [0, *group]]) for row in rows[start:end]
-            ]
-            text = "\n".join(r"\raggedright " * wraps + line for line in lines)
-            height = math.fsum(_height(row[0], room) for row in rows[start:end])
-            yield _Piece(text, height, opening, "\\hline\n\\end{tabular}\\par\\medskip")
+        for start, end in zip(starts, [*starts[1:], len(table.rows)], strict=False):
+            lines, height = [], 0
+            for i in range(start, end):
+                label, *cells = row = [table.rows[i][j] for j in [0, *group]]
+                spanned, written = _spanned(row), for_latex(label)
+                own = room + sum(widths[j] for j in group[: spanned - 1])
+                if spanned > 1:
+                    column = _wrapping(own - _GAP) if len(label) > own - _GAP else "l"
+                    written = rf"\multicolumn{{{spanned}}}{{@{{}}{column}}}{{{written}}}"
+                else:
+                    written = r"\raggedright " * wraps + r"\quad " * (i in table.indented) + written
+                lines.append(_latex_row([written, *map(for_latex, cells[spanned - 1 :])]))
+                height += _height(table.label(i), own)
+            yield _Piece("\n".join(lines), height, opening, "\\hline\n\\end{tabular}\\par\\medskip")
 
 
 def _latex_paragraphs(texts: Sequence[str]) -> Iterator[_Piece]:

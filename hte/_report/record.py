@@ -6,7 +6,7 @@ context's `Wording` has the phrases in which designs differ.
 
 import math
 import re
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, NoReturn, Protocol
 
@@ -15,6 +15,7 @@ import pandas as pd
 
 from hte._errors import DataError, Dropped, HTEError, Note, listed
 from hte._report import words
+from hte._report.labels import EVERYONE, Condition, Labels
 
 _BASES = {"log": math.e, "log2": 2.0, "log10": 10.0}
 _PLAIN_LOG = re.compile(r"(?:I\()?(?:np\.|numpy\.)?(log|log2|log10)\(([^()+,-]+)\)\)?")
@@ -25,6 +26,7 @@ _WHOM = {
     "treated": ("the treated", "treated compliers"),
     "overlap": ("those who could be in either arm", "compliers who could be in either arm"),
 }
+_YES_AND_NO = (["1", "0"], ["1.0", "0.0"], ["true", "false"], ["yes", "no"], ["y", "n"])
 _WHERE = ["subgroup", "nobs", "estimate", "std_error", "conf_low", "conf_high"]
 
 
@@ -127,7 +129,7 @@ class Logarithm(NamedTuple):
 
 
 class Fact(NamedTuple):
-    """One labelled line above a table."""
+    """One labelled line under the table of questions."""
 
     label: str
     text: str
@@ -141,10 +143,19 @@ class Fact(NamedTuple):
 
 @dataclass(frozen=True)
 class Wording:
-    """The phrases in which designs differ. They are all strings, and are stored with a result.
+    """The phrases in which designs differ. The defaults are those of two arms.
 
-    The defaults are those of two arms. A phrase with a {field} is filled in when it is printed.
+    A phrase with a {field} is filled in when it is printed. A result does not store its wording,
+    but asks its design for it when it is loaded.
     """
+
+    # The answer opens "{cause} raises {measure} by 1.5{scope}". `Context` fills in an empty phrase.
+    outcome: str = ""  # in titles and on axes
+    cause: str = ""
+    measure: str = ""
+    scope: str = ""  # with its leading space
+    whom: str = ""  # whose effect it is
+    effect_name: str = ""  # for a title or an axis
 
     differences: str = ""  # a sentence on what an effect is
     ratio_of: str = ""  # ends "Effects are ratios of"
@@ -152,14 +163,16 @@ class Wording:
     rows: str = "rows"  # what the sample's rows are
     sample: str = ""  # how a table's key gives the sample, if not as a count of rows
 
-    # The arms' means, and their difference.
-    means_label: str = "Mean outcome"
-    means: str = "{treated} with treatment, {control} without{whose}"
+    # The arms and their means.
+    has_arms: bool = True  # without them, nothing is counted or averaged by arm
+    arm_headings: tuple[str, str] = ("Treated", "Control")
+    means_label: str = ""  # if not "Mean" and the outcome
+    means: str = "{treated} with treatment, {control} without{whose}"  # empty for no such line
     effect_label: str = "Average effect"
     mean: str = "mean"
     geometric_mean: str = "geometric mean"
     arm_heading: str = "mean (n)"
-    arms_key: str = "Each arm shows its rows, and its adjusted {mean}{among}."
+    arms_key: str = "Each arm shows its adjusted {mean}{among}, and its rows."
     counts_key: str = ""  # how to read a table's counts, where they are not plain
     arm_names: tuple[str, ...] = ()  # in the plot of overlap, if not the treatment's labels
     compared_means: str = "means"  # in the key of a comparison
@@ -181,7 +194,10 @@ class DesignReport(Protocol):
     """The lines and the plots that a design adds. `_designs.design.Design` explains each."""
 
     name: str
+    refused_nulls: Mapping[str, str]
 
+    def findings(self, record: "Record") -> Iterator[str]: ...
+    def checks(self, record: "Record") -> Iterator[tuple[str, Test]]: ...
     def outcome_facts(self, record: "Record") -> Iterator[Fact]: ...
     def sample_facts(self, record: "Record") -> Iterator[Fact]: ...
     def effect_facts(self, record: "Record") -> Iterator[Fact]: ...
@@ -223,19 +239,67 @@ class Context:
     never_negative: bool
     looks_logged: bool  # to judge by the outcome's name
     warnings: list[Note]
+    vocabulary: Labels = field(default_factory=Labels)
+    case: str = field(default="", compare=False)  # its label, if the call gave a comparison
     wording: Wording = Wording()
+
+    def label(self, term: str) -> str:
+        """The words for a column, or for a term as it was written."""
+        return self.vocabulary.name(term)
+
+    def level_label(self, term: str, value: Any) -> str:
+        return self.vocabulary.level(term, value)
+
+    def group(self, conditions: Sequence[Condition]) -> str:
+        """The words for the rows that meet all the `conditions`."""
+        return self.vocabulary.group(conditions)
+
+    def listed(self, terms: Iterable[str], word: str = "and") -> str:
+        """The labels of some terms, within a sentence."""
+        return words.some(list(dict.fromkeys(map(self.label, terms))), word)
+
+    @property
+    def outcome(self) -> str:
+        return self.wording.outcome or self.label(self.names["outcome"])
+
+    @property
+    def treatment(self) -> str:
+        return self.label(self.names["treatment"])
+
+    @property
+    def arms(self) -> list[str]:
+        """The treated and the control level, in the user's words."""
+        return [self.level_label(self.names["treatment"], label) for label in self.labels]
+
+    @property
+    def arms_are_plain(self) -> bool:
+        """Whether they are only 1 and 0 or yes and no, and so need no naming in a sentence."""
+        arms = [arm.lower() for arm in self.arms]
+        return arms in _YES_AND_NO or not self.wording.has_arms
+
+    def arm(self, place: int) -> str:
+        """The treated arm (0) or the control (1), as in "treat = 1"; a word stands by itself."""
+        meaningless = sorted(map(str.lower, self.arms), reverse=True) in _YES_AND_NO
+        if not meaningless and all(re.search(r"[^\W\d]{2}", arm) for arm in self.arms):
+            return self.arms[place]
+        return self.vocabulary.condition(self.names["treatment"], "=", self.labels[place])
 
     @property
     def whom(self) -> str:
         """Whose effect is estimated; empty for everyone."""
-        return _WHOM[self.target]["instrument" in self.names]
+        return self.wording.whom or _WHOM[self.target]["instrument" in self.names]
 
     @property
     def effect_name(self) -> str:
         among = self.whom and f" among {self.whom}"
-        usual = self.labels in (["1", "0"], ["1.0", "0.0"], ["True", "False"])
-        arms = "" if usual else " ({} vs {})".format(*self.labels)
-        return f"effect of {self.names['treatment']}{arms} on {self.names['outcome']}{among}"
+        arms = "" if self.arms_are_plain else " ({} vs {})".format(*self.arms)
+        usual = f"effect of {self.treatment}{arms} on {self.outcome}{among}"
+        return self.wording.effect_name or usual
+
+    @property
+    def lost(self) -> list[Dropped]:
+        """The rows that were dropped, with labels for the columns that had gaps."""
+        return [each._replace(detail=self.vocabulary.within(each.detail)) for each in self.dropped]
 
     @property
     def level(self) -> str:
@@ -259,7 +323,7 @@ class Context:
     def logarithm(self) -> Logarithm | None:
         """None with a sum inside, as in log(wage + 1): that effect depends on the units."""
         found = _PLAIN_LOG.fullmatch(self.names["outcome"].strip())
-        return Logarithm(_BASES[found[1]], found[2].strip()) if found else None
+        return Logarithm(_BASES[found[1]], self.label(found[2].strip())) if found else None
 
     @property
     def is_logged(self) -> bool:
@@ -320,6 +384,14 @@ class Record:
             "Ask for others with null=."
         )
 
+    def number(self, value: float) -> str:
+        """An effect or a mean in the outcome's units. All get the average effect's digits."""
+        return words.like(value, self.ate.std_error)
+
+    def with_interval(self, found: Any) -> str:
+        """An estimate in the outcome's units, or a row of a table, for a sentence."""
+        return words.with_interval(found, self.context.alpha, self.number)
+
     @property
     def unit_noun(self) -> str:
         """What the independent units are."""
@@ -358,7 +430,16 @@ class Record:
         """With each column's standard deviation ``sd``, its ``printed`` name and its ``kind``."""
         self.context.check_compared("the slopes")
         found = self.followups.get("slopes of each term" if alone else "slopes")
-        return pd.DataFrame({name: column for name, column in found.items() if name != "spread"})
+        table = pd.DataFrame({k: v for k, v in found.items() if k not in ("spread", "compares")})
+        return table.assign(printed=self._contrasts(found, "printed"))
+
+    def _contrasts(self, found: dict[str, Any], column: str) -> list[str]:
+        """A table's row labels in the user's words. An older result has no labels to use."""
+        vocabulary, own = self.context.vocabulary, found[column]
+        pairs = zip(own, found.get("compares", [None] * len(own)), strict=True)
+        return [
+            vocabulary.contrast(*two) if two else vocabulary.within(name) for name, two in pairs
+        ]
 
     def where(self, null: str) -> pd.DataFrame:
         if not self[null].reject:
@@ -375,13 +456,24 @@ class Record:
         found = self.followups.get(f"where {null}")
         level = math.nan if found["threshold"] is None else found["threshold"]
         table = pd.DataFrame({name: found[name] for name in _WHERE})
+        if found["subgroup"] == [EVERYONE] and math.isnan(level) and self.context.doubly_robust:
+            table = table.assign(**vars(self.ate))  # one quantity has one interval
         return table.assign(threshold=level)
 
-    def spillovers(self) -> pd.DataFrame:
+    def contrast_number(self, row: Any) -> Callable[[float], str]:
+        """Writes a row of `spillovers`, which is per unit of the exposure if that is a number."""
+        if self.context.exposure_levels:
+            return self.number
+        return lambda value: words.like(value, row.std_error)
+
+    def spillovers(self, printed: bool = False) -> pd.DataFrame:
+        """With `printed`, the contrasts are in the user's words."""
         if self.context.exposure is None:
             raise HTEError(
                 "Spillovers need an exposure in the formula, as in 'y ~ treat | x || cluster + "
                 "exposure'; hte.treated_share makes the usual one. This result has subgroups(), "
                 "slopes() and drivers()."
             )
-        return pd.DataFrame(self.followups.get("spillovers"))
+        found = self.followups.get("spillovers")
+        table = pd.DataFrame(found).drop(columns="compares", errors="ignore")
+        return table.assign(contrast=self._contrasts(found, "contrast")) if printed else table

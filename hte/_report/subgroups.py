@@ -15,11 +15,13 @@ from hte._errors import DataError, HTEError, check_choice, listed, nearest
 from hte._estimates import subgroups
 from hte._options import by_terms
 from hte._report import words
-from hte._report.record import Record, not_stored
+from hte._report.labels import EVERYONE
+from hte._report.record import Context, Record, not_stored
 
-# For the text and the plots: the label for readers, the treated and the control events, the block
-# of rows that is shown together, and why there is no ratio.
-PRIVATE = ["printed", "events", "block", "no_ratio"]
+# For the text and the plots: the group's conditions; its label for readers, whole and as a heading
+# with a level under it; the treated and the control events; the block of rows that is shown
+# together; and why there is no ratio.
+PRIVATE = ["conditions", "printed", "heading", "under_heading", "events", "block", "no_ratio"]
 _COLUMNS = [
     *["subgroup", "nobs", "estimate", "std_error", "conf_low", "conf_high", "pvalue_zero"],
     *["pvalue_average", "variable", "level", "n_treated", "n_control", "mean_treated"],
@@ -63,7 +65,7 @@ def subgroup_table(
         return whole if rows is None else whole.iloc[rows]
     rows = _rows(record, by) if rows is None else rows
     blocks = tests["block"]
-    every = found | {"block": blocks}
+    every = found | {"block": blocks} | _labels(record.context, found)
     if "interaction" in tests:
         every["pvalue_interaction"] = tests["interaction"]
         every["events"] = found["events"][1:]
@@ -76,6 +78,19 @@ def subgroup_table(
     if found["variable"] == [""]:  # everyone is the only row
         frame["pvalue_average"] = frame["pvalue_average"].where(frame["estimate"].isna(), 1.0)
     return _as_ratios(record, frame) if scale == "ratio" else frame
+
+
+def _labels(context: Context, found: dict[str, Any]) -> dict[str, list[Any]]:
+    """Each group in the user's words. An older result has no labels, and kept no conditions."""
+    if "conditions" not in found:
+        named = {"heading": found["variable"], "under_heading": found["level"]}
+        return named | {"conditions": [[(label, "", "")] for label in found["printed"]]}
+    groups, vocabulary = found["conditions"], context.vocabulary
+    return {
+        "printed": [vocabulary.group(each) for each in groups],
+        "heading": [" and ".join(context.label(name) for name, *_ in each) for each in groups],
+        "under_heading": [vocabulary.group(each, named=False) for each in groups],
+    }
 
 
 def _rows(record: Record, by: Any) -> list[int]:
@@ -229,18 +244,25 @@ class SubgroupCells:
         self._events = self._binary and "instrument" not in self._context.names
         self.tested = "pvalue_interaction" in table  # or else it has no means either
         everyone = {name: value for name, value in self._everyone().items() if name in table}
-        own = table[table["printed"] != "everyone"].to_dict("records")
+        own = table[table["subgroup"] != EVERYONE].to_dict("records")
+        if choice.by is not None:  # in the order asked
+            asked = _variables(record, choice.by) or []
+            own.sort(key=lambda row: asked.index(row["variable"]))
         self.table = pd.DataFrame([everyone, *own], columns=table.columns)
         if "variable" not in table:
             self.table["variable"] = self.table["printed"]
-        errors = self.table["std_error"].fillna(math.inf)
-        self._error = min(errors[0], errors[1:].median())  # sets the digits
+        # One error sets the digits of all the ratios: everyone's, as in the summary, if it has one.
+        self._error = next(iter(self.table["std_error"].dropna()), math.nan)
 
     def _everyone(self) -> dict[str, Any]:
-        record, (treated, control) = self._record, self._record.arm_rows
-        row: dict[str, Any] = {"printed": "everyone", "variable": "", "nobs": record.nobs}
-        row |= {"n_treated": treated, "n_control": control, "no_ratio": ""}
-        if self.tested:
+        record = self._record
+        row: dict[str, Any] = {"printed": EVERYONE, "variable": "", "nobs": record.nobs}
+        row |= {"no_ratio": ""}
+        if self._wording.has_arms:
+            row |= dict(zip(("n_treated", "n_control"), record.arm_rows, strict=True))
+        if "average" in record and (self._log or not self.ratios):  # which tests this interval
+            row["pvalue_zero"] = record["average"].pvalue
+        if self.tested and self._wording.has_arms:
             means = [record.followups.get("means")[arm][0] for arm in ("treated", "control")]
             means = [self._log.base**mean for mean in means] if self._log else means
             row |= {"mean_treated": means[0], "mean_control": means[1]}
@@ -264,26 +286,27 @@ class SubgroupCells:
     @property
     def arm_unit(self) -> str:
         """What `arms` holds; nothing for bare counts."""
-        if not self.tested:
+        if not (self.tested and self._wording.has_arms):
             return ""
-        return "events/n" if self._events else self._wording.arm_heading
+        return "events/n" if self._events else self._wording.arm_heading if self.means() else ""
 
     def counts(self) -> dict[str, list[str]]:
         """Each arm's rows, under its events if it has any to count."""
         table = self.table
-        if "n_treated" not in table:
+        if "n_treated" not in table or not self._wording.has_arms:
             return {"Rows": [f"{n:,}" for n in table["nobs"]]}
         columns = {}
         for place, arm in enumerate(("treated", "control")):
             cells = [f"{n:,}" for n in table[f"n_{arm}"]]
             if self.tested and self._events:
                 cells = [f"{e[place]:,}/{n}" for e, n in zip(table["events"], cells, strict=True)]
-            columns[arm.capitalize()] = cells
+            columns[self._wording.arm_headings[place]] = cells
         return columns
 
     def means(self) -> dict[str, list[str]]:
         """Each arm's means, where `counts` gives no events."""
-        arms = ("treated", "control") if self.tested and not self._events else ()
+        shown = self.tested and self._wording.has_arms and self._wording.means
+        arms = ("treated", "control") if shown and not self._events else ()
         return {f"Mean {arm}": [*map(self._mean, self.table[f"mean_{arm}"])] for arm in arms}
 
     def arms(self) -> dict[str, list[str]]:
@@ -294,15 +317,17 @@ class SubgroupCells:
         return columns
 
     def _mean(self, mean: float) -> str:
-        error = self._record.ate.std_error
-        if self._log:
-            error *= math.log(self._log.base) * self.table["mean_control"][0]
-        return words.like(mean, error if self.ratios else self._error, 2)
+        if not self._log:
+            return self._record.number(mean)
+        relative = self._record.ate.std_error * math.log(self._log.base)
+        return words.like(mean, relative * self.table["mean_control"][0])
 
     def _number(self, value: float) -> str:
-        """A ratio has two decimals or more, and never reads as zero."""
-        error = min(self._error, 0.1, 10 * value) if self.ratios else self._error
-        return words.like(value, error, 2)
+        return words.ratio(value, self._error) if self.ratios else self._record.number(value)
+
+    def pvalues(self) -> list[float]:
+        """Each row's test of no effect; NaN for a row that has no interval to go with it."""
+        return self.table["pvalue_zero"].where(self.table["conf_low"].notna()).tolist()
 
     def estimates(self) -> list[tuple[str, str]]:
         """Each row's estimate and its interval."""
@@ -336,6 +361,8 @@ class SubgroupCells:
                 "An earlier version of hte stored this result: rerun hte_test for each arm's mean "
                 "and the interaction p-values."
             )
+        if not self.arm_unit:
+            return ""
         if self._events:
             return (
                 "Each arm shows its observed events over its rows; the estimates are adjusted, "

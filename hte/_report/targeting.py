@@ -10,9 +10,10 @@ import pandas as pd
 
 from hte._errors import Dropped, check_choice
 from hte._report import words
-from hte._report.formats import Document
+from hte._report.formats import Document, Table
 from hte._report.plots import style
 from hte._report.record import Context, Estimate
+from hte._report.summary import LEADING, star_key
 
 MOST_MEANS = 8  # rows of the table
 _MEAN_OF = {"number": "Mean of ", "date": "Mean of ", "share": "Share with "}
@@ -32,32 +33,56 @@ class TargetingRecord:
     gains: pd.DataFrame
     curve: pd.DataFrame
 
+    def number(self, value: float) -> str:
+        """An effect, with the digits of the most precise group's."""
+        return words.like(value, self.groups.iloc[:, 3].min())
+
 
 def targeting_document(targeting: TargetingRecord) -> Document:
-    """A column for each group, then whether the ranking and the rule are worth anything."""
+    """Whether the ranking and the rule are worth anything, then a column for each group."""
     found, context = targeting.found, targeting.context
     groups = list(targeting.groups.iloc[:, :6].itertuples())
-    error, level = min(row.std_error for row in groups), context.level
+    level, members = context.level, sorted(found["members"], key=lambda m: -round(abs(m["gap"]), 9))
+    names = [_member(context, each) for each in members]
 
     def cells(name: str) -> list[str]:
-        values = (getattr(row, name) for row in groups)
-        return ["n/a" if math.isnan(each) else words.like(each, error, 2) for each in values]
+        return [targeting.number(getattr(row, name)) for row in groups]
 
-    members = sorted(found["members"], key=lambda each: -round(abs(each["gap"]), 9))
-    shown = members[:MOST_MEANS]
     rows = [
         ["Rows", *(f"{row.nobs:,}" for row in groups)],
         ["Effect", *cells("estimate")],
         ["Standard error", *cells("std_error")],
         [f"{level} interval, from", *cells("conf_low")],
         [f"{level} interval, to", *cells("conf_high")],
-        *([_MEAN_OF[each["kind"]] + each["name"], *_means(each)] for each in shown),
     ]
-    header = ["Group", *_group_labels(len(groups))]
-    title = f"Targeting by the predicted {context.effect_name}"
-    paragraphs = [_ranking(targeting), _rule(targeting)]
-    notes = list(_notes(targeting, [each["name"] for each in members[MOST_MEANS:]]))
-    return Document(title, list(_facts(targeting)), header, rows, len(groups), paragraphs, notes)
+    for name, each in zip(names, members[:MOST_MEANS], strict=False):
+        rows.append([_MEAN_OF[each["kind"]] + name, *_means(each)])
+    asked = [
+        "Is the ranking better than chance?",
+        words.pvalue_cell(found["pvalue"], context.alpha),
+    ]
+    return Document(
+        title=f"Targeting by the predicted {context.effect_name}",
+        cautions=[note.text for note in context.warnings if note.code in LEADING],
+        answer=[f"{_ranking(targeting)} {_rule(targeting)}"],
+        tables=[
+            Table(["Question", "p-value"], [asked], 1),
+            Table(["Group, by predicted effect", *_group_labels(len(groups))], rows, len(groups)),
+        ],
+        facts=list(_facts(targeting)),
+        key=[
+            star_key(context.alpha),
+            "The p-value is one-sided. The gain is that of the rules judged, not of the best rule.",
+        ],
+        notes=list(_notes(targeting, names[MOST_MEANS:])),
+    )
+
+
+def _member(context: Context, member: Mapping[str, Any]) -> str:
+    """A covariate, or one of its levels."""
+    if "condition" in member:
+        return context.group([member["condition"]])
+    return context.label(member["name"])
 
 
 def _group_labels(count: int) -> list[str]:
@@ -77,14 +102,13 @@ def _means(member: Mapping[str, Any]) -> Iterator[str]:
 def _facts(targeting: TargetingRecord) -> Iterator[tuple[str, str]]:
     found, context = targeting.found, targeting.context
     names, (judged, folds), (sampled, rows) = context.names, found["folds"], found["rows"]
-    yield (
-        "Treatment",
-        "{} (treated: {}, control: {})".format(names["treatment"], *context.labels),
-    )
+    if context.wording.has_arms:
+        treated, control = (context.group([(names["treatment"], "=", at)]) for at in context.labels)
+        yield "Arms", f"{treated} against {control}"
     learner = f", by {targeting.learner}" if targeting.learner else ""
-    yield "Predicted from", words.few(context.compared) + learner
+    yield "Predicted from", context.listed(context.compared) + learner
     for role, label in {"strata": "Strata", "cluster": "Clusters", "weights": "Weights"}.items():
-        yield from [(label, names[role])] if role in names else []
+        yield from [(label, context.vocabulary.within(names[role]))] if role in names else []
     if sampled < rows:
         yield "Sample", f"{sampled:,} drawn at random from the Dask input's {rows:,} rows"
     counts = f"{sum(found['nobs']):,} of {sampled:,} {context.wording.rows}"
@@ -93,22 +117,19 @@ def _facts(targeting: TargetingRecord) -> Iterator[tuple[str, str]]:
     lone = [Dropped(found["unmatched"], "of a kind seen in one arm only")] * bool(
         found["unmatched"]
     )
-    if lost := [*context.dropped, *lone]:
-        yield "Left out", words.dropped(lost)
+    if lost := [*context.lost, *lone]:
+        yield "Dropped", words.dropped(lost)
 
 
 def _ranking(targeting: TargetingRecord) -> str:
-    alpha, top = targeting.context.alpha, len(targeting.found["nobs"])
-    pvalue = words.printed_pvalue(targeting.found["pvalue"], alpha)
-    numbers = (
-        f"Group {top}'s effect less group 1's is {words.with_interval(targeting.difference, alpha)}"
-        f", with a one-sided p-value of {pvalue.replace('<', 'under ')}."
-    )
+    alpha = targeting.context.alpha
+    gap = words.with_interval(targeting.difference, alpha, targeting.number)
+    gap = f"the effect in the group ranked highest, less that in the lowest, is {gap}."
     if targeting.found["pvalue"] <= alpha:
-        return f"There is evidence that the ranking is better than chance. {numbers}"
+        return f"Ranking by predicted effect does better than chance: {gap}"
     return (
-        f"There is no evidence that the ranking is better than chance. {numbers} So the groups' "
-        "means may describe only noise. That does not show that the effect is constant."
+        f"The data do not show that ranking by predicted effect does better than chance: {gap} So "
+        "the groups may differ only by noise."
     )
 
 
@@ -124,17 +145,13 @@ def _rule(targeting: TargetingRecord) -> str:
         "treated": "treated held-out rows",
         "overlap": "held-out rows that could be in either arm",
     }.get(context.target, "held-out rows")
-    rule = (
-        f"The rule is to treat those with a predicted {move}{amount}. "
-        f"It picks {part} of the {rows}."
-    )
+    rule = f"A rule that treats those with a predicted {move}{amount} picks {part} of the {rows}."
     rival, other = targeting.gains.sort_values("estimate", kind="stable")["over"]
     if gain.estimate == gain.std_error == 0:
         return f"{rule} So it gains nothing over treating {rival}."
     size = (
-        f"In those rows, treating {rival} does better than treating {other}; "
-        "the whole sample can differ. Against the better of the two, the "
-        f"rule gains {words.with_interval(gain, alpha)} a person{', net of the cost' * bool(cost)}."
+        f"It gains {words.with_interval(gain, alpha)} a person{', net of the cost,' * bool(cost)} "
+        f"over treating {rival}, which in those rows does better than treating {other}."
     )
     if gain.conf_low > 0:
         return f"{rule} {size} So it beats both."
@@ -145,10 +162,7 @@ def _rule(targeting: TargetingRecord) -> str:
 
 def _notes(targeting: TargetingRecord, hidden: list[str]) -> Iterator[str]:
     found, context = targeting.found, targeting.context
-    yield (
-        f"{context.wording.differences} They are doubly robust. The gain's interval is about the "
-        "rules that were judged, not the best possible rule."
-    )
+    yield context.wording.differences
     if context.better is None:
         yield 'A higher outcome was taken to be better. If it is not, rerun with better="lower".'
     if hidden:
@@ -164,10 +178,10 @@ def _notes(targeting: TargetingRecord, hidden: list[str]) -> Iterator[str]:
         yield "Treatment follows the covariates, so confounding could produce the same ranking."
     if context.exposure:
         yield (
-            f"Effects are at the {context.exposure} that each row had. A rule would change who "
-            "is exposed, and the gain leaves those spillovers out."
+            f"Effects are at the {context.label(context.exposure)} that each row had. A rule would "
+            "change who is exposed, and the gain leaves those spillovers out."
         )
-    yield from (warning.text for warning in context.warnings)
+    yield from (note.text for note in context.warnings if note.code not in LEADING)
 
 
 def draw_targeting(targeting: TargetingRecord, kind: str | None, ax: Any) -> Any:
@@ -222,6 +236,4 @@ def _plot_gain(targeting: TargetingRecord, ax: Any) -> Any:
     cost = f", less a cost of {words.level(targeting.cost)}" * bool(targeting.cost)
     move = "Fall" if context.better == "lower" else "Rise"
     title = f"The gain over treating nobody{cost}"
-    return style.finish(
-        ax, title, "Share treated", f"{move} in {context.names['outcome']}, a person"
-    )
+    return style.finish(ax, title, "Share treated", f"{move} in {context.outcome}, a person")

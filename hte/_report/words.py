@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from hte._errors import Dropped
@@ -36,26 +36,44 @@ def pvalue_cell(value: float, alpha: float) -> str:
     return ("* " if value <= alpha else "") + printed_pvalue(value, alpha)
 
 
-def like(value: float, std_error: float, digits: int = 3) -> str:
+def like(value: float, std_error: float, digits: int = 2) -> str:
     """`value` to the precision that shows so many `digits` of `std_error`."""
+    if math.isnan(value):
+        return "n/a"
+    if not math.isfinite(std_error):  # then three digits of the value itself
+        std_error = abs(value) / 10
     size = max(std_error, 1e-9 * abs(value)) or 1.0
     if not 1e-6 < size < 1e12:
         return f"{value:.3e}"
     return f"{value:z,.{max(0, digits - 1 - math.floor(math.log10(size)))}f}"
 
 
-def span(found: Any, std_error: float, digits: int = 3) -> str:
+def ratio(value: float, std_error: float) -> str:
+    """Two decimals, or more if the error is under 0.02. It never reads as zero."""
+    return like(value, min(0.1, 5 * std_error, 10 * value))
+
+
+def span(found: Any, std_error: float, digits: int = 2) -> str:
     """The interval of an estimate, or of a row of a table."""
+    return ends(found, lambda end: like(end, std_error, digits))
+
+
+def ends(found: Any, number: Callable[[float], str]) -> str:
     if math.isnan(found.conf_low):
         return WITHHELD
-    return " to ".join(like(end, std_error, digits) for end in (found.conf_low, found.conf_high))
+    return f"{number(found.conf_low)} to {number(found.conf_high)}"
 
 
-def with_interval(found: Any, alpha: float, joint: bool = False) -> str:
-    """For a sentence, where two digits of the standard error are enough."""
-    interval = f"{'joint ' * joint}{percent(1 - alpha)} interval {span(found, found.std_error, 2)}"
-    interval = f"{WITHHELD} for an interval" if math.isnan(found.conf_low) else interval
-    return f"{like(found.estimate, found.std_error, 2)} ({interval})"
+def with_interval(found: Any, alpha: float, number: Callable[[float], str] | None = None) -> str:
+    """For a sentence. Unless `number` writes them, the digits follow its own standard error."""
+    number = number or (lambda value: like(value, found.std_error))
+    return f"{number(found.estimate)} ({interval(found, alpha, number)})"
+
+
+def interval(found: Any, alpha: float, number: Callable[[float], str]) -> str:
+    if math.isnan(found.conf_low):
+        return f"{WITHHELD} for an interval"
+    return f"{percent(1 - alpha)} interval {ends(found, number)}"
 
 
 def statistic(value: float) -> str:
@@ -83,14 +101,19 @@ def few(names: Sequence[str]) -> str:
     return f"{', '.join(names[:count])} and {len(names) - count} more"
 
 
+def some(names: Sequence[str], word: str = "and") -> str:
+    """`few` within a sentence."""
+    return joined(names, word) if 0 < len(names) <= MOST_NAMES else few(names)
+
+
 def dropped(losses: Iterable[Dropped]) -> str:
     """Counts of rows, each with the reason why they were not used."""
     return "; ".join(f"{each.rows:,} {each.why}" for each in losses)
 
 
 def capitalised(text: str) -> str:
-    """Only its first letter changes, since the rest may hold the user's names."""
-    return text[:1].upper() + text[1:]
+    """Only its first letter changes, since the rest may hold the user's names; "pH" is kept."""
+    return text[:1].upper() + text[1:] if text.split(" ")[0].islower() else text
 
 
 def literal(text: str) -> str:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from hte._options import BY_NAME
 from hte._progress import Progress
 from hte._report.claims import claim
 from hte._report.comparison import comparison_warnings
+from hte._report.labels import Labels
 from hte._report.record import Context, Estimate, Record, Test
 from hte._result.comparison import Comparison
 from hte._result.followups import FollowUps, RowSource, recipes
@@ -38,6 +39,7 @@ class Request:
     methods: Mapping[str, Method]
     lead: Method
     named: Collection[str]
+    labels: Labels = field(default_factory=Labels)
 
 
 def answer(
@@ -53,7 +55,7 @@ def answer(
     results: dict[str, Result | str] = {}
     for label, case in samples.cases.items():
         try:
-            results[label] = _tested(case, replace(request, named=()), bar)
+            results[label] = _tested(case, replace(request, named=()), bar, label)
         except DataError as reason:
             results[label] = str(reason)
     comparison = Comparison(results, "holm", samples.contrasts)
@@ -61,14 +63,16 @@ def answer(
     return comparison, comparison_warnings(comparison._record)
 
 
-def _tested(case: Case | str, request: Request, bar: Progress) -> Result:
+def _tested(case: Case | str, request: Request, bar: Progress, label: str = "") -> Result:
     if isinstance(case, str):
         raise DataError(case)
     bar.step("fitting the models")
     study = open_study(case.sample, case.options, bar.tick, request.lead._needs_matches)
     bar.step("testing")
     analysis = analyse(request.methods, study, by_name=request.named)
-    return _assemble(case.reviewed(study), study, request.methods, analysis)
+    case = case.reviewed(study)
+    context = replace(_context(case, study, analysis), vocabulary=request.labels, case=label)
+    return _assemble(case, study, request.methods, analysis, case.design.worded(context))
 
 
 def _check_answered(comparison: Comparison, named: Collection[str]) -> None:
@@ -84,12 +88,12 @@ def _check_answered(comparison: Comparison, named: Collection[str]) -> None:
 
 
 def _assemble(
-    case: Case, study: Study, methods: Mapping[str, Method], analysis: Analysis
+    case: Case, study: Study, methods: Mapping[str, Method], analysis: Analysis, context: Context
 ) -> Result:
     findings, average = analysis.findings, analysis.average
     sample, about, options = study.sample, study.about, study.options
     subgroups = bool(about.compared.terms or about.exposure)
-    context, tests = case.design.worded(_context(case, study, analysis)), {}
+    tests = {}
     for null, found in findings.items():
         pvalue, details = float(np.maximum(found.pvalue, SMALLEST)), dict(found.details)
         reject = pvalue <= options.alpha

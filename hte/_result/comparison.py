@@ -1,6 +1,6 @@
 """Several results in one table, with their p-values adjusted for each other."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -10,10 +10,18 @@ import pandas as pd
 from hte._errors import DataError, HTEError, check_choice, listed, nearest
 from hte._input.frames.columns import plain
 from hte._numerics.resampling import holm
-from hte._report.comparison import ADJUSTED, ComparisonRecord, comparison_document, comparison_notes
-from hte._report.formats import Displayed, Document
+from hte._report.comparison import (
+    ADJUSTED,
+    ComparisonRecord,
+    comparison_document,
+    comparison_notes,
+    each_table,
+)
+from hte._report.formats import Displayed, Document, write
 from hte._report.plots import draw_comparison
 from hte._report.record import NoSuchTest
+from hte._report.subgroups import Choice
+from hte._report.tables import check_table
 from hte._result.result import Result
 from hte._result.storing import read_state, write_state
 
@@ -140,6 +148,26 @@ class Comparison(Displayed):
         matplotlib Axes
         """
         return draw_comparison(self._record, self.effects(), x, ax)
+
+    def summary(
+        self,
+        format: str = "text",
+        table: str = "tests",
+        *,
+        by: str | Sequence[str] | None = None,
+        joint: bool = True,
+        scale: str = "difference",
+        statistics: bool = False,
+    ) -> str:
+        """The summary or, for any other `table`, each result's own in turn.
+
+        The arguments are those of `Result.summary`.
+        """
+        choice = Choice(by, joint, scale)
+        check_table(table, choice, statistics)
+        if table == "tests":
+            return write(comparison_document(self._record, self.tidy(), statistics), format)
+        return write(each_table(self._record, table, choice), format)
 
     def _document(self) -> Document:
         return comparison_document(self._record, self.tidy())

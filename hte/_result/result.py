@@ -23,7 +23,7 @@ from hte._report.subgroups import (
     subgroups_left_out,
 )
 from hte._report.summary import summary_document
-from hte._report.tables import slopes_document, spillovers_document, subgroups_document
+from hte._report.tables import check_table, table_document
 from hte._result.followups import followups_of
 from hte._result.storing import read_state, record_from, record_state, write_state
 from hte._result.targeting import Targeting, predict, targeting
@@ -422,6 +422,7 @@ class Result(Displayed):
         by: str | Sequence[str] | None = None,
         joint: bool = True,
         scale: str = "difference",
+        statistics: bool = False,
     ) -> str:
         """The summary, or one table by itself, ready for a report.
 
@@ -433,21 +434,17 @@ class Result(Displayed):
             ``"tests"`` is the whole summary.
         by, joint, scale
             For ``"subgroups"``, as in `subgroups`.
+        statistics : bool
+            For ``"tests"``, add each test's method and statistic, and the standard error.
 
         Returns
         -------
         str
+            One that a notebook shows as a table.
         """
-        check_choice("table", table, ("tests", "slopes", "subgroups", "spillovers"))
-        check_unused("table", table, by=by, joint=joint, scale=scale)
-        if table == "subgroups":
-            return write(subgroups_document(self._record, Choice(by, joint, scale)), format)
-        others = {
-            "tests": summary_document,
-            "slopes": slopes_document,
-            "spillovers": spillovers_document,
-        }
-        return write(others[table](self._record), format)
+        choice = Choice(by, joint, scale)
+        check_table(table, choice, statistics)
+        return write(table_document(self._record, table, choice, statistics), format)
 
     def _document(self) -> Document:
         return summary_document(self._record)

@@ -15,6 +15,7 @@ import numpy as np
 from hte._designs import DESIGNS
 from hte._errors import Dropped, HTEError, Note
 from hte._options import SIDE
+from hte._report.labels import Labels
 from hte._report.record import Context, Estimate, Record, Test, Wording
 from hte._result.followups import FollowUps, followups_of
 
@@ -78,11 +79,12 @@ def record_from(state: State) -> Record:
 
 
 def context_state(context: Context) -> State:
-    return vars(context) | {
+    """The wording is left out, since the design makes it again from the rest."""
+    return {name: value for name, value in vars(context).items() if name != "wording"} | {
         "design": context.design.name,
         "dropped": [tuple(each) for each in context.dropped],
         "warnings": [tuple(warning) for warning in context.warnings],
-        "wording": asdict(context.wording),
+        "vocabulary": asdict(context.vocabulary),
     }
 
 
@@ -96,9 +98,10 @@ def context_from(state: State) -> Context:
         "design": DESIGNS[state["design"]],
         "dropped": [Dropped(*each) for each in state["dropped"]],
         "warnings": [Note(*warning) for warning in state["warnings"]],
-        "wording": Wording(**state["wording"]),
+        "vocabulary": Labels(**state.get("vocabulary", {})),
+        "wording": Wording(),
     }
-    return Context(**state | objects)
+    return objects["design"].worded(Context(**state | objects))
 
 
 def _to_format_4(state: State) -> State:
@@ -123,7 +126,7 @@ def _to_format_4(state: State) -> State:
     context |= {"design": design, "design_facts": recorded.get(key, {})}
     context["dropped"] = [_dropped_from_text(*each) for each in context["dropped"]]
     context["warnings"] = [Note("stored", text) for text in context["warnings"]]
-    return state | {"_context": context_state(design.worded(Context(**context)))}
+    return state | {"_context": context_state(Context(**context))}
 
 
 def _dropped_from_text(rows: int, why: str) -> Dropped:

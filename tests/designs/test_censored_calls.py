@@ -247,7 +247,6 @@ def test_early_harm_is_found_and_measured_on_the_curves(order):
         kept = [restricted_mean(arm, place.threshold)[0] for arm in arms]
     assert found.ate.conf_low > 0 and place.estimate == pytest.approx(kept[1] - kept[0])
     measure = "chance of the event" if order == 1 else "mean time lost to the event"
-    assert "harm: the treatment lowers part of the survival curve" in flat(found)
     assert f"the {measure} by days = {place.threshold:g} changes by" in flat(found)
 
 
@@ -260,7 +259,7 @@ def test_where_sooner_is_better_order_two_weighs_the_long_waits():
         for _, arm in slower.groupby("w")
     ]
     assert place.estimate == pytest.approx(late[1] - late[0])
-    assert "sooner is better" in flat(found) and "Time added" in flat(found)
+    assert "sooner is better" in flat(found) and "Time added" in found.summary(statistics=True)
 
 
 def test_ratios_survive_negative_pseudo_values():
@@ -311,7 +310,7 @@ def test_a_small_arm_without_events_is_not_tested(data):
 def test_a_flag_named_for_censoring_warns(data, flag):
     with pytest.warns(hte.HTEWarning, match=rf"write Surv\(days, {flag} == 0\)"):
         found = run(f"Surv(days, {flag}) ~ w", data.assign(**{flag: 1 - data.died}))
-    assert f"event: {flag} = 1" in flat(found)
+    assert dict(found._document().facts)["Event"] == f"{flag} = 1"
 
 
 @pytest.mark.parametrize("event", ["uncensored", "not_censored", "CNSR == 0", "1 - CNSR"])

@@ -48,7 +48,7 @@ class Lottery(Design):
         return {"large": LargePrizes, "overlap": "A lottery has no overlap."}
 
     def worded(self, context):
-        own = {"effect_label": "Winnings", "claims": {"average": {"hypothesis": "nobody wins"}}}
+        own = {"cause": "winning", "claims": {"average": {"hypothesis": "nobody wins"}}}
         return replace(context, wording=replace(super().worded(context).wording, **own))
 
     def effect_facts(self, record):
@@ -72,7 +72,7 @@ def test_its_words_facts_warnings_estimates_and_plots_reach_a_stored_result(lott
     stored, large = pickle.loads(pickle.dumps(fresh)), (lottery.prize > 2).sum()
     assert str(stored) == str(fresh) and stored.notes == ("It is rigged.",)
     assert "dominance" not in stored and stored["average"].hypothesis == "nobody wins"
-    assert "Winnings" in str(stored) and f"7, with {large} large prizes" in str(stored)
+    assert "winning" in str(stored).lower() and f"7, with {large} large prizes" in str(stored)
     assert stored.plot("large", "all").patches[0].get_height() == large
     plt.close("all")
     with pytest.raises(hte.DataError, match="has no overlap"):

@@ -149,7 +149,7 @@ def test_strata_compare_within_groups_of_units():
     assert result.ate.std_error == pytest.approx(
         average("y ~ treat", staggered()).ate.std_error, 0.05
     )
-    assert "Strata          region\n" in str(result)
+    assert ("Strata", "region") in result._document().facts
 
 
 def test_with_nobody_left_untreated_the_last_cohort_compares():

@@ -82,7 +82,7 @@ def test_every_lost_unit_is_counted():
     data = data[(data["unit"] != early[4]) | (data["year"] >= 2005)]
     result = average(data, "y ~ treat | x", weights="size")
     assert (
-        "Rows dropped 2 with missing values (y 1, unit 1); 8 belonging to 2 units treated from the "
+        "Dropped 2 with missing values (y 1, unit 1); 8 belonging to 2 units treated from the "
         "start; 5 belonging to 1 unit without a needed period; 6 belonging to 1 unit missing 'x' "
         "just before adoption; 6 belonging to 1 unit with zero weight" in flat(result)
     )

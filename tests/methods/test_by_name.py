@@ -26,9 +26,7 @@ def test_a_shift_in_everyones_outcome_is_a_spillover_but_no_change_in_the_effect
         for k in (0, 1)
     )
     assert plain["spillover"].pvalue > 0.01 and shifted["spillover"].pvalue == 0.001
-    assert shifted["exposure"].pvalue > 0.01 and "there are spillovers" in " ".join(
-        str(shifted).split()
-    )
+    assert shifted["exposure"].pvalue > 0.01
 
 
 def test_spillovers_that_cancel_between_the_arms_are_found():

@@ -52,7 +52,7 @@ def test_an_instrument_without_covariates_is_two_stage_least_squares():
     assert result.ate.std_error == pytest.approx(
         np.linalg.norm(z * fit.resid) / (z @ data.p401k), rel=1e-3
     )
-    assert "first stage" in str(result) and result.n_treated == data.p401k.sum()
+    assert result._record.context.first_stage and result.n_treated == data.p401k.sum()
 
 
 @pytest.mark.parametrize("by", [None, "x1"])
@@ -83,7 +83,7 @@ def test_by_averages_over_the_other_covariates():
     data = simulate("modifier", 3_000)
     over_x1, over_x2 = (hte_test(TWO, data, "constant", by=by) for by in ("x1", "x2"))
     assert over_x1.pvalue > 0.01 and over_x2.pvalue == 0.001
-    assert "Compared over   x1\nAdjusted for    x2" in str(over_x1)
+    assert ("Subgroups", "by x1") in over_x1._document().facts
     assert hte_test(TWO, data, by="x2 + x1").tidy().equals(hte_test(TWO, data).tidy())
 
 

@@ -163,10 +163,10 @@ def test_the_verdict_follows_the_numbers(found):
     def said(each):
         return " ".join(str(each).split())
 
-    assert "There is evidence that the ranking" in said(found) and "it beats both" in said(found)
+    assert "do not show" not in said(found) and "it beats both" in said(found)
     assert f"picks {found.share_treated:.0%} of the held-out rows" in said(found)
     flat = fitted("y ~ w | sex").targeting()
-    assert flat.pvalue > 0.05 and "no evidence that the ranking" in said(flat)
+    assert flat.pvalue > 0.05 and "do not show that ranking" in said(flat)
     assert flat.share_treated == 1 and flat.gain == hte.Estimate(0, 0, 0, 0)
     assert "gains nothing over treating everyone" in said(flat)
     assert "Ties were split" in said(flat) and "higher outcome was taken" in said(flat)

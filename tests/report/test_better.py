@@ -25,7 +25,7 @@ def test_lower_is_better_mirrors_higher_on_the_negated_outcome(costs, order):
         assert mine.statistic == pytest.approx(mirrored.statistic, rel=1e-5)
         assert mine.pvalue == pytest.approx(mirrored.pvalue, abs=0.003)
     assert low["dominance"].details["threshold"] == -high[nulls[1]].details["threshold"]
-    assert not low["reverse-dominance"].reject and "evidence of harm" not in str(low)
+    assert not low["reverse-dominance"].reject
     assert "never raises the expected" in low["reverse-dominance"].hypothesis
     assert "excess over" in low["reverse-dominance"].hypothesis
 
@@ -39,6 +39,13 @@ def test_without_better_reverse_dominance_is_about_shortfalls(costs):
 def test_published_methods_refuse_to_mirror(costs, method):
     with pytest.raises(hte.HTEError, match=f'"{method}" cannot take better="lower" with order'):
         hte_test("cost ~ w | x", costs, method=method, better="lower", order=2)
+
+
+def test_better_chooses_the_nulls_of_no_harm(costs):
+    result = hte_test("cost ~ w | x", costs, better="lower", n_boot=19)
+    assert [test.null for test in result][3:] == ["nonpositive", "reverse-dominance"]
+    with pytest.raises(hte.HTEError, match="better must be one of None, 'higher', 'lower'"):
+        hte_test("cost ~ w", costs, better="low")
 
 
 def test_all_may_stand_in_a_list(costs):

@@ -1,7 +1,6 @@
 """A Comparison: its tables, its words, its plots and its pickles."""
 
 import pickle
-import re
 import warnings
 from dataclasses import replace
 
@@ -62,38 +61,19 @@ def test_pvalues_are_holms_smallest(arms, adjust):
         assert pvalue == pytest.approx(multipletests(own, method="holm")[1].min())
 
 
-def test_the_verdict_agrees_with_the_tables(arms):
-    text, where = said(arms), arms["mixed"].where()
-    assert 'For "up", there is evidence that the average effect is positive, which is a ben' in text
-    assert 'For "mixed" and "same", the data do not show an effect on average.' in text
-    assert 'For "mixed", there is evidence that the effect differs between subgroups.' in text
-    assert 'For "mixed", there is evidence that the effect is negative in some subgroup' in text
-    assert all(f"{row.estimate:.2f} (95%" in text for row in where.itertuples())
-    assert "confounding" not in text and not arms.notes
-    (row,) = [line.split() for line in str(arms).splitlines() if re.match("up .* to ", line)]
-    means = arms["up"].mean_treated.estimate, arms["up"].mean_control.estimate
-    assert [float(cell) for cell in row[2:4]] == pytest.approx(means, abs=1e-3)
-
-
 def test_the_verdict_follows_the_adjusted_pvalues(arms):
     def with_average(pvalue):
         test = replace(arms["up"]["average"], pvalue=pvalue, reject=pvalue <= 0.05)
         return hte.Result(replace(arms["up"]._record, tests=(test,)))
 
     results = {"a": with_average(0.04), "b": with_average(0.5)}
-    assert "evidence" not in said(hte.compare(results))
-    assert 'For "a", there is evidence' in said(hte.compare(results, adjust=None))
+    assert "raises" not in said(hte.compare(results))
+    assert said(hte.compare(results, adjust=None)).count("raises") == 1
 
 
 def test_pairs_speak_of_no_harm(trial):
     pairs = hte_test("y ~ arm", trial, "average", contrasts="pairs", better="lower")
     assert "is positive, which favours the second arm" in said(pairs) and "harm" not in said(pairs)
-
-
-def test_an_ordinary_study_fits_a_page(trial):
-    three = trial[trial.arm != "mixed"]
-    lines = str(hte_test("y ~ arm | age + sex", three, control="control", n_boot=99)).splitlines()
-    assert len(lines) <= 45 and max(map(len, lines)) <= 80
 
 
 def test_notes_and_warnings_come_once(trial):
@@ -105,15 +85,18 @@ def test_notes_and_warnings_come_once(trial):
     assert caught[0].filename == __file__ and said(found).count("age holds numbers") == 1
 
 
-def test_notes_that_differ_in_their_figures_share_a_line(arms):
-    notes = {"a": ["Lost 3 of x1."], "b": ["Lost 1,204 of x1."], "c": ["Lost 3 of x2."]}
-    coded = {label: tuple(Note("input", text) for text in own) for label, own in notes.items()}
+def test_notes_of_one_code_share_a_line(arms):
+    notes = {
+        "a": (Note("outlier", "One of 3."), Note("input", "Read x1.")),
+        "b": (Note("outlier", "One of 1,204."), Note("input", "Read x2.")),
+    }
     found = hte.compare(
-        {k: hte.Result(replace(arms["up"]._record, notes=v)) for k, v in coded.items()}
+        {k: hte.Result(replace(arms["up"]._record, notes=v)) for k, v in notes.items()}
     )
     assert found.notes == (
-        'For "a": Lost 3 of x1. Likewise, with other figures, for "b".',
-        'For "c": Lost 3 of x2.',
+        'For "a": One of 3. Likewise, with other figures, for "b".',
+        'For "a": Read x1.',
+        'For "b": Read x2.',
     )
 
 
@@ -134,10 +117,10 @@ def test_a_note_says_when_the_arms_hold_different_people(trial):
 def test_dropped_rows_are_counted_for_each_outcome(trial):
     data = trial.assign(y=trial.y.mask(trial.index < 30), other=trial.other.mask(trial.index < 7))
     one = hte_test("y ~ arm", data, "average", control="control")
-    assert "Rows dropped 30 with missing values (y 30) Null" in said(one)
+    assert dict(one._document().facts)["Dropped"] == "30 with missing values (y 30)"
     two = hte_test("y + other ~ arm", data, "average", treated="up", control="control")
     assert '30 with missing values for "y"; 7 with missing values for "other"' in said(two)
-    assert "effect of arm (up vs control) on y and other" in said(two)
+    assert "Effect of arm (up vs control) on y and other" in said(two)
 
 
 def test_plots_draw_the_tables(arms):

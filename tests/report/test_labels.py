@@ -44,7 +44,7 @@ def test_labels_that_differ_by_a_space_show_it(frame):
     result = with_levels(frame, ["a", "a ", "b"])
     shown = ["kind = a", "kind = a\\u0020", "kind = b"]
     assert ticks(result.plot("subgroups").get_yticklabels())[1:] == shown
-    assert shown[1] in result.summary(table="subgroups")
+    assert "a\\u0020" in result.summary(table="subgroups")
     assert ticks(result.plot().get_xticklabels()) == ["a", "a\\u0020", "b"]
 
 

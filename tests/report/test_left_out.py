@@ -51,8 +51,8 @@ def test_everyones_counts_are_the_rows_behind_the_effect(frame):
     frame.loc[frame.g == "west", "w"] = 0
     result, used = hte_test("y ~ w | g", frame, "average"), frame.w[frame.g != "west"]
     text = flat(result.summary(table="subgroups"))
-    assert re.search(rf"everyone {used.sum()} {len(used) - used.sum()} ", text)
-    assert f"Of these, {len(frame) - len(used)} are of a kind seen in one arm" in text
+    assert re.search(rf"Everyone \S+ \({used.sum()}\) \S+ \({len(used) - used.sum()}\) ", text)
+    assert f"{len(frame) - len(used)} of the rows are of a kind seen in one arm" in text
     ax = result.plot("subgroups")
     assert ax.texts[1].get_text().endswith(f" ({used.sum()})")
     assert '"g = west"' in footnote(ax)
@@ -81,7 +81,9 @@ def test_a_result_outlives_its_dask_source(tmp_path):
     data.to_csv(file, index=False)
     result = hte_test("y ~ w", dd.read_csv(file), "average")
     file.unlink()
-    assert "Average effect" in str(result) and "could not be read again" in flat(result)
+    assert result._record.with_interval(result.ate) in flat(
+        result
+    ) and "could not be read again" in flat(result)
     with pytest.raises(hte.HTEError, match="could not be read again"):
         result.subgroups()
     with pytest.warns(hte.HTEWarning, match="stored result lacks"):

@@ -19,6 +19,11 @@ FORMATS = ["text", "markdown", "latex", "html"]
 NAMES = ["auto", "series", "scan", "crump", "hsu", "lee-whang", "maier", "owusu", "instrument"]
 
 
+def prints_its_methods(result):
+    pages = [result.summary(each, statistics=True) for each in FORMATS]
+    return all(test.method in page for test in result for page in pages)
+
+
 @pytest.fixture(params=["as stored", "stored again"])
 def stored(request):
     opened = pickle.loads(FIXTURE.read_bytes())
@@ -35,7 +40,7 @@ def test_a_result_of_each_method(stored, name):
         if held[table]:
             found = getattr(result, table)()[list(held[table])]
             pd.testing.assert_frame_equal(found, pd.DataFrame(held[table]))
-    assert all(test.method in result.summary(each) for test in result for each in FORMATS)
+    assert prints_its_methods(result)
 
 
 def test_every_plot(stored):
@@ -101,7 +106,7 @@ def test_format_2_opens_whole():
     for member, options, held in stored["tables"]:
         found = getattr(result, member)(**options)[list(held)]
         pd.testing.assert_frame_equal(found, pd.DataFrame(held))
-    assert "clearest, the effect is" in " ".join(str(result).split())
+    assert result.where("nonnegative").subgroup[0].replace("≤", "<=") in str(result)
     for table in ("tests", "slopes", "subgroups", "spillovers"):
         assert all("60 clusters" in " ".join(result.summary(f, table).split()) for f in FORMATS)
     for kind in ("effect", "subgroups", "slopes", "distribution", "overlap", "null"):
@@ -128,7 +133,7 @@ def test_a_format_2_result_of_each_kind(second, name):
     for member, options, table in held["tables"]:
         found = getattr(result, member)(**options)[list(table)]
         pd.testing.assert_frame_equal(found, pd.DataFrame(table))
-    assert all(test.method in result.summary(each) for test in result for each in FORMATS)
+    assert prints_its_methods(result)
 
 
 def test_the_other_objects_of_format_2(second):
@@ -144,7 +149,7 @@ def test_format_3_opens_whole():
         for member, options, table in stored["tables"][name]:
             found = getattr(result, member)(**options)[list(table)]
             pd.testing.assert_frame_equal(found, pd.DataFrame(table), check_dtype=False)
-        assert all(test.method in result.summary(each) for test in result for each in FORMATS)
+        assert prints_its_methods(result)
         assert result.plot().has_data()
     assert asdict(stored["results"]["panel"].placebo) == stored["placebo"]
     comparison, targeting = stored["comparison"], stored["targeting"]

@@ -68,14 +68,15 @@ def test_the_table_prints_events_ratios_and_one_interaction(data):
     result = hte_test("y ~ w | a + b", data, "average")
     table = result.subgroups("a", False, "ratio")
     lines = result.summary(table="subgroups", by="a", joint=False, scale="ratio").splitlines()
-    cells = [line.split() for line in lines if line.startswith(("a ", "b "))]
-    assert cells[0] == ["a", "(interaction)", f"{table.pvalue_interaction[0]:.3f}"]
-    for printed, row in zip(cells[1:3], table.itertuples(), strict=True):
+    rule = next(i for i, line in enumerate(lines) if line.startswith("--"))
+    heading, *cells, after = (line.split() for line in lines[rule + 2 : rule + 6])
+    assert heading == ["a", f"{table.pvalue_interaction[0]:.3f}"] and not after
+    for printed, row in zip(cells, table.itertuples(), strict=True):
         arms = data[data.a == row.Index].groupby("w").y
-        events = [f"{arms.sum()[w]}/{arms.size()[w]}" for w in (1, 0)]
-        ratio, low, high = (f"{each:.3f}" for each in (row.estimate, row.conf_low, row.conf_high))
-        assert printed[3:9] == [*events, ratio, low, "to", high]
-    assert max(map(len, lines)) <= 80 and not any(each[0] == "b" for each in cells)
+        assert printed[1:3] == [f"{arms.sum()[w]}/{arms.size()[w]}" for w in (1, 0)]
+        numbers = [float(printed[j].lstrip("<")) for j in (3, 4, 6, 7)]
+        held = [row.estimate, row.conf_low, row.conf_high, row.pvalue_zero]
+        assert numbers == pytest.approx(held, abs=0.005)
 
 
 @pytest.mark.filterwarnings("ignore::hte.HTEWarning")

@@ -33,24 +33,12 @@ def test_the_dropped_rows_add_up_with_a_third_arm(data):
     gappy = data.assign(age=data.age.mask(data.index < 10))  # of a, b and c: 4, 3 and 3
     arms = run("y ~ arm | age", gappy, "average", control="a")
     assert "(age 10): 3 treated, 4 control, 3 in neither; 397 in other arms" in flat(arms["b"])
-    assert "Rows dropped 10 with missing values (age 10) Null" in flat(arms)
+    assert dict(arms._document().facts)["Dropped"] == "10 with missing values (age 10)"
 
 
 def test_a_suggested_formula_keeps_every_outcome(data):
     with pytest.raises(hte.FormulaError, match=re.escape("mean 'y + age ~ treat | sex'?")):
         run("y + age ~ treat | age + sex", data)
-
-
-def test_an_exposures_two_levels_are_not_called_a_search(data):
-    text = flat(run("y ~ treat | age || village + high", data, "exposure"))
-    assert re.search(r'depends on high\. It is .* for "high = 0" and .* for "high = 1"\.$', text)
-
-
-def test_a_subgroups_effect_is_given_once(data):
-    split = data.assign(y=data.y - 2 * data.treat * (data.sex == "male"))
-    text = flat(run("y ~ treat | sex", split))
-    assert text.count('for "sex = male"') == 1
-    assert 'lowers mean y in some subgroup. It is clearest in "sex = male".' in text
 
 
 @pytest.mark.parametrize("name", ["lwage", "log_pay", "lnpay", "LogPay", "pay (log)", "payLog"])
@@ -65,11 +53,6 @@ def test_other_names_keep_their_ratio(data, name):
     outcome = data.y.round() if name == "logins" else data.y
     result = run(f"{name} ~ treat", data.assign(**{name: outcome}), "average")
     assert "Ratio of means" in str(result) and not result.notes
-
-
-def test_proportional_says_of_what_it_is_a_percentage(data):
-    text = flat(run("log(y) ~ treat | age", data, "proportional"))
-    assert "the effect, in percent of mean log(y), differs" in text
 
 
 @pytest.mark.parametrize("member", ["ate", "subgroups"])

@@ -13,7 +13,7 @@ import numpy as np
 
 from hte._designs import arms
 from hte._designs.arms import Call
-from hte._designs.design import Case, Cases, Design, attempt, dropped_fact
+from hte._designs.design import Case, Cases, Design, attempt, dropped_facts
 from hte._designs.panel import events
 from hte._designs.panel.changes import (
     Changes,
@@ -114,10 +114,10 @@ class Panel(Design):
         return {"events": events.plot_events}
 
     def worded(self, context: Context) -> Context:
-        facts, outcome = context.design_facts, context.names["outcome"]
+        facts, outcome = context.design_facts, context.label(context.names["outcome"])
         staggered = len(facts["cohorts"]) > 1
         units = facts["untreated"] + sum(size for _, size in facts["cohorts"])
-        span = "{} {} to {}".format(facts["period"], *facts["span"])
+        span = "{} {} to {}".format(context.label(facts["period"]), *facts["span"])
         what = (
             "probability (0.01 is one percentage point)" if facts["binary"] else f"mean {outcome}"
         )
@@ -130,15 +130,16 @@ class Panel(Design):
             "period before adoption to the mean of the periods since, treated minus untreated.",
             no_ratio=f"a panel compares changes in {outcome!r}, and a ratio of changes says "
             f'nothing. Use scale="difference".{"" if facts["binary"] else logs}',
+            measure=f"the probability of {outcome}" * facts["binary"],
             rows="changes",
-            sample=f"{units:,} units of {facts['unit']} ({span})",
+            sample=f"{units:,} units of {context.label(facts['unit'])} ({span})",
             means_label="Mean change",
             means="{treated} among the treated; {control} had they not been treated",
             mean="mean change",
             geometric_mean="growth factor",
             arm_heading="change (n)",
-            arms_key="The arms show their units, the treated units' {mean}, and what it would have "
-            "been without treatment.",
+            arms_key="The arms show the treated units' {mean}, what it would have been without "
+            "treatment, and their units.",
             counts_key=reuse * staggered,
             arm_names=("adopts with a cohort", "is that cohort's control"),
             compared_means="mean changes",
@@ -155,15 +156,16 @@ class Panel(Design):
     def sample_facts(self, record: Record) -> Iterator[Fact]:
         facts = record.context.design_facts
         span = "{:,} periods, {} to {}".format(facts["periods"], *facts["span"])
-        yield Fact("Panel", f"{facts['unit']} by {facts['period']} ({span})")
-        yield _cohorts(facts["cohorts"])
         treated, untreated = record.n_treated, facts["untreated"]
         kind = "not yet treated" if facts["adopt_later"] else "never treated"
         units = f"{treated + untreated:,} units: {treated:,} treated, {untreated:,} {kind}"
         if record.n_control > untreated:
-            units += f" (reused across the cohorts, in {record.n_control:,} control changes)"
+            units += f" (reused, in {record.n_control:,} control changes)"
         yield Fact("Sample", units)
-        yield dropped_fact(record)
+        yield from dropped_facts(record)
+        unit, period = (record.context.label(facts[key]) for key in ("unit", "period"))
+        yield Fact("Panel", f"{unit} by {period} ({span})")
+        yield _cohorts(facts["cohorts"])
         yield Fact("Placebo", _placebo_line(record), only_in="comparison")
 
     def effect_facts(self, record: Record) -> Iterator[Fact]:
@@ -330,9 +332,9 @@ def _placebo_line(record: Record) -> str:
     if not (placebo := facts["placebo"]):
         return f"none: {facts['no_placebo']}"
     found, pvalue = Estimate(*placebo["estimate"]), words.pvalue_clause(placebo["pvalue"], alpha)
-    interval = f"{words.percent(1 - alpha)} interval {words.span(found, found.std_error)}"
+    interval = words.interval(found, alpha, record.number)
     some = f", for {placebo['treated']:,} of the treated" * (placebo["treated"] < record.n_treated)
-    estimate = words.like(found.estimate, found.std_error)
+    estimate = record.number(found.estimate)
     return f"{estimate} ({interval}; {pvalue}) in the period before adoption{some}"
 
 
@@ -340,11 +342,10 @@ def _assumption(context: Context) -> str:
     names, facts = context.names, context.design_facts
     stored = facts.get("pretrends", facts["placebo"])  # formats 1 to 3 have only the placebo
     alike = ["covariates"] * bool(context.covariates) + ["stratum"] * ("strata" in names)
-    same = f" with the same {' and '.join(alike)} before adoption" if alike else ""
+    same = f" with the same {' and '.join(alike)}" if alike else ""
     text = (
-        f"All this assumes parallel trends: without treatment, each cohort's mean "
-        f"{names['outcome']} would have changed as it did in the untreated units{same}. No unit "
-        "may respond before it is treated."
+        f"This assumes parallel trends: without treatment, the treated would have changed as "
+        f"untreated units{same} did, and none responds early."
     )
     if not stored:
         return text

@@ -37,20 +37,32 @@ from hte._report.record import Context, Fact, Record, Wording
 _BETTER = {"higher": "; later is better", "lower": "; sooner is better", None: ""}
 _CLAIMS = {
     "average": {"brief": "the event comes {when} on average"},
-    "nonnegative": {"brief": "the event comes sooner{some}"},
-    "nonpositive": {"brief": "the event comes later{some}"},
+    "nonnegative": {
+        "question": "Does the event come sooner on average{in_any}?",
+        "brief": "the event comes sooner{some}",
+    },
+    "nonpositive": {
+        "question": "Does the event come later on average{in_any}?",
+        "brief": "the event comes later{some}",
+    },
     "dominance": {
-        "finding": "the treatment lowers part of the survival curve{some}",
+        "question": "Is survival lower at any time{in_any}?",
+        "finding": "{cause} lowers part of the survival curve{some}",
         "brief": "part of the survival curve is lowered{some}",
+        "absent": "survival is lower at any time{in_any}",
     },
     "reverse-dominance": {
-        "finding": "the treatment raises part of the survival curve{some}",
+        "question": "Is survival higher at any time{in_any}?",
+        "finding": "{cause} raises part of the survival curve{some}",
         "brief": "part of the survival curve is raised{some}",
+        "absent": "survival is higher at any time{in_any}",
     },
     "equal": {
+        "question": "Does the survival curve change{in_any}?",
         "hypothesis": "treatment leaves the survival curve unchanged{every}",
-        "finding": "the treatment changes the survival curve{some}",
+        "finding": "{cause} changes the survival curve{some}",
         "brief": "the survival curve changes{some}",
+        "absent": "the survival curve changes{in_any}",
     },
 }
 
@@ -105,10 +117,13 @@ class Survival(Design):
         }
 
     def worded(self, context: Context) -> Context:
-        time, order = context.design_facts["time"], context.order
+        facts, order, given = context.design_facts, context.order, context.vocabulary.given
+        time, horizon = context.label(facts["time"]), f"{facts['horizon']:,.6g}"
+        outcome = f"event-free time (up to {time} = {horizon})"
+        if named := given("Surv({time}, {event})".format(**facts)) or given(facts["time"]):
+            outcome = f"{named} (up to {horizon})"
         restricted_mean = (
-            f"mean time without the event up to {time} = {context.design_facts['horizon']:,.6g} "
-            "(restricted mean survival time)"
+            f"mean time without the event up to {time} = {horizon} (restricted mean survival time)"
         )
         at = f"{words.literal(time)} = {{level}}"
         tail, any_time = f"time lost to the event by {at}", "time lost to the event by any time"
@@ -117,6 +132,7 @@ class Survival(Design):
             any_time = "event-free time after any time"
         any_tail = f"the expected {'squared ' * (order > 2)}{any_time} (order {order})"
         wording = Wording(
+            outcome=outcome,
             differences=f"Effects are differences in {restricted_mean}, treated minus control: a "
             "positive effect delays the event.",
             ratio_of=restricted_mean,
@@ -135,11 +151,13 @@ class Survival(Design):
         return replace(context, wording=wording)
 
     def outcome_facts(self, record: Record) -> Iterator[Fact]:
-        found = record.context.design_facts
-        columns = f"(time: {found['time']}, event: {checks.as_condition(found['event'])})"
-        yield Fact("Outcome", f"time to an event {columns}{_BETTER[record.context.better]}")
-        rule = ", the longest that a tenth of every arm was followed; horizon= sets another"
-        horizon = "{time} = {horizon:,.6g}".format(**found)
+        context, found = record.context, record.context.design_facts
+        event, vocabulary = found["event"], context.vocabulary
+        stated = context.label(event) if vocabulary.is_condition(event) else None
+        event = stated or vocabulary.condition(event, "=", "1")
+        yield Fact("Event", f"{event}{_BETTER[context.better]}")
+        rule = ", the last that a tenth of every arm reached"
+        horizon = f"{context.label(found['time'])} = {found['horizon']:,.6g}"
         yield Fact("Horizon", horizon if found["chosen"] else horizon + rule)
 
     def sample_facts(self, record: Record) -> Iterator[Fact]:
@@ -171,9 +189,7 @@ class Survival(Design):
         arms: dict[tuple[str, int, int, int], None] = {}
         for record in records:
             counts, sizes = record.followups.get("events"), (record.n_treated, record.n_control)
-            own = zip(
-                record.context.labels, counts["events"], sizes, counts["censored"], strict=True
-            )
+            own = zip(record.context.arms, counts["events"], sizes, counts["censored"], strict=True)
             arms |= dict.fromkeys(reversed(list(own)))
         outcomes = {tuple(self.outcome_facts(record)) for record in records}
         if len(outcomes) > 1 or not 2 < len(arms) == len({arm[0] for arm in arms}):
@@ -190,7 +206,9 @@ class Survival(Design):
 
 
 def _follows(records: Collection[Record]) -> str:
-    names = dict.fromkeys(x for each in records for x in each.context.design_facts["predictors"])
+    names = dict.fromkeys(
+        each.context.label(x) for each in records for x in each.context.design_facts["predictors"]
+    )
     return f"; censoring follows {words.few(list(names))}, which is allowed for" if names else ""
 
 
