@@ -9,7 +9,7 @@ import numpy as np
 from hte._engine.blocks import Block
 from hte._engine.passes import Steps
 from hte._errors import Unsupported
-from hte._inference.intervals import Effects, Joint
+from hte._inference.intervals import Effects, Joint, Limits
 from hte._inference.study import Study
 from hte._inference.totals import ScoreTotals, Totals, everyone
 from hte._inference.variance import Variance
@@ -22,14 +22,15 @@ from hte._numerics import tuning
 
 POINTS = 30
 FEW_VALUES = 5  # a number with no more values than this is shown as points, not a curve
-LEVEL_ROWS = 5  # in each arm, for a level to be shown
 BINS = 40
 
 
-def _band(study: Study, found: Effects, scale: float = 1.0) -> dict[str, list[float]]:
-    margins = Joint.of(found, study.joint_draws).margins(study.options.alpha)
-    signs = {"estimate": 0, "low": -1, "high": 1}
-    return {name: (scale * (found.estimate + s * margins)).tolist() for name, s in signs.items()}
+def _band(study: Study, found: Effects, scale: float, limits: Limits) -> dict[str, list[float]]:
+    """For effects on an outcome that lies within the `limits`."""
+    margins = scale * Joint.of(found, study.joint_draws).margins(study.options.alpha)
+    clip, signs = limits.of_effects.clip, {"estimate": 0, "low": -1, "high": 1}
+    estimate = clip(scale * found.estimate)
+    return {name: clip(estimate + s * margins).tolist() for name, s in signs.items()}
 
 
 def effect_curve(study: Study, variable: Variable) -> Steps[dict[str, Any]]:
@@ -59,7 +60,7 @@ def effect_curve(study: Study, variable: Variable) -> Steps[dict[str, Any]]:
     if discrete and variable.gaps:
         values = [*(f"{value:.15g}" for value in values), "missing"]
     names = [span.label for span in exposed.spans] if exposed else [""]
-    left_out = {"too few rows in an arm": thin, "a weak instrument": points[~strong].tolist()}
+    left_out = {"no rows in one arm": thin, "a weak instrument": points[~strong].tolist()}
     return {
         "discrete": discrete,
         "date": variable.date,
@@ -67,7 +68,7 @@ def effect_curve(study: Study, variable: Variable) -> Steps[dict[str, Any]]:
         "x": [values[code] for _, code in points[strong]],
         "left_out": [(names[c], values[x], why) for why in left_out for c, x in left_out[why]],
         "gaps": variable.gaps,
-        **_band(study, found, study.outcome.scale),
+        **_band(study, found, study.outcome.scale, study.limits),
     }
 
 
@@ -112,7 +113,7 @@ def _points(
         shown = (rows > 0) & (discrete | (codes < ranks.observed))
         counts = np.array([np.bincount(codes[a][shown[a]], None, len(ranks)) for a in pilot.arms])
         reached = (counts.cumsum(axis=1) > 0) & (counts[:, ::-1].cumsum(axis=1)[:, ::-1] > 0)
-        enough = np.all(counts >= LEVEL_ROWS if discrete else reached, axis=0)[wanted]
+        enough = np.all(counts > 0 if discrete else reached, axis=0)[wanted]
         points += [(curve, code) for code in wanted[enough].tolist()]
         thin += [(curve, code) for code in wanted[~enough].tolist()]
         kernels.append(table[:, wanted[enough]].T @ inverse)
@@ -147,12 +148,14 @@ def distributions(study: Study, at: np.ndarray | None = None) -> Steps[dict[str,
     """The potential outcomes' distribution functions, and their difference with a band."""
     at = responses.thresholds_of(study.sample, 2 * POINTS, 1) if at is None else at
     difference, treated = yield from distribution_effects(study, at)
+    shares = Limits(0, 1)
+    with_treatment, without = shares.means(treated.estimate, difference.estimate)
     return {
         "y": at.tolist(),
         "top": study.sample.outcome_range[1],
-        "treated": treated.estimate.tolist(),
-        "untreated": (treated.estimate - difference.estimate).tolist(),
-        **_band(study, difference),
+        "treated": with_treatment.tolist(),
+        "untreated": without.tolist(),
+        **_band(study, difference, 1.0, shares),
     }
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from hte._engine.blocks import Block
 from hte._engine.passes import Steps
 from hte._errors import Unsupported
-from hte._inference.intervals import Average
+from hte._inference.intervals import Average, Limits
 from hte._inference.study import Study
 from hte._inference.totals import ScoreTotals, Totals, everyone
 from hte._inference.variance import Variance
@@ -34,38 +34,57 @@ def means(study: Study) -> Steps[dict[str, Any]]:
 
     def by_arm(block: Block) -> np.ndarray:
         y = outcome(block)
-        return np.vstack([block.w * y, (block.w - 1.0) * y, block.w])
+        return np.vstack([y, block.w * y, (block.w - 1.0) * y, block.w])
 
     def observed(block: Block) -> list[np.ndarray]:
-        used = block.memo(basis.in_common_support)
-        weights = block.weights * block.w * used
-        treated = np.array([outcome(block)[0] @ weights, weights.sum()])
-        return [np.bincount(1 - block.w[used], minlength=2), treated]
+        """For the treated and the controls: the rows, and their weighted y to the powers 0 to 2."""
+        arms = np.array([block.w, 1.0 - block.w]) * block.memo(basis.in_common_support)
+        y = outcome(block)[0]
+        return [arms.sum(axis=1), np.array([y**0, y, y * y]) @ (arms * block.weights).T]
 
     score = yield from study.score_in_steps(by_arm)
-    (y1, y0, w), (rows, (total, weight)) = yield (
-        ScoreTotals(score, everyone),
-        observed,
-    )
-    both = Totals.stack([y1, y0]) / w
+    (y, y1, y0, w), (rows, powers) = yield ScoreTotals(score, everyone), observed
+    plain, squares = powers[1:] / np.maximum(powers[0], 1e-300)
+    both, effect = Totals.stack([y1, y0]) / w, y / w
     if study.target.on_treated and not study.instrumented:
         # Their mean is observed. The fit misses it only by chance imbalance within strata.
-        both = both + (total / weight - both.value[0])
-    found = yield Variance(both)
-    levels = (outcome.centre + outcome.scale * found.estimate).tolist()
-    treated, control = (
-        Average(level, float(outcome.scale * error), float(df))
-        for level, error, df in zip(levels, found.std_error, found.df, strict=True)
+        both = both + (plain[0] - both.value[0])
+    # Without an instrument, each mean's errors are those that its own arm gives the effect.
+    working = effect * np.array([0, -1]), effect * np.array([1, 0])
+    found = yield Variance(both, working=None if study.instrumented else working)
+
+    levels = study.limits.means(
+        outcome.centre + outcome.scale * found.estimate[0], outcome.scale * effect.value[0]
     )
-    ratio, lowest = None, min(treated.interval(alpha)[0], control.interval(alpha)[0])
-    if study.sample.has_ratios and lowest > ROUNDING * outcome.scale:
-        ratio = yield from _ratio(study, *levels)
+    assert found.effective_rows is not None
+    ends = []
+    for k, level in enumerate(map(float, levels)):
+        error, df = float(outcome.scale * found.std_error[k]), float(found.df[k])
+        interval = Average(level, error, df, limits=study.limits).interval(alpha)
+        if squares[k] - plain[k] ** 2 < ROUNDING**1.5 and not study.instrumented:
+            level = round(level, -math.floor(math.log10(ROUNDING * outcome.scale))) + 0.0
+            units = min(study.sample.arm_units[1 - k], found.effective_rows[1 - k, k])
+            interval = _of_constant(level, units, study.limits, alpha)
+        ends.append([level, error, *interval])
+    ratio = None
+    if study.sample.has_ratios and min(ends[0][2], ends[1][2]) > ROUNDING * outcome.scale:
+        ratio = yield from _ratio(study, ends[0][0], ends[1][0])
     return {
-        "treated": _with_interval(treated, alpha, outcome.scale),
-        "control": _with_interval(control, alpha, outcome.scale),
-        "rows": rows.tolist(),  # treated, control
+        "treated": ends[0],
+        "control": ends[1],
+        "rows": rows.round().astype(int).tolist(),  # treated, control
         "ratio": ratio,
     }
+
+
+def _of_constant(value: float, units: float, limits: Limits, alpha: float) -> tuple[float, float]:
+    """The interval of an arm whose outcomes are all alike, as with no events.
+
+    The share of people with any other outcome is at most Clopper and Pearson's limit for none in so
+    many `units`. They could all be at either end of the outcome's range.
+    """
+    others = 1 - (alpha / 2) ** (1 / float(units))
+    return value + others * (limits.low - value), value + others * (limits.high - value)
 
 
 def _ratio(study: Study, treated: float, control: float) -> Steps[list[float]]:
@@ -82,14 +101,6 @@ def _ratio(study: Study, treated: float, control: float) -> Steps[list[float]]:
     ratio = treated / control
     log = replace(Average.of((yield Variance(y / w))), estimate=math.log(ratio))
     return [ratio, ratio * log.std_error, *map(math.exp, log.interval(study.options.alpha))]
-
-
-def _with_interval(mean: Average, alpha: float, scale: float) -> list[float]:
-    """An arm whose outcomes are all alike, as with no events, cannot tell its mean's error."""
-    if mean.std_error > ROUNDING * scale:
-        return [mean.estimate, mean.std_error, *mean.interval(alpha)]
-    digits = -math.floor(math.log10(ROUNDING * scale))
-    return [round(mean.estimate, digits) + 0.0, math.nan, math.nan, math.nan]  # never -0.0
 
 
 def unadjusted_means(study: Study) -> Steps[dict[str, Any]]:
@@ -116,12 +127,14 @@ def where(study: Study, null: str, finding: Finding) -> Steps[dict[str, Any]]:
 
     threshold = finding.details.get("threshold", math.inf)
     score, unit, sign = study.effect_score, study.outcome.scale, SIDE.get(null, 0)
+    limits = study.limits
     if math.isfinite(threshold):
         order = response_order(null, study.options.order)
         upper = study.options.upper_tail(order)
         gap = shortfalls_of(study.sample, np.array([threshold]), order, unit, upper)
         score = yield from study.score_in_steps(lambda block: np.vstack([gap(block), block.w]))
         unit, sign = unit ** (order - 1) * math.factorial(order - 1), sign if upper else -sign
+        limits = Limits(0, (limits.high - limits.low) ** (order - 1))
 
     (y, w), rows = yield ScoreTotals(score, inside), arm_rows
     if rows.min() < 2:
@@ -131,7 +144,8 @@ def where(study: Study, null: str, finding: Finding) -> Steps[dict[str, Any]]:
     effect = y / w
     if sign * effect.value[0] < 0:
         raise Unsupported("the evidence comes from weighted rows, and no one subgroup shows it")
-    table = (yield Variance(effect, study.groups())).columns(study.options.alpha, unit)
+    found = yield Variance(effect, study.groups())
+    table = found.columns(study.options.alpha, unit, limits.of_effects)
     return {
         "subgroup": labels,
         "nobs": rows.sum(axis=1).round().astype(int).tolist(),

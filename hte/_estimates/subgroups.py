@@ -16,7 +16,7 @@ from hte._engine.blocks import Block
 from hte._engine.passes import Steps
 from hte._estimates.means import ROUNDING
 from hte._inference.features import CellCounts, Cells, Dense
-from hte._inference.intervals import Effects, Estimates, Joint, interaction_pvalue
+from hte._inference.intervals import Effects, Estimates, Joint, Limits, interaction_pvalue
 from hte._inference.scores import Score, fitted_score
 from hte._inference.study import Study
 from hte._inference.totals import ScoreTotals, Totals
@@ -26,6 +26,9 @@ from hte._nuisance.basis import CrossProducts
 from hte._numerics import tuning
 from hte._numerics.resampling import batches
 
+ONE_ARM = "no rows in one arm"
+UNMATCHED = "of a kind seen in one arm only"
+WEAK = f"a weak instrument (first-stage F under {tuning.WEAK_F:g})"
 NO_EVENTS = "an arm has no events"
 ALL_ZERO = "an arm's outcomes are all zero"
 NEAR_ZERO = "an arm's mean cannot be told from zero"
@@ -44,14 +47,25 @@ class Indicators:
 
 
 class TableRows(NamedTuple):
-    """Everyone, and then the subgroups whose effect can be estimated."""
+    """Everyone, every level of each variable, and the larger cells of pairs of variables."""
 
     indicators: Indicators
     taken: np.ndarray  # their untreated and treated rows
     events: np.ndarray  # those of them whose outcome is not zero
     treated_mean: np.ndarray  # the treated rows' own, in standard units
     score: Score  # of y, w·y and w; the effect on w·y over that on w is the mean with treatment
-    left_out: list[tuple[tuple[CellFamily, int], str]]  # each other subgroup, with the reason
+    no_estimate: np.ndarray  # why a row has no effect, or ""
+    left_out: list[
+        tuple[tuple[CellFamily, int], str]
+    ]  # each cell without an effect, with the reason
+
+    @property
+    def estimable(self) -> np.ndarray:
+        return self.no_estimate == ""
+
+    def over(self, totals: Totals, divisor: Totals) -> Totals:
+        """Their ratio in the rows that have an effect, and zero in the others."""
+        return totals.where(self.estimable, 0) / divisor.where(self.estimable, 1)
 
     @property
     def families(self) -> list[CellFamily]:
@@ -70,8 +84,9 @@ class TableRows(NamedTuple):
 def table_rows(study: Study) -> Steps[TableRows]:
     """Everyone; quarters, or thirds or halves in a small sample; then pairs of halves.
 
-    A subgroup needs enough of both arms and, with an instrument, a first stage. Where there is no
-    subgroup, everyone is the only row, besides being the reference.
+    A variable's levels are the user's own, so each has a row, however small. It has an effect if it
+    has both arms and, with an instrument, a first stage. The pairs are ours, so their cells must
+    also be large. With no subgroups, everyone is the only row, besides being the reference.
     """
     sample, basis, outcome = study.sample, study.basis, study.outcome
     ranks = [study.target_ranks(rank.variable) for rank in sample.subgroup_ranks]
@@ -82,10 +97,16 @@ def table_rows(study: Study) -> Steps[TableRows]:
     candidates = Cells(families_of(ranks, [parts], paired))
 
     def observed(block: Block) -> np.ndarray:
-        """By arm, the rows and the events; then the treated's weighted outcomes and weights."""
-        arms = np.array([1.0 - block.w, block.w]) * block.memo(basis.in_common_support)
-        weights = arms[1] * block.weights
-        values = np.vstack([arms, arms * (block.y != 0), weights * outcome(block), weights])
+        """By arm: the rows and the events, of those that have a match and then of all.
+
+        Then the treated's weighted outcomes and weights.
+        """
+        arms, matched = np.array([1.0 - block.w, block.w]), block.memo(basis.in_common_support)
+        counts, weights = (
+            np.vstack([arms, arms * (block.y != 0)]),
+            block.w * block.weights * matched,
+        )
+        values = np.vstack([counts * matched, counts, weights * outcome(block), weights])
         return candidates.total(block, values)
 
     def responses(block: Block) -> np.ndarray:
@@ -97,31 +118,35 @@ def table_rows(study: Study) -> Steps[TableRows]:
         observed,
         lambda block: basis.moment_sums(block, responses(block)),
     )
-    taken, events, treated = np.hsplit(candidates.finish(sums), 3)
-    kept = large = counts.usable
-    if study.instrumented:
-        cells = Indicators([candidates.cells[k] for k in large])
-        kept = large[(yield from study.strong_first_stage(cells)) | (large == 0)]
-
+    matched, every, treated = np.hsplit(candidates.finish(sums), [4, 8])
+    both_arms = counts.rows.min(axis=1) > 0
+    reasons = np.where(both_arms, "", np.where(every[:, :2].min(axis=1) > 0, UNMATCHED, ONE_ARM))
+    reasons = reasons.astype(object)
+    pair = np.array([len(family.cuts) > 1 for family, _ in candidates.cells])
+    large = np.isin(np.arange(len(pair)), counts.usable)
     few = f"fewer than {tuning.CELL_ROWS} rows"
     few += f" or {tuning.CELL_CLUSTERS} clusters" * bool(sample.n_clusters) + " in an arm"
-    weak = f"a weak instrument (first-stage F under {tuning.WEAK_F:g})"
-    left_out = [
-        (candidates.cells[k], weak if k in large else few)
-        for k in np.setdiff1d(np.arange(len(taken)), kept)
-        if taken[k].any() or len(candidates.cells[k][0].cuts) == 1  # a pair may be empty
-    ]
+    reasons[pair & ~large] = few
+    if study.instrumented:
+        at = np.flatnonzero(reasons == "")
+        strong = yield from study.strong_first_stage(Indicators([candidates.cells[k] for k in at]))
+        reasons[at[~strong & (at > 0)]] = WEAK
+
+    left_out = np.flatnonzero((reasons != "") & np.where(pair, matched.any(axis=1), True))
+    kept = np.flatnonzero((~pair | (reasons == "")) & every.any(axis=1))
     kept = kept if len(kept) > 1 else kept[[0, 0]]
+    taken, events = np.hsplit(np.where(both_arms[:, None], matched, every)[kept].round(), 2)
     total, weight = treated[kept].T
     return TableRows(
         Indicators([candidates.cells[k] for k in kept]),
-        taken[kept].round().astype(int),
-        events[kept].round().astype(int),
+        taken.astype(int),
+        events.astype(int),
         total / np.where(weight > 0, weight, np.nan),
         fitted_score(
             study.rows, study.propensity, responses, study.target, CrossProducts.of(moments)
         ),
-        left_out,
+        reasons[kept],
+        [(candidates.cells[k], reasons[k]) for k in left_out],
     )
 
 
@@ -133,11 +158,12 @@ def subgroups(study: Study) -> Steps[dict[str, Any]]:
         ScoreTotals(study.effect_score, cells),
         lambda block: Dense(cells).total(block, with_means(block)),
     )
-    effect = y / w
+    effect = rows.over(y, w)
     found = yield Variance(rows.with_differences(effect), study.groups(), paired=len(effect) - 1)
+    found = _only(found, np.tile(rows.estimable[1:], 2))
 
-    treated = _treated_means(study, rows, sums[:, 1] / sums[:, 2])
-    means = outcome.centre + outcome.scale * np.array([treated, treated - effect.value])[:, 1:]
+    fitted = sums[:, 1] / np.where(rows.estimable, sums[:, 2], np.nan)
+    means = np.where(rows.estimable, _means(study, rows, fitted, effect.value), np.nan)[:, 1:]
     shown, (n_control, n_treated) = cells.cells[1:], rows.taken[1:].T
     names = [_names(family) for family in rows.families]
     return {
@@ -156,7 +182,8 @@ def subgroups(study: Study) -> Steps[dict[str, Any]]:
             (_names(family), family.region(cell).label, reason)
             for (family, cell), reason in rows.left_out
         ],
-        **_stored_tests(study, rows, found, outcome.scale, "<f8"),
+        "limits": list(study.limits.of_effects),
+        **_stored_tests(study, rows, found, outcome.scale, "<f8", rows.taken.min(axis=1) > 0),
     }
 
 
@@ -164,12 +191,11 @@ def subgroup_ratios(study: Study) -> Steps[dict[str, Any]]:
     """ln(m₁ / m₀) for the same rows' two means. A row without a ratio is NaN, with the reason."""
     rows = yield from table_rows(study)
     y, wy, w = yield ScoreTotals(rows.score, rows.indicators)
-    effect, m1 = y / w, wy / w
+    effect, m1 = rows.over(y, w), rows.over(wy, w)
     # In the units of the scores, but from the outcome's own zero.
-    zero = -study.outcome.centre / study.outcome.scale
-    m1 = m1 + (_treated_means(study, rows, m1.value) - zero - m1.value)
-    m0 = m1 - effect
-    positive = (np.minimum(m0.value, m1.value) > ROUNDING) & (rows.events.min(axis=1) > 0)
+    levels = np.nan_to_num(_means(study, rows, m1.value, effect.value)) / study.outcome.scale
+    m1, m0 = (m + (level - m.value) for m, level in zip((m1, m1 - effect), levels, strict=True))
+    positive = (levels.min(axis=0) > ROUNDING) & (rows.events.min(axis=1) > 0) & rows.estimable
     logs = (m1.where(positive, 1) / m0.where(positive, 1)).log()
 
     # An error's usual variance is taken to grow with the cell's mean, as a count's does. So the
@@ -182,24 +208,31 @@ def subgroup_ratios(study: Study) -> Steps[dict[str, Any]]:
         Variance(Totals.stack([m0, m1])),
     )
 
-    # A mean must be more than a standard error above zero, as that of two events is. Its whole
-    # interval must be for compliers, whose mean no event shows to be positive, and for everyone,
-    # as in `Result.ratio`.
-    strict = [study.instrumented or not family.cuts for family, _ in rows.indicators.cells]
+    # Two events in each arm show that both means are positive. None shows it of compliers' means,
+    # whose whole intervals must be. So must everyone's, as in `Result.ratio`.
+    strict = np.array([study.instrumented or not f.cuts for f, _ in rows.indicators.cells])
     df = found.df[: len(logs) - 1]
-    critical = np.where(strict, -stdtrit(np.append(df.max(), df), study.options.alpha / 2), 1)
+    critical = -stdtrit(np.append(df.max(), df), study.options.alpha / 2)
     lowest = means.estimate.reshape(2, -1) - critical * means.std_error.reshape(2, -1)
-    known = positive & (lowest.min(axis=0) > ROUNDING)
+    known = positive & np.where(strict, lowest.min(axis=0) > ROUNDING, rows.events.min(axis=1) > 1)
     none = NO_EVENTS if study.sample.outcome_range[1] == 1 else ALL_ZERO
     reasons = np.where(known, "", np.where(rows.events.min(axis=1) == 0, none, NEAR_ZERO))
     found = _only(found, np.append(known[1:], known[1:] & known[0]))
+    # A level with no event in either arm fits any ratio, so the interaction test can do without it.
+    needed = (rows.taken.min(axis=1) > 0) & rows.events.any(axis=1)
     # Half precision keeps a pickle small, and errs by far less than the draws themselves do.
-    return _stored_tests(study, rows, found, 1.0, "<f2") | {"no_ratio": reasons.tolist()}
+    tests = _stored_tests(study, rows, found, 1.0, "<f2", needed)
+    return tests | {"no_ratio": np.where(rows.estimable, reasons, "").tolist()}
 
 
-def _treated_means(study: Study, rows: TableRows, fitted: np.ndarray) -> np.ndarray:
-    """The treated's own mean with treatment is observed."""
-    return rows.treated_mean if study.target.on_treated and not study.instrumented else fitted
+def _means(study: Study, rows: TableRows, fitted: np.ndarray, effect: np.ndarray) -> np.ndarray:
+    """With treatment and without, in the user's units, from the `fitted` mean with treatment.
+
+    The treated's own mean with treatment is observed.
+    """
+    treated = rows.treated_mean if study.target.on_treated and not study.instrumented else fitted
+    centre, scale = study.outcome.centre, study.outcome.scale
+    return np.array(study.limits.means(centre + scale * treated, scale * effect))
 
 
 def _names(family: CellFamily) -> list[str]:
@@ -213,18 +246,24 @@ def _only(found: Effects, known: np.ndarray) -> Effects:
 
 
 def _stored_tests(
-    study: Study, rows: TableRows, found: Effects, scale: float, dtype: str
+    study: Study, rows: TableRows, found: Effects, scale: float, dtype: str, needed: np.ndarray
 ) -> dict[str, Any]:
-    """Built-in values for `columns`, with the draws as bytes. A NaN estimate is in no test."""
+    """Built-in values for `columns`, with the draws as bytes.
+
+    A NaN estimate is in no test. If its row is `needed`, its variable has no interaction p-value,
+    since one for the other levels would be read as one for all.
+    """
     (own, differences), options = found.halves(), study.options
     runs = groupby(range(len(own.estimate)), rows.families.__getitem__)
     variables = [(np.array([*at]), len(family.cuts) > 1) for family, at in runs]
 
     assert found.covariance is not None
-    interaction = np.empty(len(own.estimate))  # each variable's p-value, on each of its rows
-    for at, _ in variables:
-        known = at[np.isfinite(own.estimate[at])]
-        interaction[at] = interaction_pvalue(own.take(known), found.covariance.take(known))
+    interaction = np.full(len(own.estimate), np.nan)  # each variable's, on each of its rows
+    known, needed = np.isfinite(own.estimate), (needed & (rows.no_estimate != UNMATCHED))[1:]
+    for at, pair in variables:
+        if pair or known[at][needed[at]].all():
+            some = at[known[at]]
+            interaction[at] = interaction_pvalue(own.take(some), found.covariance.take(some))
 
     pages = [
         (at[some], pair)
@@ -261,19 +300,23 @@ def columns(
 ) -> dict[str, np.ndarray]:
     """The numbers of some `rows`; if `joint`, they hold together over those rows' `blocks`."""
 
-    def inference(found: dict[str, Any]) -> tuple[Estimates, Estimates | Joint]:
-        each = Estimates(*(np.array(found[key])[rows] for key in ("estimate", "std_error", "df")))
+    def inference(found: dict[str, Any], limits: Limits) -> tuple[Estimates, Estimates | Joint]:
+        estimate, error, df = (
+            np.array(found[key])[rows] for key in ("estimate", "std_error", "df")
+        )
+        each = Estimates(limits.clip(estimate), error, df)
         draws = [_unpacked(found, block) for block in {blocks[row] for row in rows}]
         return each, Joint(each, np.max(draws, axis=0)) if joint else each
 
-    own, against_zero = inference(stored["own"])
-    differences, against_average = inference(stored["differences"])
+    limits = Limits(*stored.get("limits", ()))
+    own, against_zero = inference(stored["own"], limits)
+    differences, against_average = inference(stored["differences"], Limits())
     margins = against_zero.margins(alpha)
     return {
         "estimate": own.estimate,
         "std_error": own.std_error,
-        "conf_low": own.estimate - margins,
-        "conf_high": own.estimate + margins,
+        "conf_low": limits.clip(own.estimate - margins),
+        "conf_high": limits.clip(own.estimate + margins),
         "pvalue_zero": np.where(np.isnan(own.estimate), np.nan, against_zero.pvalues()),
         "pvalue_average": np.where(
             np.isnan(differences.estimate), np.nan, against_average.pvalues()

@@ -7,7 +7,7 @@ several are equal (`interaction_pvalue`).
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import fdtrc, ndtr, ndtri, stdtr, stdtrit
@@ -18,6 +18,34 @@ from hte._options import Options
 
 # A p-value that underflows is reported as this, never as 0.
 SMALLEST = float(np.finfo(float).tiny)
+
+
+class Limits(NamedTuple):
+    """The lowest and highest value that a quantity can have."""
+
+    low: float = -math.inf
+    high: float = math.inf
+
+    @property
+    def of_effects(self) -> "Limits":
+        """Those of a difference between two such quantities."""
+        return Limits(self.low - self.high, self.high - self.low)
+
+    def clip(self, values: Any) -> Any:
+        return np.clip(values, self.low, self.high)
+
+    def means(self, treated: Any, effect: Any) -> tuple[Any, Any]:
+        """Two means within the limits that differ by `effect`, moved together as little as can be.
+
+        A regression's fitted means can stray outside, as below zero where events are few.
+        """
+        effect = self.of_effects.clip(effect)
+        lowest, highest = self.low + np.maximum(effect, 0), self.high + np.minimum(effect, 0)
+        treated = np.clip(treated, lowest, highest)
+        return self.clip(treated), self.clip(treated - effect)
+
+
+UNLIMITED = Limits()
 
 
 @dataclass(frozen=True)
@@ -33,15 +61,18 @@ class Estimates:
         critical = -stdtrit(self.df, level / 2)
         return np.where(critical <= tuning.WIDEST_INTERVAL, critical, np.nan) * self.std_error
 
-    def columns(self, alpha: float, unit: float | np.ndarray = 1.0) -> dict[str, np.ndarray]:
+    def columns(
+        self, alpha: float, unit: float | np.ndarray = 1.0, limits: Limits = UNLIMITED
+    ) -> dict[str, np.ndarray]:
         """A table with ordinary intervals. Too few units for one are too few for a p-value."""
-        margins = self.margins(alpha)
+        estimate, margins = limits.clip(unit * self.estimate), unit * self.margins(alpha)
+        pvalues = Estimates(estimate / unit, self.std_error, self.df).pvalues()
         return {
-            "estimate": unit * self.estimate,
+            "estimate": estimate,
             "std_error": unit * self.std_error,
-            "conf_low": unit * (self.estimate - margins),
-            "conf_high": unit * (self.estimate + margins),
-            "pvalue": np.where(np.isnan(margins), np.nan, self.pvalues()),
+            "conf_low": limits.clip(estimate - margins),
+            "conf_high": limits.clip(estimate + margins),
+            "pvalue": np.where(np.isnan(margins), np.nan, pvalues),
         }
 
     def pvalues(self) -> np.ndarray:
@@ -67,11 +98,12 @@ class Effects(Estimates):
     by_group: np.ndarray
     residual_variance: float
     covariance: Covariance | None = None  # of the leading estimates, if that was asked for
+    effective_rows: np.ndarray | None = None  # arms by estimates: Kish's, of the errors' weights
 
     def take(self, which: np.ndarray) -> "Effects":
-        *arrays, residual_variance, _ = vars(self).values()
+        arrays = (self.estimate, self.std_error, self.df, self.by_group)
         estimate, std_error, df, by_group = (values[..., which] for values in arrays)
-        return Effects(estimate, std_error, df, by_group, residual_variance)
+        return Effects(estimate, std_error, df, by_group, self.residual_variance)
 
     def halves(self) -> tuple["Effects", "Effects"]:
         first, second = np.split(np.arange(len(self.estimate)), 2)
@@ -92,11 +124,16 @@ class Average:
     std_error: float
     df: float
     estimator: str = "doubly robust"
+    limits: Limits = UNLIMITED
+    effective_rows: tuple[float, ...] = ()  # untreated and treated, where they are known
 
     @classmethod
-    def of(cls, found: Effects, scale: float = 1.0) -> "Average":
-        estimate, error = scale * found.estimate[0], scale * found.std_error[0]
-        return cls(float(estimate), float(error), float(found.df[0]))
+    def of(cls, found: Effects, scale: float = 1.0, limits: Limits = UNLIMITED) -> "Average":
+        estimate, error = limits.clip(scale * found.estimate[0]), scale * found.std_error[0]
+        rows = () if found.effective_rows is None else tuple(found.effective_rows[:, 0].tolist())
+        return cls(
+            float(estimate), float(error), float(found.df[0]), limits=limits, effective_rows=rows
+        )
 
     @property
     def statistic(self) -> float:
@@ -108,7 +145,8 @@ class Average:
 
     def interval(self, alpha: float) -> tuple[float, float]:
         margin = -float(stdtrit(self.df, alpha / 2)) * self.std_error
-        return self.estimate - margin, self.estimate + margin
+        low, high = self.limits.clip([self.estimate - margin, self.estimate + margin]).tolist()
+        return low, high
 
 
 class GaussianDraws:

@@ -10,7 +10,7 @@ from hte._engine.blocks import Block, Columns
 from hte._engine.grouped import BootstrapClusters
 from hte._engine.passes import Steps
 from hte._errors import DataError
-from hte._inference.intervals import Average, GaussianDraws
+from hte._inference.intervals import Average, GaussianDraws, Limits
 from hte._inference.scores import Score, fitted_score
 from hte._inference.totals import ScoreTotals, everyone
 from hte._inference.variance import Variance
@@ -136,6 +136,14 @@ class Study:
     @property
     def basis(self) -> Basis[Sieve]:
         return self.propensity.basis
+
+    @cached_property
+    def limits(self) -> Limits:
+        """What a mean outcome can be. An effect per unit of a quantity has no limits."""
+        if not np.isin(self.sample.pilot.w, (0, 1)).all():
+            return Limits()
+        latent = self.about.latent
+        return Limits(0.0, latent.horizon) if latent else Limits(*self.sample.outcome_range)
 
     def score(self, responses: Columns) -> Score:
         """The doubly robust scores of some responses. The last is the effects' divisor."""

@@ -23,6 +23,7 @@ from hte._engine.blocks import Block, Columns
 from hte._inference.features import Dense
 from hte._inference.scores import Derivative, Score
 from hte._input.sample import Strata
+from hte._numerics import tuning
 
 Numbers = float | np.ndarray
 
@@ -33,20 +34,44 @@ def everyone(block: Block) -> np.ndarray:
 
 
 class ResidualMoments(NamedTuple):
-    """The residuals' standard deviation and skewness, arms by responses."""
+    """What each whole arm shows of the errors. The first three are arms by responses."""
 
     sd: np.ndarray
     skew: np.ndarray
+    least: np.ndarray  # the share of sd² that the arm has whatever its own residuals show
     pooled_skew: np.ndarray  # of both arms' standardised residuals together
     variance: float  # of the first response, over both arms
+    df: np.ndarray  # behind each arm's sd
+    unfitted: np.ndarray  # the share of each arm's rows that the regression does not use up
 
     @classmethod
-    def of(cls, powers: np.ndarray) -> "ResidualMoments":
-        """From `Score.residual_powers`."""
-        weight, squares, cubes = powers
-        sd = np.sqrt(squares / weight) + 1e-12
-        skew, variance = cubes / weight / sd**3, squares[:, 0].sum() / weight[:, 0].sum()
-        return cls(sd, skew, np.average(skew, axis=0, weights=weight), float(variance))
+    def of(cls, powers: np.ndarray, score: Score) -> "ResidualMoments":
+        """From `Score.residual_powers`.
+
+        A small arm can be constant, or be fitted exactly, by chance. So its variance is at least
+        what a few more rows would give it, whose errors were of both arms' usual size.
+        """
+        (weight, squares, cubes), rows = powers, np.array(score.basis.arm_rows)
+        spare = np.maximum(rows - score.n_parameters / 2, 1)
+        df = np.minimum(spare, np.array(score.basis.arm_units) - 1)
+        skew = cubes / weight / (np.sqrt(squares / weight) + 1e-12) ** 3
+        own = squares / weight * (rows / spare)[:, None]
+        least = least_variance(np.average(own, axis=0, weights=spare), df[:, None]) + 1e-24
+        variance = np.maximum(own, least)
+        return cls(
+            np.sqrt(variance),
+            skew,
+            least / variance,
+            np.average(skew, axis=0, weights=weight),
+            float(squares[:, 0].sum() / weight[:, 0].sum()),
+            df,
+            spare / rows,
+        )
+
+
+def least_variance(pooled: np.ndarray, df: np.ndarray) -> np.ndarray:
+    """The part of a moderated variance that comes from its prior, which is the `pooled` one."""
+    return pooled * tuning.PRIOR_ROWS / (tuning.PRIOR_ROWS + df)
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,7 +195,7 @@ class ScoreTotals:
         )
 
     def conclude(self, sums: _ScoreSums) -> list[Totals]:
-        score, residuals = self.score, ResidualMoments.of(sums.residual_powers)
+        score, residuals = self.score, ResidualMoments.of(sums.residual_powers, self.score)
         sensitivity = score.sensitivity(Dense(self.features), sums.derivative)
         source = Linearisation(score, self.features, sensitivity, residuals, score.basis.strata)
         return Totals.of(sums.totals, source)
@@ -192,8 +217,8 @@ class Coefficients:
 
     def conclude(self, powers: np.ndarray) -> list[Totals]:
         values, sensitivity = self.score.coefficients(self.combinations)
-        source = Linearisation(self.score, _no_one, sensitivity, ResidualMoments.of(powers), None)
-        return Totals.of(values, source)
+        residuals = ResidualMoments.of(powers, self.score)
+        return Totals.of(values, Linearisation(self.score, _no_one, sensitivity, residuals, None))
 
 
 def _no_one(block: Block) -> np.ndarray:

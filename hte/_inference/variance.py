@@ -4,8 +4,12 @@ With u a unit's influence, which is the sum of its rows', the covariance is
 
     V = Σ u u' - (what the strata explain).
 
-The degrees of freedom come from a *working* influence: what a row's would be with an error of its
-arm's usual size. They are Satterthwaite's, lowered for skewness.
+That is too small where a few rows happen to be alike, are fitted exactly, or missed a long tail.
+So it is checked against a *working* variance, Σ a² σ², in which each row's error has its weight a
+in the estimate and the variance σ² of its whole arm. The working variance gives
+
+1. a floor on each arm's part of V, which is high for a few rows and sinks as they grow;
+2. the degrees of freedom, which are Satterthwaite's, lowered for skewness.
 
 `Sandwich`, at the end, is the textbook's robust variance, for the published Wald statistics.
 """
@@ -29,9 +33,10 @@ from hte._numerics.regression import Regression, whitener
 
 
 class _RowSums(NamedTuple):
-    """Arms by estimates: of the squared influence, and of powers of the working influence."""
+    """Arms by estimates: of the squared influence, and of powers of the working influence a σ."""
 
     squares: np.ndarray
+    first: np.ndarray  # of its size
     second: np.ndarray
     third: np.ndarray
     fourth: np.ndarray
@@ -39,9 +44,11 @@ class _RowSums(NamedTuple):
 
 class _ClusterTotals(NamedTuple):
     influence: ClusterSums
-    together: ClusterSums  # the working influence's size, were a cluster's rows to move as one
-    alone: ClusterSums | None  # its square, were they independent
-    skewed: ClusterSums | None  # its size times the cube root of its skewness, were they as one
+    untreated: ClusterSums  # the working influence of those rows
+    treated: ClusterSums
+    alone: ClusterSums  # its squares, over both arms
+    errors: ClusterSums  # in each arm: the rows, then each response's standardised errors
+    error_squares: np.ndarray
 
 
 class VarianceSums(NamedTuple):
@@ -79,7 +86,7 @@ class Variance:
         self._jacobian = _compact(estimates.jacobian.reshape(len(estimates), -1))
         response, residuals = (working or [estimates])[0].response, self._source.residuals
         self._sd, self._skew = residuals.sd[:, response], residuals.skew[:, response]
-        self._pooled_skew = residuals.pooled_skew[response]
+        self._response, self._pooled_skew = response, residuals.pooled_skew[response]
         self._working = [
             _compact(each.jacobian[np.arange(len(each)), :, response])
             for each in working or [estimates]
@@ -105,45 +112,79 @@ class Variance:
             own *= centring.scale(block)
         second = working * working
         products = [outer_sum(block, v[: self._paired]) for v in (own, second) if self._paired]
+        size = np.abs(working)
+        first = np.array([size[:, arm].sum(axis=1) for arm in block.arms])
         factors = [(own, own), (working, working), (second, working), (second, second)]
-        rows = _RowSums(*(_dot_by_arm(block, *pair) for pair in factors))
-        clusters = None
-        if (cluster := block.cluster) is not None:
-            total, together = (ClusterSums.of(cluster, v.T) for v in (own, np.abs(working)))
-            alone = ClusterSums.of(cluster, second.T) if groups else None
-            skewed = None
-            if not groups:
-                roots = np.cbrt(self._skew)[block.z.astype(np.intp)]
-                skewed = ClusterSums.of(cluster, working.T * roots)
-            clusters = _ClusterTotals(total, together, alone, skewed)
+        squares, *powers = (_dot_by_arm(block, *pair) for pair in factors)
+        rows = _RowSums(squares, first, *powers)
+        clusters = None if block.cluster is None else self._by_cluster(block, own, working)
         by_group = np.zeros(0)
         if groups and not centring:
             by_group = sum_by(block.memo(groups), groups.count, own.T)
         strata = centring.sums(block, own) if centring else None
         return VarianceSums(rows, clusters, strata, by_group, products)
 
+    def _by_cluster(self, block: Block, own: np.ndarray, working: np.ndarray) -> _ClusterTotals:
+        assert block.cluster is not None
+        arms, sd = np.array([~block.z, block.z], dtype=float), self._source.residuals.sd
+        e = block.memo(self._source.score.errors) / sd[block.z.astype(np.intp)].T
+        errors = (arms[:, None] * np.vstack([np.ones(len(block)), e])).reshape(-1, len(block))
+        return _ClusterTotals(
+            ClusterSums.of(block.cluster, own.T),
+            ClusterSums.of(block.cluster, working.T, arms[0]),
+            ClusterSums.of(block.cluster, working.T, arms[1]),
+            ClusterSums.of(block.cluster, working.T**2),
+            ClusterSums.of(block.cluster, errors.T),
+            np.sum(e * e, axis=1),
+        )
+
     def conclude(self, sums: VarianceSums) -> Effects:
-        squares, second, _, fourth = (each.sum(axis=0) for each in sums.rows)
-        second = np.maximum(second, 1e-100)
-        variance, inverse_df = squares, satterthwaite(second, fourth)
+        rows, arms, joint = sums.rows, self._source.residuals, self._groups is not None
+        count = rows.second**2 / np.maximum(rows.fourth, 1e-200)  # the rows behind each arm's part
+        floor = floor_share(count, np.maximum(self._skew**2, self._pooled_skew**2))
+        floor = np.maximum(floor, arms.least[:, self._response])
+        shortfall = np.maximum(floor * rows.second - rows.squares, 0).sum(axis=0)
         if sums.clusters:
-            variance, inverse_df = _clustered(sums.clusters, squares)
+            variance, inverse_df = self._clustered(sums.clusters, shortfall)
+        else:
+            variance = rows.squares.sum(axis=0) + shortfall
+            inverse = 1 / np.maximum(count * arms.unfitted[:, None], 1)
+            if joint:
+                inverse = borrowed_df(inverse, arms.df[:, None], count)
+            inverse_df = welch(rows.second, inverse)
         variance = np.maximum(variance - self._explained(sums, _column_dots), 0)
 
         penalty = skew_penalty(*self._skewness(sums))
-        if self._groups:
-            events = second**2 / np.maximum(fourth, 1e-200) / (1 + self._pooled_skew**2)
-            variance = variance_floor(variance, squares, second, events)
-            penalty = joint_skew_penalty(penalty)
-
+        df = 1 / (inverse_df + penalty * (tuning.JOINT_SKEW_SHARE if joint else 1))
         covariance, by_group = None, sums.by_group
         if self._paired:
             products, common = map(meat, sums.products)
             covariance = Covariance(products - self._explained(sums, self._paired_dots), common)
             if self._centring and self._groups:
                 by_group = _square_root(covariance.matrix)
-        error, df, noise = np.sqrt(variance), 1 / (inverse_df + penalty), self._source.residuals
-        return Effects(self._value, error, df, by_group, noise.variance, covariance)
+        effective = rows.first**2 / np.maximum(rows.second, 1e-100)
+        error = np.sqrt(variance)
+        return Effects(self._value, error, df, by_group, arms.variance, covariance, effective)
+
+    def _clustered(
+        self, clusters: _ClusterTotals, shortfall: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The cluster-robust variance with its floors, and 1 / df.
+
+        A cluster's working variance is (1 - ρ) Σ a²σ² + ρ (A₀² + A₁²) + 2 ρ' A₀ A₁, where A sums
+        a σ over its rows in one arm. The errors' correlation is ρ within an arm, and ρ' across.
+        """
+        within, across = (each[self._response] for each in _correlations(clusters))
+        untreated, treated, alone = (each.values for each in clusters[1:4])
+        shared = within * (untreated**2 + treated**2) + 2 * across * untreated * treated
+        parts = (1 - within) * alone + np.maximum(shared, 0)
+        working = parts.sum(axis=0)
+        variance = np.sum(clusters.influence.values**2, axis=0)
+        variance += shortfall * working / np.maximum(alone.sum(axis=0), 1e-100)
+        if not self._groups:  # ρ rises and falls with a lone estimate's error, so take it as 1
+            parts = moving_together(untreated, treated, parts)
+        inverse_df = satterthwaite(parts.sum(axis=0), np.sum(parts**2, axis=0))
+        return np.maximum(variance, floor_share(2 + 1 / inverse_df, 0) * working), inverse_df
 
     def _explained(self, sums: VarianceSums, product: Callable[..., np.ndarray]) -> Any:
         if not (self._centring and sums.strata):
@@ -161,8 +202,10 @@ class Variance:
 
         rows, clusters, sd = sums.rows, sums.clusters, self._sd
         own = standardised(self._skew * rows.third, rows.second)
-        if clusters and clusters.skewed:  # as for the degrees of freedom, the worst is assumed
-            own = standardised(clusters.skewed.values**3, clusters.together.values**2)
+        if clusters:  # at worst, a cluster's errors move as one
+            arms = np.array([clusters.untreated.values, clusters.treated.values])
+            skewed = np.sum(np.cbrt(self._skew)[:, None] * arms, axis=0)
+            own = standardised(skewed**3, np.abs(arms).sum(axis=0) ** 2)
         return own, self._pooled_skew * standardised(rows.third / sd**3, rows.second / sd**2)
 
 
@@ -188,13 +231,15 @@ def _square_root(covariance: np.ndarray) -> np.ndarray:
     return (axes * np.sqrt(np.where(values > 1e-9, values, 0))) @ axes.T * sd
 
 
-def _clustered(clusters: _ClusterTotals, unclustered: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The cluster-robust variance, and 1 / df."""
-    variance, shares = np.sum(clusters.influence.values**2, axis=0), clusters.together.values**2
-    # One estimate cannot tell how far rows move together, and assumes the worst.
-    if clusters.alone:
-        shares = cluster_shares(clusters.alone.values, shares, variance - unclustered)
-    return variance, satterthwaite(shares.sum(axis=0), np.sum(shares**2, axis=0))
+def _correlations(clusters: _ClusterTotals) -> tuple[np.ndarray, np.ndarray]:
+    """For each response, of two errors in a cluster: in the same arm, and in different arms."""
+    untreated, treated = np.hsplit(clusters.errors.values, 2)
+    same, different = np.sum(untreated**2 + treated**2, axis=0), np.sum(untreated * treated, axis=0)
+    rows = np.sum(untreated[:, 0] + treated[:, 0])
+    variance = clusters.error_squares / rows + 1e-24
+    within = (same[1:] - clusters.error_squares) / max(same[0] - rows, 1) / variance
+    within = np.clip(within, 0, 1)
+    return within, np.clip(different[1:] / max(different[0], 1) / variance, -1, within)
 
 
 @dataclass(frozen=True, eq=False)
@@ -308,22 +353,36 @@ class Sandwich:
 # Small-sample corrections. docs/estimates.md gives their formulas.
 
 
+def floor_share(count: np.ndarray, skew_squared: np.ndarray | float) -> np.ndarray:
+    """The share of the working variance below which a variance from `count` units is not believed.
+
+    Skewed errors show their variance in a few large ones. For a rare 0/1 outcome, `events` is the
+    expected number of events.
+    """
+    events = count / (1 + skew_squared)
+    return tuning.FLOOR_EVENTS / (tuning.FLOOR_EVENTS + events)
+
+
+def borrowed_df(inverse: np.ndarray, arm_df: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """1 / df of a subgroup's variance, which rests on its whole arm as far as the floor reaches."""
+    share = floor_share(count, 0)
+    return (1 - share) * inverse + share * np.minimum(1 / arm_df, inverse)
+
+
 def satterthwaite(squares: np.ndarray, fourths: np.ndarray) -> np.ndarray:
     """1 / df, from the sums over units of their expected influence to the powers 2 and 4."""
     return 1 / np.maximum(squares**2 / np.maximum(fourths, 1e-200) - 2, 1)
 
 
-def cluster_shares(alone: np.ndarray, together: np.ndarray, excess: np.ndarray) -> np.ndarray:
-    """Each cluster's expected part in each variance.
+def welch(parts: np.ndarray, inverse_df: np.ndarray) -> np.ndarray:
+    """1 / df of the sum of the two arms' `parts`, given that of each."""
+    shares = (parts + 1e-100) / np.sum(parts + 1e-100, axis=0)
+    return np.sum(shares**2 * inverse_df, axis=0)
 
-    It is `alone` if the cluster's rows are independent, and `together` if they move as one. The
-    mix of the two is the one that gives the `excess` of the clustered variances over the rows'
-    own. All the estimates share one mix, since one estimate's would rise and fall with its error.
-    """
-    independent = np.maximum(alone.sum(axis=0), 1e-100)
-    room = np.sum(together.sum(axis=0) / independent - alone.sum(axis=0) / independent)
-    correlation = np.clip(np.sum(excess / independent) / max(room, 1e-9), 0, 1)
-    return (1 - correlation) * alone + correlation * together
+
+def moving_together(untreated: np.ndarray, treated: np.ndarray, parts: np.ndarray) -> np.ndarray:
+    """Each cluster's part in a variance were its errors to move as one, in place of `parts`."""
+    return np.maximum((np.abs(untreated) + np.abs(treated)) ** 2, parts)
 
 
 def skew_penalty(own: np.ndarray, pooled: np.ndarray) -> np.ndarray:
@@ -334,19 +393,3 @@ def skew_penalty(own: np.ndarray, pooled: np.ndarray) -> np.ndarray:
     """
     further = tuning.OWN_SKEW_PENALTY * np.maximum(own**2 - pooled**2, 0)
     return tuning.POOLED_SKEW_PENALTY * pooled**2 + np.minimum(further, tuning.OWN_SKEW_CAP)
-
-
-def joint_skew_penalty(penalty: np.ndarray) -> np.ndarray:
-    """Joint inference has a floor on the variance, and reaches further into the tail."""
-    return np.minimum(tuning.JOINT_SKEW_SHARE * penalty, tuning.JOINT_SKEW_CAP)
-
-
-def variance_floor(
-    variance: np.ndarray, own: np.ndarray, expected: np.ndarray, events: np.ndarray
-) -> np.ndarray:
-    """Raise a variance whose rows' `own` squares fall far short of what was `expected`.
-
-    The floor sinks with the number of `events` behind the variance: from many, a shortfall is real.
-    """
-    floor = tuning.VARIANCE_FLOOR * tuning.FLOOR_EVENTS / np.maximum(events, tuning.FLOOR_EVENTS)
-    return variance * np.maximum(1, floor * expected / np.maximum(own, 1e-100))

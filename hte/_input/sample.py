@@ -32,6 +32,10 @@ class PseudoOutcome(Protocol):
     outcome itself is never negative. Whatever is not linear in it must come from here.
     """
 
+    @property
+    def horizon(self) -> float:
+        """The most that the outcome can be."""
+
     def responses(self, function: Callable[[np.ndarray], np.ndarray]) -> Columns:
         """Numbers with the means of `function`, which maps outcomes to a matrix of responses."""
 

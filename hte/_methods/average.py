@@ -28,7 +28,7 @@ class AverageEffect:
         found = self._errors.conclude(totals)
         if found.residual_variance < 1e-18:
             raise self._study.exact_fit()
-        return Average.of(found, self._study.outcome.scale)
+        return Average.of(found, self._study.outcome.scale, self._study.limits.of_effects)
 
 
 class TTest:

@@ -217,7 +217,11 @@ class Basis(Generic[T]):
     ) -> None:
         self.terms, self.outcome, self.clusters = sieve, outcome, sample.n_clusters
         self.precision: Columns | None = None
-        self.strata = sample.strata
+        self.strata, self.arm_rows, self.arm_units = (
+            sample.strata,
+            sample.arm_rows,
+            sample.arm_units,
+        )
         self._columns: Terms = sieve
         self.curve = NO_COLUMNS  # the places of a curve in the treatment
         if controls:

@@ -127,13 +127,15 @@ POOLED_SKEW_PENALTY = 0.5
 # tail shows half of it or less. The cap, five degrees of freedom, is reached by those that did not.
 OWN_SKEW_PENALTY = 3
 OWN_SKEW_CAP = 0.2
-# Joint intervals have a floor on the variance, so they take this share of the penalty, up to a cap.
+# Those allow for a whole arm that missed the tail. A subgroup that did has the floor below, and its
+# joint interval reaches far into the t law's tail, so it takes only this share.
 JOINT_SKEW_SHARE = 0.25
-JOINT_SKEW_CAP = 0.1
-# A small cell without rare events or outliers looks too precise. Its variance is at least this
-# share of what the arms' overall spread implies, until it rests on that many events.
-VARIANCE_FLOOR = 0.5
-FLOOR_EVENTS = 40
+# A few rows can be alike by chance, or lack the rare large outcomes. So the whole arm's variance
+# counts for this many events beside a subgroup's own.
+FLOOR_EVENTS = 20
+# A whole arm can be constant or be fitted exactly. So both arms' variance counts for this many rows
+# beside its own: the four that Agresti and Coull add to a share.
+PRIOR_ROWS = 4
 # An interval is withheld past this many standard errors each way. Its variance then rests on a
 # handful of units, and its width says more about the t table than about the data.
 WIDEST_INTERVAL = 8

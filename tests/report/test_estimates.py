@@ -161,9 +161,6 @@ def test_a_slope_that_the_data_cannot_give_is_nan(frame):
     # With the reference level in one arm only, no level can be measured from it.
     table = run("y ~ w | g + b", frame[(frame.g != "north") | (frame.w == 1)]).slopes()
     assert table.term[table.estimate.notna()].tolist() == ["b"]
-    frame["rare"] = 1 * (frame.groupby("w").cumcount() < 1)
-    rare = run("y ~ w | rare + b", frame).slopes().iloc[0]
-    assert np.isfinite(rare.estimate) and rare[["conf_low", "pvalue_adjusted"]].isna().all()
     with pytest.raises(hte.DataError, match="no covariates"):
         run("y ~ w", frame).slopes()
 

@@ -22,16 +22,15 @@ def footnote(ax):
     return flat(ax.texts[-1].get_text())
 
 
-def test_a_small_level_is_named_everywhere(frame):
+def test_a_level_of_one_arm_is_named_everywhere(frame):
     frame.loc[:5, ["g", "w"]] = "tiny", 0
-    frame.loc[:2, "w"] = 1
     result = hte_test("y ~ w | g + a + I(2 * a)", frame, "average")
-    said = '(fewer than 10 rows in an arm). Left out: "I(2 * a)" (it repeats another covariate'
+    said = '(no rows in one arm). Left out: "I(2 * a)" (it repeats another covariate'
     for text in (flat(result.summary(table="subgroups")), footnote(result.plot("subgroups"))):
         assert 'Left out: "g = tiny"' in text and said in text
-    assert footnote(result.plot(x="g")) == 'Left out: "g = tiny" (too few rows in an arm).'
-    with pytest.warns(hte.HTEWarning, match=r'^Left out: "g = tiny" \(fewer than 10 rows'):
-        assert len(result.subgroups("g")) == 3
+    assert footnote(result.plot(x="g")) == 'Left out: "g = tiny" (no rows in one arm).'
+    with pytest.warns(hte.HTEWarning, match=r'^Left out: "g = tiny" \(no rows in one arm'):
+        assert result.subgroups("g").n_control.tolist()[2] == 6
 
 
 @pytest.mark.filterwarnings("ignore:Weak|The instrument")
@@ -42,9 +41,10 @@ def test_a_weak_first_stage_is_the_reason_given():
     data["y"], data["age"] = rng.normal(size=n), rng.uniform(size=n)
     with pytest.warns(hte.HTEWarning, match=r'"g = b" \(a weak instrument'):
         table = hte_test("y ~ w | g", data, "average", instrument="z").subgroups("g")
-    assert table.subgroup.tolist() == ["g = a"]
-    with pytest.raises(hte.DataError, match="by 'age': a weak instrument"):
-        hte_test("y ~ w | age", data[data.g == "b"], "average", instrument="z").subgroups("age")
+    assert table.estimate.isna().tolist() == [False, True] and table.nobs.sum() == n
+    weak = hte_test("y ~ w | age", data[data.g == "b"], "average", instrument="z")
+    with pytest.warns(hte.HTEWarning, match="a weak instrument"):
+        assert weak.subgroups("age").estimate.isna().all()
 
 
 def test_everyones_counts_are_the_rows_behind_the_effect(frame):

@@ -35,11 +35,14 @@ def test_an_event_defined_by_a_logarithm_keeps_its_risk_ratio(frame):
 @pytest.mark.filterwarnings("ignore::hte.HTEWarning")
 @pytest.mark.parametrize("value", [0, 1])
 @pytest.mark.parametrize("formula", ["y ~ w", "y ~ w | a || c"])
-def test_an_arm_without_variation_has_its_value_and_no_interval(frame, formula, value):
+def test_an_arm_without_variation_has_its_value_and_the_exact_interval(frame, formula, value):
     data = frame.assign(y=np.where(frame.w, frame.b > 0, value))
     result = hte_test(formula, data, "average")
-    estimate, *error = vars(result.mean_control).values()
-    assert estimate == value and np.isnan(error).all() and result.mean_treated.std_error > 0.01
+    found, controls = result.mean_control, data[data.w == 0]
+    units = controls.c.nunique() if "||" in formula else len(controls)
+    exact = stats.binomtest(value * units, units).proportion_ci()
+    assert found.estimate == value and found.std_error > 0
+    assert (found.conf_low, found.conf_high) == pytest.approx(exact)
 
 
 def test_the_treateds_mean_is_their_own(frame):

@@ -218,7 +218,7 @@ def test_a_row_without_a_ratio_says_why_and_costs_the_others_nothing(events, why
     assert table.loc[2, [*NUMBERS[:4], *PVALUES[:2]]].isna().all()
     assert table.mean_treated[2] == pytest.approx(events / len(rows), abs=1e-9)
     rest = hte_test("event ~ w | g", data[data.g != "c"], "average").subgroups(scale="ratio")
-    np.testing.assert_allclose(table.pvalue_interaction, rest.pvalue_interaction[0], rtol=0.01)
+    assert table.pvalue_interaction.isna().all()  # one for a and b would pass for one for g
     np.testing.assert_allclose(table.conf_low[:2], rest.conf_low, rtol=0.03)
 
 
