@@ -99,6 +99,11 @@ class Score:
         scores = h * block.memo(residuals or self.residuals)
         return scores + t * block.memo(self.effects) if self.doubly_robust else scores
 
+    def total(self, block: Block) -> np.ndarray:
+        """Each response's sum of scores. For many responses it is far quicker than the scores."""
+        t, h, _ = self.factors(block)
+        return self._model.summed(block, t, h)
+
     def derivative(self, block: Block, features: Features) -> Derivative:
         (t, h, _), x = self.factors(block), self._model.regressors
         factor, effect = block.memo(x.effect)

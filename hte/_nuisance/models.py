@@ -138,6 +138,17 @@ class Model:
             fitted += self.intercepts[block.stratum].T
         return np.subtract(self.responses(block), fitted, out=fitted)
 
+    def summed(self, block: Block, on_effects: np.ndarray, on_residuals: np.ndarray) -> np.ndarray:
+        """Σ on_effects · effect + on_residuals · e, with the columns summed before the product."""
+        beta, gamma = np.vsplit(self.coefficients, [len(self.fit.shared)])
+        on_gamma = on_effects - on_residuals * self.regressors.d(block)
+        total = self.responses(block) @ on_residuals
+        total -= (self.basis(block) @ on_residuals)[self.fit.shared] @ beta
+        total += (self.basis(block) @ on_gamma)[self.fit.interacted] @ gamma
+        if len(self.intercepts):
+            total -= on_residuals @ self.intercepts[block.stratum]
+        return total
+
     def through_fit(self, block: Block, s: np.ndarray) -> np.ndarray:
         """S Z weight: how much of each row's error reaches each total through the coefficients."""
         return self.basis.weights(block) * self.instruments.times(block, s.T)
@@ -181,10 +192,16 @@ class NullModels:
 
     def sums(self, block: Block) -> _NullSums:
         basis, p = self.basis, take(self.basis(block), self._columns)
-        x, z = self._d(block) * p, block.memo(self._h) * p
-        weighted, y = z * basis.weights(block), basis.outcome(block)
-        of_x, of_z = basis.moment_sums(block, x), basis.moment_sums(block, z)
-        return _NullSums(of_x, of_z, cross_products(weighted, x), weighted @ y.T)
+        d, z, weights = self._d(block), block.memo(self._h) * p, basis.weights(block)
+        of_z, z_y = basis.moment_sums(block, z), z @ (weights * basis.outcome(block)).T
+        if block.amount is None and block.stratum is None and np.array_equal(d, block.z):
+            # Then d · P is P in the treated arm and zero in the other, which saves two products.
+            treated, products = block.arms[1], np.zeros_like(of_z.products)
+            on_p = cross_products(basis(block)[:, treated], p[:, treated] * weights[treated])
+            products[1], cross = on_p, of_z.products[1, self._columns].T
+            return _NullSums(CrossProductSums(products, None), of_z, cross, z_y)
+        x = d * p
+        return _NullSums(basis.moment_sums(block, x), of_z, cross_products(z * weights, x), z_y)
 
     def conclude(self, total: _NullSums) -> "NullModels":
         """Keep the cross-products, net of the strata, of P, the regressors x and instruments z."""

@@ -2,8 +2,8 @@
 
 Censoring biases an estimate only through what also predicts the event. So besides single columns,
 the model is offered what a model of the event finds: its products of two columns, and its linear
-predictor, the prognostic score (Hansen, 2008). That score gathers covariates that are each too weak
-to be chosen. Strata that are too small for a column each are summed up in the same way.
+predictor, the prognostic score. That score gathers covariates that are each too weak to be
+chosen. Strata that are too small for a column each are summed up in the same way.
 """
 
 from collections.abc import Iterable, Iterator
