@@ -29,6 +29,7 @@ from hte._numerics.resampling import batches
 ONE_ARM = "no rows in one arm"
 UNMATCHED = "of a kind seen in one arm only"
 WEAK = f"a weak instrument (first-stage F under {tuning.WEAK_F:g})"
+UNFOLLOWED = "not followed to the horizon; pass an earlier horizon="
 NO_EVENTS = "an arm has no events"
 ALL_ZERO = "an arm's outcomes are all zero"
 NEAR_ZERO = "an arm's mean cannot be told from zero"
@@ -127,6 +128,12 @@ def table_rows(study: Study) -> Steps[TableRows]:
     few = f"fewer than {tuning.CELL_ROWS} rows"
     few += f" or {tuning.CELL_CLUSTERS} clusters" * bool(sample.n_clusters) + " in an arm"
     reasons[pair & ~large] = few
+    if latent := study.about.latent:
+        lost = yield lambda block: candidates.total(
+            block, np.array([1.0 - block.z, block.z]) * (latent.unfollowed(block) - 0.5)
+        )
+        mostly = candidates.finish(lost).max(axis=1) > 0  # over half of an arm's rows
+        reasons[1:][(mostly & (reasons == ""))[1:]] = UNFOLLOWED
     if study.instrumented:
         at = np.flatnonzero(reasons == "")
         strong = yield from study.strong_first_stage(Indicators([candidates.cells[k] for k in at]))

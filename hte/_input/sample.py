@@ -45,6 +45,9 @@ class PseudoOutcome(Protocol):
     def events(self, block: Block) -> np.ndarray:
         """Which rows show the outcome's variation."""
 
+    def unfollowed(self, block: Block) -> np.ndarray:
+        """The rows whose outcome is largely extrapolated, as it is past the end of follow-up."""
+
     def warnings(self, assignment: str, fewest: int, expected: float) -> Iterator[Note]:
         """Given the `fewest` events in an arm, and those `expected` in the smaller by chance."""
 
@@ -94,6 +97,7 @@ class Metadata:
     arbitrary_zero: bool = False  # whether the outcome is a change, of which a ratio says nothing
     coding: Coding | None = field(default=None, repr=False, compare=False)
     controls: Controls | None = None
+    absorbed: tuple[str, ...] = ()  # the variables that the stratum and the arm fix
     # A design's own last step in fitting the propensity: from the sample and the usual fit.
     own_propensity: Callable[["Sample", Any], Any] | None = None
 

@@ -91,7 +91,8 @@ def _without_absorbed_terms(study: Study) -> Study:
         f"effects cannot be compared over it, and it was only adjusted for. To compare, make "
         f"{strata} the cluster, after ||, and leave strata= out."
     )
-    about = replace(about, by=by, notes=[*about.notes, note])
+    absorbed_names = tuple(v.name for v in design.variables if v in fixed)
+    about = replace(about, by=by, notes=[*about.notes, note], absorbed=absorbed_names)
     return Study(replace(study.given, about=about), study.options, study.rows.tick)
 
 

@@ -239,6 +239,7 @@ class Context:
     never_negative: bool
     looks_logged: bool  # to judge by the outcome's name
     warnings: list[Note]
+    absorbed: list[str] = field(default_factory=list)  # variables that the stratum and the arm fix
     vocabulary: Labels = field(default_factory=Labels)
     case: str = field(default="", compare=False)  # its label, if the call gave a comparison
     wording: Wording = Wording()
@@ -330,7 +331,15 @@ class Context:
         """Whether the outcome's zero is an accident of the units. Not so I(log(wage) > 3)."""
         return _ANY_LOG.search(self.names["outcome"]) is not None and not self.binary
 
+    @property
+    def absorption(self) -> str:
+        """Why the effect is not compared over a variable that is `absorbed`."""
+        strata = self.names["strata"]
+        return f"within {strata} the arm fixes it; make {strata} the cluster, and leave strata= out"
+
     def check_compared(self, what: str) -> None:
+        if self.absorbed and not self.compared:
+            raise DataError(f"Cannot give {what} of {', '.join(self.absorbed)}: {self.absorption}.")
         if self.covariates and not self.compared:
             raise DataError(
                 f'Cannot give {what}: with by="1", which method="maier" implies, the effect is '

@@ -163,7 +163,9 @@ def _reasons(record: Record, variables: list[str] | None, pairs: bool) -> dict[s
     for name in variables:
         if name not in seen:
             why = _NO_GROUPS + ", or its groups are too small" * ("left_out" not in found)
-            if name not in compared:
+            if name in context.absorbed:
+                why = context.absorption
+            elif name not in compared:
                 why = "it was only adjusted for; add it to the by= of hte_test"
             reasons.setdefault(why, []).append(name)
     return reasons

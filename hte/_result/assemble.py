@@ -197,6 +197,7 @@ def _context(case: Case, study: Study, analysis: Analysis) -> Context:
         two_values=list(ends) if np.isin(study.sample.pilot.y, ends).all() else None,
         never_negative=study.sample.has_ratios,
         looks_logged=_looks_logged(study),
+        absorbed=list(about.absorbed),
         warnings=list(_each_once([*analysis.warnings, *attrition, *case.warnings])),
     )
 

@@ -7,6 +7,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import hte
@@ -399,9 +401,14 @@ def late_site():
     )
 
 
-def test_a_level_that_was_not_followed_is_named_however_small(late_site):
+def test_a_level_that_was_not_followed_has_no_effect_however_small(late_site):
     with pytest.warns(hte.HTEWarning, match="nobody with g = late was followed.*days = 100"):
-        run(FORMULA, late_site)
+        found = run(FORMULA, late_site)
+    for scale in ("difference", "ratio"):
+        with pytest.warns(hte.HTEWarning, match="g = late.*not followed to the horizon"):
+            table = found.subgroups("g", scale=scale).set_index("level")
+        assert table.estimate.isna().to_dict() == {"a": False, "b": False, "late": True}
+    assert table.nobs["late"] == 8
     assert not any("follow" in note for note in run(FORMULA, late_site, horizon=100).notes)
 
 
@@ -452,3 +459,17 @@ def test_the_event_cannot_be_a_covariate_and_dask_is_refused(data):
     dd = pytest.importorskip("dask.dataframe")
     with pytest.raises(hte.HTEError, match="Surv.*Dask.*compute"):
         run(FORMULA, dd.from_pandas(data, npartitions=2))
+
+
+@given(st.integers(0, 10**6), st.sampled_from([30, 60, 120]), st.sampled_from([None, 2, 10]))
+@pytest.mark.filterwarnings("ignore::hte.HTEWarning")
+def test_the_censoring_model_ignores_units_and_the_order_of_rows(seed, n, size):
+    rng, w = np.random.default_rng(seed), np.arange(n) % 2
+    x, site = rng.normal(size=(2, n)), np.arange(n) // (size or n)
+    risk = x[0] * x[1] + x[0] + rng.normal(size=n)[site] * bool(size)
+    data = dropout(risk, w, rng, a=x[0], b=x[1], site=site)
+    other = data.assign(a=5 - 100 * data.a, site=-data.site).sample(frac=1, random_state=0)
+    options = {"horizon": None, "strata": "site" if size else None}
+    first, second = (run(PLAIN + " | a + b", each, **options) for each in (data, other))
+    assert facts(first) == facts(second)
+    assert vars(first.ate) == pytest.approx(vars(second.ate), rel=1e-5)

@@ -148,3 +148,11 @@ def test_outcomes_share_one_copy_of_the_covariates(n):
     assert first is second
     alone = run("x1 ~ w | . - x0", data)
     assert (both["x1"].ate, both["x1"].mean_control) == (alone.ate, alone.mean_control)
+
+
+def test_a_crossovers_period_is_refused_for_the_true_reason(frame):
+    data = frame.assign(id=frame.index // 2, period=frame.index % 2)
+    found = run("y ~ w | C(period)", data.assign(w=data.period ^ (data.id < 100)), strata="id")
+    for ask in (found.slopes, found.drivers, lambda: found.subgroups("period")):
+        with pytest.raises(hte.DataError, match="within id the arm fixes it; make id the cluster"):
+            ask()
