@@ -17,7 +17,7 @@ from hte._power import power
 from hte._report.record import Estimate, Test
 from hte._result.comparison import Comparison, compare
 from hte._result.result import Result
-from hte._result.targeting import Targeting
+from hte._result.targeting import Predictor, Targeting
 
 __version__ = "0.4.0"
 
@@ -33,6 +33,7 @@ __all__ = [
     "LeeWhang",
     "Maier",
     "Owusu",
+    "Predictor",
     "Result",
     "Scan",
     "Series",

@@ -1,22 +1,25 @@
 """The dictionary of basis functions that a predicted effect is a sum of.
 
 It starts as the series test's one-df alternatives, and grows near the functions that are found.
+`stored` turns a fitted sum of them into the plain pieces of effect_model.py.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from hte._engine.blocks import Block, Columns
+from hte._estimates.effect_model import Curve, Line, Piece, Steps, Sum
 from hte._inference.study import Study
 from hte._input.ranks import Ranks, Span
 from hte._input.terms.spec import Variable
 from hte._methods.alternatives import Alternative, Alternatives
-from hte._nuisance.precision import Prediction, prior_shares
+from hte._nuisance.precision import prior_shares
 from hte._nuisance.sieve import OfRank, Value, dummy_tables, is_ordered
 from hte._numerics import tuning
+from hte._numerics.regression import standardiser, weighted_gram
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,13 +45,92 @@ def evaluate_functions(functions: Sequence[BasisFunction], block: Block) -> np.n
     return out
 
 
+def _line(variable: Variable, pilot: Block) -> Line:
+    """A number in standard units."""
+    x = pilot.x[variable.row]
+    centre, scale = standardiser(x[None, ~np.isnan(x)])
+    return Line(variable.row, centre.item(), scale.item(), variable.gaps)
+
+
+@dataclass(frozen=True, eq=False)
+class Regressors:
+    """Some functions, on which an `Index` can be fitted."""
+
+    functions: Sequence[BasisFunction]
+
+    def __call__(self, block: Block) -> np.ndarray:
+        return evaluate_functions(self.functions, block)
+
+    def fit(self, pilot: Block, responses: np.ndarray, weights: np.ndarray) -> list["Index"]:
+        """Each response's least-squares fit, less its constant."""
+        x = pilot.memo(self)
+        x = x - (x @ weights / weights.sum())[:, None]
+        gram = weighted_gram(x, weights)
+        gram += 1e-9 * weights.sum() * np.eye(len(x))  # a factor's levels sum to the constant
+        slopes = np.linalg.solve(gram, x @ (responses * weights).T)
+        return [Index(self, each) for each in slopes.T]
+
+
+@dataclass(frozen=True, eq=False)
+class Index:
+    """A weighted sum of functions, such as the predicted outcome."""
+
+    regressors: Regressors
+    coefficients: np.ndarray
+
+    def __call__(self, block: Block) -> np.ndarray:
+        return self.coefficients @ block.memo(self.regressors)
+
+    def line(self, pilot: Block) -> list[BasisFunction]:
+        """The index in standard units, unless it is constant."""
+        t = pilot.memo(self)
+        ends = np.array([t.min(), t.max()])
+        return [(Factor(_OfIndex(self, ends, (ends - t.mean()) / t.std())),)] if _varies(t) else []
+
+    def bends(self, pilot: Block) -> list[BasisFunction]:
+        """A hinge at each of some quantiles, and a ramp between each two, net of the line.
+
+        The line was fitted to these same rows, so it would look better than it is.
+        """
+        t, found = pilot.memo(self), list[BasisFunction]()
+        if not _varies(t):
+            return found
+        knots = np.quantile(t, [0, *tuning.INDEX_KNOTS, 1])
+        knots = knots[np.append(True, np.diff(knots) > 1e-6 * t.std())]
+        line, standard = (knots - t.mean()) / t.std(), (t - t.mean()) / t.std()
+        hinges = [np.maximum(line - knot, 0) for knot in line[1:-1]]
+        ramps = [1.0 * (line > knot) for knot in line[1:-2]]
+        for values in hinges + ramps:
+            f = np.interp(t, knots, values)
+            slope = f @ standard / len(t)
+            if _varies(f - slope * standard):
+                found.append((Factor(_OfIndex(self, knots, values - slope * line)),))
+        return found
+
+
+def _varies(values: np.ndarray) -> bool:
+    return bool(values.std() > 1e-6)
+
+
+@dataclass(frozen=True, eq=False)
+class _OfIndex:
+    """Straight lines through the `values` at some `knots`, and level beyond them."""
+
+    index: Index
+    knots: np.ndarray
+    values: np.ndarray
+
+    def __call__(self, block: Block) -> np.ndarray:
+        return np.interp(block.memo(self.index), self.knots, self.values)
+
+
 class _VariableFactors:
     """One variable's factors."""
 
     def __init__(self, ranks: Ranks, share: float, pilot: Block) -> None:
         self.ranks, self.share, self.ordered = ranks, share, is_ordered(ranks)
         self._spans: dict[tuple[int, int], Factor] = {}
-        self.line = [Factor(Value(ranks.variable, pilot), ranks)] if self.ordered else []
+        self.line = [Factor(_line(ranks.variable, pilot), ranks)] if self.ordered else []
         codes = dummy_tables(ranks) if self.ordered else range(len(ranks))
         self.levels = [self.span(code, code + 1) for code in codes]
 
@@ -94,6 +176,11 @@ class _VariableFactors:
         tables = np.pad(tables, [(0, 0), (0, len(self.ranks) - self.ranks.observed)])
         return [Factor(OfRank(self.ranks, table), self.ranks) for table in tables]
 
+    def powers(self) -> list[Factor]:
+        """The first three of its centred rank."""
+        k = np.arange(1, 1 + min(3, self.ranks.observed - 2) * self.ordered)
+        return self._of_tables(self.ranks.centred[: self.ranks.observed] ** k[:, None])
+
     @cached_property
     def cosines(self) -> list[Factor]:
         """cos(k π rank) for k = 1, 2, ...; zero where the number is missing."""
@@ -102,15 +189,16 @@ class _VariableFactors:
 
 
 class Dictionary:
-    """The functions with their priors, and the sets of them that are fitted by ridge regression."""
+    """The functions with their priors, and the sets of them that are fitted by ridge regression.
 
-    def __init__(self, study: Study, baseline: Prediction | None) -> None:
+    `curved` says that the outcome is not linear in the covariates.
+    """
+
+    def __init__(self, study: Study, curved: bool) -> None:
         pilot, shares = study.sample.pilot, prior_shares(study.main_effects)
         pairs = zip(study.sample.compared_ranks, shares.tolist(), strict=True)
         self._variables = {ranks: _VariableFactors(ranks, share, pilot) for ranks, share in pairs}
-        if baseline is not None:  # a new row is in no fold, so it gets the folds' mean
-            baseline = replace(baseline, coefficients=baseline.coefficients.mean(axis=0)[None])
-        alternatives = Alternatives(study, baseline)
+        alternatives = Alternatives(study, None)
         self._first = {
             self._function(alternatives[k]): prior
             for k, prior in enumerate(alternatives.prior.tolist())
@@ -121,12 +209,14 @@ class Dictionary:
         for each in self._variables.values():
             for wave in (f for k, f in enumerate(each.cosines, 1) if k in tuning.WAVES):
                 self._first[wave,] = tuning.WAVE_PRIOR * each.share / len(each.cosines)
-        self._first = _normalised(self._first)
         self.slopes = [(f,) for v in self._variables.values() for f in v.line + v.levels] + written
+        self.linear = self.additive = Regressors(self.slopes)
+        if curved:
+            best = sorted(self._variables.values(), key=_by_share)[: tuning.BEST_MANY]
+            self.additive = Regressors(self.slopes + [(f,) for v in best for f in v.powers()])
+        self._near_of: dict[tuple[BasisFunction, ...], list[dict[BasisFunction, float]]] = {}
 
     def _function(self, single: Alternative) -> BasisFunction:
-        if not single.spans:
-            return (Factor(single.column),)
         own = self._variables[single.spans[0].ranks]
         if isinstance(single.column, Value):
             return (own.line[0],)
@@ -138,19 +228,26 @@ class Dictionary:
         """The cosines of each ordered variable that was found."""
         return [[(f,) for f in each.cosines] for each in self._in(found) if each.cosines]
 
-    def priors(self, found: Sequence[BasisFunction]) -> dict[BasisFunction, float]:
-        """They sum to 1. Once some functions are `found`, those near them share a part of that."""
-        families = [_normalised(each) for each in self._near(found) if each]
-        if not families:
-            return self._first
-        priors = {
-            function: prior * (1 - tuning.GROWN_SHARE) for function, prior in self._first.items()
-        }
+    def priors(
+        self,
+        baseline: Sequence[BasisFunction],
+        found: Sequence[BasisFunction] = (),
+        bends: Sequence[BasisFunction] = (),
+    ) -> dict[BasisFunction, float]:
+        """They sum to 1. The `baseline` is the predicted outcome, if that is to be listed.
+
+        Once some functions are `found`, those near them and the `bends` share a part of the sum.
+        """
+        first = self._first | dict.fromkeys(baseline, tuning.BASELINE_PRIOR)
+        if not found:
+            return _normalised(first)
+        if (key := tuple(found)) not in self._near_of:  # targeting finds the same ones many times
+            self._near_of[key] = list(self._near(found))
+        families = [each for each in (*self._near_of[key], dict.fromkeys(bends, 1.0)) if each]
+        priors = _normalised(first, 1 - tuning.GROWN_SHARE * bool(families))
         for family in families:
-            for function, prior in family.items():
-                priors[function] = priors.get(function, 0) + prior * tuning.GROWN_SHARE / len(
-                    families
-                )
+            for function, prior in _normalised(family, tuning.GROWN_SHARE / len(families)).items():
+                priors[function] = priors.get(function, 0) + prior
         return priors
 
     def _in(self, found: Sequence[BasisFunction]) -> list[_VariableFactors]:
@@ -202,9 +299,64 @@ def _written(study: Study) -> Iterator[BasisFunction]:
             term.variables[0].levels is not None or len(term.rows) <= 1 + term.variables[0].gaps
         )
         for row in () if plain else term.rows:
-            yield (Factor(Value(Variable(term.name, row), study.sample.pilot)),)
+            yield (Factor(_line(Variable(term.name, row), study.sample.pilot)),)
 
 
-def _normalised(priors: dict[BasisFunction, float]) -> dict[BasisFunction, float]:
-    total = sum(priors.values())
+def _normalised(priors: dict[BasisFunction, float], to: float = 1.0) -> dict[BasisFunction, float]:
+    total = sum(priors.values()) / to
     return {function: prior / total for function, prior in priors.items()}
+
+
+# From a fit to a function of x alone
+
+
+def stored(functions: Sequence[BasisFunction], coefficients: np.ndarray) -> Sum:
+    """Their weighted sum, with one step function for all that depends on one variable's rank."""
+    indexes: dict[Index, Sum] = {}
+
+    def piece(factor: Factor) -> Piece:
+        column = factor.column
+        if isinstance(column, _OfIndex):
+            if (index := column.index) not in indexes:
+                indexes[index] = stored(index.regressors.functions, index.coefficients)
+            return Curve(
+                indexes[index], *(tuple(v.tolist()) for v in (column.knots, column.values))
+            )
+        if isinstance(column, Line):
+            return column
+        assert factor.ranks is not None
+        return _steps(factor.ranks, _table(column))
+
+    terms: list[tuple[float, Sequence[Piece]]] = []
+    tables: dict[Ranks, np.ndarray] = {}
+    for function, coefficient in zip(functions, coefficients.tolist(), strict=True):
+        column = function[0].column
+        if len(function) == 1 and isinstance(column, Span | OfRank):
+            tables[column.ranks] = tables.get(column.ranks, 0) + coefficient * _table(column)
+        else:
+            terms.append((coefficient, [piece(factor) for factor in function]))
+    return Sum([*terms, *((1.0, [_steps(ranks, table)]) for ranks, table in tables.items())])
+
+
+def _table(column: Columns) -> np.ndarray:
+    """Its value at each rank. A smooth one is averaged within equal parts of the sample.
+
+    It would otherwise need an edge between every two of the sample's values.
+    """
+    assert isinstance(column, Span | OfRank)
+    ranks, codes = column.ranks, np.arange(len(column.ranks))
+    if isinstance(column, Span):
+        return 1.0 * ((codes >= column.first) & (codes < column.end))
+    if np.count_nonzero(np.diff(column.table)) < tuning.STORED_PARTS:
+        return column.table
+    edges = np.unique(ranks.edges(tuning.STORED_PARTS))  # the last begins "missing"
+    part = np.searchsorted(edges, codes, side="right") - 1
+    sums, counts = (np.bincount(part, ranks.counts * v) for v in (column.table, 1))
+    return (sums / np.maximum(counts, 1))[part]
+
+
+def _steps(ranks: Ranks, table: np.ndarray) -> Steps:
+    last = np.flatnonzero(np.diff(table[: ranks.observed]))  # of each step but the top one
+    edges, values = (ranks.highs[last] + ranks.lows[last + 1]) / 2, table[np.append(0, last + 1)]
+    if_missing = float(table[-1]) if ranks.variable.gaps else None
+    return Steps(ranks.variable.row, tuple(edges.tolist()), tuple(values.tolist()), if_missing)

@@ -1,7 +1,13 @@
-"""Turn any table into the rows of x that a sample's compared covariates have."""
+"""Turn any table into the rows of x that a sample's compared covariates have.
+
+New rows take the fitted rows' own path, `ModelSpec.__call__`. A term gives what pandas gives, and
+that depends on how a column is stored. So each new column is first stored as the sample's was.
+"""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field, fields, replace
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,158 +15,229 @@ import pandas as pd
 from hte._errors import DataError, FormulaError, counted, listed, nearest
 from hte._input.formula import engines
 from hte._input.formula.names import aliases
-from hte._input.frames.columns import cast, is_missing
+from hte._input.frames.columns import cast, is_missing, plain, to_number
+from hte._input.frames.kinds import contents_of
 from hte._input.frames.tables import Table, length, take_rows
 from hte._input.sample import Sample
-from hte._input.terms.evaluate import check_finite, is_row_wise, missing_in
-from hte._input.terms.spec import ModelSpec, as_level
-
-Range = tuple[float, float]
+from hte._input.terms.evaluate import Evaluator, check_finite, is_row_wise, missing_in
+from hte._input.terms.spec import Coding, ModelSpec, digest
 
 
-@dataclass
-class _Bounded(ModelSpec):
-    """An engine is given no number outside the range that it learned: a spline would refuse it."""
+@dataclass(frozen=True)
+class Storage:
+    """How the sample held a column."""
 
-    ranges: dict[str, Range] = field(default_factory=dict)  # by code
+    holds: str  # "number", "date", "duration", or "label" for anything else
+    dtype: str  # of its values or, if it has them, its categories
+    zone: Any = None  # a name, where it has one
+    categories: list[Any] | None = None  # only if a term computes with them
+    ordered: bool = False
 
-    def _inputs(self, part: Table, formula: str) -> engines.Inputs:
-        rows, values = super()._inputs(part, formula)
-        for key in values:
-            if (ends := self.ranges.get(self.inputs.get(key, ""))) and _holds_numbers(values[key]):
-                values[key] = values[key].clip(*ends)
-        return rows, values
+    @classmethod
+    def of(cls, dtype: Any, computed: bool) -> "Storage":
+        coded = isinstance(dtype, pd.CategoricalDtype)
+        categories = dtype.categories.tolist() if coded and computed else None
+        values = dtype.categories.dtype if coded else dtype
+        kinds = dict.fromkeys("fiub", "number") | {"M": "date", "m": "duration"}
+        holds = "date" if isinstance(values, pd.PeriodDtype) else kinds.get(values.kind, "label")
+        zone = getattr(values, "tz", None)
+        zone = getattr(zone, "key", None) or getattr(zone, "zone", None) or zone
+        return cls(holds, str(values), zone, categories, coded and bool(dtype.ordered))
+
+    def convert(self, name: str, column: pd.Series, computed: bool) -> pd.Series:
+        """A `column` that is known to hold the same kind of value. A term may have `computed`."""
+        if isinstance(column.dtype, pd.CategoricalDtype) and (computed or self.holds != "label"):
+            column = column.astype(object).infer_objects()
+        if self.holds == "number":
+            column = self._numbers(column)
+        elif self.holds == "date":
+            column = self._dates(name, column)
+        elif self.holds == "duration":
+            column = pd.to_timedelta(column)
+        if self.categories is None:
+            return column
+        # A term can read the categories' order or codes, so they must be the sample's.
+        categories = pd.Index(self.categories, dtype=self.dtype if self.holds == "number" else None)
+        codes = categories.astype(object).get_indexer(column.astype(object))
+        if (unseen := (codes < 0) & ~is_missing(column)).any():
+            raise _unseen_level(name, column[unseen], self.categories)
+        return pd.Series(pd.Categorical.from_codes(codes, categories, self.ordered))
+
+    def _numbers(self, column: pd.Series) -> pd.Series:
+        """A 0.1 stays the sample's 0.1 in either precision, and whole numbers stay whole."""
+        dtype, integers = self.dtype.lower(), column.dtype.kind in "iu"
+        if dtype == str(column.dtype).lower() or ("int" in dtype and integers):
+            return column
+        if "int" in dtype and column.dtype.kind == "O":
+            with suppress(ValueError, TypeError):  # floats would round long ids
+                return pd.to_numeric(column, dtype_backend="numpy_nullable")
+        numbers = cast(column, "number").astype(float)
+        if str(column.dtype).lower() == "float32":
+            codes, distinct = pd.factorize(numbers)
+            numbers = pd.Series(np.array([*map(plain, distinct.tolist()), np.nan], float)[codes])
+        known = numbers.dropna()
+        if dtype == "float32":
+            largest = np.finfo(np.float32).max
+            return numbers.clip(-largest, largest).astype(np.float32)
+        if "bool" in dtype and known.isin([0, 1]).all():
+            return numbers.astype("boolean")
+        if "int" in dtype and ((known % 1 == 0) & (known.abs() < 2**53)).all():
+            return numbers.astype("Int64")
+        return numbers
+
+    def _dates(self, name: str, column: pd.Series) -> pd.Series:
+        """On the sample's clock."""
+        if str(column.dtype) == self.dtype:
+            return column
+        if column.dtype == object:
+            column = column.infer_objects()
+        if isinstance(column.dtype, pd.PeriodDtype):
+            column = column.dt.to_timestamp()
+        elif column.dtype.kind != "M":
+            codes, distinct = pd.factorize(column)
+            times = [pd.Timestamp(each) for each in distinct]
+            self._check_zones(name, [time.tz for time in times])
+            parsed = pd.to_datetime([*times, pd.NaT], utc=self.zone is not None)
+            column = pd.Series(parsed[codes])
+        self._check_zones(name, [column.dt.tz])
+        if self.dtype.startswith("period"):
+            return column.dt.to_period(pd.api.types.pandas_dtype(self.dtype).freq)
+        return column if self.zone is None else column.dt.tz_convert(self.zone)
+
+    def _check_zones(self, name: str, zones: Iterable[Any]) -> None:
+        if any((zone is None) != (self.zone is None) for zone in zones):
+            zone = None if self.zone is None else str(self.zone)
+            raise DataError(
+                f"Column {name!r} had {'the time zone ' + zone if zone else 'no time zone'} in the "
+                f"sample, but here has {'none' if zone else 'one'}. Put it on the sample's clock, "
+                f"as with .dt.tz_localize({zone!r})."
+            )
 
 
-def _holds_numbers(column: object) -> bool:
-    return isinstance(column, pd.Series) and column.dtype.kind in "fiu"
-
-
-def _restricted(recipe: ModelSpec, rows: set[int], x_range: np.ndarray) -> _Bounded:
-    """The part of a recipe that makes these rows of x."""
-    numbers = {code: row for code, row in recipe.numbers.items() if row in rows}
-    built = [each for each in recipe.built if each.start in rows]
-    inputs = {key for each in built for key in aliases(each.formula)}
-    whole = _Bounded(**{each.name: getattr(recipe, each.name) for each in fields(recipe)})
-    return replace(
-        whole,
-        numbers=numbers,
-        filled={code: each for code, each in recipe.filled.items() if each[0] in rows},
-        indicators={gaps: row for gaps, row in recipe.indicators.items() if row in rows},
-        factors={code: each for code, each in recipe.factors.items() if each[0] in rows},
-        dummy_rows={code: own for code, own in recipe.dummy_rows.items() if own[0] in rows},
-        crossed={key: row for key, row in recipe.crossed.items() if row in rows},
-        inputs={key: code for key, code in recipe.inputs.items() if key in inputs},
-        built=built,
-        ranges={code: tuple(x_range[row]) for code, row in numbers.items()},
-    )
-
-
+@dataclass(frozen=True, eq=False)
 class Encoder:
-    """It keeps no reference to the sample, so it can travel to Dask's workers."""
+    """It holds no rows, so it can be stored, and can travel to Dask's workers."""
 
-    def __init__(self, sample: Sample) -> None:
+    spec: ModelSpec  # only the part that makes the compared covariates
+    rows: list[int]  # which those are
+    storage: dict[str, Storage]  # by the columns' aliases
+
+    @classmethod
+    def of(cls, sample: Sample) -> "Encoder":
         coding, design = sample.about.coding, sample.about.compared
         assert coding is not None
-        self._rows = sorted({*design.rows, *(variable.row for variable in design.variables)})
-        self._recipe = recipe = _restricted(coding.spec, set(self._rows), sample.x_range)
-        self._evaluate = evaluate = recipe.evaluate
-        codes = [*recipe.numbers, *recipe.factors, *recipe.inputs.values()]
-        self.columns = {key: evaluate.name(key) for key in self._keys(codes)}
-        for code in codes:
-            self._check_row_wise((engines.unwrap_factor(code) or (code,))[0], coding.examples)
-        # A column that a term computes with is bounded first, so that the term stays level too.
-        examples = {key: each for key, each in coding.examples.items() if key in self.columns}
-        self._dtypes = {key: column.dtype for key, column in examples.items()}
-        self._ranges = {
-            key: recipe.ranges.get(key) or (column.min(), column.max())
-            for key, column in examples.items()
-            if _holds_numbers(column) and key not in self._keys(recipe.factors)
-            if key in recipe.ranges or not sample.large
-        }
+        rows = sorted({*design.rows, *(variable.row for variable in design.variables)})
+        spec = coding.spec.for_new_rows(set(rows), sample.x_range, coding.ranges)
+        for code in spec.codes:
+            _check_repeatable(spec.evaluate, code, coding)
+        keys, computed = spec.columns(), spec.columns(computed=True)
+        return cls(spec, rows, {k: Storage.of(coding.dtypes[k], k in computed) for k in keys})
 
-    def _keys(self, codes: Iterable[str]) -> list[str]:
-        return [key for code in codes for key in aliases(code) if key in self._evaluate.readings]
-
-    def _check_row_wise(self, code: str, examples: Table) -> None:
-        if code not in self.columns and (keys := self._keys([code])):
-            rows, _ = self._evaluate.observed(code, {key: examples[key] for key in keys})
-            if length(rows) and not is_row_wise(self._evaluate, code, rows):
-                raise FormulaError(
-                    f"{self._evaluate.name(code)} depends on other rows, so it would mean "
-                    "something else in new data. Compute it as a column in both tables, or use "
-                    "center(), scale() or bs(), which remember the sample; then rerun hte_test."
-                )
+    @property
+    def columns(self) -> dict[str, str]:
+        """Their names, by alias."""
+        return {key: self.spec.evaluate.name(key) for key in self.storage}
 
     def check_columns(self, names: list[str]) -> None:
-        if absent := [name for name in self.columns.values() if name not in names]:
+        wanted = self.columns.values()
+        if absent := [name for name in wanted if name not in names]:
             raise DataError(
                 f"The data lack {listed(absent)}, which the effect is predicted from."
-                + (nearest(absent[0], set(names) - set(self.columns.values())) or "")
+                + (nearest(absent[0], set(names) - set(wanted)) or "")
                 + " Add the column, or rerun hte_test with by= naming only those that you have."
             )
-        if twice := [name for name in self.columns.values() if names.count(name) > 1]:
+        if twice := [name for name in wanted if names.count(name) > 1]:
             raise DataError(f"The data have two columns called {twice[0]!r}. Drop or rename one.")
 
     def __call__(self, part: Table, strict: bool = True) -> tuple[np.ndarray, np.ndarray]:
         """Which rows can be predicted, and their x. Unless `strict`, an unseen level cannot be."""
-        known = ~missing_in(self.columns.keys() - self._evaluate.with_missing, part)
+        spec, evaluate = self.spec, self.spec.evaluate
+        known = ~missing_in(self.storage.keys() - evaluate.with_missing, part)
+        if not known.any():
+            return known, np.zeros((len(spec.names), 0))
         part = {key: self._as_learned(key, each) for key, each in take_rows(part, known).items()}
-        for code, (_, levels) in self._recipe.factors.items():
-            unseen = self._unseen(code, levels, part, strict)
-            known[np.flatnonzero(known)[unseen]], part = False, take_rows(part, ~unseen)
-        x = self._recipe(part)
-        x[np.setdiff1d(np.arange(len(x)), self._rows)] = 0
-        gaps = {row: self._evaluate.gaps_in(code) for code, row in self._recipe.numbers.items()}
-        for row in self._rows:
-            if (bad := ~np.isfinite(x[row])).any():
-                bad &= ~missing_in(gaps.get(row, ()), part)
-                check_finite(self._recipe.names[row], int(np.count_nonzero(bad)))
+        for code, (row, levels) in spec.factors.items():
+            if (unseen := spec.level_codes(code, part) < 0).any():
+                if strict:
+                    values = evaluate.series(code, take_rows(part, unseen))
+                    levels = levels[:-1] if evaluate.gaps_in(code) else levels
+                    raise _unseen_level(spec.names[row], values, levels)
+                known[np.flatnonzero(known)[unseen]], part = False, take_rows(part, ~unseen)
+        x = spec(part)
+        x[np.setdiff1d(np.arange(len(x)), self.rows)] = 0
+        gaps = {row: evaluate.gaps_in(code) for code, row in spec.numbers.items()}
+        for row in self.rows:
+            if (undefined := np.isnan(x[row])).any():
+                undefined &= ~missing_in(gaps.get(row, ()), part)
+                check_finite(spec.names[row], int(np.count_nonzero(undefined)))
         return known, x
 
     def _as_learned(self, key: str, column: pd.Series) -> pd.Series:
-        """The column, once it is known to hold what the sample's did."""
-        reading, name, dtype = self._evaluate.readings[key], self.columns[key], column.dtype
-        measured = reading.alone in ("number", "date", "duration")
-        plain = reading.alone == "number" and _holds_numbers(column)
-        if measured and not plain and key not in self._recipe.factors:
-            unread = np.isnan(cast(column, reading.alone).to_numpy(float))
-            unread |= reading.alone != "number" and dtype.kind in "fiub"
-            if (unread := unread & ~is_missing(column)).any():
-                raise DataError(
-                    f"Column {name!r} held {reading.alone}s in the sample, but here holds "
-                    f"{listed(column[unread].drop_duplicates().tolist(), 3)}. Convert it."
-                )
-        if key in self._ranges:
-            numbers = cast(column, "number").astype(float)
-            bounded = numbers.clip(*self._ranges[key]).where(np.isfinite(numbers), numbers)
-            whole = self._dtypes[key].kind in "iu" and bool((bounded % 1 == 0).all())
-            return bounded.astype(np.int64) if whole else bounded
-        if isinstance(learned := self._dtypes.get(key), pd.CategoricalDtype):
-            # A term can read the categories' order or codes, so they must be the sample's.
-            codes = learned.categories.get_indexer(column.astype(object))
-            if (unseen := (codes < 0) & ~is_missing(column)).any():
-                raise _unseen_level(name, column[unseen], list(learned.categories))
-            return pd.Series(pd.Categorical.from_codes(codes, dtype=learned))
-        return column
+        spec, storage, name = self.spec, self.storage[key], self.spec.evaluate.name(key)
+        # Text, or Python's own objects, may have been read as numbers or dates.
+        bare = key in spec.numbers or key in spec.inputs.values()
+        holds = spec.evaluate.readings[key].alone if bare else storage.holds
+        holds = holds if storage.holds == "label" else storage.holds
+        if holds in ("number", "date", "duration"):
+            _check_holds(name, column, holds)
+        if holds == "number":
+            check_finite(name, int(np.isinf(cast(column, "number")).sum()))
+        return storage.convert(name, column, key in spec.columns(computed=True))
 
-    def _unseen(self, code: str, levels: list[object], part: Table, strict: bool) -> np.ndarray:
-        """The rows whose level the sample did not have."""
-        (read, known), unseen = self._evaluate.observed(code, part), np.zeros(length(part), bool)
-        if length(read):
-            levels = levels[:-1] if self._evaluate.gaps_in(code) else levels
-            values = self._evaluate.series(code, read)
-            local, seen = pd.factorize(values)
-            unseen[known] = np.array([as_level(v) not in levels for v in seen] + [True])[local]
-            if strict and unseen.any():
-                name = self._recipe.names[self._recipe.factors[code][0]]
-                raise _unseen_level(name, values[unseen[known]], levels)
-        return unseen
+    def state(self) -> dict[str, Any]:
+        storage = {key: vars(each) for key, each in self.storage.items()}
+        return {"spec": self.spec.state(), "rows": self.rows, "storage": storage}
+
+    @classmethod
+    def restored(cls, state: dict[str, Any]) -> "Encoder":
+        storage = {key: Storage(**each) for key, each in state["storage"].items()}
+        return cls(ModelSpec.restored(state["spec"]), state["rows"], storage)
 
 
-def _unseen_level(name: str, values: pd.Series, levels: list[object]) -> DataError:
+def _check_repeatable(evaluate: Evaluator, code: str, coding: Coding) -> None:
+    """Refuse a term that would not give a row what it gave in the sample."""
+    inner = engines.inside_factor(code)
+    if inner in evaluate.readings or not evaluate.readings.keys() & aliases(inner):
+        return
+    rows, _ = evaluate.observed(inner, {k: v for k, v in coding.examples.items() if k in inner})
+    if length(rows) and not is_row_wise(evaluate, inner, rows):
+        raise FormulaError(
+            f"{evaluate.name(inner)} depends on other rows, so it would mean something else in new "
+            "data. Compute it as a column in both tables, or use center(), scale() or bs(), which "
+            "remember the sample; then rerun hte_test."
+        )
+    if code in coding.digests and digest(evaluate, code, coding.examples) != coding.digests[code]:
+        raise FormulaError(
+            f"{evaluate.name(inner)} no longer gives what it gave in the sample: something that it "
+            "reads has changed since. Restore that, or rerun hte_test."
+        )
+
+
+def _check_holds(name: str, column: pd.Series, kind: str) -> None:
+    """By the rules that read the sample's columns, so that no date's order is guessed."""
+    found = contents_of(column, int(np.count_nonzero(~is_missing(column))), {"term"})
+    others = {"list", "complex number", "date", "duration"} - {kind}
+    wrong = found.numbers if kind != "number" else found.dates
+    if (
+        found.words
+        or wrong
+        or found.kinds & others
+        or (kind == "duration" and "text" in found.kinds)
+    ):
+        shown = list(found.words) or column.dropna().astype(str).iloc[:3].tolist()
+        call = {"number": "to_numeric()", "date": "to_datetime(..., format=...)"}
+        raise DataError(
+            f"Column {name!r} held {kind}s in the sample, but here holds {listed(shown, 3)}. "
+            f"Convert it, as with pd.{call.get(kind, 'to_timedelta()')}."
+        )
+
+
+def _unseen_level(name: str, values: pd.Series, levels: list[Any]) -> DataError:
+    new = [plain(each) for each in values.drop_duplicates().tolist()]
+    remedy = "Nothing is known of the effect there: recode those rows, or leave them out."
+    if not isinstance(new[0], str) and new[0] in map(to_number, levels):
+        remedy = "Those were text and these are numbers: convert them, as with .astype(str)."
     return DataError(
-        f"{name!r} is {listed(values.drop_duplicates().tolist())} in {counted(len(values))}, a "
-        f"level that the sample did not have; it had {listed(levels)}. Nothing is known of the "
-        "effect there: recode those rows, or leave them out."
+        f"{name!r} is {listed(new)} in {counted(len(values))}, a level that the sample did not "
+        f"have; it had {listed(levels)}. {remedy}"
     )

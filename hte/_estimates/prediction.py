@@ -2,36 +2,45 @@
 
 1. Take the series test's null model, under the weighting that shows more (`RLearner`).
 2. Score every function against what is not yet explained, and shortlist the best.
-3. Sum the shortlist's cross-products, and fit it (`posterior`).
+3. Sum the shortlist's cross-products, and fit it (posterior.py).
 4. If that finds new functions, list those near them too (dictionary.py), and go back to 2.
 
 Steps 2 and 3 are one pass over the rows each. A large sample starts from its pilot's fit.
 docs/targeting.md gives the method.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import logsumexp
 
-from hte._engine.blocks import BLOCK_ROWS, Block, Columns
+from hte._engine.blocks import Block, Columns
 from hte._engine.grouped import BootstrapClusters, sum_by
 from hte._engine.passes import Rows
-from hte._estimates.dictionary import BasisFunction, Dictionary, evaluate_functions
+from hte._estimates.dictionary import (
+    BasisFunction,
+    Dictionary,
+    Factor,
+    evaluate_functions,
+    stored,
+)
+from hte._estimates.effect_model import EffectModel, Sum, is_nonzero
+from hte._estimates.posterior import Ridge, log_posterior_odds, posterior
 from hte._inference.scores import Score
 from hte._inference.study import Study
+from hte._input.ranks import Ranks, Span
 from hte._methods.null_models import fit_nulls, free_columns
-from hte._nuisance.precision import Prediction
 from hte._nuisance.propensity import Target
-from hte._nuisance.sieve import Sieve
+from hte._nuisance.sieve import is_ordered
 from hte._numerics import tuning
 from hte._numerics.regression import gram_matrix
 from hte._numerics.resampling import batches
 
 _AT_ONCE = 2**18  # values of functions that are held at a time: a core's cache
+_MOST_VALUES = 12  # of a number, for each to be checked for both arms
 
 
 class RLearnerTerms(NamedTuple):
@@ -58,8 +67,6 @@ class RLearner:
 
     null: Score
     omega: Columns | None  # unless the score holds it
-    sieve: Sieve
-    free_columns: np.ndarray
 
     def __call__(self, block: Block) -> RLearnerTerms:
         null, propensity = self.null, self.null.propensity
@@ -71,117 +78,117 @@ class RLearner:
         weight = weight * null.form.tilt(propensity, block)
         return RLearnerTerms(omega * null(block)[0], weight)
 
-    def free(self, block: Block) -> np.ndarray:
-        """The columns in which the null lets the effect vary: the constant, and the exposure's."""
-        return block.memo(self.sieve)[self.free_columns]
 
-
-def r_learners(study: Study) -> tuple[list[RLearner], Prediction | None]:
-    """Under each of the test's weightings; and its predicted outcome, if new rows can have one."""
-    family = fit_nulls(study, "constant", None)
-    free = free_columns(family.sieve, family.columns, "constant", None)
-    nulls = [models.restrict(study.rows, free) for models in family.weightings]
-    found = [RLearner(n.score, getattr(n, "omega", None), family.sieve, free) for n in nulls]
-    return found, None if family.sieve.exposures.any() else family.baseline
+Learner = Callable[[Block], RLearnerTerms]
 
 
 @dataclass(frozen=True, eq=False)
-class EffectModel:
-    """In the outcome's units. Each row of x is first brought within its `bounds`."""
+class Training:
+    """All that a fit reads of some rows. The outcome is in standard units."""
 
-    level: float
-    functions: Sequence[BasisFunction]
-    coefficients: np.ndarray
-    bounds: np.ndarray
-
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        predicted = np.empty(x.shape[1])
-        for rows in batches(len(predicted), BLOCK_ROWS):
-            inside = np.clip(x[:, rows], self.bounds[:, :1], self.bounds[:, 1:])
-            blank = np.zeros(inside.shape[1])
-            block = Block(blank, blank, blank, inside)
-            predicted[rows] = self.level + _combined(self.functions, self.coefficients, block)
-        return predicted
+    rows: Rows
+    pilot: Block
+    learners: Sequence[Learner]  # with precision weights, if there are any; and without
+    free: Columns  # in which the null lets the effect vary: the constant, and the exposure's
+    people: Columns  # each row's weight among those whom the average effect is about
+    groups: BootstrapClusters
+    untreated: np.ndarray  # the pilot's outcomes, less a constant effect
+    precision: np.ndarray  # their weights in a regression
+    predictable: bool  # whether the covariates clearly predict them
 
 
-def _combined(
-    functions: Sequence[BasisFunction], coefficients: np.ndarray, block: Block
-) -> np.ndarray:
-    total = np.zeros(len(block))
-    for some in _batches(functions, block):
-        total += coefficients[some] @ evaluate_functions(functions[some], block)
-    return total
+def prepare(study: Study) -> tuple[Training, Dictionary]:
+    """Step 1, for all the study's rows."""
+    family, pilot, average = (
+        fit_nulls(study, "constant", None),
+        study.sample.pilot,
+        study.effect_score,
+    )
+    sieve, baseline = family.sieve, family.baseline
+    free = free_columns(sieve, family.columns, "constant", None)
+    nulls = [models.restrict(study.rows, free) for models in family.weightings]
+    training = Training(
+        study.rows,
+        pilot,
+        [RLearner(null.score, null.omega) for null in nulls],
+        lambda block: block.memo(sieve)[free],
+        lambda block: average.factors(block).target,
+        study.groups(),
+        study.untreated.decorrelated,
+        study.weighted_bases[0].weights(pilot),
+        baseline is not None,
+    )
+    curved = baseline is not None and bool(sieve.orders[baseline.columns].max() > 1)
+    return training, Dictionary(study, curved)
+
+
+@dataclass(frozen=True, eq=False)
+class SparseFit:
+    """The effect less its average, in the outcome's standard units."""
+
+    functions: Sequence[BasisFunction] = ()
+    coefficients: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    on_free: np.ndarray | None = None  # what the null's own columns take back
+    mean: float = 0.0  # of the functions' sum, over those whom the average effect is about
+    # The likeliest function of each effect that is probably there.
+    found: Sequence[BasisFunction] = ()
+    likely: Sequence[BasisFunction] = ()
+
+    def __call__(self, block: Block) -> np.ndarray:
+        total = np.full(len(block), -self.mean)
+        for some in _batches(self.functions, block):
+            total += self.coefficients[some] @ evaluate_functions(self.functions[some], block)
+        return total
+
+    def left(self, learner: Learner, free: Columns, block: Block) -> np.ndarray:
+        """The scores, less what this fit explains."""
+        score, weight = block.memo(learner)
+        if self.on_free is None:
+            return score
+        return score - weight * (block.memo(self) + self.mean - self.on_free @ block.memo(free))
 
 
 def _batches(functions: Sequence[BasisFunction], block: Block) -> list[slice]:
     return list(batches(len(functions), 1 + _AT_ONCE // max(len(block), 1)))
 
 
-@dataclass(frozen=True, eq=False)
-class _SparseFit:
-    functions: Sequence[BasisFunction] = ()
-    coefficients: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    on_free: np.ndarray | None = None  # what the null's own columns take back
-    mean: float = 0.0  # of the functions' sum, over those whom the average effect is about
-    found: Sequence[
-        BasisFunction
-    ] = ()  # the likeliest function of each effect that is probably there
-    likely: Sequence[BasisFunction] = ()
-
-    def left(self, learner: RLearner, block: Block) -> np.ndarray:
-        """The scores, less what this fit explains."""
-        score, weight = block.memo(learner)
-        if self.on_free is None:
-            return score
-        fitted = _combined(self.functions, self.coefficients, block) - self.on_free @ learner.free(
-            block
-        )
-        return score - weight * fitted
-
-
-def fit_effect(study: Study, average: float | None = None) -> EffectModel:
-    """`average` is the doubly robust average effect, if that is already known."""
-    (weightings, baseline), sample = r_learners(study), study.sample
-    dictionary, pilot, fit = Dictionary(study, baseline), Rows.of(sample.pilot), _SparseFit()
-    if priors := dictionary.priors(()):
-        screened = {
-            each: _log_bayes_factors(study, pilot, each, priors, fit) for each in weightings
-        }
-        shown = np.array([logsumexp(each) for each in screened.values()])
-        shown[0] += np.log(tuning.ODDS_ON_PRECISION)
-        chosen = weightings[int(np.argmax(shown))]
-        fit = _grown(study, pilot, chosen, dictionary, fit, screened[chosen])
-        fit = _grown(study, study.rows, chosen, dictionary, fit) if sample.large else fit
-    bounds, scale = sample.x_range.copy(), study.outcome.scale
-    bounds[[v.row for v in study.about.compared.variables if v.levels]] = -np.inf, np.inf
-    average = average_effect(study) if average is None else average
-    return EffectModel(average - scale * fit.mean, fit.functions, scale * fit.coefficients, bounds)
-
-
-def average_effect(study: Study) -> float:
-    score = study.effect_score
-    outcome, taken = study.rows.total(lambda block: score(block).sum(axis=1))
-    return float(study.outcome.scale * outcome / taken)
+def fit_variation(training: Training, dictionary: Dictionary) -> SparseFit:
+    """Steps 2 to 4."""
+    pilot, baseline = training.pilot, list[BasisFunction]()
+    if not dictionary.slopes:
+        return SparseFit()
+    if training.predictable:
+        (index,) = dictionary.additive.fit(pilot, training.untreated[None], training.precision)
+        baseline = index.line(pilot)
+    large = sum(training.rows.sizes) > len(pilot)
+    first = replace(training, rows=Rows.of(pilot)) if large else training
+    odds = _log_bayes_factors(first, dictionary.priors(baseline), SparseFit())
+    shown = logsumexp(odds, axis=1)
+    shown[0] += np.log(tuning.ODDS_ON_PRECISION)
+    chosen = int(np.argmax(shown))
+    first = replace(first, learners=[training.learners[chosen]])
+    fit = _grown(first, dictionary, baseline, SparseFit(), odds[chosen])
+    return _grown(replace(first, rows=training.rows), dictionary, baseline, fit) if large else fit
 
 
 def _grown(
-    study: Study,
-    rows: Rows,
-    learner: RLearner,
+    training: Training,
     dictionary: Dictionary,
-    fit: _SparseFit,
+    baseline: Sequence[BasisFunction],
+    fit: SparseFit,
     odds: np.ndarray | None = None,
-) -> _SparseFit:
-    """Steps 2 to 4. `odds` is step 2's first answer, if that is at hand."""
+) -> SparseFit:
+    """`odds` is step 2's first answer, if that is at hand."""
     for _ in range(tuning.GROWTH_ROUNDS):
-        before, priors = fit.found, dictionary.priors(fit.found)
+        before = fit.found
+        priors = dictionary.priors(baseline, before, _bends(training, dictionary, fit))
         if odds is None:
-            odds = _log_bayes_factors(study, rows, learner, priors, fit)
+            odds = _log_bayes_factors(training, priors, fit)[0]
         listed, best = list(priors), np.argsort(-odds.round(6), kind="stable")
         shortlist = [*fit.likely, *(listed[k] for k in best[: tuning.SHAPES_FITTED])]
-        fit, odds = _fitted(study, rows, learner, dictionary, shortlist, priors, fit), None
+        fit, odds = _fitted(training, dictionary, shortlist, priors, fit), None
         # Another round of a large sample is two more passes, so it needs a new variable.
-        news = _variables_in if rows.whole is None else set
+        news = _variables_in if training.rows.whole is None else set
         if news(fit.found) <= news(before):
             break
     return fit
@@ -193,37 +200,62 @@ def _variables_in(functions: Sequence[BasisFunction]) -> set[object]:
     }
 
 
-def _log_bayes_factors(
-    study: Study, rows: Rows, learner: RLearner, priors: dict[BasisFunction, float], fit: _SparseFit
-) -> np.ndarray:
-    """ln(prior · likelihood ratio) for adding each function to those found.
+def _arm_means(pilot: Block) -> list[float]:
+    """The treatment taken, in each arm: 0 and 1, unless it is a quantity."""
+    return [float(pilot.w[pilot.z == arm].mean()) for arm in (False, True)]
 
-    Its score is summed over the `rows`. Its variance need only be rough, so the pilot gives it.
+
+def _bends(training: Training, dictionary: Dictionary, fit: SparseFit) -> list[BasisFunction]:
+    """Bends in three linear fits: to the effect so far, and to each arm's mean outcome.
+
+    A mean is often a curve in one index, as in a logistic or a Poisson regression. The effect is
+    then the difference of two such curves.
     """
-    functions, pilot = list(priors), study.sample.pilot
+    if not fit.found:
+        return []
+    pilot, effect = training.pilot, training.pilot.memo(fit)
+    means = [training.untreated + (w - pilot.w) * effect for w in _arm_means(pilot)]
+    indexes = dictionary.linear.fit(pilot, np.array([effect, *means]), training.precision)
+    return [bend for index in indexes for bend in index.bends(pilot)]
+
+
+def _log_bayes_factors(
+    training: Training, priors: dict[BasisFunction, float], fit: SparseFit
+) -> np.ndarray:
+    """Learners by functions: ln(prior · likelihood ratio) for adding each to those found.
+
+    Its score is summed over the rows. Its variance need only be rough, so the pilot gives it.
+    """
+    functions, pilot, rows = list(priors), training.pilot, training.rows
+    learners, free = training.learners, training.free
 
     def given(block: Block) -> np.ndarray:
-        return np.vstack([learner.free(block), evaluate_functions(fit.found, block)])
+        return np.vstack([block.memo(free), evaluate_functions(fit.found, block)])
+
+    def left(block: Block) -> np.ndarray:
+        return np.array([fit.left(learner, free, block) for learner in learners])
 
     def scores(block: Block) -> list[np.ndarray]:
-        left = fit.left(learner, block)
-        own = [
-            evaluate_functions(functions[some], block) @ left for some in _batches(functions, block)
-        ]
-        return [np.concatenate(own), given(block) @ left]
+        u, parts = left(block), _batches(functions, block)
+        own = [u @ evaluate_functions(functions[some], block).T for some in parts]
+        return [np.hstack(own), u @ given(block).T]
 
-    own, of_given = rows.total(scores)
-    known, weight, noise = given(pilot), pilot.memo(learner).weight, fit.left(learner, pilot) ** 2
-    projector = np.linalg.pinv((known * weight) @ known.T, hermitian=True) @ (known * weight)
-    variances = np.empty(len(functions))
+    known, u, share = given(pilot), left(pilot), len(pilot) / sum(rows.sizes)
+    own, of_given = rows.total(scores) if share < 1 else (None, u @ known.T)
+    weighted = [known * pilot.memo(learner).weight for learner in learners]
+    projectors = [np.linalg.pinv(each @ known.T, hermitian=True) @ each for each in weighted]
+    z = np.empty((len(learners), len(functions)))
     for some in _batches(functions, pilot):
         f = evaluate_functions(functions[some], pilot)
-        slopes, whole = f @ projector.T, (f * f) @ noise
-        own[some] -= slopes @ of_given
-        net = (f - slopes @ known) ** 2 @ noise
-        variances[some] = np.where(net > 1e-9 * whole, net, np.inf)
-    z = own / np.sqrt(variances * sum(rows.sizes) / len(pilot))
-    return np.logaddexp.reduce(log_posterior_odds(z, np.array(list(priors.values()))), axis=0)
+        squares = f * f
+        for k, (projector, noise) in enumerate(zip(projectors, u * u, strict=True)):
+            # The variance is Σ noise (f - slopes · known)², multiplied out.
+            slopes, whole, noisy = f @ projector.T, squares @ noise, known * noise
+            net = whole + np.sum(slopes * (slopes @ (noisy @ known.T) - 2 * f @ noisy.T), axis=1)
+            score = (f @ u[k] if own is None else own[k, some]) - slopes @ of_given[k]
+            z[k, some] = score / np.sqrt(np.where(net > 1e-9 * whole, net, np.inf) / share)
+    prior = np.array(list(priors.values()))
+    return np.array([log_posterior_odds(each, prior) for each in z])
 
 
 class _CrossProducts(NamedTuple):
@@ -236,48 +268,48 @@ class _CrossProducts(NamedTuple):
 
 
 def _cross_products(
-    learner: RLearner,
-    functions: list[BasisFunction],
-    fit: _SparseFit,
+    learner: Learner,
+    free: Columns,
+    people: Columns,
     groups: BootstrapClusters,
-    average: Score,
+    functions: Columns,
+    last: SparseFit,
     block: Block,
 ) -> _CrossProducts:
-    f, (score, weight) = (
-        np.vstack([learner.free(block), evaluate_functions(functions, block)]),
-        block.memo(learner),
-    )
-    by_group = sum_by(block.memo(groups), groups.count, f.T, fit.left(learner, block))
-    people = average.factors(block).target
-    scores, totals = f @ score, f @ people
+    f, (score, weight) = np.vstack([block.memo(free), functions(block)]), block.memo(learner)
+    by_group = sum_by(block.memo(groups), groups.count, f.T, last.left(learner, free, block))
+    scores, totals = f @ score, f @ people(block)
     f *= np.sqrt(weight)
     return _CrossProducts(gram_matrix(f), scores, by_group, totals)
 
 
 def _fitted(
-    study: Study,
-    rows: Rows,
-    learner: RLearner,
+    training: Training,
     dictionary: Dictionary,
     shortlist: list[BasisFunction],
     priors: dict[BasisFunction, float],
-    last: _SparseFit,
-) -> _SparseFit:
-    curves = dictionary.curves(last.found)
-    functions = list(
-        dict.fromkeys([*shortlist, *dictionary.slopes, *(s for c in curves for s in c)])
+    last: SparseFit,
+) -> SparseFit:
+    """Step 3."""
+    curves, rows, pilot = dictionary.curves(last.found), training.rows, training.pilot
+    functions = [*shortlist, *dictionary.slopes, *(each for curve in curves for each in curve)]
+    functions = list(dict.fromkeys(functions))
+    values, given = evaluate_functions(functions, pilot), (training.free, training.people)
+    columns = (
+        (lambda _: values) if _is_one_block(training) else partial(evaluate_functions, functions)
     )
     sums = rows.total(
-        partial(_cross_products, learner, functions, last, study.groups(), study.effect_score)
+        partial(_cross_products, training.learners[0], *given, training.groups, columns, last)
     )
 
-    free = len(learner.free_columns)
+    free = len(sums.gram) - len(functions)
     on_free = np.linalg.lstsq(sums.gram[:free, :free], sums.gram[:free, free:], rcond=None)[0]
     net = np.vstack([-on_free, np.eye(len(functions))])  # each function, net of the free columns
-    gram, variances = net.T @ sums.gram @ net, np.sum((sums.by_group @ net) ** 2, axis=0)
+    gram = net.T @ sums.gram @ net
+    variances = np.sum((sums.by_group[:, free:] - sums.by_group[:, :free] @ on_free) ** 2, axis=0)
     at = np.flatnonzero(np.diag(gram) > 1e-9 * np.diag(sums.gram)[free:])
     if not len(at) or not variances[at].any():
-        return _SparseFit()
+        return SparseFit()
     functions, net, gram = [functions[k] for k in at], net[:, at], gram[np.ix_(at, at)]
     # A small corner that missed the outcome's long tail would look too precise.
     noise = variances[at] / np.diag(gram)
@@ -287,10 +319,11 @@ def _fitted(
     ridges = [_ridge(place, dictionary.slopes, 0), *(_ridge(place, c, 1) for c in curves)]
     least = min(priors.values())  # for a column that is listed only as part of a ridge
     prior = np.array([priors.get(function, least) for function in functions])
-    found = posterior(gram, sums.scores @ net, variances, prior, ridges)
+    widest = tuning.WIDEST_PRIOR / (_reach(values)[at] * np.ptp(_arm_means(pilot)))
+    found = posterior(gram, sums.scores @ net, variances, prior, ridges, widest)
     beta, present = found.coefficients, found.chances.sum(axis=1) > tuning.FOUND_CHANCE
     used = np.flatnonzero(np.abs(beta) * np.diag(gram) > tuning.NEGLIGIBLE * np.sqrt(variances))
-    return _SparseFit(
+    return SparseFit(
         [functions[k] for k in used],
         beta[used],
         on_free[:, at[used]] @ beta[used],
@@ -300,56 +333,16 @@ def _fitted(
     )
 
 
-def _log_likelihood_ratio(squares: np.ndarray, g: np.ndarray) -> np.ndarray:
-    """ln of the likelihood ratio of z², were γ normal with variance g.
-
-    Its mean given z would then be z g / (1 + g).
-    """
-    return (squares * (g / (1 + g)) - np.log1p(g)) / 2
+def _is_one_block(training: Training) -> bool:
+    """Whether a pass is made on the pilot itself, in one piece."""
+    return training.rows.whole is training.pilot and not training.pilot.wide
 
 
-def log_posterior_odds(z: np.ndarray, prior: np.ndarray) -> np.ndarray:
-    """Sizes by columns: ln(prior · likelihood ratio), each size being equally likely."""
-    sizes = np.array(tuning.EFFECT_SIZES)[:, None]
-    return np.log(prior / len(sizes)) + _log_likelihood_ratio(z * z, sizes)
-
-
-class _Component(NamedTuple):
-    """One part of the sum, given the scores that the others leave."""
-
-    gamma: np.ndarray  # its posterior mean
-    log_factor: float  # ln of its Bayes factor against no effect
-    chances: np.ndarray  # of each column, for a single effect
-
-
-def _chances(logs: np.ndarray, odds_on_none: float) -> tuple[np.ndarray, float]:
-    """In proportion to exp(logs), with the rest going to no effect; and ln of the Bayes factor."""
-    top = max(logs.max(), 0)
-    odds = np.exp(logs - top)
-    total = odds.sum() + odds_on_none * np.exp(-top)
-    return odds / total, top + float(np.log(total / (1 + odds_on_none)))
-
-
-class _SingleEffect:
-    """At most one column has an effect. The prior odds on none grow with its place k."""
-
-    def __init__(self, prior: np.ndarray, k: int) -> None:
-        sizes = np.array(tuning.EFFECT_SIZES)
-        self._at_zero, self._kept = log_posterior_odds(0 * prior, prior), sizes / (1 + sizes)
-        self._odds = k * tuning.ODDS_ON_NO_EFFECT
-
-    def __call__(self, z: np.ndarray) -> _Component:
-        logs = self._at_zero + self._kept[:, None] * (z * z / 2)
-        chances, log_factor = _chances(logs, self._odds)
-        return _Component(z * (self._kept @ chances), log_factor, chances.sum(axis=0))
-
-
-@dataclass(frozen=True)
-class Ridge:
-    """Columns whose γ are all normal, with standard deviations in proportion to `spread`."""
-
-    at: np.ndarray
-    spread: np.ndarray
+def _reach(values: np.ndarray) -> np.ndarray:
+    """How far each function gets from its mean; 1 for a level that the pilot missed."""
+    mean = values.mean(axis=1)
+    reach = np.maximum(values.max(axis=1) - mean, mean - values.min(axis=1))
+    return np.where(reach > 1e-9, reach, 1)
 
 
 def _ridge(
@@ -361,84 +354,84 @@ def _ridge(
     return Ridge(at, (1 / k) ** decay)
 
 
-class _RidgeEffect:
-    """With z = M γ + noise turned so that its noise, and its signal, are uncorrelated."""
-
-    def __init__(self, ridge: Ridge, means: np.ndarray, correlations: np.ndarray) -> None:
-        self._at, among = ridge.at, np.ix_(ridge.at, ridge.at)
-        values, axes = np.linalg.eigh(correlations[among])
-        whitener = (axes[:, values > 1e-8] / np.sqrt(values[values > 1e-8])).T
-        spread = ridge.spread / np.linalg.norm(ridge.spread)
-        left, signal, right = np.linalg.svd(whitener @ means[among] * spread, full_matrices=False)
-        self._turn, self._back = left.T @ whitener, spread[:, None] * right.T
-        sizes = np.array(tuning.EFFECT_SIZES)[:, None]
-        self._g = sizes * signal**2
-        self._gain = sizes * signal / (1 + self._g)
-
-    def __call__(self, z: np.ndarray) -> _Component:
-        turned, gamma = self._turn @ z[self._at], np.zeros(len(z))
-        logs = _log_likelihood_ratio(turned**2, self._g).sum(axis=1) - np.log(len(self._g))
-        chances, log_factor = _chances(logs, tuning.ODDS_ON_NO_RIDGE)
-        gamma[self._at] = self._back @ (chances @ self._gain * turned)
-        return _Component(gamma, log_factor, np.zeros(len(z)))
+# The model that predict() uses
 
 
-@dataclass(frozen=True)
-class Posterior:
-    coefficients: np.ndarray  # the mean of β
-    chances: np.ndarray  # both fits' parts by columns: that the part is that column's single effect
+def fit_effect(study: Study, average: float | None = None) -> EffectModel:
+    """`average` is the doubly robust average effect, if that is already known."""
+    (training, dictionary), sample, scale = prepare(study), study.sample, study.outcome.scale
+    fit, pilot, limit = fit_variation(training, dictionary), sample.pilot, largest_effect(study)
+    average = average_effect(study) if average is None else average
+    variation, people = stored(fit.functions, scale * fit.coefficients), training.people(pilot)
+    # The mean is kept as it was, although the stored steps are coarser and the limit may bind.
+    wanted = average + scale * np.average(fit(pilot), weights=people)
+    level = _level(variation(pilot), people, wanted, limit)
+    design = study.about.compared
+    numbers = {*design.rows, *(v.row for v in design.variables if v.levels is None)}
+    ranges = {row: tuple(sample.x_range[row].tolist()) for row in sorted(numbers)}
+    return EffectModel(level, variation, limit, ranges, list(_unmatched(study, dictionary)))
 
 
-def posterior(
-    gram: np.ndarray,
-    scores: np.ndarray,
-    variances: np.ndarray,
-    prior: np.ndarray,
-    ridges: Sequence[Ridge],
-) -> Posterior:
-    """A sum of single effects (Wang, Sarkar, Carbonetto and Stephens, 2020), and of ridge fits.
+def average_effect(study: Study) -> float:
+    score = study.effect_score
+    outcome, taken = study.rows.total(lambda block: score(block).sum(axis=1))
+    return float(study.outcome.scale * outcome / taken)
 
-    Columns have the cross-products G, and the scores b = G β + noise, whose variances are V. So
-    z = b / √V is a column's t ratio, and γ = β G / √V is its coefficient in standard errors.
 
-    Each part of the sum is refitted in turn to the scores that the other parts leave. Whichever
-    goes first can keep a signal that another would fit better. So the sum is fitted with the single
-    effects first, and with the ridges first, and the two fits are averaged by their Bayes factors.
+def largest_effect(study: Study) -> float:
+    """The outcome's whole range, or a censored time's horizon. A slope in a quantity has none."""
+    limit, about = study.limits.of_effects.high, study.about
+    if about.coding and not about.latent and np.isfinite(limit):
+        return min(limit, float(np.ptp(about.coding.outcome_range)))  # a change has twice the range
+    return float(limit)
+
+
+def _level(values: np.ndarray, weights: np.ndarray, mean: float, limit: float) -> float:
+    """The constant that gives the `values` this `mean`, once the sum is kept within ±`limit`."""
+    level = mean - np.average(values, weights=weights)
+    if np.abs(level + values).max() <= limit:
+        return float(level)
+    low, high = -limit - values.max(), limit - values.min()
+    for _ in range(60):  # bisection, to the last bit
+        level = (low + high) / 2
+        short = np.average(np.clip(level + values, -limit, limit), weights=weights) < mean
+        low, high = (level, high) if short else (low, level)
+    return float(level)
+
+
+def _unmatched(study: Study, dictionary: Dictionary) -> Iterator[tuple[str, Sum]]:
+    """Functions that are zero in every row that has a match in the other arm, but not everywhere.
+
+    First come single levels, such as a site where nobody was treated. Then come sums of the
+    formula's columns, such as one cell of two crossed factors; then any other values of a number.
     """
-    errors, lengths = np.sqrt(variances), np.sqrt(np.diag(gram))
-    unit = errors / lengths**2  # β for γ = 1
-    means = gram * unit / errors[:, None]  # M: the mean of z is M γ
-    alternatives = [_SingleEffect(prior, k + 1) for k in range(tuning.SINGLE_EFFECTS)]
-    correlations = gram / np.outer(lengths, lengths)
-    ridged = [_RidgeEffect(each, means, correlations) for each in ridges if len(each.at)]
-    orders: list[list[_SingleEffect | _RidgeEffect]] = [
-        [*alternatives, *ridged],
-        [*ridged, *alternatives],
-    ]
-    fits = [_backfitted(order, scores / errors, means) for order in orders]
-    weights = softmax([_lower_bound(parts, means) for parts in fits])
-    gamma = weights @ [sum(part.gamma for part in parts) for parts in fits]
-    return Posterior(unit * gamma, np.array([part.chances for parts in fits for part in parts]))
+    basis, pilot = study.basis, study.sample.pilot
+    variables = [Ranks(each, pilot) for each in study.about.compared.variables]
+    few = [r for r in variables if r.variable.levels is not None or len(r) <= _MOST_VALUES]
+    if not basis.lacks_common_support and all(ranks.counts.all() for ranks in few):
+        return
+    spans = [Span(ranks, k, k + 1) for ranks in few for k in range(len(ranks))]
+    slopes = dictionary.slopes
 
+    def sums(block: Block) -> list[np.ndarray]:
+        f = np.vstack([np.ones(len(block)), evaluate_functions(slopes, block)])
+        matched = block.memo(basis.in_common_support)
+        counts = np.array([np.count_nonzero(span(block) & matched) for span in spans])
+        return [counts, gram_matrix(f[:, matched]), f[:, ~matched] @ f[:, ~matched].T]
 
-def _backfitted(
-    effects: Sequence[_SingleEffect | _RidgeEffect], z: np.ndarray, means: np.ndarray
-) -> list[_Component]:
-    parts, explained = list[_Component](), np.zeros((len(effects), len(z)))
-    for _ in range(tuning.SWEEPS):
-        before, parts, left = explained.copy(), [], z - explained.sum(axis=0)
-        for effect, own in zip(effects, explained, strict=True):
-            left += own
-            parts.append(effect(left))
-            own[:] = means @ parts[-1].gamma
-            left -= own
-        if np.abs(explained - before).max() < tuning.SETTLED:
-            break
-    return parts
-
-
-def _lower_bound(parts: Sequence[_Component], means: np.ndarray) -> float:
-    """On ln of the whole sum's Bayes factor: the parts' own, plus γ' M γ for each pair of them."""
-    gammas = np.array([part.gamma for part in parts])
-    overlaps = gammas @ means @ gammas.T
-    return float(sum(part.log_factor for part in parts) + (overlaps.sum() - overlaps.trace()) / 2)
+    counts, matched, unmatched = study.rows.total(sums)
+    empty = [span for span, count in zip(spans, counts, strict=True) if not count]
+    alone = {span: stored([(Factor(span, span.ranks),)], np.ones(1)) for span in empty}
+    found = [(span.label, alone[span]) for span in empty if not is_ordered(span.ranks)]
+    # In columns that are orthonormal over the sample, those with no length in the matched rows.
+    sizes, axes = np.linalg.eigh((matched + unmatched) / study.sample.n)
+    whitened = axes[:, sizes > 1e-10] / np.sqrt(sizes[sizes > 1e-10])
+    shares, axes = np.linalg.eigh(whitened.T @ matched @ whitened / study.sample.n)
+    for relation in (whitened @ axes[:, shares < 1e-9]).T:
+        used = np.flatnonzero(np.abs(relation[1:]) > 1e-9)
+        terms = stored([slopes[k] for k in used], relation[1:][used]).terms
+        found.append(("", Sum([(float(relation[0]), []), *terms])))
+    yield from found
+    for span in (span for span in empty if is_ordered(span.ranks)):
+        if (span(pilot) & ~np.any([is_nonzero(each(pilot)) for _, each in found], axis=0)).any():
+            yield span.label, alone[span]

@@ -41,7 +41,7 @@ from hte._input.terms.evaluate import (
     conversion_notes,
     is_column,
 )
-from hte._input.terms.spec import Coding, ModelSpec
+from hte._input.terms.spec import Coding, ModelSpec, Range
 
 # Takes what `build_sample` does. A design passes its own, to change the rows before that.
 Build = Callable[..., Sample]
@@ -105,6 +105,7 @@ def encode(
     if kept.arms.pooled:
         treatment = evaluate.series(roles.single["treatment"], pilot)
         notes += arms.mix_notes(kept.arms, treatment, spec(pilot), covariates if by is None else by)
+    outcomes = min(count.low for count in counts), max(count.high for count in counts)
     about = Metadata(
         names,
         covariates,
@@ -116,7 +117,7 @@ def encode(
         warnings=kept.warnings,
         index=kept.index,
         ordinal=any(reading.alone == "ordinal" for reading in evaluate.readings.values()),
-        coding=Coding.of(spec, learning, lazy_data),
+        coding=Coding.of(spec, learning, _ranges(books), outcomes, lazy_data),
     )
     return build(blocks, about, counts, to_block(pilot) if lazy else None)
 
@@ -192,6 +193,7 @@ class _Codebook:
     gaps: Counter[str]  # missing values by column
     infinities: Counter[str]
     labels: dict[str, Labels]  # of plain factors, fetched ahead on Dask to save a pass
+    ranges: dict[str, Range]  # of the numeric columns that some term computes with
 
 
 def _read_codebooks(kept: KeptRows, roles: Roles) -> list[_Codebook]:
@@ -216,6 +218,7 @@ def _read_codebooks(kept: KeptRows, roles: Roles) -> list[_Codebook]:
             Counter({key: int(is_missing(part[key]).sum()) for key in with_missing}),
             Counter({key: _infinities(evaluate, key, part) for key in finite}),
             {code: labels_in(evaluate, code, part) for code in ahead},
+            {key: ends for key in finite if (ends := _range(evaluate, key, part))},
         )
 
     books = kept.parts.collect(read, pilot_positions(kept.sizes))
@@ -239,6 +242,20 @@ def _infinities(evaluate: Evaluator, key: str, part: Table) -> int:
     if evaluate.readings[key].number != "number" and part[key].dtype.kind != "f":
         return 0
     return int(np.isinf(cast(part[key], "number")).sum())
+
+
+def _range(evaluate: Evaluator, key: str, part: Table) -> Range | None:
+    values = cast(part[key], "number") if evaluate.readings[key].number == "number" else pd.Series()
+    return (float(values.min()), float(values.max())) if values.count() else None
+
+
+def _ranges(books: list[_Codebook]) -> dict[str, Range]:
+    """Over all the parts."""
+    found: dict[str, Range] = {}
+    for key, (low, high) in (each for book in books for each in book.ranges.items()):
+        lowest, highest = found.get(key, (low, high))
+        found[key] = min(low, lowest), max(high, highest)
+    return found
 
 
 def _extremes(evaluate: Evaluator, code: str, part: Table) -> dict[int, tuple[float, Table]]:

@@ -173,6 +173,9 @@ BEST_MANY = 40
 
 # An effect's variance, in squared standard errors: from barely visible to unmistakable.
 EFFECT_SIZES = (4, 9, 16, 40, 150, 1_000)
+# But the prior's standard deviation for the most that a shape moves the effect is at most this many
+# of the outcome's. A shape that the data barely measure could otherwise take any size.
+WIDEST_PRIOR = 2
 # The sum has this many single effects, each less likely than the last. Spare ones fit nothing.
 SINGLE_EFFECTS = 6
 # The prior odds against the first of them; and against each ridge fit, of the slopes or a curve.
@@ -206,11 +209,20 @@ EDGE_MOVES = 12
 COSINES = 10
 WAVES = (3, 4, 5, 6)
 WAVE_PRIOR = 1
+# A fitted index may bend at these quantiles.
+INDEX_KNOTS = (0.1, 0.3, 0.5, 0.7, 0.9)
+# A smooth function of a rank is stored as this many steps, which keep 97% of the fastest cosine.
+STORED_PARTS = 50
 
 # Targeting
 
-# Each fold but the first is judged, so more folds waste fewer rows; each costs a fit.
-TARGETING_FOLDS = 5
+# A deal into three folds gives six orders for six fits, and steadies the gain more than four folds.
+TARGETING_FOLDS = 3
+# This many deals take the gain's spread over seeds to under half of one order's.
+TARGETING_DEALS = 4
+# A user's learner, and a sample past the pilot's size, get fewer: each fit is then slow.
+LEARNER_DEALS = 2
+LARGE_DEALS = 1
 # A Dask input is judged on a sample of about this many rows, which must fit in memory.
 TARGETING_ROWS = 200_000
 # That sample holds whole units, if it can then hold this many.

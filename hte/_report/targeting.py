@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hte._errors import Dropped, check_choice
+from hte._errors import Dropped, check_choice, counted
 from hte._report import words
 from hte._report.formats import Document, Table
 from hte._report.plots import style
@@ -94,7 +94,7 @@ def _means(member: Mapping[str, Any]) -> Iterator[str]:
         if math.isnan(mean):
             yield "n/a"
         elif member["kind"] == "date":
-            yield str(pd.Timestamp(round(mean), unit="D").date())
+            yield str(np.datetime64(round(mean), "D"))
         else:
             yield words.like(mean, member["sd"], 2)
 
@@ -113,6 +113,8 @@ def _facts(targeting: TargetingRecord) -> Iterator[tuple[str, str]]:
         yield "Sample", f"{sampled:,} drawn at random from the Dask input's {rows:,} rows"
     counts = f"{sum(found['nobs']):,} of {sampled:,} {context.wording.rows}"
     how = f"{judged} of {folds} folds, each predicted from the folds before it"
+    if splits := found.get("splits"):  # a stored one may have had a single order
+        how = f"{folds} folds in every order, from {counted(splits, 'split')}"
     yield "Judged on", f"{counts}: {how} (seed {context.seed})"
     lone = [Dropped(found["unmatched"], "of a kind seen in one arm only")] * bool(
         found["unmatched"]
@@ -151,7 +153,7 @@ def _rule(targeting: TargetingRecord) -> str:
         return f"{rule} So it gains nothing over treating {rival}."
     size = (
         f"It gains {words.with_interval(gain, alpha)} a person{', net of the cost,' * bool(cost)} "
-        f"over treating {rival}, which in those rows does better than treating {other}."
+        f"over treating {rival}, which here does better than treating {other}."
     )
     if gain.conf_low > 0:
         return f"{rule} {size} So it beats both."
@@ -171,7 +173,9 @@ def _notes(targeting: TargetingRecord, hidden: list[str]) -> Iterator[str]:
             f"{words.few(hidden)}."
         )
     if found["distinct"] < len(found["nobs"]):
-        yield "The predictions take fewer values than there are groups. Ties were split at random."
+        ties = "Tied rows count in part in each group that they span"
+        ties = ties if "splits" in found else "Ties were split at random"
+        yield f"The predictions take fewer values than there are groups. {ties}."
     if context.wording.brief_assumption:
         yield context.wording.brief_assumption
     elif context.observational:

@@ -17,7 +17,7 @@ from hte._engine.passes import Statistic, Steps
 from hte._errors import DataError, HTEError, Unsupported, warn
 from hte._estimates import curves, means, slopes, subgroups
 from hte._estimates.drivers import Drivers
-from hte._estimates.prediction import EffectModel
+from hte._estimates.effect_model import EffectModel
 from hte._inference.study import Study
 from hte._input.sample import Sample
 from hte._methods.base import Analysis

@@ -26,7 +26,7 @@ from hte._report.summary import summary_document
 from hte._report.tables import check_table, table_document
 from hte._result.followups import followups_of
 from hte._result.storing import read_state, record_from, record_state, write_state
-from hte._result.targeting import Targeting, predict, targeting
+from hte._result.targeting import Predictor, Targeting, predict, predictor, targeting
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -347,20 +347,33 @@ class Result(Displayed):
         """Each row's predicted effect, from the compared covariates.
 
         It is a shrunken fit of the patterns that ``constant`` tests, and averages to `ate`.
-        Outside the sample's range of a covariate it stays level.
+        Outside the sample's range of a term it stays level. It never exceeds the outcome's range.
 
         Parameters
         ----------
         data : DataFrame, optional
-            Any table that `hte_test` takes. By default the rows used, with NaN for the others.
+            Any table that `hte_test` takes, or one row as a Series. By default the rows used, with
+            NaN for the others.
 
         Returns
         -------
         Series
             On the table's index, and lazy for Dask. NaN where a covariate is missing, unless the
-            sample kept gaps in it. A level that the sample did not have is an error.
+            sample kept gaps in it. A level that the sample did not have is an error. One that it
+            did not have in both arms is NaN, with a warning.
         """
         return predict(self._record, data)
+
+    def predictor(self) -> Predictor:
+        """The model behind `predict`, to be pickled and used later. It holds no rows.
+
+        A term that calls a function of your own cannot be stored, and is refused by name.
+
+        Returns
+        -------
+        Predictor
+        """
+        return predictor(self._record)
 
     def targeting(self, groups: int = 4, cost: float = 0, learner: Any = None) -> Targeting:
         """Rank the rows by predicted effect, and judge that ranking on rows that it never saw.
@@ -374,7 +387,7 @@ class Result(Displayed):
             gain more: a rise in the outcome, or with ``better="lower"`` a fall.
         learner : optional
             A regressor with scikit-learn's ``fit(X, y, sample_weight)`` and ``predict(X)``, to
-            use in place of `predict`. Copies of it are fitted.
+            use in place of `predict`. Unfitted clones of it are fitted.
 
         Returns
         -------

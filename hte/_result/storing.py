@@ -43,7 +43,7 @@ def write_state(members: Mapping[str, Any]) -> State:
 
 
 def read_state(stored: State) -> State:
-    """The members of a result, a comparison or a targeting, in today's format."""
+    """The members of a result, a comparison, a targeting or a predictor, in today's format."""
     state = dict(stored)
     if (version := state.pop("format")) > FORMAT:
         raise HTEError(

@@ -1,7 +1,8 @@
-"""Predicted effects, for a result's own rows or any table, and the `Targeting` that judges them."""
+"""Predicted effects: the `Predictor` that gives them, and the `Targeting` that judges them."""
 
 import inspect
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
@@ -12,9 +13,10 @@ import pandas as pd
 
 from hte._engine.blocks import BLOCK_ROWS, Block
 from hte._engine.parallel import serial_blas
-from hte._errors import DataError, HTEError, check_count
+from hte._errors import DataError, HTEError, check_count, counted, warn
+from hte._estimates.effect_model import EffectModel
 from hte._estimates.new_rows import Encoder
-from hte._estimates.prediction import EffectModel, fit_effect
+from hte._estimates.prediction import fit_effect
 from hte._estimates.targeting import gates
 from hte._input.frames import tables
 from hte._numerics.resampling import batches
@@ -26,6 +28,7 @@ from hte._result.storing import context_from, context_state, read_state, write_s
 
 NAME = "predicted_effect"
 MOST_GROUPS = 20
+MOST_NAMED = 5  # places without a prediction, in a warning
 _ESTIMATE = ["estimate", "std_error", "conf_low", "conf_high"]
 
 
@@ -54,7 +57,8 @@ class Targeting(Displayed):
         counts = pd.DataFrame({"group": range(1, len(nobs) + 1), "nobs": nobs})
         means = {each["name"]: each["means"] for each in members}
         dates = (each["name"] for each in members if each["kind"] == "date")
-        means |= {name: pd.to_datetime(means[name], unit="D") for name in dates}
+        seconds = {name: np.round(86_400 * np.array(means[name])) for name in dates}
+        means |= {name: each.astype("datetime64[s]") for name, each in seconds.items()}
         effects = pd.DataFrame(self._found["groups"], columns=_ESTIMATE)
         return pd.concat([counts, effects, pd.DataFrame(means)], axis=1)
 
@@ -163,6 +167,8 @@ def _source_of(record: Record, call: str) -> RowSource:
         raise HTEError(
             f"A stored result keeps no rows, and {call} needs them. Rerun hte_test on the data, "
             f"and call {call} on its result."
+            + " To predict later without the rows, store result.predictor()."
+            * ("predict(" in call)
         )
     if instrument := context.names.get("instrument"):
         raise DataError(
@@ -176,21 +182,128 @@ def _source_of(record: Record, call: str) -> RowSource:
     return source
 
 
+@dataclass(frozen=True, repr=False, eq=False)
+class Predictor:
+    """A result's predicted effect, as a function of the covariates.
+
+    It holds no rows. It can be pickled, and later releases open it.
+    """
+
+    __module__ = "hte"
+
+    _encoder: Encoder
+    _model: EffectModel
+    _title: str
+
+    def predict(self, data: Any) -> pd.Series:
+        """Each row's predicted effect, exactly as `Result.predict` gives it.
+
+        Parameters
+        ----------
+        data : DataFrame
+            Any table that `hte_test` takes, or one row as a Series.
+
+        Returns
+        -------
+        Series
+            On the table's index, and lazy for Dask.
+        """
+        return self._predict(data, strict=True)
+
+    def _predict(self, data: Any, strict: bool) -> Any:
+        """Unless `strict`, a level that the sample did not have is NaN."""
+        if isinstance(data, pd.Series):
+            data = data.to_frame().T.infer_objects()
+        self._encoder.check_columns(tables.column_names(data))
+        task = _Task(self._encoder, self._model, strict)
+        if not tables.is_dask(data):
+            return task(data)
+        wanted = [label for label in data.columns if str(label) in self._encoder.columns.values()]
+        return data[wanted].map_partitions(task, meta=(NAME, "float64"))
+
+    def __repr__(self) -> str:
+        return f"<Predictor of {self._title}, from {', '.join(self._encoder.columns.values())}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        parts = {"_encoder": self._encoder.state(), "_model": self._model.state()}
+        return write_state(parts | {"_title": self._title})
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        state = read_state(stored)
+        encoder, model = Encoder.restored(state["_encoder"]), EffectModel.restored(state["_model"])
+        vars(self).update(vars(Predictor(encoder, model, state["_title"])))
+
+
+@dataclass(frozen=True, eq=False)
+class _Task:
+    """Predicts one table in memory. Unlike a `Predictor`, it can carry the caller's functions."""
+
+    encoder: Encoder
+    model: EffectModel
+    strict: bool
+    token: str = field(default_factory=lambda: uuid4().hex)
+
+    def __call__(self, data: Any) -> pd.Series:
+        (part,) = tables.select_columns(data, self.encoder.columns).items
+
+        def pieces() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+            for rows in batches(tables.length(part), 8 * BLOCK_ROWS):
+                known, x = self.encoder(tables.take_rows(part, rows), self.strict)
+                yield rows.start + np.flatnonzero(known), x
+
+        predicted = ((places, *self.model(x)) for places, x in pieces())
+        return _series(predicted, tables.index(data, tables.length(part)))
+
+    def __dask_tokenize__(self) -> str:
+        """Dask would otherwise name the task by pickling the formula's own functions."""
+        return self.token
+
+
+def _series(pieces: Iterable[tuple[Any, np.ndarray, list[str]]], index: Any) -> pd.Series:
+    """From each piece's places in the index, its predictions, and where it had none."""
+    values, withheld, where = np.full(len(index), np.nan), 0, dict[str, None]()
+    with serial_blas():
+        for places, predicted, unmatched in pieces:
+            values[places] = predicted
+            withheld += int(np.isnan(predicted).sum())
+            where |= dict.fromkeys(filter(None, unmatched))
+    if withheld:
+        named = f" ({'; '.join([*where][:MOST_NAMED] + ['...'] * (len(where) > MOST_NAMED))})"
+        warn(
+            f"No effect can be estimated for {counted(withheld)}, of a kind that the sample did "
+            f"not have in both arms{named * bool(where)}. The prediction there is NaN. To borrow "
+            "from similar rows, merge rare levels and rerun hte_test."
+        )
+    return pd.Series(values, index=index, name=NAME)
+
+
+def predictor(record: Record) -> Predictor:
+    """`Result.predictor`: a term that could not be stored is refused now, and not at pickling."""
+    found = _predictor(record, _source_of(record, "predictor()"))
+    found.__getstate__()
+    return found
+
+
+def _predictor(record: Record, source: RowSource) -> Predictor:
+    names = record.context.names
+    title = f"the effect of {names['treatment']} on {names['outcome']}"
+    return Predictor(Encoder.of(source.sample), _model(record), title)
+
+
 def predict(record: Record, data: Any) -> Any:
     """`Result.predict`: for the rows used, for another table, or lazily for Dask."""
     source = _source_of(record, "predict()")
     about = source.sample.about
-    own = data is None
-    if own and about.index is not None:
-        return _for_rows_used(source, _model(record))
-    data = about.coding.lazy if own and about.coding else data
-    encoder = Encoder(source.sample)
-    encoder.check_columns(tables.column_names(data))
-    predictor = _Predictor(encoder, _model(record), strict=not own)
-    if tables.is_dask(data):
-        wanted = [label for label in data.columns if str(label) in encoder.columns.values()]
-        return data[wanted].map_partitions(predictor, meta=(NAME, "float64"))
-    return predictor(data)
+    if data is not None:
+        return _predictor(record, source).predict(data)
+    if about.index is None and about.coding:
+        return _predictor(record, source)._predict(about.coding.lazy, strict=False)
+    model = _model(record)
+
+    def piece(block: Block) -> tuple[Any, np.ndarray, list[str]]:
+        return block.position if block.source is None else block.source, *model(block.x)
+
+    return _series(source.sample.rows.collect(piece), about.index)
 
 
 def _model(record: Record) -> EffectModel:
@@ -200,36 +313,3 @@ def _model(record: Record) -> EffectModel:
         with followups.reading("predicting") as study:
             followups.effect_model = fit_effect(study, record.ate.estimate if robust else None)
     return followups.effect_model
-
-
-def _for_rows_used(source: RowSource, model: EffectModel) -> pd.Series:
-    def pieces(block: Block) -> tuple[Any, np.ndarray]:
-        return block.position if block.source is None else block.source, model(block.x)
-
-    index = source.sample.about.index
-    values = np.full(len(index), np.nan)
-    with serial_blas():
-        for places, predicted in source.sample.rows.collect(pieces):
-            values[places] = predicted
-    return pd.Series(values, index=index, name=NAME)
-
-
-@dataclass(frozen=True, eq=False)
-class _Predictor:
-    encoder: Encoder
-    model: EffectModel
-    strict: bool
-    _token: str = field(default_factory=lambda: uuid4().hex)
-
-    def __call__(self, data: Any) -> pd.Series:
-        (part,) = tables.select_columns(data, self.encoder.columns).items
-        values = np.full(tables.length(part), np.nan)
-        with serial_blas():
-            for rows in batches(len(values), 8 * BLOCK_ROWS):
-                known, x = self.encoder(tables.take_rows(part, rows), self.strict)
-                values[rows][known] = self.model(x)
-        return pd.Series(values, index=tables.index(data, len(values)), name=NAME)
-
-    def __dask_tokenize__(self) -> str:
-        """Dask would otherwise name the task by pickling the formula's own functions."""
-        return self._token

@@ -134,14 +134,84 @@ def test_gaps_are_nan_unless_they_were_kept():
     assert kept.predict(data.assign(v=np.nan)).isna().all()
 
 
-@pytest.mark.parametrize(
-    "term", ["x", "bs(x, df=4)", "I(x**2) + I(x**3)", "scale(x) * v", "log(x + 2)"]
-)
+@pytest.mark.parametrize("term", ["x", "bs(x, df=4)", "I(x**3)", "scale(x) * v", "log(x + 2)"])
 def test_level_outside_the_range(term):
     low, high = trial().x.min(), trial().x.max()
     result = fitted(f"y ~ w | {term} + v")
     far, lowest, highest, further = result.predict({"x": [-50, low, high, 1e9], "v": [2] * 4})
     assert (far, further) == pytest.approx((lowest, highest)) and highest > lowest + 1
+
+
+def test_a_terms_value_is_bounded_and_not_its_inputs():
+    data = trial().assign(year=lambda d: 2015 + d.index % 5)
+    data["born"] = data.year - (45 + 20 * data.x).round()
+    for term in ("I(year - born)", "I(year - born) * v"):
+        new = {"year": [2017, 2030, 2030], "born": [1987, 2000, 1970], "v": [2] * 3}
+        then, later, older = fitted(f"y ~ w | {term}", data).predict(new)
+        assert then == later < older - 1
+
+
+def test_a_spline_of_a_ratio_stays_level():
+    data = trial().eval("x = x + 2").eval("y = y + w * x / v")
+    assert np.isfinite(fitted("y ~ w | bs(x / v, df=4)", data).predict({"x": [3], "v": [0.5]})[0])
+
+
+def test_a_large_sample_has_the_ranges_of_all_its_rows(monkeypatch):
+    monkeypatch.setattr(_limits, "PILOT_ROWS", 300)
+    data = trial().eval("inc = exp(x)")
+    predicted = fitted("y ~ w | log(inc)", data).predict({"inc": [-1, 0, data.inc.min(), 1]})
+    assert predicted[0] == predicted[1] == predicted[2] < predicted[3]
+
+
+def test_a_change_in_risk_is_at_most_one():
+    data, rng = trial(), np.random.default_rng(4)
+    data["y"] = rng.random(1_200) < expit(-4 + data.w * (4 + 5 * data.x + 2 * (data.site == "a")))
+    result = fitted(data=data)
+    assert result.predict().max() == 1
+    assert result.predict().mean() == pytest.approx(result.ate.estimate)
+
+
+def test_a_time_gained_is_at_most_the_horizon():
+    data = trial().assign(t=lambda d: 0.01 + 30 * d.w * expit(9 * d.x + 3 * d.v - 6), died=1)
+    assert 1.5 < fitted("Surv(t, died) ~ w | x + v", data, horizon=2).predict().max() <= 2
+
+
+def test_a_place_where_treatment_was_nearly_certain_gets_no_wild_effect():
+    data, rng = trial(400, noise=1), np.random.default_rng(5)
+    data["w"] = 1 * (rng.random(400) < expit(9 * data.x + 4 * (data.site == "a")))
+    data["y"] = data.v + data.x + data.w + rng.normal(size=400)
+    assert fitted(data=data).predict().std() < 0.5
+
+
+def test_a_bend_in_each_arms_own_index_is_found():
+    rng = np.random.default_rng(6)
+    data = pd.DataFrame(rng.normal(size=(1_500, 4)), columns=list("abcd"))
+    treated, control = np.maximum(data.a + data.b, 0), np.maximum(data.c + data.d, 0)
+    data["w"] = rng.integers(0, 2, 1_500)
+    data["y"] = np.where(data.w, treated, control) + 0.5 * rng.normal(size=1_500)
+    # The best linear fit errs by 0.60.
+    assert error(fitted("y ~ w | .", data).predict(), treated - control) < 0.4
+
+
+@pytest.mark.parametrize(
+    "formula, options, alone, named",
+    [
+        ("x + site", {}, "site == 'a'", r"\(site = a\)"),
+        ("x + site", {"by": "site"}, "site == 'a'", r"\(site = a\)"),
+        ("x + site", {"strata": "site"}, "site == 'b'", r"\(site = b\)"),
+        ("x + k", {}, "k == 2", r"\(k = 2\)"),
+        ("x + site * C(k)", {}, "site == 'c' and k == 1", "both arms. The"),
+    ],
+)
+def test_where_one_arm_has_nobody_there_is_no_prediction(formula, options, alone, named):
+    data = trial().assign(k=lambda d: d.index % 3)
+    alone = data.eval(alone)
+    result = fitted(f"y ~ w | {formula}", data.assign(w=data.w * ~alone), **options)
+    for predict in (result.predict, pickle.loads(pickle.dumps(result.predictor())).predict):
+        with pytest.warns(hte.HTEWarning, match=f"for {alone.sum()} rows.*{named}"):
+            assert predict(data).isna().equals(alone)
+    assert result.predict().isna().equals(alone)
+    assert result.predict().mean() == pytest.approx(result.ate.estimate)
 
 
 def test_a_spline_in_a_date_stays_level():
@@ -161,6 +231,7 @@ def test_every_kind_of_table(result):
     reordered = data.astype({"site": pd.CategoricalDtype(list("zcba")), "x": str})
     np.testing.assert_allclose(result.predict(reordered), expected)
     assert result.predict(data[:0]).empty
+    pd.testing.assert_series_equal(result.predict(data.iloc[3]), expected.iloc[[3]])
     assert result.predict(data[:1]).item() == pytest.approx(expected.iloc[0])
     lazy = result.predict(dd.from_pandas(data, 3))
     assert isinstance(lazy, dd.Series)
@@ -198,7 +269,7 @@ def test_a_term_that_reads_other_rows_is_refused_for_new_ones():
         result.predict(trial()[:5])
 
 
-@pytest.mark.parametrize("call", ["predict", "targeting"])
+@pytest.mark.parametrize("call", ["predict", "predictor", "targeting"])
 def test_refusals(result, call):
     refused = {
         "stored result keeps no rows": pickle.loads(pickle.dumps(fitted("y ~ w | x"))),

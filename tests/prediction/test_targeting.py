@@ -59,47 +59,108 @@ def test_the_table(found):
         *["group", "nobs", "estimate", "std_error", "conf_low", "conf_high", "x"],
         "sex = m",
     ]
-    assert found.groups["nobs"].tolist() == [200] * 4
+    assert found.groups["nobs"].tolist() == [250] * 4
     np.testing.assert_allclose(found.groups["x"], [-0.75, -0.25, 0.25, 0.75], atol=0.08)
 
 
 def test_estimates_are_weighted_means_of_the_scores():
-    result = fitted(data=trial(noise=1))
+    result = fitted(data=trial(noise=3))
     with mock.patch.object(
         targeting, "_effects_and_gains", wraps=targeting._effects_and_gains
     ) as spy:
         found = result.targeting(cost=0.8)
-    study, marks, *_ = spy.call_args.args
+    study, sets, _ = spy.call_args.args
     block = study.sample.whole
-    sets, scores = marks(block), result.scores().to_numpy()[block.source]
+    scores = result.scores().to_numpy()[block.source]
 
-    def mean(values, weights):
-        centre = np.average(values, weights=weights)
-        return centre, np.linalg.norm(weights * (values - centre)) / weights.sum()
+    def literal(weights):
+        """The groups' effects and the two gains, each with its variance."""
+        net, everyone = scores - 0.8, weights[-1]
+        means = [np.average(scores, weights=each) for each in weights[:4]]
+        parts = [each * (scores - mean) / 250 for each, mean in zip(weights, means, strict=False)]
+        for gains in (net * weights[4], -net * weights[5]):
+            means.append(gains.sum() / everyone.sum())
+            parts.append((gains - means[-1] * everyone) / everyone.sum())
+        return means, np.sum(np.square(parts), axis=1)
 
-    treats, net = sets[4] > 0, scores - 0.8
-    literal = [mean(scores, each) for each in sets[:4]]
-    literal += [mean(net * treats, sets[-1]), mean(-net * ~treats, sets[-1])]
+    orders = [replace(sets, orders=[order])(block) for order in sets.orders]
+    assert len(orders) == 24
+    np.testing.assert_allclose(
+        np.unique(orders[0][-1].round(9)), np.sqrt([0, 1, 2]) / 0.80474, 1e-5
+    )
+    np.testing.assert_allclose(np.mean(orders, axis=0)[-1], 1)
+    means, fixed = literal(np.mean(orders, axis=0))
+    variances = np.minimum(2 * fixed, np.mean([literal(each)[1] for each in orders], axis=0))
     table = pd.concat([found.groups, found.gains])
-    np.testing.assert_allclose(table["estimate"], np.array(literal)[:, 0])
-    np.testing.assert_allclose(table["std_error"], np.array(literal)[:, 1], rtol=0.05)
-    assert found.difference.estimate == pytest.approx(literal[3][0] - literal[0][0])
+    np.testing.assert_allclose(table["estimate"], means)
+    np.testing.assert_allclose(table["std_error"], np.sqrt(variances), rtol=0.05)
+    assert found.difference.estimate == pytest.approx(means[3] - means[0])
     assert found.gain.conf_low == found.gains["conf_low"].min()
-    assert set(np.round(sets[-1] ** 2, 9)) == {0, 1, 2, 3, 4}
 
 
 @pytest.mark.parametrize("learner", [None, Line()])
-def test_a_fold_is_predicted_without_its_own_or_later_outcomes(learner):
+def test_a_fit_reads_no_score_of_the_rows_that_judge_it(learner):
     source = fitted("y ~ w | x + sex || c")._record.followups.source
-    study = Study(source.sample, source.options)
-    block = study.sample.whole
-    fold = targeting.assign_folds(block, np.random.default_rng(0))
-    assert pd.Series(fold).groupby(block.cluster).nunique().max() == 1
-    before = targeting.predict_out_of_fold(study, block, fold, learner).predicted
-    block.y = np.where(fold >= 2, -5 * block.y, block.y)
-    after = targeting.predict_out_of_fold(study, block, fold, learner).predicted
-    np.testing.assert_array_equal(before[fold <= 2], after[fold <= 2])
-    assert np.all(before[fold > 2] != after[fold > 2])
+    folds = targeting.Folds(Study(source.sample, source.options), learner)
+    fold = targeting.assign_folds(folds.block, np.random.default_rng(0))
+    assert pd.Series(fold).groupby(folds.block.cluster).nunique().max() == 1
+    before, other = folds.predict(fold < 2), folds.predict(fold > 0)
+    for block in (folds.block, folds._training.pilot):
+        block.carried[targeting._LEARNERS, fold == 2] *= -5
+        block.carried[targeting._OUTCOME, fold == 2] += 5
+    folds._training.untreated[fold == 2] += 5
+    np.testing.assert_array_equal(folds.predict(fold < 2), before)
+    assert np.all(folds.predict(fold > 0)[fold == 0] != other[fold == 0])
+
+
+def test_a_learner_that_memorises_its_rows_cannot_rank_a_constant_effect():
+    class Nearest:
+        def fit(self, x, y, sample_weight):
+            self.x, self.y = x[:, 0], y
+
+        def predict(self, x):
+            return self.y[np.abs(x[:, :1] - self.x).argmin(axis=1)]
+
+    found = fitted(data=trial().eval("y = y - w * x")).targeting(learner=Nearest())
+    assert abs(found.difference.estimate) < 2 * found.difference.std_error
+
+
+def test_ties_stay_together_whatever_the_rounding():
+    class Rounded(Line):
+        def predict(self, x):
+            return super().predict(x) + 1e-13 * np.cos(np.arange(len(x)))
+
+    data = trial().assign(high=lambda d: 1 * (d.x > -0.4))
+    result = fitted("y ~ w | high", data)
+    exact, rounded = (result.targeting(10, learner=each()).groups for each in (Line, Rounded))
+    pd.testing.assert_frame_equal(exact, rounded)
+    np.testing.assert_allclose(exact["estimate"][4:], result.subgroups()["estimate"].iloc[-1], 0.01)
+    assert exact["nobs"].tolist() == [100] * 10
+
+
+def test_predictions_that_are_all_tied_rank_nobody():
+    flat = type("Flat", (Line,), {"predict": lambda self, x: np.ones(len(x))})()
+    result = fitted()
+    found = result.targeting(learner=flat)
+    assert found.pvalue == 1 and found.difference == hte.Estimate(0, 0, 0, 0)
+    np.testing.assert_allclose(found.groups["estimate"], result.ate.estimate)
+    assert "do not show that ranking" in " ".join(str(found).split())
+
+
+def test_a_group_with_no_treated_event_is_not_too_precise():
+    rng, n = np.random.default_rng(0), 1_000
+    c, w = rng.random(n) < 0.3, rng.random(n) < 0.25
+    y = c & (rng.random(n) < 0.1 + 0.4 * w)
+    lowest = fitted("y ~ w | c", {"y": y, "w": w, "c": c}).targeting().groups.iloc[0]
+    assert lowest["c"] == 0 and lowest["estimate"] == pytest.approx(0)
+    assert lowest["conf_high"] > 3 / np.sum(w & ~c)  # the rule of three
+
+
+def test_far_dates_are_printed():
+    data = trial(300)
+    data["end"] = np.where(data.k > 2, *np.array(["9999-12-31", "2024-01-01"], "datetime64[s]"))
+    found = fitted("y ~ w | x + end", data).targeting(learner=Line())
+    assert found.groups["end"].dt.year.between(2024, 9999).all() and "end" in str(found)
 
 
 def test_lower_mirrors_higher(found):
@@ -148,7 +209,7 @@ def test_a_large_sample(monkeypatch, lazy):
     data = dd.from_pandas(trial(3_000), 2) if lazy else trial(3_000)
     found = fitted(data=data).targeting(cost=1, learner=Line())
     assert_finds_the_line(found)
-    assert found.groups["nobs"].sum() == pytest.approx(1_200 if lazy else 2_400, rel=0.1)
+    assert found.groups["nobs"].sum() == pytest.approx(1_500 if lazy else 3_000, rel=0.1)
     assert ("drawn at random from the Dask input's 3,000" in str(found)) == lazy
 
 
@@ -157,6 +218,31 @@ def test_the_learner_is_copied():
     found = fitted().targeting(cost=1, learner=learner)
     assert_finds_the_line(found)
     assert not vars(learner) and "by Line" in str(found)
+
+
+class Warm(Line):
+    """Like a forest with warm_start: once fitted, it stays so."""
+
+    def __init__(self, steps=()):
+        self.steps = steps
+
+    def get_params(self, deep):
+        return {"steps": self.steps}
+
+    def fit(self, x, y, sample_weight):
+        assert not any(hasattr(each, "coefficients") for each in (self, *self.steps))
+        super().fit(x, y, sample_weight)
+
+
+def test_a_learner_that_comes_fitted_starts_afresh():
+    learner, result = Warm([Warm()]), fitted()
+    learner.coefficients = learner.steps[0].coefficients = [-1, 0]
+    assert_finds_the_line(result.targeting(cost=1, learner=learner))
+    learner.__sklearn_clone__ = lambda: Line()
+    assert_finds_the_line(result.targeting(cost=1, learner=learner))
+    learner.__sklearn_clone__ = lambda: learner
+    with pytest.raises(hte.HTEError, match="stays as it was fitted"):
+        result.targeting(learner=learner)
 
 
 def test_the_verdict_follows_the_numbers(found):
@@ -169,7 +255,7 @@ def test_the_verdict_follows_the_numbers(found):
     assert flat.pvalue > 0.05 and "do not show that ranking" in said(flat)
     assert flat.share_treated == 1 and flat.gain == hte.Estimate(0, 0, 0, 0)
     assert "gains nothing over treating everyone" in said(flat)
-    assert "Ties were split" in said(flat) and "higher outcome was taken" in said(flat)
+    assert "Tied rows count" in said(flat) and "higher outcome was taken" in said(flat)
 
 
 def test_a_rule_that_picks_only_controls_is_not_said_to_gain_nothing(found):

@@ -121,7 +121,7 @@ class Matrix:
         self, terms: list[TermCodes], engine: str, values: Mapping[str, Any], learning: Inputs
     ) -> None:
         self._recipe = (terms, engine, values, learning)
-        self._engine = engine
+        self.terms, self._engine = terms, engine
         self._context = {**transforms(engine), **values}
         formula = " + ".join(["1", *(":".join(term) for term in terms)])
         if engine == "patsy":
@@ -166,6 +166,89 @@ class Matrix:
     def __reduce__(self) -> tuple[Any, ...]:
         # patsy's objects do not pickle, so a Dask worker learns again from the same inputs.
         return Matrix, self._recipe
+
+    def state(self) -> dict[str, Any]:
+        """For a `StoredMatrix`: the knots, centres and scales, without the rows behind them."""
+        if self._engine == "patsy":
+            learned = {
+                factor.code: {name: vars(each) for name, each in info.state["transforms"].items()}
+                for factor, info in self._spec.factor_infos.items()
+            }
+        else:
+            learned = self._spec.transform_state
+        return {"terms": self.terms, "names": self.names, "learned": _built_in(learned)}
+
+
+class StoredMatrix:
+    """The same columns as a `Matrix`, from what its transforms learned."""
+
+    def __init__(
+        self,
+        engine: str,
+        values: Mapping[str, Any],
+        terms: list[TermCodes],
+        names: list[str],
+        learned: dict[str, Any],
+    ) -> None:
+        self._engine, self._values = engine, values
+        self.terms, self.names, self._learned = terms, names, learned
+
+    def state(self) -> dict[str, Any]:
+        return {"terms": self.terms, "names": self.names, "learned": self._learned}
+
+    def __call__(self, inputs: Inputs) -> list[np.ndarray]:
+        (rows, values), learned = inputs, _with_arrays(self._learned)
+        context = {**transforms(self._engine), **self._values}
+        formula = " + ".join(["1", *(":".join(term) for term in self.terms)])
+        if self._engine == "patsy":
+            built = _patsy_matrix(formula, values, context, learned)
+            names, columns = built.design_info.column_names, np.asarray(built).T
+        else:
+            import formulaic
+
+            spec = formulaic.ModelSpec(formula, na_action="ignore", transform_state=learned)
+            built = spec.get_model_matrix(pd.DataFrame(index=range(rows)), context=context | values)
+            names, columns = list(built.columns), built.to_numpy(dtype=float).T
+        if names[1:] != self.names:  # as when a transform's labels depend on the rows
+            raise ValueError("it gives other columns than it gave in the sample")
+        return list(columns[1:])
+
+
+def _patsy_matrix(formula: str, values: Any, context: Any, learned: dict[str, Any]) -> Any:
+    import patsy
+
+    class Taught(patsy.EvalFactor):  # type: ignore[misc]
+        def memorize_passes_needed(self, state: dict[str, Any], environment: Any) -> int:
+            super().memorize_passes_needed(state, environment)
+            for name, transform in state["transforms"].items():
+                vars(transform).update(learned[self.code][name])
+            return 0
+
+    parsed = patsy.ModelDesc.from_formula(formula).rhs_termlist
+    terms = [patsy.Term([Taught(factor.code) for factor in term.factors]) for term in parsed]
+    environment, keep = patsy.EvalEnvironment([context]), patsy.NAAction(NA_types=[])
+    return patsy.dmatrix(patsy.ModelDesc([], terms), values, environment, keep)
+
+
+def _built_in(value: Any) -> Any:
+    """With numpy's numbers as Python's, and an array as ``{"array": its list}``."""
+    if isinstance(value, dict):
+        return {key: _built_in(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return type(value)(map(_built_in, value))
+    if isinstance(value, np.ndarray):
+        return {"array": value.astype(float).tolist()}
+    if isinstance(value, np.generic):
+        return float(value) if isinstance(value, np.floating) else value.item()
+    return value
+
+
+def _with_arrays(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    if value.keys() == {"array"}:
+        return np.array(value["array"])
+    return {key: _with_arrays(each) for key, each in value.items()}
 
 
 def bare(value: Any) -> Any:

@@ -11,9 +11,11 @@ import keyword
 import re
 from collections import ChainMap, Counter
 from collections.abc import Collection, Mapping, Sequence
+from copy import copy
 from types import FrameType
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from hte._errors import DataError, FormulaError, listed, nearest
@@ -188,7 +190,9 @@ class Names:
                 "matched to the sample. Make it a column of the data and name that column."
             )
         alias = self.alias("value", name)
-        self.values[alias] = value
+        # A collection is copied, so that predictions do not change when the caller's does.
+        collection = isinstance(value, list | dict | set | np.ndarray)
+        self.values[alias] = copy(value) if collection else value
         return alias
 
     def check_values(self, n_rows: int) -> None:

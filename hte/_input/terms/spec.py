@@ -5,21 +5,32 @@ them. It holds all that was learned from the sample, such as levels, knots and f
 the same numbers for a row in any part of the data, or in new data.
 """
 
+import importlib
+import io
+import pickle
+import sys
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from hte._errors import FormulaError
 from hte._input.formula import engines
 from hte._input.formula.engines import with_pieces
 from hte._input.formula.names import aliases
-from hte._input.frames.columns import plain
+from hte._input.frames.columns import cast, plain
+from hte._input.frames.kinds import Reading
 from hte._input.frames.tables import Table, length, take_rows
-from hte._input.terms.evaluate import Evaluator, missing_in
+from hte._input.terms.evaluate import Evaluator, check_finite, missing_in
 
 Gaps = tuple[str, ...]  # columns; a row that lacks any of them is a gap
+Range = tuple[float, float]
+
+# A stored term may call on these and on Python's own library, which any session that opens it has.
+_LIBRARIES = {"numpy", "scipy", "pandas", "formulaic", "patsy"}
 
 
 @dataclass(frozen=True)
@@ -77,6 +88,8 @@ class ModelSpec:
     crossed: dict[tuple[int, Gaps, Gaps], int] = field(default_factory=dict)  # see `in_gaps`
     inputs: dict[str, str] = field(default_factory=dict)  # an engine's alias -> code
     built: list["_Built"] = field(default_factory=list)
+    # Only for new rows: the sample's range of each numeric column that a term computes with.
+    column_ranges: dict[str, Range] | None = None
 
     def _reserve(self, names: Sequence[str]) -> int:
         """Add rows of x with these names, and give the place of the first."""
@@ -153,7 +166,8 @@ class ModelSpec:
             engines.check_width(len(matrix.names))
             fill = [_mean(column) for column in matrix(frame)] if gaps else []
         start = self._reserve([self.evaluate.name(name) for name in matrix.names])
-        self.built.append(_Built(start, matrix, formula, gaps, fill))
+        ranges = {k: (float(v.min()), float(v.max())) for k, v in frame[1].items() if _is_floats(v)}
+        self.built.append(_Built(start, matrix, formula, gaps, fill, ranges))
         return [[start + index for index in span] for span in matrix.spans]
 
     @property
@@ -181,27 +195,43 @@ class ModelSpec:
         """The values of a formula's aliases. Each factor has the whole sample's levels."""
         keys, evaluate = aliases(formula), self.evaluate
         values = {key: evaluate.own(key, part) for key in keys if key in part}
-        values |= {k: evaluate.argument(self.inputs[k], part) for k in keys if k in self.inputs}
+        for key in (key for key in keys if key in self.inputs):
+            values[key] = evaluate.argument(self.inputs[key], part)
+            if _is_floats(values[key]):
+                values[key] = pd.Series(self._defined(self.inputs[key], part, values[key].array))
         for code, (row, levels) in self.factors.items():
             if factor_key(row) in keys:
-                labels = pd.Categorical.from_codes(
-                    self._codes(code, levels, part), pd.Index(levels)
-                )
+                labels = pd.Categorical.from_codes(self.level_codes(code, part), pd.Index(levels))
                 values[factor_key(row)] = pd.Series(labels)
         return length(part), values
 
     def _values(self, code: str, part: Table) -> np.ndarray:
         read, known = self.evaluate.observed(code, part)
         if isinstance(known, slice):
-            return self.evaluate.numbers(code, read)
+            return self._defined(code, read, self.evaluate.numbers(code, read))
         values = np.full(len(known), np.nan)
         if known.any():
-            values[known] = self.evaluate.numbers(code, read)
+            values[known] = self._defined(code, read, self.evaluate.numbers(code, read))
         return values
 
-    def _codes(self, code: str, levels: list[Any], part: Table) -> np.ndarray:
-        """Each row's place among the `levels`: the last if it is missing, and -1 if unknown."""
-        read, known = self.evaluate.observed(code, part)
+    def _defined(self, code: str, part: Table, values: Any) -> np.ndarray:
+        """Where a term has no value in a new row, its columns are brought within their range.
+
+        So the log of a negative income is that of the lowest one.
+        """
+        values = np.asarray(values)
+        if self.column_ranges is None or not (undefined := np.isnan(values)).any():
+            return values
+        inside, values = dict(take_rows(part, undefined)), values.copy()
+        for key in self.column_ranges.keys() & aliases(code):
+            inside[key] = cast(inside[key], "number").clip(*self.column_ranges[key])
+        values[undefined] = self.evaluate.numbers(code, inside)
+        check_finite(self.evaluate.name(code), int(np.isnan(values).sum()))
+        return values
+
+    def level_codes(self, code: str, part: Table) -> np.ndarray:
+        """Each row's place among a factor's levels: the last if missing, and -1 if unknown."""
+        (read, known), levels = self.evaluate.observed(code, part), self.factors[code][1]
         codes = np.full(length(part), len(levels) - 1)
         if length(read):
             local, seen = pd.factorize(self.evaluate.series(code, read))
@@ -223,8 +253,8 @@ class ModelSpec:
             x[row] = np.where(absent, fill, x[self.numbers[code]])
         for gaps, row in self.indicators.items():
             x[row] = missing_in(gaps, part)
-        for code, (row, levels) in self.factors.items():
-            codes = self._codes(code, levels, part)
+        for code, (row, _) in self.factors.items():
+            codes = self.level_codes(code, part)
             x[row] = np.where(codes < 0, np.nan, codes)
         factors = self.plain_factors
         for code, rows in self.dummy_rows.items():
@@ -242,9 +272,105 @@ class ModelSpec:
             part, out[:] = take_rows(part, known), np.reshape(built.fill, (-1, 1))
         if length(part):
             with self.evaluate.guard(built.formula):
-                columns = built.matrix(self._inputs(part, built.formula))
-                for row, column in zip(out, columns, strict=True):
+                rows, values = self._inputs(part, built.formula)
+                if self.column_ranges is not None:  # a spline would refuse a value past its ends
+                    values |= {k: values[k].clip(*ends) for k, ends in built.ranges.items()}
+                for row, column in zip(out, built.matrix((rows, values)), strict=True):
                     row[known] = column
+
+    # New rows, and storing
+
+    @property
+    def codes(self) -> list[str]:
+        """All the Python that is run on the columns, bare names included."""
+        return list(dict.fromkeys([*self.numbers, *self.factors, *self.inputs.values()]))
+
+    def columns(self, computed: bool = False) -> list[str]:
+        """The columns that it reads; or only those that some term has `computed` with."""
+        known = self.evaluate.readings
+        codes = [c for c in self.codes if not (computed and engines.inside_factor(c) in known)]
+        return [key for key in aliases(" ".join(codes)) if key in known]
+
+    def for_new_rows(
+        self, rows: set[int], x_range: np.ndarray, column_ranges: dict[str, Range]
+    ) -> "ModelSpec":
+        """The part that makes these `rows` of x. Its engines' inputs stay within range."""
+
+        def widened(key: str, ends: Range) -> Range:
+            """The engine saw only the pilot of a large sample, and each transform's extremes."""
+            row = self.numbers.get(self.inputs.get(key, ""))
+            low, high = ends if row is None else x_range[row].tolist()
+            return min(low, ends[0]), max(high, ends[1])
+
+        built = [each for each in self.built if each.start in rows]
+        inputs = {key for each in built for key in aliases(each.formula)}
+        return replace(
+            self,
+            numbers={code: row for code, row in self.numbers.items() if row in rows},
+            filled={code: each for code, each in self.filled.items() if each[0] in rows},
+            indicators={gaps: row for gaps, row in self.indicators.items() if row in rows},
+            factors={code: each for code, each in self.factors.items() if each[0] in rows},
+            dummy_rows={code: own for code, own in self.dummy_rows.items() if own[0] in rows},
+            crossed={key: row for key, row in self.crossed.items() if row in rows},
+            inputs={key: code for key, code in self.inputs.items() if key in inputs},
+            built=[
+                replace(b, ranges={k: widened(k, v) for k, v in b.ranges.items()}) for b in built
+            ],
+            column_ranges=column_ranges,
+        )
+
+    def state(self) -> dict[str, Any]:
+        """As built-in values. The caller's own are pickled, or else their term is refused."""
+        evaluate, values = self.evaluate, {}
+        terms = [term for each in self.built for codes in each.matrix.terms for term in codes]
+        for code in self.codes + terms:
+            for key in evaluate.values.keys() & aliases(code):
+                try:
+                    _LibraryPickler(file := io.BytesIO(), 4).dump(evaluate.values[key])
+                except Exception:  # an object's own pickling may raise anything
+                    raise FormulaError(
+                        f"{evaluate.name(code)} cannot be stored, since {evaluate.name(key)!r} is "
+                        "your own code and another session would lack it. Write the term with "
+                        "numpy and pandas alone, or compute it as a column; then rerun hte_test."
+                    ) from None
+                values[key] = file.getvalue()
+        readings = {key: evaluate.readings[key] for key in self.columns()}
+        return vars(self) | {
+            "evaluate": {
+                "engine": evaluate.engine,
+                "values": values,
+                "shown": dict(evaluate.shown),
+                "readings": {k: (r.alone, r.labels, r.number) for k, r in readings.items()},
+                "with_missing": sorted(evaluate.with_missing),
+            },
+            "built": [vars(each) | {"matrix": each.matrix.state()} for each in self.built],
+        }
+
+    @classmethod
+    def restored(cls, state: dict[str, Any]) -> "ModelSpec":
+        held = state["evaluate"]
+        values = {key: pickle.loads(each) for key, each in held["values"].items()}
+        readings = {key: Reading(*each) for key, each in held["readings"].items()}
+        engine, gaps = held["engine"], frozenset(held["with_missing"])
+        objects: dict[str, Any] = {
+            "evaluate": Evaluator(engine, values, held["shown"], readings, gaps),
+            "built": [
+                _Built(**each | {"matrix": engines.StoredMatrix(engine, values, **each["matrix"])})
+                for each in state["built"]
+            ],
+        }
+        return cls(**state | objects)
+
+
+class _LibraryPickler(pickle.Pickler):
+    """Stores a module by its name, and refuses any function or class of the caller's own."""
+
+    def reducer_override(self, value: Any) -> Any:
+        module = isinstance(value, ModuleType)
+        home = value.__name__ if module else getattr(value, "__module__", None) or "builtins"
+        if home.partition(".")[0] not in _LIBRARIES | sys.stdlib_module_names - {"__main__"}:
+            raise pickle.PicklingError(home)
+        return (importlib.import_module, (home,)) if module else NotImplemented
 
 
 @dataclass(frozen=True)
@@ -252,10 +378,15 @@ class _Built:
     """Rows that an engine makes. In the `gaps`, each holds its `fill`."""
 
     start: int
-    matrix: engines.Matrix
+    matrix: engines.Matrix | engines.StoredMatrix
     formula: str
     gaps: Gaps
     fill: Sequence[float]
+    ranges: dict[str, Range]  # of the numbers that the engine learned from, by alias
+
+
+def _is_floats(value: Any) -> bool:
+    return isinstance(value, pd.Series) and value.dtype == float
 
 
 def _mean(values: np.ndarray) -> float:
@@ -281,11 +412,36 @@ class Coding:
     """What a sample keeps of its formula, so that new rows can be turned into the same numbers."""
 
     spec: ModelSpec
-    examples: Table  # a copy of the pilot's columns that some term computes with
+    dtypes: dict[str, Any]  # of the columns
+    ranges: dict[str, Range]  # of the numeric ones that some term computes with
+    examples: Table  # a copy of those that it computes with, in the pilot's rows
+    digests: dict[str, int]  # of what a term gave there, if it calls code that could change
+    outcome_range: Range  # before any design has changed the outcome
     lazy: Any  # the caller's table, if it is Dask's
 
     @classmethod
-    def of(cls, spec: ModelSpec, learning: Table, lazy: Any) -> "Coding":
-        codes = [*spec.numbers, *spec.factors, *spec.inputs.values()]
-        keys = {key for code in codes if code not in learning for key in aliases(code)}
-        return cls(spec, {key: learning[key].copy() for key in learning if key in keys}, lazy)
+    def of(
+        cls, spec: ModelSpec, learning: Table, ranges: dict[str, Range], outcome: Range, lazy: Any
+    ) -> "Coding":
+        evaluate, computed = spec.evaluate, spec.columns(computed=True)
+        examples = {key: learning[key].copy() for key in computed}
+        live = {key for key, value in evaluate.values.items() if not _is_settled(value)}
+        digests = {c: digest(evaluate, c, examples) for c in spec.codes if live & set(aliases(c))}
+        dtypes = {key: learning[key].dtype for key in spec.columns()}
+        ranges = {key: ends for key, ends in ranges.items() if key in computed}
+        return cls(spec, dtypes, ranges, examples, digests, outcome, lazy)
+
+
+def _is_settled(value: Any) -> bool:
+    """Whether a value of the caller's cannot change after the call, which copies collections."""
+    if isinstance(value, ModuleType):
+        return value.__name__.partition(".")[0] in _LIBRARIES
+    return isinstance(value, int | float | str | list | set | np.ndarray | np.ufunc)
+
+
+def digest(evaluate: Evaluator, code: str, rows: Table) -> int:
+    """A hash of what `code` gives."""
+    code = engines.inside_factor(code)
+    value = engines.bare(evaluate(code, evaluate.observed(code, rows)[0]))
+    table = pd.DataFrame(value if np.iterable(value) else [value])
+    return int(pd.util.hash_pandas_object(table).sum())
