@@ -24,7 +24,7 @@ from scipy import sparse
 from hte._engine.blocks import Block
 from hte._engine.grouped import BootstrapClusters, ClusterSums, meat, outer_sum, sum_by
 from hte._inference.intervals import Covariance, Effects
-from hte._inference.totals import Totals
+from hte._inference.totals import Totals, least_variance
 from hte._input.sample import Sample, Strata
 from hte._nuisance.basis import Basis, arm_grams
 from hte._nuisance.models import least_squares
@@ -184,7 +184,7 @@ class Variance:
         if not self._groups:  # ρ rises and falls with a lone estimate's error, so take it as 1
             parts = moving_together(untreated, treated, parts)
         inverse_df = satterthwaite(parts.sum(axis=0), np.sum(parts**2, axis=0))
-        return np.maximum(variance, floor_share(2 + 1 / inverse_df, 0) * working), inverse_df
+        return np.maximum(variance, least_variance(working, 1 / inverse_df)), inverse_df
 
     def _explained(self, sums: VarianceSums, product: Callable[..., np.ndarray]) -> Any:
         if not (self._centring and sums.strata):

@@ -45,10 +45,20 @@ class Target:
         return self.tilt(propensity, block) / propensity.variance(block)
 
     def __call__(self, propensity: "Propensity", block: Block) -> tuple[Any, Any, Any]:
-        """t, h, and h's standard deviation given the covariates."""
-        return self.weight(propensity, block), *propensity.scaled(
-            block, self.scale(propensity, block)
-        )
+        """t, h, and h's standard deviation given the covariates.
+
+        h is g / p in the treated arm and -g / (1 - p) in the other. Where an arm stands in for the
+        other's rows, a fitted chance of being in it counts as at least `Propensity.least`.
+        """
+        t, scale = self.weight(propensity, block), self.scale(propensity, block)
+        h, sd = propensity.scaled(block, scale)
+        if propensity.least is None or not self.needs_matches:
+            return t, h, sd
+        p = propensity(block)
+        low, high = (propensity.least[arm] * (1 - arm in self.needs_matches) for arm in (1, 0))
+        treated, untreated = p / np.maximum(p, low), (1 - p) / np.maximum(1 - p, high)
+        sd *= np.sqrt((1 - p) * treated**2 + p * untreated**2)
+        return t, h * np.where(block.z, treated, untreated), sd
 
 
 TARGETS = {
@@ -69,6 +79,7 @@ class Propensity:
     confounded: bool = False  # whether the covariates clearly predict the arm
     treatment: Columns = assigned
     residual_variance: float | None = None  # of a quantity; an arm's is p (1 - p)
+    least: np.ndarray | None = None  # from `least_chances`, if it is fitted
 
     def __call__(self, block: Block) -> np.ndarray:
         return block.memo(self.chance)
@@ -139,12 +150,23 @@ def fit_propensity(
     terms, start = partial(basis.terms.some, columns=columns), np.zeros(len(columns))
     if (strata := sample.strata) is None:
         start[0] = np.log(basis.grams[1, 0, 0] / basis.grams[0, 0, 0])
-        return Propensity(basis, _fit(sample, basis, Logit(terms, start)), None, confounded)
+        fitted = _fit(sample, basis, Logit(terms, start))
+        return Propensity(basis, fitted, None, confounded, least=least_chances(basis))
     if confounded:
         fitted = _fit(sample, basis, Logit(terms, start, log_odds(strata.share)))
-        return Propensity(basis, fitted, target, confounded)
+        return Propensity(basis, fitted, target, confounded, least=least_chances(basis))
     varies = np.ptp(strata.share) > 1e-9
     return Propensity(basis, partial(_share, strata.share), target if varies else None)
+
+
+def least_chances(basis: Basis) -> np.ndarray:
+    """For each arm, the chance at which a row's inverse weight is √n times the arm's mean weight.
+
+    One such row among the arm's n doubles its variance, and a logit is least reliable that far out.
+    The bound loosens as the sample grows, and the outcome's regression covers what it cuts off.
+    """
+    weights = basis.grams[:, 0, 0]
+    return weights / weights.sum() / np.sqrt(basis.arm_rows)
 
 
 def _given(block: Block) -> np.ndarray:
