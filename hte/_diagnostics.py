@@ -9,9 +9,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import stdtrit
 
 from hte._engine.blocks import Block
 from hte._errors import Note, Unsupported, counted, listed
+from hte._inference.intervals import Average
 from hte._inference.study import Study
 from hte._input.sample import PseudoOutcome, Sample
 from hte._nuisance.basis import determined
@@ -20,6 +22,7 @@ from hte._numerics import tuning
 FEW_CLUSTERS, FEW_IN_AN_ARM, FEW_ROWS = 20, 5, 10
 FEW_EXPECTED = 5  # the usual rule for a table of counts
 FEWEST_EFFECTIVE, FEW_EFFECTIVE = 10, 30
+MUCH_WIDER = 1.7  # than an interval in which all the rows count alike
 
 # Fisher's test would be wrong with clusters, strata, a panel or confounding.
 _EXACT = "an exact test that fits the design (Fisher's, if rows were randomised one by one)"
@@ -201,8 +204,9 @@ def propensity_warnings(study: Study) -> Iterator[Note]:
             )
     # Odds relative to the sample's, so that a rare treatment is not itself called poor overlap.
     odds = chance / (1 - chance) * (1 - share) / max(share, 1e-9)
-    extreme = (odds > 25) & (chance > 0.95)
-    if not study.target.needs_matches:
+    extreme, by_design = (odds > 25) & (chance > 0.95), study.propensity.by_design
+    # By chance alone, a logit gives extreme values in a small experiment.
+    if not study.target.needs_matches or not (study.propensity.confounded or by_design):
         return
     if study.target.on_treated:
         extreme = extreme[pilot.z]
@@ -216,6 +220,41 @@ def propensity_warnings(study: Study) -> Iterator[Note]:
             f"{study.about.assignment}, so the average leans on extrapolation. "
             f"{_trim_advice(study)}{also}.",
         )
+
+
+def few_rows_warnings(study: Study, average: Average) -> Iterator[Note]:
+    """Whether the average's interval is much wider than if all the rows counted alike.
+
+    Unequal weights raise its variance, by Σ 1 / (an arm's effective rows) over Σ 1 / (its rows).
+    They also lower its degrees of freedom, as do a long tail and a few large clusters.
+    """
+    sample, effective = study.sample, np.array(average.effective_rows)
+    rows = np.array(sample.arm_rows)
+    by_weights = np.sqrt(np.sum(1 / np.maximum(effective, 1e-9)) / np.sum(1 / rows))
+    by_df = stdtrit(average.df, 0.975) / stdtrit(min(sample.arm_units) - 1, 0.975)
+    plenty = effective.min() >= FEW_EFFECTIVE and by_df < MUCH_WIDER
+    if plenty or by_weights * max(by_df, 1) < MUCH_WIDER:
+        return
+    arm = int(np.argmin(effective / rows))
+    cause = f"the interval rests on {average.df:.1f} degrees of freedom"
+    if lopsided := effective[arm] < 0.7 * rows[arm]:
+        weighted = f"{rows[arm]:,} rows count as {effective[arm]:.0f}"
+        cause = f"once weighted to match the other, one arm's {weighted}, and {cause}"
+    yield Note("few rows", f"A few rows carry the answer: {cause}. {_remedy(study, lopsided)}.")
+
+
+def _remedy(study: Study, lopsided: bool) -> str:
+    """For an answer that a few rows carry, through their weights or else their outcomes."""
+    about, weights = study.about, study.sample.pilot.weights
+    if "weights" in about.names and weights.mean() ** 2 < 0.5 * np.mean(weights**2):
+        return f"Cap {about.names['weights']} with .clip(upper=...)"
+    if lopsided and about.covariates.terms and study.target.needs_matches:
+        if study.target.on_treated:
+            return f"{_trim_advice(study)}, or adjust for fewer covariates"
+        return 'Pass target="overlap" for the effect on those who could be in either arm'
+    if study.sample.n_clusters:
+        return f"Check the largest and the most extreme clusters of {about.grouping}"
+    return "Check the most extreme values, and cap them or take logarithms if they are real"
 
 
 def block_warnings(sample: Sample) -> Iterator[Note]:
@@ -335,8 +374,8 @@ class _RareValues:
         if expected < FEW_EXPECTED:
             yield Note(
                 "rare outcome",
-                f"Rare outcome: {self.outcome} is {self.usual:g} in all but a few rows, of which "
-                f"the smaller arm would expect {expected:.1f}. With under {FEW_EXPECTED}, p-values "
+                f"Few events: {self.outcome} can be expected to differ from {self.usual:g} in only "
+                f"{expected:.1f} rows of the smaller arm. With under {FEW_EXPECTED}, p-values "
                 f"and intervals are rough; prefer {_EXACT}.",
             )
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from hte._diagnostics import (
     EffectiveSize,
+    few_rows_warnings,
     outlier_warnings,
     propensity_warnings,
     review,
@@ -152,7 +153,7 @@ def _with_default_models(
     for answered, result in results.items():
         refused = isinstance(result, Unsupported)
         findings |= dict.fromkeys(answered, Finding.refused(result)) if refused else result
-    return Analysis(findings, average, warnings, notes)
+    return Analysis(findings, average, [*few_rows_warnings(study, average), *warnings], notes)
 
 
 def _fit(

@@ -249,13 +249,14 @@ def _cluster_level(sample: Sample, variables: Sequence[Variable]) -> set[Variabl
     cluster = sample.pilot.cluster
     if cluster is None:
         return set()
-    sizes = np.bincount(cluster)
-    spare = len(cluster) - np.count_nonzero(sizes)
     found = set()
     for variable in variables:
-        x = sample.pilot.x[variable.row]
-        within = x - (np.bincount(cluster, x) / np.maximum(sizes, 1))[cluster]
-        if within @ within < tuning.WITHIN_CLUSTER_SHARE * spare * x.var():
+        seen = ~np.isnan(sample.pilot.x[variable.row])
+        x, labels = sample.pilot.x[variable.row, seen], cluster[seen]
+        sizes = np.bincount(labels)
+        within = x - (np.bincount(labels, x) / np.maximum(sizes, 1))[labels]
+        spare = len(x) - np.count_nonzero(sizes)
+        if spare and within @ within < tuning.WITHIN_CLUSTER_SHARE * spare * x.var():
             found.add(variable)
     return found
 

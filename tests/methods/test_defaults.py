@@ -248,7 +248,7 @@ def test_a_handful_of_events_is_not_strong_evidence(events, treated, terms):
 
 def test_a_small_arm_without_events_is_refused():
     rows = np.arange(1_000)
-    with pytest.warns(hte.HTEWarning, match="Rare outcome.*1.0"):
+    with pytest.warns(hte.HTEWarning, match="Few events.*1.0"):
         result = hte_test("y ~ w | x", {"y": rows < 10, "w": rows >= 900, "x": rows % 7})
     assert result.tidy().pvalue.isna().all() and "Fisher" in result["zero"].details["reason"]
 
