@@ -10,9 +10,10 @@ import pandas as pd
 from hte import _designs, _methods
 from hte._designs.arms import Call
 from hte._designs.cutoff import running_column
-from hte._designs.panel import panel_columns
+from hte._designs.panel import key_columns
 from hte._engine.parallel import serial_blas
 from hte._errors import DataError, check_choice, listed, warn
+from hte._input.counts import counts_column, written_out
 from hte._input.formula.names import Names, visible_from
 from hte._input.formula.roles import Roles, read_formula
 from hte._input.frames import tables
@@ -56,6 +57,8 @@ def hte_test(
     cutoff: float = 0,
     bandwidth: float | None = None,
     labels: Mapping[Any, str] | bool | None = None,
+    cross_sections: tuple[str, str] | None = None,
+    counts: str | None = None,
 ) -> Result | Any:  # Any stands for a Comparison, so that a plain call needs no cast
     """Test whether a treatment's effect is zero, constant, harmful, or moved by others' treatment.
 
@@ -133,6 +136,11 @@ def hte_test(
         The words to print and draw for a column, a term as written, or a level, as in
         ``{"bwt": "Birth weight (g)", ("race", 1): "white"}``. They add to any in the frame's
         ``attrs``, which ``labels=False`` ignores. DataFrames keep the raw names.
+    cross_sections : (str, str), optional
+        The columns of the group and the period, for a difference in differences with other people
+        in each period. The groups are the clusters, unless too few. Effects are on the treated.
+    counts : str, optional
+        A column of whole numbers: each row stands for that many identical rows.
 
     Returns
     -------
@@ -156,8 +164,8 @@ def hte_test(
     lead = chosen or DoublyRobust()
 
     scope = visible_from(sys._getframe(1))
-    extra = column_options(weights, instrument, propensity, strata) | panel_columns(panel)
-    extra |= running_column(running)
+    extra = column_options(weights, instrument, propensity, strata)
+    extra |= key_columns(panel, cross_sections) | running_column(running) | counts_column(counts)
     columns = tables.column_names(data) if isinstance(formula, str) else []
     indexed = tables.index_names(data) if columns else []
     compared = lead._by(by_terms(by))
@@ -165,7 +173,7 @@ def hte_test(
     named = _methods.named_nulls(null)
     methods = _methods.assign(null, chosen, "exposure" in outcomes[0].single, better)
     for roles in outcomes:
-        asked = _asked(roles, call, tables.is_dask(data))
+        asked = _asked(roles, call, tables.is_dask(data)) | extra.keys()
         methods = _designs.answerable(roles, asked, methods, named)
         lead._check(asked)
     used = [name for roles in outcomes for name in roles.names.columns.values()]
@@ -173,6 +181,8 @@ def hte_test(
 
     with serial_blas(), Progress(progress, 3) as bar:
         bar.step("reading the data")
+        if counts is not None:
+            data = written_out(data, counts, outcomes)
         cases = _designs.read_cases(data, outcomes, call)
         found, warnings = answer(cases, Request(methods, lead, named, vocabulary), bar)
     for warning in warnings:
@@ -186,8 +196,6 @@ def _asked(roles: Roles, call: Call, dask: bool) -> set[str]:
     flags = {
         "dask": dask,
         "keep": call.missing == "keep",
-        "strata": bool(roles.strata),
-        "panel": bool(roles.panel),
         "dose": roles.dose,
         "trim": bool(options.trim),
         "by": roles.by is not None,

@@ -12,17 +12,21 @@ from hte._designs.arms import Call
 from hte._designs.cutoff import Cutoff
 from hte._designs.design import Case, Cases, Design
 from hte._designs.dose import Dose
-from hte._designs.panel import Panel
+from hte._designs.panel import CrossSections, Panel
 from hte._designs.survival import Survival
 from hte._engine.blocks import SharedCovariates
 from hte._errors import DataError, HTEError
+from hte._input.counts import counts_advice
 from hte._input.encode import Dataset
 from hte._input.formula.roles import Roles
 from hte._input.rows import Frame
 from hte._methods.base import Method
 
 # An outcome gets the first that applies, which must refuse the options of any other that does.
-DESIGNS = {design.name: design for design in (Dose(), Cutoff(), Panel(), Survival(), Design())}
+DESIGNS = {
+    design.name: design
+    for design in (Dose(), Cutoff(), Panel(), CrossSections(), Survival(), Design())
+}
 
 
 @dataclass(frozen=True)
@@ -74,6 +78,7 @@ def read_cases(data: Any, outcomes: Sequence[Roles], call: Call) -> CaseSet:
 def _advised(case: Case, data: Any, frame: Frame) -> Case:
     """With a note from any other design that the study looks like."""
     sample, others = case.sample, [each for each in DESIGNS.values() if each is not case.design]
-    if notes := [note for other in others for note in other.advice(sample, data, frame)]:
+    notes = [note for other in others for note in other.advice(sample, data, frame)]
+    if notes := [*notes, *counts_advice(sample, frame)]:
         sample = replace(sample, about=replace(sample.about, notes=[*sample.about.notes, *notes]))
     return replace(case, sample=sample)

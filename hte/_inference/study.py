@@ -168,7 +168,7 @@ class Study:
 
         With controls it is the coefficient in the regression on them, as a textbook has it.
         """
-        if self.about.controls:
+        if self.about.controls and not self.about.controls.representer:
             basis, of = self.basis.straight(), score.responses
             score = fitted_score(
                 self.rows, self.propensity, of, self.target, score.moments, basis, basis.both[:1]

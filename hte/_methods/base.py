@@ -70,6 +70,7 @@ def halves_of(index: Columns, pilot: Block, labels: tuple[str, str]) -> tuple[Pl
 
 
 _SPELLING = {
+    "cross_sections": "cross_sections=, since its paper compares two arms at one time",
     "panel": "panel=, since its paper has one observation of each unit",
     "dose": "Dose(), since its paper compares two arms",
     "running": "running=, since its paper needs both arms at every value of the covariates",

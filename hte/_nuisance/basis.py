@@ -133,8 +133,8 @@ def determined(about: Metadata, by: str, cutoff: float | None = None) -> DataErr
         "is a copy or a result of the treatment, or the unit by which it was assigned. If it "
         "starts at a cut-off, this is a regression discontinuity: take it out and pass "
         f"{running}. If it is a group or a period in a difference in differences, take it out and "
-        'pass panel=("unit", "period"); repeated cross-sections must first be averaged by group '
-        "and period." + leave_out * (about.exposure is not None)
+        'pass panel=("unit", "period"), or cross_sections=("group", "period") if other people are '
+        "seen in each period." + leave_out * (about.exposure is not None)
     )
 
 

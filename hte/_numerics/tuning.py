@@ -110,6 +110,9 @@ TREND_RIDGE = 0.1
 COHORT_RIDGE = 1
 # An event study pools its units into at most this many, which puts 0.5% of noise in its errors.
 EVENT_UNITS = 20_000
+# The test of earlier trends in subgroups is a second analysis, so it reads at most about this many
+# rows. They can tell a drift of a fiftieth of a standard deviation.
+TREND_ROWS = 100_000
 # Cross-sections are clustered by group from this many, two of them on each side. With fewer, the
 # signs of the groups have too few patterns to give a small p-value.
 FEWEST_CLUSTERED_GROUPS = 8

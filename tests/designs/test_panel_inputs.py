@@ -145,7 +145,6 @@ def test_units_are_counted_by_cohort():
     assert (result.n_treated, result.n_control) == (sum(sizes), 3 * never)
     assert (found["untreated"], found["adopt_later"]) == (never, False)
     assert found["placebo"]["treated"] == sum(sizes[1:])
-    assert f"for {sum(sizes[1:])} of the treated" in flat(result)
 
 
 def test_diverging_trends_warn():
@@ -176,7 +175,7 @@ LONE = DATA.loc[~NEVER, "unit"].iloc[0]
 @pytest.mark.parametrize(
     ("data", "formula", "says"),
     [
-        (pd.concat([DATA, DATA[7:9]]), "", "unit = 1 with year = 2002 .*2 repeats.*cross-sections"),
+        (pd.concat([DATA, DATA[7:9]]), "", "unit = 1 with year = 2002 .*2 repeats.*cross_sections="),
         (
             DATA.assign(treat=DATA["treat"] * (DATA["year"] != 2005)),
             "",

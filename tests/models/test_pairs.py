@@ -140,5 +140,5 @@ def test_a_corner_is_named_by_its_labels_and_has_the_effects_of_its_sides():
 
 def test_a_cut_off_is_called_a_discontinuity():
     x = np.linspace(-1, 1, 200)
-    with pytest.raises(hte.DataError, match="discontinuity.*repeated cross-sections"):
+    with pytest.raises(hte.DataError, match="discontinuity.*cross_sections="):
         hte.hte_test("y ~ w | x", {"y": np.sin(50 * x), "w": x > 0, "x": x})

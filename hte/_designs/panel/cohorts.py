@@ -23,7 +23,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, logit
 
-from hte._designs.panel.events import Contrasts
+from hte._designs.panel.events import Contrasts, thinned
 from hte._engine.blocks import Block
 from hte._engine.grouped import BootstrapClusters, sum_by
 from hte._inference.study import Study
@@ -67,7 +67,7 @@ class Cohorts:
         stratum: np.ndarray,
     ) -> None:
         self.block, self._covariates, self._outcomes = block, covariates, outcomes
-        self._unit, self._base, self._stratum = unit, base, stratum
+        self.unit, self._base, self._stratum = unit, base, stratum
         self.bases: list[int] = np.flatnonzero(np.bincount(base)).tolist()
         self.periods, self.staggered = outcomes.shape[1], len(self.bases) > 1
         self.gaps = self.wanted = 0  # changes from adoption on: those not seen, and all
@@ -95,7 +95,7 @@ class Cohorts:
         weight = block.weights / block.weights.mean()
         for base in self.bases:
             rows = np.flatnonzero(self._base == base)
-            outcomes = self._outcomes[self._unit[rows]]
+            outcomes = self._outcomes[self.unit[rows]]
             stratum = self._stratum[rows]
             stratum = np.cumsum(np.bincount(stratum) > 0)[stratum] - 1
             fit = _Regressions(x[rows], stratum, weight[rows], block.z[rows])
@@ -196,9 +196,8 @@ def by_period(cohorts: Cohorts, study: Study) -> ByPeriod:
         size = np.linalg.norm(time, axis=1)
         trends[rows] = np.sum(time * cohort.deviations, axis=1) / np.where(size > 0, size, np.nan)
     earlier = replace(block, y=trends, propensity=chance if cohorts.staggered else None)
-    return ByPeriod(
-        times, by_time, by_cohort, earlier.take(np.flatnonzero(used & ~np.isnan(trends)))
-    )
+    rows = np.flatnonzero(used & ~np.isnan(trends))
+    return ByPeriod(times, by_time, by_cohort, earlier.take(rows[thinned(cohorts.unit[rows])]))
 
 
 def _loadings(study: Study, source: np.ndarray) -> tuple[np.ndarray, ...]:

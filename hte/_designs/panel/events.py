@@ -9,15 +9,15 @@ those up by independent unit, in `Contrasts`. A unit's influence on θ is then
 where s is its share of Σ l z. The root makes up for θ having been fitted, as CR2 does.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hte._engine.grouped import sum_by
-from hte._errors import Note
+from hte._engine.grouped import scramble, sum_by
+from hte._errors import DataError, Note
 from hte._inference.intervals import Effects, Joint
 from hte._inference.study import Study
 from hte._inference.variance import satterthwaite
@@ -32,6 +32,7 @@ from hte._report.plots.style import NewAxes
 from hte._report.record import Record, not_stored
 
 ESTIMATE = ("estimate", "std_error", "conf_low", "conf_high")
+TWO_PERIODS = "there is only one period before adoption"
 NO_PRETRENDS = "before adoption, the trends are parallel on average and in every subgroup"
 
 
@@ -53,7 +54,7 @@ class Contrasts:
     def effects(self) -> Effects:
         """The standard error is NaN for an estimate whose treated rows are all in one unit."""
         whole = self.mass.sum(axis=0)
-        whole = np.where(self.nobs > 0, whole, 1)
+        whole = np.where(whole != 0, whole, 1)
         estimate = self.totals.sum(axis=(0, 1)) / whole
         left = np.sqrt(np.maximum(1 - self.mass / whole, 1e-12))
         parts = [self.restore * self.totals[0], (self.totals[1] - estimate * self.mass) / left]
@@ -74,8 +75,38 @@ class Contrasts:
         return Effects(estimate, error, df, by_group, np.nan)
 
 
-def event_study(times: np.ndarray, sums: Contrasts, study: Study) -> dict[str, Any]:
-    """What a result stores: the table of `events`, the `placebo`, and the `leads`' joint test.
+def findings(
+    times: np.ndarray,
+    by_time: Contrasts,
+    labels: Sequence[Any],
+    by_cohort: Contrasts,
+    trend: Callable[[], Finding],
+    study: Study,
+    outcome: str,
+) -> tuple[dict[str, Any], list[Note]]:
+    """What a result stores, and a warning if the trends were not parallel before adoption."""
+    facts, alpha = _event_study(times, by_time, study), study.options.alpha
+    try:
+        drift = trend()
+    except DataError:  # as when nothing varies before adoption
+        drift = Finding.refused("the earlier periods are too thin")
+    facts["by_cohort"] = _cohort_table(labels, by_cohort, study)
+    facts["pretrends"] = test = _pretrends(facts.pop("leads"), drift, alpha)
+    facts["no_placebo"] = drift.details.get("reason", "the earlier periods are too thin")
+    if not (test and test["reject"]):
+        return facts, []
+    warning = (
+        f"The trends were not parallel before adoption: {outcome} already changed differently in "
+        "those who were later treated, on average or in a subgroup "
+        f"({words.pvalue_clause(test['pvalue'], alpha)}). So the effects, and any difference "
+        'between subgroups, may be biased. See plot("events"). Add covariates that explain the '
+        "trends, or start the treatment when it was announced."
+    )
+    return facts, [Note("pretrends", warning)]
+
+
+def _event_study(times: np.ndarray, sums: Contrasts, study: Study) -> dict[str, Any]:
+    """The table of `events`, the `placebo`, and the joint test of the `leads`.
 
     Time -1 is the reference, whose estimate is zero by construction.
     """
@@ -83,7 +114,7 @@ def event_study(times: np.ndarray, sums: Contrasts, study: Study) -> dict[str, A
     tested = shown & (times != -1) & (found.std_error > 1e-9 * study.outcome.scale)
     margins = np.where(times == -1, 0.0, np.nan)
     if tested.any():
-        margins[tested] = Joint.of(found.take(tested), study.joint_draws).margins(alpha)
+        margins[tested] = _jointly(found.take(tested), study).margins(alpha)
     estimate, error = (np.where(times == -1, 0.0, v) for v in (found.estimate, found.std_error))
     columns = [times, estimate, error, estimate - margins, estimate + margins, sums.nobs]
     names = ("time", *ESTIMATE, "nobs")
@@ -100,17 +131,21 @@ def event_study(times: np.ndarray, sums: Contrasts, study: Study) -> dict[str, A
         }
     if (before := tested & (times < -1)).any():
         leads = found.take(before)
-        pvalues = Joint.of(leads, study.joint_draws).pvalues() if before.sum() > 1 else None
-        at = int(np.argmin(leads.pvalues()))
+        pvalues, at = _jointly(leads, study).pvalues(), int(np.argmin(leads.pvalues()))
         stored["leads"] = {
             "time": int(times[before][at]),
             "statistic": float(leads.estimate[at] / leads.std_error[at]) ** 2,
-            "pvalue": float((leads.pvalues() if pvalues is None else pvalues)[at]),
+            "pvalue": float(pvalues[at]),
         }
     return stored
 
 
-def cohort_table(labels: Sequence[Any], sums: Contrasts, study: Study) -> dict[str, list[Any]]:
+def _jointly(found: Effects, study: Study) -> Effects | Joint:
+    """One estimate needs no draws."""
+    return found if len(found.estimate) == 1 else Joint.of(found, study.joint_draws)
+
+
+def _cohort_table(labels: Sequence[Any], sums: Contrasts, study: Study) -> dict[str, list[Any]]:
     """With ordinary intervals. A lone cohort's effect is the average effect itself."""
     found, alpha = sums.effects(), study.options.alpha
     numbers = found.columns(alpha)
@@ -127,13 +162,19 @@ def cohort_table(labels: Sequence[Any], sums: Contrasts, study: Study) -> dict[s
 # The test of the periods before adoption
 
 
+def thinned(units: np.ndarray) -> np.ndarray:
+    """The places of the rows that `trend_test` is given: all, or those of some random `units`."""
+    share = tuning.TREND_ROWS / max(len(units), 1)
+    return np.flatnonzero(scramble(units) / 2.0**64 <= share)
+
+
 def trend_test(sample: Sample, study: Study) -> Finding:
     """The default test of `zero`, on a sample of the periods before adoption."""
     earlier = Study(sample, study.options, study.rows.tick)
     return analyse({"zero": Series()}, earlier, ()).findings["zero"]
 
 
-def pretrends(leads: dict[str, Any] | None, trend: Finding, alpha: float) -> dict[str, Any] | None:
+def _pretrends(leads: dict[str, Any] | None, trend: Finding, alpha: float) -> dict[str, Any] | None:
     """The members of a `Test`, by Simes's rule from two tests; None if neither could be had.
 
     The `trend` test finds a steady drift, on average or in a subgroup. The `leads` find any one
@@ -159,21 +200,6 @@ def pretrends(leads: dict[str, Any] | None, trend: Finding, alpha: float) -> dic
         "hypothesis": NO_PRETRENDS,
         "details": pvalues | {"pattern": pattern},
     }
-
-
-def pretrend_warnings(test: dict[str, Any] | None, outcome: str, alpha: float) -> list[Note]:
-    if not (test and test["reject"]):
-        return []
-    return [
-        Note(
-            "pretrends",
-            f"The trends were not parallel before adoption: {outcome} already changed differently "
-            "in those who were later treated, on average or in a subgroup "
-            f"({words.pvalue_clause(test['pvalue'], alpha)}). So the effects, and any difference "
-            'between subgroups, may be biased. See plot("events"). Add covariates that explain the '
-            "trends, or start the treatment when it was announced.",
-        )
-    ]
 
 
 # The plot

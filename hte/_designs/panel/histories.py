@@ -65,7 +65,7 @@ class Key:
         return f"{self.name} = {self.label(self.codes[row])}"
 
 
-def _unit_key(name: str, column: pd.Series, notes: list[str]) -> Key:
+def unit_key(name: str, column: pd.Series, notes: list[str]) -> Key:
     """Read as a cluster's ids are."""
     contents = contents_of(column, column.count(), {"label"})
     column = cast(column, decide(name, contents, {"label"}, notes).labels)
@@ -75,7 +75,7 @@ def _unit_key(name: str, column: pd.Series, notes: list[str]) -> Key:
     return Key(name, np.where(is_missing(column), -1, codes), labels)
 
 
-def _period_key(name: str, column: pd.Series) -> Key:
+def period_key(name: str, column: pd.Series) -> Key:
     """Numbered from the earliest. Only their order matters, not their spacing."""
     decide(name, contents_of(column, column.count(), {"label"}), {"label"}, [])  # refuses lists
     codes, labels = pd.factorize(column.mask(is_missing(column)))
@@ -97,8 +97,11 @@ def _times(name: str, labels: pd.Index) -> Any:
         numbers = cast(values, "number").to_numpy()
         if "text" not in found.kinds or (numbers % 1 == 0).all():  # "2003.10" may be October
             return numbers
-    if parts := _parts_of_years([str(value).strip() for value in values]):
+    texts = [str(value).strip().lower() for value in values]
+    if parts := _parts_of_years(texts):
         return parts
+    if set(texts) in ({"pre", "post"}, {"before", "after"}):
+        return [text in ("post", "after") for text in texts]
     raise DataError(
         f"The period {name!r} holds text ({listed(found.words or values, 4)}), and its order in "
         "time is never guessed. Make it numbers, dates with pandas.to_datetime(), or ordered "
@@ -110,7 +113,7 @@ def _times(name: str, labels: pd.Index) -> Any:
 def _parts_of_years(labels: list[str]) -> list[int] | None:
     """100 × the year + the part, if all the labels are written alike."""
     for pattern in _PARTS_OF_A_YEAR:
-        found = [match for label in labels if (match := pattern.fullmatch(label.lower()))]
+        found = [match for label in labels if (match := pattern.fullmatch(label))]
         if len(found) == len(labels) and len({match["kind"][-1:] for match in found}) == 1:
             parts = (match["part"] for match in found)
             numbers = [int(part) if part.isdigit() else _MONTHS.index(part) for part in parts]
@@ -134,8 +137,7 @@ def _in_order(unit: Key, period: Key) -> np.ndarray:
             f"A panel has one row for each unit and period, but {unit.at(repeats[0])} with "
             f"{period.at(repeats[0])} comes again ({counted(len(repeats), 'repeat')} in all). "
             f"Remove copies with data.drop_duplicates({both}), or name a finer unit. If different "
-            "people are seen in each period (repeated cross-sections), average them first: "
-            f"data.groupby({both}, as_index=False).mean(numeric_only=True)."
+            f"people are seen in each period, pass cross_sections={tuple(both)} in place of panel=."
         )
     return rows
 
@@ -163,20 +165,20 @@ def read_histories(frame: Frame, keys: Table, call: Call) -> Histories:
     """`keys` holds the unit's column and the period's."""
     roles, notes = frame.roles, list(frame.notes)
     (unit_name, unit_column), (period_name, period_column) = keys.items()
-    unit = _unit_key(unit_name, unit_column, notes)
-    period = _period_key(period_name, period_column)
+    unit = unit_key(unit_name, unit_column, notes)
+    period = period_key(period_name, period_column)
     placed = _in_order(unit, period)
     _check_clusters(frame, unit)
 
     assigned, part = _known(frame, frame.reader.reads["treatment"])
-    _check_assigned(frame, unit, placed, assigned)
+    check_assigned(frame, unit, placed)
     history = placed[assigned[placed]]
     treated, chosen = _treated(frame, part, assigned, unit, period, history, call)
     first = np.append(True, np.diff(unit.codes[history]) != 0)
     _check_stays_on(roles.label("treatment"), unit, period, history, treated, first)
     always = np.zeros(len(unit.labels), dtype=bool)
     always[unit.codes[history[first]]] = treated[history[first]]
-    notes += _check_code_for_never(frame, unit, period, history, always[unit.codes[history]])
+    notes += check_code_for_never(frame, unit, period, history, always[unit.codes[history]])
 
     measured, part = _known(frame, frame.reader.reads["outcome"])
     evaluate, y = frame.reader.evaluate, np.full(frame.rows, np.nan)
@@ -240,14 +242,16 @@ def _treated(
     return np.array([*(label in chosen.treated for label in labels), False])[codes], chosen
 
 
-def _check_assigned(frame: Frame, unit: Key, placed: np.ndarray, assigned: np.ndarray) -> None:
+def check_assigned(frame: Frame, unit: Key, placed: np.ndarray) -> None:
     """A date of adoption is often left empty for the very units that make the comparison."""
+    if not (keys := [key for key in frame.reader.reads["treatment"] if frame.gaps[key]]):
+        return
+    assigned = ~missing_in(keys, frame.parts.items[0])
     present, known = (
         np.bincount(unit.codes[rows], minlength=len(unit.labels)) > 0
         for rows in (placed, placed[assigned[placed]])
     )
     if len(unknown := np.flatnonzero(present & ~known)):
-        keys = [key for key in frame.reader.reads["treatment"] if frame.gaps[key]]
         raise DataError(
             f"The treatment {frame.roles.label('treatment')!r} is unknown in every period for "
             f"{counted(len(unknown), 'unit')}, such as {unit.name} = {unit.label(unknown[0])}, "
@@ -272,7 +276,7 @@ def _check_stays_on(
         )
 
 
-def _check_code_for_never(
+def check_code_for_never(
     frame: Frame, unit: Key, period: Key, history: np.ndarray, always: np.ndarray
 ) -> Iterator[str]:
     """R's did and Stata's csdid code "never" as 0, which ``year >= first`` takes for "always".
@@ -354,7 +358,7 @@ def _is_period(data: Any, name: str, rows: np.ndarray, unit: Key, treated: np.nd
         (column,) = tables.take_rows(
             tables.select_columns(data, {name: name}).items[0], rows
         ).values()
-        period = _period_key(name, column)
+        period = period_key(name, column)
         order = _in_order(unit, period)
     except (HTEError, ValueError):  # no order, or a repeat
         return False

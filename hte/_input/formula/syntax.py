@@ -17,7 +17,8 @@ QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 _TOKEN = re.compile(rf"{QUOTED}|\|\||.", re.DOTALL)
 _DIFFERENCES = (
     " If the product is a difference in differences, that would test only the gap between the "
-    'groups: write I(group * post) as the treatment, and pass panel=("unit", "period").'
+    'groups: write I(group * post) as the treatment, and pass cross_sections=("group", "post"), or '
+    'panel=("unit", "post") if the same units are seen twice.'
 )
 _CLOSER = {"(": ")", "[": "]", "{": "}"}
 
