@@ -18,17 +18,18 @@ from hte._numerics import tuning
 
 @dataclass(frozen=True, eq=False)
 class Alternative:
-    """A column and its prior. `spans` mark one side of it; `words` may end by asking for them."""
+    """A column and its prior. `spans` mark one side of it, which `words` name if `at`."""
 
     words: str
     prior: float
     column: Columns
     spans: tuple[Span, ...] = ()
     degree: int = 1
+    at: bool = False
 
     @property
     def described(self) -> str:
-        return self.words + Region(self.spans).label * self.words.endswith(" at ")
+        return f"{self.words} at {Region(self.spans).label}" if self.at else self.words
 
 
 class Alternatives:
@@ -79,7 +80,7 @@ class Alternatives:
             return self._listed[place]
         ends = (each[place - len(self._listed)] for each in (self._first, self._second))
         spans = tuple(self._ends[k] for k in sorted(ends, key=self._owners.__getitem__))
-        return Alternative("a corner at ", self.prior[place], Region(spans), spans, 2)
+        return Alternative("a corner", self.prior[place], Region(spans), spans, 2, at=True)
 
     def _dense(self, block: Block) -> np.ndarray:
         out = np.empty((len(self._listed), len(block)))
@@ -96,7 +97,7 @@ def _of_variable(ranks: Ranks, share: float, pilot: Block) -> Iterator[Alternati
     codes = dummy_tables(ranks) if ordered or len(ranks) == 2 else range(len(ranks))
     levels = [Span(ranks, code, code + 1) for code in codes]
     slope = tuning.SLOPE_PRIOR * share / (len(levels) + ordered)
-    yield from (Alternative("a difference at ", slope, level, (level,)) for level in levels)
+    yield from (Alternative("a difference", slope, level, (level,), at=True) for level in levels)
     if not ordered:
         return
     halves, value = (upper_half(ranks),), Value(ranks.variable, pilot)
@@ -105,10 +106,10 @@ def _of_variable(ranks: Ranks, share: float, pilot: Block) -> Iterator[Alternati
     inner = sorted({e for e in ranks.edges(tuning.STEP_PATTERN_PARTS) if low.end < e < high.first})
     prior = tuning.STEP_PRIOR * share / (3 + len(inner))
     yield Alternative(f"a slope in {name}", prior, OfRank(ranks, ranks.centred), halves)
-    yield from (Alternative("a step at ", prior, end, (end,), 2) for end in (low, high))
+    yield from (Alternative("a step", prior, end, (end,), 2, at=True) for end in (low, high))
     for edge in inner:
         step, above = OfRank(ranks, step_table(ranks, edge)), Span(ranks, edge, ranks.observed)
-        yield Alternative("a step at ", prior, step, (above,), 2)
+        yield Alternative("a step", prior, step, (above,), 2, at=True)
     middle = Span(ranks, low.end, high.first) if low.end < high.first else low
     for bend in (OfRank(ranks, ranks.centred**2), middle):
         yield Alternative(f"a bend in {name}", tuning.BEND_PRIOR * share / 2, bend, (middle,), 2)

@@ -95,11 +95,6 @@ def tied(time: np.ndarray, horizon: float) -> np.ndarray:
     return merged[group[:-1]]
 
 
-def as_condition(status: str) -> str:
-    """The event as it is printed: with the value that counted, unless it says that itself."""
-    return status if re.search(r"[=<>(~]", status) else f"{status} = 1"
-
-
 def coding_warnings(about: Metadata) -> Iterator[Note]:
     name, status = about.names["outcome"], about.names["event"]
     if re.fullmatch(r"[\w. ]+", status) and _CENSORING_FLAG.search(status):

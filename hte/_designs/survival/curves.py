@@ -95,8 +95,9 @@ def plot_survival(record: Record, axes: NewAxes) -> Any:
     what = "Adjusted survival" if context.covariates else "Survival"
     title = f"{what} with and without treatment{among}"
     _write_at_risk(ax, counts["times"], counts["at_risk"])
-    ax.set_xlabel(style.text(found["time"]))  # the numbers hang from it, and the legend from them
-    return style.finish(ax, title, found["time"], f"Share without the event ({found['event']})")
+    time, event = context.label(found["time"]), context.label(found["event"])
+    ax.set_xlabel(style.text(time))  # the numbers hang from it, and the legend from them
+    return style.finish(ax, title, time, f"Share without the event ({event})")
 
 
 def _write_at_risk(ax: Any, times: list[float], at_risk: list[list[int]]) -> None:

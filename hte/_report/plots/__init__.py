@@ -64,9 +64,10 @@ def _overlap(record: Record, axes: NewAxes) -> Any:
     """Each arm's histogram of the propensity."""
     data, context = record.followups.get("overlap"), record.context
     ax, names = axes(HEIGHT), context.names
-    labels = [f"{names['treatment']} = {label}" for label in context.labels]
+    labels = [context.group([(names["treatment"], "=", label)]) for label in context.labels]
     if "instrument" in names:
-        labels = [f"{word} by {names['instrument']}" for word in ("encouraged", "not encouraged")]
+        instrument = context.label(names["instrument"])
+        labels = [f"{word} by {instrument}" for word in ("encouraged", "not encouraged")]
     labels = list(context.wording.arm_names or labels)
     for key, label, (shade, line, _) in zip(
         ("treated", "untreated"), labels, styles(), strict=False

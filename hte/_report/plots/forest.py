@@ -245,9 +245,9 @@ def _columns(record: Record, shown: SubgroupCells) -> list[TextColumn]:
 def _not_shown(rest: pd.DataFrame, record: Record) -> str:
     if rest.empty:
         return ""
-    own, of = record.context.subgroup_variables, ""
+    own, label, of = record.context.subgroup_variables, record.context.label, ""
     if "variable" in rest:
-        kinds = (name if name in own else "pairs of variables" for name in rest["variable"])
+        kinds = (label(x) if x in own else "pairs of variables" for x in rest["variable"])
         of = f" (of {words.few(list(dict.fromkeys(kinds)))})"
     return f"Not shown: {len(rest)} more{of}, for room; subgroups() lists them."
 
@@ -272,7 +272,7 @@ def _one_page(table: pd.DataFrame, record: Record) -> list[int]:
 
 def plot_averages(comparison: ComparisonRecord, table: pd.DataFrame, axes: NewAxes) -> Any:
     """A row for each result, from the table of their average effects."""
-    table = table.assign(printed=table["label"], variable=table["label"])
+    table = table.assign(printed=table["label"].map(comparison.printed), variable=table["label"])
     rows = list(table.itertuples())
     heading = f"Effect ({words.percent(1 - comparison.alpha)} interval)"
     effects = [_interval_cell(row, row.std_error) if row.nobs else "not tested" for row in rows]
