@@ -151,3 +151,13 @@ def test_an_untested_arm_is_named_everywhere_and_pickles(trial):
     assert again["up"].subgroups().equals(found["up"].subgroups())
     assert "not tested" in [text.get_text() for text in again.plot().texts]
     assert '"<b>_1" (not tested)' in " ".join(again.plot("sex").texts[0].get_text().split())
+
+
+def test_it_gives_each_results_table_or_says_why_not(arms, trial):
+    text = arms.summary("markdown", "subgroups", by="sex", joint=False)
+    for label in arms:
+        assert arms[label].summary("markdown", "subgroups", by="sex", joint=False) in text
+    mixed = hte.compare({"a": arms["up"], "b": hte_test("y ~ I(arm == 'up')", trial, "average")})
+    assert "no covariates" in " ".join(mixed.summary(table="slopes").split())
+    with pytest.raises(hte.HTEError, match="Spillovers need an exposure"):
+        arms.summary(table="spillovers")

@@ -1,6 +1,7 @@
 """Output prints, compiles and fits, and the bar leaves the host process alone."""
 
 import io
+import pickle
 import shutil
 import subprocess
 import sys
@@ -96,3 +97,20 @@ def test_the_bar_leaves_the_process_as_it_was():
     )
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert run.stdout.split() == ["None", "1"] and "hte: x" in run.stderr
+
+
+def test_a_summary_is_a_str_that_a_notebook_shows_as_a_table(greek):
+    text = greek.summary(table="subgroups")
+    assert isinstance(text, str) and repr(text) == text
+    assert text._repr_html_() == greek.summary("html", "subgroups")
+    markdown, latex = greek.summary("markdown"), greek.summary("latex")
+    assert markdown._repr_markdown_() == markdown and markdown._repr_html_() is None
+    assert latex._repr_html_() is None and latex._repr_markdown_() is None
+    assert type(pickle.loads(pickle.dumps(text))) is str
+
+
+def test_a_wide_subgroup_table_is_stacked_and_not_cut(frame):
+    result = hte_test("I(1e6 * y) ~ w | a + g", frame, "average")
+    text, latex = (result.summary(each, "subgroups") for each in ("text", "latex"))
+    assert text.count("\n--") == 1 == latex.count(r"\begin{tabular}")
+    assert max(map(len, text.splitlines())) <= 80

@@ -86,3 +86,15 @@ def test_holms_rule_is_mentioned_only_when_it_takes_a_finding_back(trial):
     result, text = said("y ~ w | age || village + high", trial, ["constant", "exposure"])
     assert result.source == "neither" and "Holm" not in text
     assert "Holm" in with_tests(result, exposure={"reject": True})
+
+
+def test_a_statistic_is_printed_for_a_published_test_or_when_asked(trial):
+    default, published = (said("y ~ w | age", trial, "constant", method=m)[0] for m in ("auto", "crump"))
+    cells = [f"{each.statistic:.2f} ({each.df} df)" for each in (default, published)]
+    for wrap in (lambda each: each, lambda each: hte.compare({"a": each})):
+        assert cells[0] not in wrap(default).summary() and cells[1] in wrap(published).summary()
+        asked = wrap(default).summary(statistics=True)
+        assert cells[0] in asked and "series" in asked
+        assert default._record.number(default.ate.std_error) in asked
+        with pytest.raises(hte.HTEError, match='statistics= is for table="tests"'):
+            wrap(default).summary(table="slopes", statistics=True)
