@@ -11,13 +11,17 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr
 
 from hte._designs import arms
 from hte._designs.arms import Call
-from hte._designs.design import Case, Cases, Design, attempt
+from hte._designs.design import Case, Cases, Design, attempt, check, dropped_facts
 from hte._engine.blocks import Block
 from hte._engine.parallel import Parts
+from hte._engine.passes import Steps
 from hte._errors import DataError, Dropped, HTEError, Note, TooThin, counted
+from hte._estimates.means import means
+from hte._inference.intervals import Average
 from hte._inference.study import Study
 from hte._input.encode import Dataset
 from hte._input.formula.roles import Roles
@@ -26,15 +30,19 @@ from hte._input.terms.evaluate import check_finite
 from hte._numerics import local_polynomials as local
 from hte._numerics.local_polynomials import Fit, Side
 from hte._numerics.regression import standardiser
-from hte._options import is_number
+from hte._options import DISTRIBUTIONAL, is_number
 from hte._report import words
-from hte._report.record import Estimate
+from hte._report.plots import style
+from hte._report.record import Context, Estimate, Fact, Record, Test
 
 FEWEST_ROWS, FEWEST_VALUES = 5, 3  # on each side, for a quadratic and its error
 FEW_VALUES = 10  # on a side, under which a polynomial's fit is taken on trust
 BINS = 20  # on each side of the plot
 SHOWN_WIDTHS = 3  # bandwidths that the plot reaches on each side
 
+_NO_DISTRIBUTION = (
+    "the bandwidth suits the mean, and the share below a level can bend far more sharply"
+)
 _REFUSED = {
     "dask": "a Dask DataFrame, since the bandwidth is chosen from all the rows at once. Keep those "
     "near the cut-off, and pass data.compute()",
@@ -50,6 +58,7 @@ _REFUSED = {
     "trim": "trim=, since the bandwidth chooses the rows. Leave it out, or pass bandwidth=",
     "target": 'target="treated", since effects are on those at the cut-off. Leave it out',
     "overlap": 'target="overlap", since effects are on those at the cut-off. Leave it out',
+    "order": f"order=, since {_NO_DISTRIBUTION}. Leave it out",
 }
 
 
@@ -68,6 +77,11 @@ class Cutoff(Design):
 
     name = "cutoff"
     refused_options = {option: f"running= cannot take {why}." for option, why in _REFUSED.items()}
+    refused_nulls = {
+        null: f'running= cannot test null="{null}": {_NO_DISTRIBUTION}. Test "nonnegative", '
+        '"nonpositive" or "zero"; for one level of the outcome, write I(y > level).'
+        for null in DISTRIBUTIONAL
+    }
 
     def applies(self, roles: Roles) -> bool:
         return "running" in roles.single
@@ -122,15 +136,70 @@ class Cutoff(Design):
         return {"": attempt(case)}
 
     def reported(self, average: Estimate, facts: dict[str, Any]) -> Estimate:
-        """The lines' estimate, unless the curvature puts it outside the quadratics' interval."""
-        inside = average.conf_low < facts["lines"] < average.conf_high
-        return replace(average, estimate=facts["lines"]) if inside else average
+        return replace(average, estimate=facts["estimate"])
 
     def followups(self) -> Mapping[str, Callable[[Study], Any] | str]:
         return {
+            "means": _means,
+            "distribution": f'running= has no plot("distribution"): {_NO_DISTRIBUTION}. Use '
+            '"cutoff", "effect" or "subgroups".',
             "overlap": "A regression discontinuity has no overlap: the two sides meet only at the "
-            'cut-off. Use plot("cutoff").'
+            'cut-off. Use plot("cutoff").',
         }
+
+    def worded(self, context: Context) -> Context:
+        facts, usual = context.design_facts, super().worded(context).wording
+        whom = "those at the cut-off" if facts["sharp"] else "compliers at the cut-off"
+        passes = f"{context.label(context.names['running'])} passes {_shown(facts['cutoff'])}"
+        assumed = f"nothing but the treatment changes abruptly where {passes}"
+        wording = replace(
+            usual,
+            scope=" at the cut-off" if facts["sharp"] else f" among {whom}",
+            whom=whom,
+            effect_name=f"effect of {context.treatment} on {context.outcome} at the cut-off",
+            differences=f"{usual.differences} They are at the cut-off, from a quadratic on each "
+            "side" + ("; everyone's estimate is from lines." if facts["lines"] else "."),
+            means="{treated} with treatment, {control} without, "
+            + ("at the cut-off" if facts["sharp"] else "among compliers"),
+            assumption=f"This assumes that {assumed}.",
+            brief_assumption=f"The effects assume that {assumed}.",
+            compared_assumption="The effects{whose} are at a cut-off, and assume that nothing but "
+            "the treatment changes abruptly there.",
+        )
+        return replace(context, wording=wording)
+
+    def findings(self, record: Record) -> Iterator[str]:
+        if any(test.reject for _, test in self.checks(record)):
+            yield "The two sides seem to differ in more than treatment, so that may be biased."
+
+    def checks(self, record: Record) -> Iterator[tuple[str, Test]]:
+        facts, alpha = record.context.design_facts, record.context.alpha
+        if jump := facts["covariates"]:
+            test = check("largest jump", jump["statistic"], jump["pvalue"], alpha, "none jumps")
+            yield "Does any covariate jump at the cut-off?", test
+        test = check("McCrary", *facts["density"], alpha, "the rows' density does not jump")
+        yield "Do rows pile up on one side of it?" if jump else "Do rows pile up on one side?", test
+
+    def sample_facts(self, record: Record) -> Iterator[Fact]:
+        context, facts = record.context, record.context.design_facts
+        name, (below, above) = context.label(context.names["running"]), facts["rows"]
+        side = "above" if facts["treated_above"] else "below"
+        kind = f"sharp: those {side} it are treated" if facts["sharp"] else "fuzzy"
+        rows = f"{record.nobs:,} rows: {below:,} below the cut-off, {above:,} above"
+        yield Fact("Sample", rows, only_in="summary")
+        yield from dropped_facts(record)
+        yield Fact("Cut-off", f"{name} = {_shown(facts['cutoff'])}; {kind}")
+        how = "chosen for the least mean squared error" if facts["chosen"] else "as given"
+        yield Fact("Bandwidth", f"{words.level(facts['bandwidth'])} on each side, {how}")
+
+    def effect_facts(self, record: Record) -> Iterator[Fact]:
+        fits = "lines for the estimate; quadratics for its interval and all else"
+        if not record.context.design_facts["lines"]:
+            fits = "quadratics, since the estimate from lines fell outside their interval"
+        yield Fact("Local fits", fits, only_in="summary")
+
+    def plots(self) -> Mapping[str, Callable[..., Any]]:
+        return {"cutoff": plot_cutoff}
 
 
 # The sample
@@ -166,7 +235,7 @@ class _Window:
             "chosen": self._call.bandwidth is None,
             "rows": [len(side.within(width).x) for side in sides],
             "values": [len(side.within(width).distinct) for side in sides],
-            "density": list(local.densities(sides, width)),
+            "density": list(local.density_jump(sides, width)),
             "plot": [_binned(side, width) for side in sides],
         }
         del sides
@@ -247,18 +316,40 @@ def _binned(side: Side, width: float) -> dict[str, list[float]]:
     }
 
 
-def _with_lines(study: Study) -> Study:
-    """The same rows and terms, with a line on each side in place of the quadratic."""
+# The point estimates
+
+
+def _point_estimate(study: Study) -> Steps[tuple[Study, float]]:
+    """The average effect from a line on each side, with the study that has those lines.
+
+    Lines are the more precise, and quadratics less biased. If the lines' estimate is outside the
+    quadratics' interval, it is plainly biased, and the quadratics' own is given.
+    """
     about = replace(study.about, controls=_polynomials(1))
     lines = Study(replace(study.given, about=about), study.options, study.rows.tick)
     lines.selection = study.selection
-    return lines
+    both = yield study.average_effect, lines.average_effect
+    robust, linear = (Average.of(each, study.outcome.scale) for each in both)
+    low, high = robust.interval(study.options.alpha)
+    return (lines, linear.estimate) if low < linear.estimate < high else (study, robust.estimate)
 
 
 def _review(study: Study) -> tuple[dict[str, Any], list[Note]]:
-    lines = _with_lines(study)
-    effect = lines.rows.run(lines.average_effect).estimate[0]
-    return {"lines": float(lines.outcome.scale * effect)}, []
+    fitted, estimate = study.rows.run(_point_estimate(study))
+    return {"estimate": estimate, "lines": fitted is not study}, []
+
+
+def _means(study: Study) -> Steps[dict[str, Any]]:
+    """Estimates that differ by the reported effect, with the quadratics' intervals."""
+    found, (fitted, effect) = (yield from means(study)), (yield from _point_estimate(study))
+    treated = (yield from means(fitted))["treated"][0]
+    points = {"treated": treated, "control": treated - effect}
+    found["ratio"] = found["ratio"] if min(points.values()) > 0 else None
+    points |= {"ratio": treated / points["control"]} if found["ratio"] else {}
+    for key, point in points.items():
+        _, error, low, high = found[key]
+        found[key] = [point, error, min(low, point), max(high, point)]
+    return found
 
 
 # Checks
@@ -324,17 +415,18 @@ def _covariate_jump(
     if not varies.any():
         return None
     centre, scale = standardiser(columns := columns[varies])
-    pvalues = local.jump_pvalues(_sides(rows, x, above, (columns - centre) * scale), width)
-    sidak = -np.expm1(len(pvalues) * np.log1p(-min(pvalues.min(), 1 - 1e-12)))
-    return {"term": str(names[varies][pvalues.argmin()]), "pvalue": float(sidak)}
+    t = np.abs(local.jump_ratios(_sides(rows, x, above, (columns - centre) * scale), width))
+    sidak = -np.expm1(len(t) * np.log1p(-min(2 * ndtr(-t.max()), 1 - 1e-12)))
+    term = str(names[varies][t.argmax()])
+    return {"term": term, "statistic": float(t.max()), "pvalue": float(sidak)}
 
 
 def _warnings(name: str, facts: dict[str, Any], alpha: float) -> Iterator[Note]:
-    below, above, pvalue = facts["density"]
+    excess, pvalue = facts["density"]
     if pvalue <= alpha:
         yield Note(
             "rows pile up",
-            f"Rows pile up just {'above' if above > below else 'below'} the cut-off in {name} "
+            f"Rows pile up just {'above' if excess > 0 else 'below'} the cut-off in {name} "
             f"({words.pvalue_clause(pvalue, alpha)}). If people could choose their side, or one "
             "side lost more rows, the two sides differ in more than treatment. Find out how "
             f"{name} was measured and rounded.",
@@ -353,3 +445,33 @@ def _warnings(name: str, facts: dict[str, Any], alpha: float) -> Iterator[Note]:
             "trends are then extrapolated to the cut-off, and the intervals hold only if they are "
             "close to quadratic. Try other values of bandwidth=.".format(name, *facts["values"]),
         )
+
+
+def plot_cutoff(record: Record, axes: style.NewAxes) -> Any:
+    """The outcome's binned means, and the local line on each side."""
+    context, facts = record.context, record.context.design_facts
+    ax, cutoff, width = axes(style.HEIGHT), facts["cutoff"], facts["bandwidth"]
+    most = max(max(side["rows"]) for side in facts["plot"])
+    sides = zip(("below", "above"), facts["plot"], (False, True), strict=True)
+    for word, side, above in sides:
+        treated = above == facts["treated_above"]
+        colour, line, marker = style.styles()[not treated]
+        arm = f": {'treated' if treated else 'untreated'}" * facts["sharp"]
+        areas = 8 + 32 * np.array(side["rows"]) / most
+        dots = {"color": colour, "marker": marker, "alpha": 0.6, "linewidths": 0}
+        ax.scatter(np.add(cutoff, side["x"]), side["mean"], areas, **dots)
+        look = {"color": colour, "ls": line, "linewidth": 2, "label": f"{word} the cut-off{arm}"}
+        ax.plot(np.add(cutoff, side["line_x"]), side["line"], **look)
+    ax.axvline(cutoff, color=style.ink(ax), linewidth=0.6)
+    ax.locator_params(axis="x", nbins=6)
+    running = context.label(context.names["running"])
+    title = f"{context.outcome} near the cut-off, with the line on each side"
+    ylabel = f"{'Share with' if context.binary else 'Mean'} {context.outcome}"
+    style.finish(ax, title, running, ylabel)
+    key = "Points are means in bins, sized by their rows. The lines use the rows within "
+    key += f"{words.level(width)} of the cut-off"
+    key += ", without the covariates." if context.covariates else "."
+    if not facts["sharp"]:
+        key += f" The effect is their gap over the jump in the share with {context.treatment}."
+    style.footnote(ax, key)
+    return ax

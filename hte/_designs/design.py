@@ -166,3 +166,8 @@ class Design:
 def dropped_facts(record: Record) -> Iterator[Fact]:
     if lost := record.context.lost:
         yield Fact("Dropped", words.dropped(lost), only_in="summary")
+
+
+def check(method: str, statistic: float, pvalue: float, alpha: float, hypothesis: str) -> Test:
+    """A design's own test, for `Design.checks`."""
+    return Test("check", method, statistic, None, pvalue, pvalue <= alpha, hypothesis, {})

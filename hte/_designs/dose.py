@@ -5,21 +5,29 @@ shares. Without them, a subgroup that takes high doses would seem to respond dif
 because it sits on another part of that curve. docs/doses.md gives the method.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 
 from hte._designs.arms import Call
-from hte._designs.design import Case, Cases, Design, attempt
+from hte._designs.design import Case, Cases, Design, attempt, check, dropped_facts
 from hte._engine.blocks import Block, concatenate
 from hte._engine.parallel import Parts
-from hte._errors import DataError, HTEError, TooThin, counted, listed
+from hte._engine.passes import Steps
+from hte._errors import DataError, HTEError, Note, TooThin, Unsupported, listed
+from hte._estimates.subgroups import Indicators
+from hte._inference.features import CellCounts, Cells
+from hte._inference.intervals import Estimates, Joint
 from hte._inference.study import Study
+from hte._inference.totals import Coefficients, Totals
+from hte._inference.variance import Variance
 from hte._input.encode import Dataset
 from hte._input.formula.roles import Roles
+from hte._input.ranks import families_of
 from hte._input.sample import (
     Controls,
     Metadata,
@@ -29,12 +37,17 @@ from hte._input.sample import (
     pilot_positions,
     stratum_of,
 )
-from hte._nuisance.sieve import legendre
+from hte._numerics import tuning
 from hte._numerics.regression import standardiser
 from hte._options import DISTRIBUTIONAL
+from hte._report import words
+from hte._report.plots import style
+from hte._report.plots.curves import chosen_variable
+from hte._report.record import Context, Fact, Record, Test
 
-KNOTS = 33  # quantiles, between which a dose's rank is taken to rise in a straight line
-POINTS = 25  # at which a curve is drawn, and tested for bends
+FEWEST_KNOTS, MOST_KNOTS = 5, 14  # 600 rows get 8, which follow a logarithm to 3% of its spread
+POINTS = 21  # quantiles, at which the response is drawn and tested for bends
+GROUPS = 3  # of a number, for its curves
 
 _TWO_RANGES = "compare two ranges, as in I(dose > 0)"
 _REFUSED = {
@@ -87,48 +100,117 @@ class Dose(Design):
             if not frame.total.usable:
                 raise TooThin(f"Every row has a missing value ({frame.detail}).")
             sample = dataset.sample(outcome, None, None, _dose_sample)
-            return Case(self, sample, call.options, _described(sample))
+            facts = {"doses": list(_ends(sample.rows.parts))}
+            return Case(self, sample, call.options, facts, review=_plain_regression)
 
         return {"": attempt(case)}
 
     def followups(self) -> Mapping[str, Callable[[Study], Any] | str]:
         return {
+            "bends": bends,
+            "subgroup ratios": _NO_ARMS.format("are no ratios", "an outcome written log(y)"),
+            "response curves": response_curves,
             "means": _NO_ARMS.format("are no means to compare", 'ate, or plot("dose")'),
             "distribution": _NO_ARMS.format("are no distributions to compare", 'plot("dose")'),
             "overlap": _NO_ARMS.format("is no overlap to draw", 'plot("dose", x)'),
         }
 
+    def worded(self, context: Context) -> Context:
+        dose, outcome = context.treatment, context.outcome
+        instrumented = "instrument" in context.names
+        whom = f"those whose {dose} the instrument moves" * instrumented
+        what = "the probability (0.01 is one percentage point)" if context.binary else outcome
+        shared = "" if instrumented else ", net of any bend in the response that everyone shares"
+        shape = "straight line" if instrumented else "curve"
+        wording = replace(
+            super().worded(context).wording,
+            cause=f"one more unit of {dose}",
+            whom=whom,
+            effect_name=f"effect of one unit of {dose} on {outcome}",
+            differences=f"Effects are slopes: the change in {what} for a unit of {dose}{shared}.",
+            ratio_of=f"mean {outcome}, for one unit of {dose}",
+            no_ratio="a dose has no two means to divide. For effects in percent, write the "
+            "outcome as log(y).",
+            has_arms=False,
+            means="",
+            effect_label="Average slope",
+            claims={
+                "constant": {"hypothesis": f"every subgroup responds along the same {shape}"},
+                "zero": {
+                    "question": "Is there a slope{in_any}?",
+                    "hypothesis": "the average slope is zero{every}",
+                    "absent": "there is a slope{in_any}",
+                },
+                "nonnegative": {"question": "Is the slope negative{in_any}?"},
+                "nonpositive": {"question": "Is the slope positive{in_any}?"},
+            },
+            if_varies=f"Groups that differ in {dose} could also be on different parts of one "
+            "curve, which an instrument cannot rule out." * instrumented,
+        )
+        return replace(context, wording=wording, never_negative=False)
+
+    def findings(self, record: Record) -> Iterator[str]:
+        found, alpha = record.followups.available(["bends"]).get("bends"), record.context.alpha
+        if found and found["pvalue"] <= alpha:
+            slope = "higher" if found["steepening"] > 0 else "lower"
+            how = f": it is {slope} at high values of {record.context.treatment} than at low"
+            how *= found["steepening_pvalue"] <= alpha
+            yield f"The response bends, so that slope is only an average{how}."
+
+    def checks(self, record: Record) -> Iterator[tuple[str, Test]]:
+        if found := record.followups.available(["bends"]).get("bends"):
+            null, alpha = "the response is a straight line", record.context.alpha
+            test = check("largest bend", found["statistic"], found["pvalue"], alpha, null)
+            yield "Does the response bend?", test
+
+    def sample_facts(self, record: Record) -> Iterator[Fact]:
+        low, high = map(words.level, record.context.design_facts["doses"])
+        rows = f"{record.nobs:,} rows, with {record.context.treatment} from {low} to {high}"
+        yield Fact("Sample", rows + "; none dropped" * (not record.n_dropped), only_in="summary")
+        yield from dropped_facts(record)
+
+    def effect_facts(self, record: Record) -> Iterator[Fact]:
+        if (plain := record.context.design_facts["plain"]) is not None:
+            kind = "Two-stage fit" if "instrument" in record.context.names else "Plain regression"
+            size = words.like(plain, record.ate.std_error, 3)
+            yield Fact(
+                kind, f"{size}, if adjusted for the formula's columns alone", only_in="summary"
+            )
+
+    def plots(self) -> Mapping[str, Callable[..., Any]]:
+        return {"dose": plot_dose}
+
 
 # The sample
 
 
-@dataclass(frozen=True, eq=False)
 class SharedCurve:
-    """The dose's square, powers of its rank, and a step at its lowest value if many have that."""
+    """A natural cubic spline in the dose, and a step at its lowest value if many have that.
 
-    centre: float
-    scale: float
-    knots: np.ndarray
-    ranks: np.ndarray  # the knots', from -1 to 1
-    degree: int
-    step: bool
+    Its knots are quantiles, closer together towards the ends. More rows could see a finer error in
+    the curve, so they get more knots. With few doses, each is a knot, and any curve can be fitted.
+    """
 
-    @classmethod
-    def of(cls, doses: np.ndarray, rows: int) -> "SharedCurve":
-        """More rows could see a finer error in the curve, so they get more powers."""
-        ordered, (centre, inverse) = np.sort(doses), standardiser(doses[None])
-        knots = np.unique(ordered)
-        if len(knots) > KNOTS:
-            knots = np.unique(np.quantile(ordered, np.linspace(0, 1, KNOTS), method="nearest"))
-        below, up_to = (np.searchsorted(ordered, knots, side) for side in ("left", "right"))
-        ranks, degree = (below + up_to) / len(ordered) - 1, int(np.clip(rows**0.2, 2, 8))
-        step = up_to[0] >= max(5, 0.01 * len(ordered))
-        return cls(centre.item(), 1 / inverse.item(), knots, ranks, degree, bool(step))
+    def __init__(self, doses: np.ndarray, rows: int, lowest: float, highest: float) -> None:
+        from scipy.interpolate import CubicSpline  # here, since it is slow to import
+
+        many = np.count_nonzero(doses == lowest) >= max(5, 0.01 * len(doses))
+        self._step, doses = ([lowest], doses[doses > lowest]) if many else ([], doses)
+        count = int(np.clip(round(2 * rows**0.22), FEWEST_KNOTS, MOST_KNOTS))
+        knots = np.unique(doses)
+        if len(knots) > count:
+            shares = (1 - np.cos(np.linspace(0, np.pi, count)[1:-1])) / 2
+            knots = np.append(np.quantile(doses, shares, method="nearest"), knots[0])
+        self._knots = np.union1d(knots, highest)
+        # Each column is 1 at its own knot. The two at the ends would only add a straight line.
+        own = np.eye(len(self._knots))[:, 1:-1]
+        self._spline = CubicSpline(self._knots, own, bc_type="natural") if own.size else None
 
     def __call__(self, block: Block) -> np.ndarray:
-        powers = legendre(np.interp(block.w, self.knots, self.ranks), self.degree)[1:]
-        lowest = [block.w <= self.knots[0]] if self.step else []
-        return np.vstack([((block.w - self.centre) / self.scale) ** 2, *lowest, powers])
+        steps = 1.0 * (block.w == np.array(self._step)[:, None])
+        if self._spline is None:
+            return steps
+        return np.vstack([steps, self._spline(np.maximum(block.w, self._knots[0])).T])
 
 
 def _dose_sample(
@@ -141,7 +223,7 @@ def _dose_sample(
     _check_varies("dose", about.names["treatment"], pilot.w, sum(sizes))
     _check_varies("instrument", about.assignment, pilot.z, sum(sizes))
     # An instrument moves too few doses to trace a curve, and the doses themselves are confounded.
-    curve = None if instrumented else SharedCurve.of(pilot.w, sum(sizes))
+    curve = None if instrumented else SharedCurve(pilot.w, sum(sizes), *_ends(parts))
     about = replace(about, controls=Controls(curve=curve))
     if instrumented and all(parts.collect(lambda part: np.isin(part.z, (0, 1)).all())):
         return build_sample(parts, about)
@@ -190,7 +272,7 @@ def _regression(pilot: Block, about: Metadata) -> Callable[[Block], np.ndarray]:
         raise DataError(
             f"{about.assignment!r} is determined by the covariates ({listed(terms)}), so it never "
             "varies among rows that are alike. Remove a covariate that is computed from it, as "
-            f"years of experience are from schooling. ({counted(len(pilot))} were examined.)"
+            "years of experience are from schooling."
         )
     slopes = slopes * scale[:, 0]
     return lambda part: slopes @ part.x[rows] - slopes @ centre[:, 0]
@@ -219,12 +301,149 @@ def _of_stratum(table: np.ndarray, part: Block) -> np.ndarray:
     return np.asarray(table[stratum_of(part)])
 
 
-def _described(sample: Sample) -> dict[str, Any]:
-    doses = sample.pilot.w
-    ends = sample.rows.collect(lambda block: [block.w.min(), block.w.max()])
+def _ends(parts: Parts[Block]) -> tuple[float, float]:
+    """The lowest dose and the highest, which the pilot may miss."""
+    ends = parts.collect(lambda part: [part.w.min(initial=np.inf), part.w.max(initial=-np.inf)])
+    return float(min(low for low, _ in ends)), float(max(high for _, high in ends))
+
+
+def _plain_regression(study: Study) -> tuple[dict[str, Any], list[Note]]:
+    """The slope that a textbook would get from the formula's columns, if ours uses more."""
+    basis = study.basis.straight()
+    columns = basis.shared[basis.terms.orders[basis.shared] <= 1]
+    y, w = basis.regression(basis.both[:1], columns).solve(basis.within_strata(basis.moments))[-1]
+    more = len(columns) < len(basis.shared)
+    return {"plain": float(study.outcome.scale * y / w) if more and w else None}, []
+
+
+# The response curve
+
+
+def _bends_at_points(study: Study) -> tuple[np.ndarray, np.ndarray]:
+    """Some doses, and for each the combination of the model's coefficients that gives its bend."""
+    pilot, basis = study.sample.pilot, study.basis
+    ranks = np.rint(np.linspace(0.025, 0.975, POINTS) * (len(pilot) - 1)).astype(int)
+    rows = np.argsort(pilot.w)[ranks]
+    doses, first = np.unique(pilot.w[rows], return_index=True)
+    at_points = basis(pilot.take(rows[first]))[basis.shared].T * np.isin(basis.shared, basis.curve)
+    return doses, np.pad(at_points, [(0, 0), (0, len(basis.both))])
+
+
+def _middle(study: Study, doses: np.ndarray) -> int:
+    return int(np.argmin(np.abs(doses - np.median(study.sample.pilot.w))))
+
+
+def bends(study: Study) -> Steps[dict[str, Any]]:
+    """The largest t ratio of the curve's departures from its own best line, at some doses.
+
+    The slopes are free to vary with the covariates, so that variation does not pass for a bend.
+    One more contrast is the `steepening`: the slope over the upper half less that over the lower.
+    """
+    doses, at_points = _bends_at_points(study)
+    if len(doses) < 3 or not at_points.any():
+        raise Unsupported("a curve needs three doses or more, and no instrument")
+    line = np.linalg.qr(np.column_stack([np.ones(len(doses)), doses - doses.mean()]))[0]
+    ends = [0, int(np.clip(_middle(study, doses), 1, len(doses) - 2)), -1]
+    steepening = np.diff(np.diff(at_points[ends], axis=0) / np.diff(doses[ends])[:, None], axis=0)
+    departures = at_points - line @ (line.T @ at_points)
+    contrasts = np.vstack([np.ptp(doses) * steepening, departures])
+    y, _ = yield Coefficients(study.effect_score, contrasts)
+    found = yield Variance(y, study.groups())
+    pvalues = Joint.of(found, study.joint_draws).pvalues()
     return {
-        "lowest": float(np.min(ends)),
-        "median": float(np.quantile(doses, 0.5, method="nearest")),
-        "highest": float(np.max(ends)),
-        "two_arms": sample.pilot.amount is None,  # of the instrument
+        "statistic": float(np.max(np.abs(found.estimate) / (found.std_error + 1e-12))),
+        "pvalue": float(pvalues.min()),
+        "steepening": float(found.estimate[0]),
+        "steepening_pvalue": float(pvalues[0]),
     }
+
+
+def response_curves(study: Study) -> Steps[dict[str, Any]]:
+    """Everyone's response, and each group's, as a change from the median dose d₀:
+
+        slope(group) · (d - d₀) + bends(d) - bends(d₀).
+
+    A group's curve covers only the doses that it takes. The intervals are ordinary ones.
+    """
+    score, basis, (doses, at_points) = study.effect_score, study.basis, _bends_at_points(study)
+    cells = Cells(families_of(study.sample.compared_ranks, [GROUPS], []))
+
+    def sums(block: Block) -> list[np.ndarray]:
+        terms, taken = (
+            basis(block)[basis.both],
+            (block.w <= doses[:, None], block.w >= doses[:, None]),
+        )
+        reached = cells.total(block, 1.0 * np.vstack(taken))
+        return [cells.total(block, terms, score.factors(block).target), reached]
+
+    counts, totals = yield CellCounts(cells, basis, study.groups()), sums
+    kept = counts.usable
+    if study.instrumented:
+        strong = yield from study.strong_first_stage(Indicators([cells.cells[k] for k in kept]))
+        kept = kept[strong | (kept == 0)]
+    terms, reached = (cells.finish(each)[kept] for each in totals)
+    reached = np.minimum(*np.hsplit(reached, 2)) >= 0.02 * counts.rows[kept].sum(axis=1)[:, None]
+
+    middle, groups = _middle(study, doses), len(kept)
+    slopes = np.pad(terms / terms[:, :1], [(0, 0), (len(basis.shared), 0)])
+    y, w = yield Coefficients(score, np.vstack([slopes, at_points - at_points[middle]]))
+    both = Totals.stack([y[:groups] / w[:groups], y[groups:]])
+    found = yield Variance(both, paired=len(both))
+    own = np.sqrt(np.diag(found.covariance.matrix))
+    raised = found.std_error / np.where(own > 0, own, 1)  # by any floor on a variance
+    covariance = found.covariance.matrix * np.outer(raised, raised)
+
+    curves, scale = [], study.outcome.scale
+    for group, (family, cell) in enumerate(cells.cells[k] for k in kept):
+        rows = np.hstack(
+            [np.outer(doses - doses[middle], np.eye(groups)[group]), np.eye(len(doses))]
+        )
+        rows = rows[reached[group]]
+        error = np.sqrt(np.maximum(np.sum(rows @ covariance * rows, axis=1), 0))
+        points = Estimates(rows @ found.estimate, error, np.full(len(rows), found.df[group]))
+        curves.append(
+            {
+                "variable": family.cuts[0].ranks.variable.name if family.cuts else "",
+                "conditions": family.region(cell).conditions,
+                "dose": doses[reached[group]].tolist(),
+                "change": (scale * points.estimate).tolist(),
+                "margin": (scale * points.margins(study.options.alpha)).tolist(),
+            }
+        )
+    lost = (cells.cells[k] for k in np.setdiff1d(np.flatnonzero(counts.rows.any(axis=1)), kept))
+    return {
+        "from": float(doses[middle]),
+        "curves": curves,
+        "left_out": [(f.cuts[0].ranks.variable.name, f.region(c).conditions) for f, c in lost],
+    }
+
+
+def plot_dose(record: Record, x: str | None, axes: style.NewAxes) -> Any:
+    """The response curve, or one for each group of `x`."""
+    context, variable = record.context, "" if x is None else chosen_variable(record, x)
+    found, instrumented = record.followups.get("response curves"), "instrument" in context.names
+    curves = [curve for curve in found["curves"] if curve["variable"] == variable]
+    why = f"under {tuning.CELL_ROWS} rows with a high or a low dose" + (
+        ", or a weak instrument" * instrumented
+    )
+    if not curves:
+        raise DataError(f'Every group of {x!r} has {why}. Use plot("dose") for everyone.')
+    ax, start = axes(style.HEIGHT), words.level(found["from"])
+    for curve, (colour, line, marker) in zip(curves, cycle(style.styles())):
+        doses, change, margin = (np.array(curve[key]) for key in ("dose", "change", "margin"))
+        label = style.text(context.group(curve["conditions"])) if variable else None
+        ax.fill_between(doses, change - margin, change + margin, color=colour, alpha=0.15, lw=0)
+        marker = marker if len(doses) < POINTS / 2 and not instrumented else ""
+        ax.plot(doses, change, color=colour, ls=line, marker=marker, linewidth=2, label=label)
+    ax.axhline(0, color=style.ink(ax), linewidth=0.6)
+    title = f"The response to {context.treatment}" + (
+        variable and f", by {context.label(variable)}"
+    )
+    ylabel = f"Change in {context.outcome} from {context.treatment} = {start}"
+    style.finish(ax, f"{title}, with {context.level} intervals", context.treatment, ylabel)
+    key = "The groups share any bends, and each covers its own doses." * bool(variable)
+    key = "With an instrument, the response is taken to be straight." if instrumented else key
+    lost = [context.group(each) for name, each in found["left_out"] if name == variable]
+    if key := f"{key} {words.left_out({why: lost} if lost else {})}".strip():
+        style.footnote(ax, key)
+    return ax

@@ -14,6 +14,7 @@ from hte._engine.blocks import Block
 from hte._engine.passes import Steps
 from hte._errors import Unsupported
 from hte._inference.intervals import Average, Limits
+from hte._inference.scores import fitted_score
 from hte._inference.study import Study
 from hte._inference.totals import ScoreTotals, Totals, everyone
 from hte._inference.variance import Variance
@@ -128,6 +129,9 @@ def where(study: Study, null: str, finding: Finding) -> Steps[dict[str, Any]]:
     threshold = finding.details.get("threshold", math.inf)
     score, unit, sign = study.effect_score, study.outcome.scale, SIDE.get(null, 0)
     limits = study.limits
+    if sign and len(basis.curve):  # as the test has it, at people's own doses
+        fitted = score.responses, study.target, score.moments, basis.straight()
+        score = fitted_score(study.rows, study.propensity, *fitted)
     if math.isfinite(threshold):
         order = response_order(null, study.options.order)
         upper = study.options.upper_tail(order)

@@ -27,6 +27,7 @@ from hte._numerics import tuning
 from hte._numerics.resampling import batches
 
 ONE_ARM = "no rows in one arm"
+ONE_DOSE = "too little variation in the dose"
 UNMATCHED = "of a kind seen in one arm only"
 WEAK = f"a weak instrument (first-stage F under {tuning.WEAK_F:g})"
 UNFOLLOWED = "not followed to the horizon; pass an earlier horizon="
@@ -89,7 +90,7 @@ def table_rows(study: Study) -> Steps[TableRows]:
     has both arms and, with an instrument, a first stage. The pairs are ours, so their cells must
     also be large. With no subgroups, everyone is the only row, besides being the reference.
     """
-    sample, basis, outcome = study.sample, study.basis, study.outcome
+    sample, basis, outcome, dose = study.sample, study.basis, study.outcome, study.is_dose
     ranks = [study.target_ranks(rank.variable) for rank in sample.subgroup_ranks]
     for each in ranks:
         each.reach(*sample.x_range[each.variable.row])
@@ -102,11 +103,9 @@ def table_rows(study: Study) -> Steps[TableRows]:
 
         Then the treated's weighted outcomes and weights.
         """
-        arms, matched = np.array([1.0 - block.w, block.w]), block.memo(basis.in_common_support)
-        counts, weights = (
-            np.vstack([arms, arms * (block.y != 0)]),
-            block.w * block.weights * matched,
-        )
+        w, matched = block.z if dose else block.w, block.memo(basis.in_common_support)
+        arms, weights = np.array([1.0 - w, w]), w * block.weights * matched
+        counts = np.vstack([arms, arms * (block.y != 0)])
         values = np.vstack([counts * matched, counts, weights * outcome(block), weights])
         return candidates.total(block, values)
 
@@ -127,6 +126,8 @@ def table_rows(study: Study) -> Steps[TableRows]:
     large = np.isin(np.arange(len(pair)), counts.usable)
     few = f"fewer than {tuning.CELL_ROWS} rows"
     few += f" or {tuning.CELL_CLUSTERS} clusters" * bool(sample.n_clusters) + " in an arm"
+    if dose:
+        reasons[~both_arms], few = ONE_DOSE, few.replace("in an arm", "with a high or a low dose")
     reasons[pair & ~large] = few
     if latent := study.about.latent:
         lost = yield lambda block: candidates.total(
@@ -172,6 +173,9 @@ def subgroups(study: Study) -> Steps[dict[str, Any]]:
     fitted = sums[:, 1] / np.where(rows.estimable, sums[:, 2], np.nan)
     means = np.where(rows.estimable, _means(study, rows, fitted, effect.value), np.nan)[:, 1:]
     shown, (n_control, n_treated) = cells.cells[1:], rows.taken[1:].T
+    nobs = n_treated if study.target.on_treated else n_treated + n_control
+    if study.is_dose:  # which has no arms
+        n_treated, n_control, *means = np.full((4, len(nobs)), np.nan)
     names = [_names(family) for family in rows.families]
     return {
         "subgroup": [family.region(cell).key for family, cell in shown],
@@ -179,7 +183,7 @@ def subgroups(study: Study) -> Steps[dict[str, Any]]:
         "variable": [":".join(each) for each in names],
         "level": [family.region(cell).level for family, cell in shown],
         "set": [each[0] if len(each) == 1 else "" for each in names],  # what by= can name
-        "nobs": (n_treated if study.target.on_treated else n_treated + n_control).tolist(),
+        "nobs": nobs.tolist(),
         "n_treated": n_treated.tolist(),
         "n_control": n_control.tolist(),
         "mean_treated": means[0].tolist(),

@@ -41,6 +41,7 @@ class Study:
         self.given, self.sample, self.options = sample, sample.working_copy(tick), options
         self.rows, self.about = self.sample.rows, sample.about
         self.instrumented = "instrument" in self.about.names
+        self.is_dose = sample.pilot.w.dtype != bool
         self.outcome = Outcome.of(sample)
         # A regression on a design's controls counts each row by its squared residual.
         self.target = TARGETS["overlap" if self.about.controls else options.target]

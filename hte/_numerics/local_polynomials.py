@@ -7,10 +7,9 @@ squares with the triangular weights 1 - |x| / width, so each coefficient is line
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, stdtr
+from scipy.special import stdtr
 
 SIGNS = (-1, 1)  # a jump is above less below
 FEWEST_ROWS = 10  # on each side, in any window that is chosen for the user
@@ -58,12 +57,12 @@ class Fit:
         self.side = side = side.within(width)
         self.u = side.x / width
         self._powers = np.vander(self.u, order + 1, increasing=True).T
-        self._weight = side.weight * (1 - np.abs(self.u))
-        self._inverse = np.linalg.pinv((self._powers * self._weight) @ self._powers.T)
-        self.coefficients = (side.y * self._weight) @ self._powers.T @ self._inverse
+        self.weight = side.weight * (1 - np.abs(self.u))
+        self._inverse = np.linalg.pinv((self._powers * self.weight) @ self._powers.T)
+        self.coefficients = (side.y * self.weight) @ self._powers.T @ self._inverse
 
     def loadings(self, power: int) -> np.ndarray:
-        return self._inverse[power] @ self._powers * self._weight
+        return self._inverse[power] @ self._powers * self.weight
 
     @property
     def residuals(self) -> np.ndarray:
@@ -146,34 +145,28 @@ def _best_width(
 # What should not jump
 
 
-def jump_pvalues(sides: list[Side], width: float) -> np.ndarray:
-    """For each row of y, that its local quadratics meet at the cut-off.
+def jump_ratios(sides: list[Side], width: float) -> np.ndarray:
+    """For each row of y, the t ratio of the jump between its local quadratics.
 
-    The variance is from the residuals under that null, so a rare level cannot look too precise.
+    The variance is from the residuals without a jump, so a rare level cannot look too precise.
     """
     fits = [Fit(side, 2, width) for side in sides]
     loadings = [sign * fit.loadings(0) for sign, fit in zip(SIGNS, fits, strict=True)]
     jumps = fits[1].coefficients[:, :1] - fits[0].coefficients[:, :1]
     # Without the jump, its part of the fit returns to the residuals: loading / weight, to scale.
-    shapes = [each / fit._weight for each, fit in zip(loadings, fits, strict=True)]
+    shapes = [each / fit.weight for each, fit in zip(loadings, fits, strict=True)]
     size = sum(each @ shape for each, shape in zip(loadings, shapes, strict=True))
     parts = [
         each * (fit.residuals + jumps * shape / size)
         for each, fit, shape in zip(loadings, fits, shapes, strict=True)
     ]
-    return np.asarray(2 * ndtr(-np.abs(jumps[:, 0]) / np.sqrt(_variance(fits, parts) + 1e-18)))
+    return np.asarray(jumps[:, 0] / np.sqrt(_variance(fits, parts) + 1e-18))
 
 
-class Densities(NamedTuple):
-    below: float
-    above: float
-    pvalue: float
+def density_jump(sides: list[Side], width: float) -> tuple[float, float]:
+    """McCrary's (2008) t ratio and p-value, that rows are as dense just above as just below.
 
-
-def densities(sides: list[Side], width: float) -> Densities:
-    """McCrary's (2008) test that the rows are as dense just above the cut-off as just below.
-
-    It fits local quadratics to the counts in equal bins or, if the values are few, at each value.
+    It fits local lines to the counts in equal bins or, if the values are few, at each value.
     Counts are taken to vary as Poisson's do, or more if they scatter more about the fits, as they
     do with clusters and with heaps at round numbers.
     """
@@ -188,11 +181,12 @@ def densities(sides: list[Side], width: float) -> Densities:
             at = step * (np.arange(DENSITY_BINS) + 0.5)
             counts = np.histogram(side.distance, step * np.arange(DENSITY_BINS + 1))[0]
         binned = replace(side, x=at, y=1.0 * counts, weight=np.ones(len(at)), cluster=None)
-        fits.append(Fit(binned, 2, width))
+        fits.append(Fit(binned, 1, width))
     below, above = (float(fit.coefficients[0]) for fit in fits)
     expected = [np.full(len(fit.u), fit.side.y.mean()) / 2 + fit.side.y / 2 for fit in fits]
     pairs = list(zip(fits, expected, strict=True))
     scatter = np.hstack([fit.residuals**2 / np.maximum(mean, 1e-9) for fit, mean in pairs])
     variance = sum(fit.loadings(0) ** 2 @ mean for fit, mean in pairs) * max(scatter.mean(), 1)
-    df = len(scatter) - 6 if scatter.mean() > 1 else np.inf
-    return Densities(below, above, float(2 * stdtr(df, -abs(above - below) / np.sqrt(variance))))
+    df = len(scatter) - 4 if scatter.mean() > 1 else np.inf
+    t = float((above - below) / np.sqrt(variance))
+    return t, float(2 * stdtr(df, -abs(t)))

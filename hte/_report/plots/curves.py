@@ -23,7 +23,7 @@ _POINTS = ("x", "estimate", "low", "high")
 
 def plot_effect(record: Record, x: str | None, axes: NewAxes) -> Any:
     """The effect along `x`, by default the first variable, with the average effect."""
-    x = _variable(record, x)
+    x = chosen_variable(record, x)
     own = f"own curve along {x}"  # a method may hand over its own estimate
     found = record.followups.get(own if own in record.followups else f"effect along {x}")
     ax = axes(style.HEIGHT)
@@ -54,7 +54,7 @@ def _draw_points(ax: Any, x: str, found: dict[str, Any]) -> dict[str, list[str]]
     return _left_out(x, lacking, found)
 
 
-def _variable(record: Record, x: str | None) -> str:
+def chosen_variable(record: Record, x: str | None) -> str:
     context = record.context
     choices = context.subgroup_variables
     if not choices:
@@ -148,7 +148,7 @@ def _each_curve(
             lacking.setdefault("not tested", []).append(label)
             continue
         try:
-            found[label] = record.followups.get(f"effect along {_variable(record, x)}")
+            found[label] = record.followups.get(f"effect along {chosen_variable(record, x)}")
         except HTEError as error:
             errors.append(error)
             why = str(error).rstrip(".") if isinstance(error, DataError) else f"it has no {x}"
