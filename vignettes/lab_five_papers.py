@@ -4,8 +4,8 @@
 # About an hour. You need to know regression, and what a Wald test is.
 #
 # Five papers propose tests of what an average effect hides. They ask different questions and tune
-# themselves in different ways. We run all five on one experiment, in which Chinese rice farmers were
-# offered weather insurance. For some, buying it was the default.
+# themselves in different ways. We run all five on one experiment, in which Chinese rice farmers
+# were offered weather insurance. For some, buying it was the default.
 
 # %%
 import numpy as np
@@ -44,14 +44,14 @@ pvalues.dropna(thresh=3).round(3)
 # %% [markdown]
 # ## Tuning
 #
-# **Exercise 2.** Test `constant` with `method=hte.Crump(degree=k)` for k from 1 to 5. How far does the
-# p-value move? What is wrong with reporting the smallest?
+# **Exercise 2.** Test `constant` with `method=hte.Crump(degree=k)` for k from 1 to 5. How far does
+# the p-value move? What is wrong with reporting the smallest?
 
 # %% tags=["hide-cell"]
 # The smallest of five p-values is under 0.05 more than 5% of the time. Choose first, or use the
 # default test, whose p-value allows for its own search.
-by_degree = {k: hte.hte_test(formula, farmers, "constant", method=hte.Crump(k)) for k in range(1, 6)}
-{k: round(each.pvalue, 3) for k, each in by_degree.items()}
+fits = {k: hte.hte_test(formula, farmers, "constant", method=hte.Crump(k)) for k in range(1, 6)}
+{k: round(each.pvalue, 3) for k, each in fits.items()}
 
 # %% [markdown]
 # ## Clusters
@@ -75,8 +75,8 @@ except hte.HTEError as refusal:
 # %% [markdown]
 # ## The fifth paper
 #
-# Owusu asks whether the effect depends on how many neighbours were treated, the *exposure*. That needs
-# a treatment that varies within villages, so we turn to the intensive information session.
+# Owusu asks whether the effect depends on how many neighbours were treated, the *exposure*. That
+# needs a treatment that varies within villages, so we turn to the intensive information session.
 
 # %%
 share = hte.treated_share(farmers, "intensive", "address")
@@ -85,8 +85,8 @@ spill = "takeup ~ intensive | age || address + many"
 hte.hte_test(spill, farmers, method="owusu")
 
 # %% [markdown]
-# **Exercise 4.** Run the default tests on the same formula. Why does `constant` now compare ages at the
-# same exposure, and `exposure` compare exposures at the same age?
+# **Exercise 4.** Run the default tests on the same formula. Why does `constant` now compare ages at
+# the same exposure, and `exposure` compare exposures at the same age?
 
 # %% tags=["hide-cell"]
 # Otherwise a difference by exposure could pass for one by age, wherever the two go together.

@@ -55,8 +55,9 @@ large = hte.power(formula, pilot, effect, round(16 * needed), "constant", reps=R
 large.round(2)
 
 # %% [markdown]
-# **Exercise 3.** You may not know which covariate matters. Make the gap 2,000 dollars at 1,000 rows, and
-# find the power. Then add `educ + black + married + re74 + re75`. What does the wider search cost?
+# **Exercise 3.** You may not know which covariate matters. Make the gap 2,000 dollars at 1,000
+# rows, and find the power. Then add `educ + black + married + re74 + re75`. What does the wider
+# search cost?
 
 # %% tags=["hide-cell"]
 for others in ["", " + educ + black + married + re74 + re75"]:
@@ -91,8 +92,9 @@ table = hte.compare(results, adjust=None).tidy()
 table.pivot(index="label", columns="null", values="pvalue").loc[list(effects), nulls].round(3)
 
 # %% [markdown]
-# **Exercise 5.** In the real experiment, `earnings ~ treat | age + educ` does not reject `constant`.
-# A colleague writes "the programme helps everyone equally". Use `result.spread` to correct him.
+# **Exercise 5.** In the real experiment, `earnings ~ treat | age + educ` does not reject
+# `constant`. A colleague writes "the programme helps everyone equally". Use `result.spread` to
+# correct him.
 
 # %% tags=["hide-cell"]
 result = hte.hte_test("earnings ~ treat | age + educ", pilot)

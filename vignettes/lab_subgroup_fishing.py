@@ -73,8 +73,8 @@ result
 ax = result.plot("null", "zero")
 
 # %% [markdown]
-# **Exercise 2.** Run `zero` on the same 30 trials (`n_boot=199` is quicker). How often does it reject?
-# How far from 5% could that share fall by chance?
+# **Exercise 2.** Run `zero` on the same 30 trials (`n_boot=199` is quicker). How often does it
+# reject? How far from 5% could that share fall by chance?
 
 # %% tags=["hide-cell"]
 pvalues = [hte.hte_test(formula, placebo_trial(s), "zero", n_boot=199).pvalue for s in range(30)]
@@ -102,8 +102,9 @@ print(f"by hand p = {2 * stats.norm.sf(abs(z)):.2f}; table {two['pvalue_interact
 # No. The interaction p-value tests the difference, and it is not small.
 
 # %% [markdown]
-# **Exercise 4.** Draw `real.plot("subgroups")` with `joint=False`, and then without it. How much wider
-# are the joint intervals? Which may you quote for a group that you picked after seeing the plot?
+# **Exercise 4.** Draw `real.plot("subgroups")` with `joint=False`, and then without it. How much
+# wider are the joint intervals? Which may you quote for a group that you picked after seeing the
+# plot?
 
 # %% tags=["hide-cell"]
 for joint in (False, True):
