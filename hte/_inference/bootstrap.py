@@ -100,6 +100,8 @@ class WorkingVariance:
 
         variance(f) = Σ over the components c of  c(h e) · c(f h) / c(h).
 
+    Without clusters that is Σ (f h)² σ²(arm), with σ² = Σ (h e)² / Σ h² in each arm.
+
     If the outcome's variance follows x, errors are first standardised by the root of their
     `precision`, and loadings divided by it. The shares do not involve the outcome, and are read
     from the pilot.

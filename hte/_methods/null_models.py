@@ -41,7 +41,7 @@ class Interactions:
             Score(rows, self._models.fit(free), self._propensity, partialled_out)
         )
 
-    def working(self, free: np.ndarray, tested: np.ndarray) -> np.ndarray:
+    def metric(self, free: np.ndarray, tested: np.ndarray) -> np.ndarray:
         """The tested columns' variance, up to scale, were the errors independent and as ω says."""
         gram = self.basis.regression(np.concatenate([free, tested])).gram
         return partial_out(gram, len(self.basis.shared) + len(free))
@@ -90,7 +90,7 @@ class Projections:
         y, w = self._score.responses(block)
         return np.array([y - w * (effect @ block.memo(self.sieve)), w])
 
-    def working(self, free: np.ndarray, tested: np.ndarray) -> np.ndarray:
+    def metric(self, free: np.ndarray, tested: np.ndarray) -> np.ndarray:
         net = (np.eye(len(self.sieve)) - self._equations.m @ self._equations.inverse(free))[tested]
         return net @ self._gram @ net.T
 

@@ -18,7 +18,13 @@ import numpy as np
 
 from hte._engine.blocks import Block, Columns
 from hte._errors import Unsupported
-from hte._inference.bootstrap import Influence, WorkingVariance, joint_scale, thinned
+from hte._inference.bootstrap import (
+    Influence,
+    WorkingVariance,
+    joint_scale,
+    squared_scale,
+    thinned,
+)
 from hte._inference.features import Dense
 from hte._inference.study import Study
 from hte._input.ranks import Span
@@ -97,10 +103,10 @@ class Scores:
 
 
 def quadratic_form(
-    scores: Scores, at: np.ndarray, working: np.ndarray, signs: Multipliers
+    scores: Scores, at: np.ndarray, metric: np.ndarray, signs: Multipliers
 ) -> np.ndarray:
     """S' V⁻¹ S for the columns `at`: observed, then in each draw. No flip of signs changes V."""
-    root = whitener(working[np.ix_(at, at)])
+    root = whitener(metric[np.ix_(at, at)])
     white = scores.by_group[:, at] @ root.T
     if np.sum(white * white) < 1e-20:
         raise Unsupported("the outcome has no variation left once this null is fitted")
@@ -121,7 +127,7 @@ def of_alternatives(
 ) -> list[BayesFactor]:
     """Each single column's statistic is its squared t ratio, on the larger of two variances."""
     own = np.einsum("gf,gf->f", scores.by_group, scores.by_group)
-    variance = np.maximum(own, working)
+    variance = squared_scale(scores.by_group, working)
     # A column that the null already frees, or that no row has, leaves only rounding error.
     at = np.flatnonzero(own > 1e-14 * max(own.max(), 1))
     if not len(at):
@@ -194,11 +200,12 @@ class Search:
         self._free, groups = free, study.groups()
         precision = study.precision_fit[0] if alternatives else None
         features = [Dense(self._columns), *(alternatives.features if alternatives else ())]
-        self._scores, self._working, self._variances = [], [], []
+        # By weighting. The joint tests' working variance is a matrix, their `metric`.
+        self._scores, self._metrics, self._variances = [], [], []
         for models in weightings if forms else ():
             null = models.restrict(study.rows, free)
             self._scores.append([null.scores(each, groups) for each in features])
-            self._working.append(models.working(free, self._tested))
+            self._metrics.append(models.metric(free, self._tested))
             self._variances.append(WorkingVariance(null.score, groups, precision, null.omega))
 
     def _columns(self, block: Block) -> np.ndarray:
@@ -224,18 +231,19 @@ class Search:
                 variances = self._variances[k].of_columns(in_arms, pilot, columns, free)[:, 0]
                 scores = Scores.joined(alternatives)
                 found += of_alternatives(self._alternatives, scores, variances, signs)
-            of_sieve, working = Scores.joined([sieve]), self._working[k]
-            move = (level_kept - 1) * of_sieve.total[0] * working[0] / working[0, 0]
-            of_sieve = replace(of_sieve, total=of_sieve.total + move)
-            found += [self._of_form(form, of_sieve, working, signs) for form in self._forms]
+            of_sieve, metric = Scores.joined([sieve]), self._metrics[k]
+            if level_kept != 1:  # only for `zero` at a fixed degree
+                move = (level_kept - 1) * of_sieve.total[0] * metric[0] / metric[0, 0]
+                of_sieve = replace(of_sieve, total=of_sieve.total + move)
+            found += [self._of_form(form, of_sieve, metric, signs) for form in self._forms]
         return pooled(found)
 
     def _of_form(
-        self, form: JointTest, scores: Scores, working: np.ndarray, signs: Multipliers
+        self, form: JointTest, scores: Scores, metric: np.ndarray, signs: Multipliers
     ) -> BayesFactor:
         at, sieve = np.searchsorted(self._tested, form.columns), self._sieve
-        statistics = quadratic_form(scores, at, working, signs)
-        fitted = np.linalg.solve(working[np.ix_(at, at)], scores.total[at])
+        statistics = quadratic_form(scores, at, metric, signs)
+        fitted = np.linalg.solve(metric[np.ix_(at, at)], scores.total[at])
         index = Prediction(sieve, form.columns, fitted[None] / (np.linalg.norm(fitted) or 1))
         words, orders = _in_words(self._study, sieve, form.columns), sieve.orders[form.columns]
         # A line in one variable has that variable's halves as its sides.
