@@ -82,6 +82,27 @@ def real(run: Runner) -> None:
     size_table("real-shapes", cases, run(cases, REPS))
 
 
+def wages(rng: Generator, sigma: float, clustered: bool = False) -> pd.DataFrame:
+    """Real wages. The treated's are times a lognormal noise: the graduates' own, or a cluster's."""
+    n = 600 if clustered else 500
+    data = real_tables.read(("AER", "CPS1988")).sample(n, random_state=rng, ignore_index=True)
+    unit = np.arange(n) // (15 if clustered else 1)
+    w, noise = (rng.random(n) < 0.5)[unit], lognormal(rng, sigma, n)[unit]
+    y = data["wage"] * np.where(w & (clustered | (data["education"] >= 16)), noise, 1)
+    x = [data["education"], data["experience"]]
+    return frame(y, w, x, " || cluster" * clustered, cluster=unit)
+
+
+def beyond(run: Runner) -> None:
+    """Tails that most samples miss. The tests fail here, and no remedy that was tried helped."""
+    cases = {
+        "graduates, σ = 1": Case(partial(wages, sigma=1), MEANS),
+        "graduates, σ = 1.5": Case(partial(wages, sigma=1.5), MEANS),
+        "40 clusters, σ = 1": Case(partial(wages, sigma=1, clustered=True), MEANS),
+    }
+    size_table("beyond", cases, run(cases, 300), most=0.075)
+
+
 def joint_errors(rng: Generator, draw: Callable[[Generator], pd.DataFrame]) -> dict[str, float]:
     """Whether each joint statement errs anywhere. Every true effect is zero."""
     data = draw(rng)
@@ -142,4 +163,4 @@ def price(run: Runner) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, {part.__name__: part for part in (shapes, real, joint, price)})
+    main(__doc__, {part.__name__: part for part in (shapes, real, beyond, joint, price)})
