@@ -177,14 +177,14 @@ def hte_test(
         methods = _designs.answerable(roles, asked, methods, named)
         lead._check(asked)
     used = [name for roles in outcomes for name in roles.names.columns.values()]
-    vocabulary = read_labels(labels, data, [*columns, *indexed], used, f"{formula} {compared}")
+    words, unused = read_labels(labels, data, [*columns, *indexed], used, f"{formula} {compared}")
 
     with serial_blas(), Progress(progress, 3) as bar:
         bar.step("reading the data")
         if counts is not None:
             data = written_out(data, counts, outcomes)
         cases = _designs.read_cases(data, outcomes, call)
-        found, warnings = answer(cases, Request(methods, lead, named, vocabulary), bar)
+        found, warnings = answer(cases, Request(methods, lead, named, words, unused), bar)
     for warning in warnings:
         warn(warning)
     return found

@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from hte._errors import HTEError, nearest
+from hte._errors import HTEError, Note, listed, nearest
 from hte._input.frames.columns import plain
 
 # A variable, a relation and a value, as in ("age", "≤", "30"). A range has no relation.
@@ -160,11 +160,11 @@ def _level_key(value: Any) -> str:
 
 def read_labels(
     given: Any, data: Any, columns: Collection[str], used: Collection[str], written: str
-) -> Labels:
-    """The ``labels=`` of a call, over any that the data carry.
+) -> tuple[Labels, list[Note]]:
+    """The ``labels=`` of a call, over any that the data carry, and a warning of any left over.
 
     A label may be for any of the data's `columns`, so that one codebook serves every call; only
-    those of the columns `used` are kept. Any other must be for a term `written` in the call.
+    those of the columns `used` are kept. Any other should be for a term `written` in the call.
     """
     if hasattr(given, "to_dict") and getattr(given, "ndim", 0) == 1:  # a Series
         given = given.to_dict()
@@ -176,11 +176,18 @@ def read_labels(
     own = {} if given is False else dict(_carried_by(data, used))
     terms: dict[str, str] = {}
     levels: dict[tuple[str, str], str] = {}
+    unknown: dict[str, None] = {}
     for key, label in [*own.items(), *(given or {}).items()]:
         name, *level = _checked(key, label)
-        if name not in columns:
-            name = _term(name, columns, written)
-        if name in columns and name not in used:
+        if name not in columns and name.strip("`") in columns:
+            name = name.strip("`")
+        if name in columns:
+            if name not in used:
+                continue
+        elif re.search(r"[(:<>=]", name) and _term_key(name) in _term_key(written):
+            name = _term_key(name)
+        else:
+            unknown[name] = None
             continue
         if level:
             levels[name, _level_key(level[0])] = label
@@ -188,7 +195,15 @@ def read_labels(
             terms[name] = label
     _check_distinct(levels)
     code_like = tuple(name for name in used if not name.replace(".", "_").isidentifier())
-    return Labels(terms, levels, code_like)
+    warnings = [
+        Note(
+            "labels",
+            f"labels= was not used for {listed(unknown)}: there is no such column, and no term "
+            f"written so.{nearest(name, columns)}",
+        )
+        for name in list(unknown)[:1]
+    ]
+    return Labels(terms, levels, code_like), warnings
 
 
 def _checked(key: Any, label: Any) -> tuple[Any, ...]:
@@ -203,18 +218,6 @@ def _checked(key: Any, label: Any) -> tuple[Any, ...]:
     if not (isinstance(label, str) and label.strip()):
         raise HTEError(f"labels= needs some text for {key!r}; got {label!r:.60}.")
     return str(name), *level
-
-
-def _term(name: str, columns: Collection[str], written: str) -> str:
-    """The key of a term in the call, or the name of a column that was given in backticks."""
-    if name.strip("`") in columns:
-        return name.strip("`")
-    if re.search(r"[(:<>=]", name) and _term_key(name) in _term_key(written):
-        return _term_key(name)
-    raise HTEError(
-        f"labels= has {name!r}, which is neither a column of the data nor a term as the formula "
-        f"writes it. Mend it or take it out.{nearest(name, columns)}"
-    )
 
 
 def _check_distinct(levels: Mapping[tuple[str, str], str]) -> None:

@@ -1,7 +1,7 @@
 """Test each sample of a call, and put the findings into a Result, or a Comparison of them."""
 
 import re
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -40,6 +40,7 @@ class Request:
     lead: Method
     named: Collection[str]
     labels: Labels = field(default_factory=Labels)
+    warnings: Sequence[Note] = ()  # about the call itself
 
 
 def answer(
@@ -71,6 +72,7 @@ def _tested(case: Case | str, request: Request, bar: Progress, label: str = "") 
     bar.step("testing")
     analysis = analyse(request.methods, study, by_name=request.named)
     case = case.reviewed(study)
+    case = replace(case, warnings=[*case.warnings, *request.warnings])
     context = replace(_context(case, study, analysis), vocabulary=request.labels, case=label)
     return _assemble(case, study, request.methods, analysis, case.design.worded(context))
 

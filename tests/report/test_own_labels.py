@@ -81,7 +81,9 @@ def test_a_comparison_prints_labels_and_is_indexed_by_raw_names(coded):
 def test_a_term_is_put_in_words(term, words):
     columns = ["a", "area", "g", "I(a|b)", "a|c"]
     given = {"a": "Age", ("g", "n"): "north", "I(area/100)": "Acres"}
-    assert read_labels(given, None, columns, columns, "y ~ w | I(area / 100)").name(term) == words
+    assert (
+        read_labels(given, None, columns, columns, "y ~ w | I(area / 100)")[0].name(term) == words
+    )
 
 
 def test_a_condition_is_said_and_not_set_equal_to_one():
@@ -108,8 +110,6 @@ def test_a_frames_own_labels_are_used_unless_replaced_or_refused(coded):
     "labels, error",
     [
         (["Pay"], "takes a dict"),
-        ({"yv": "Pay"}, "neither a column.*Did you mean 'y_v'"),
-        ({"log(y_v)": "Pay"}, "nor a term as the formula writes it"),
         ({"y_v": 3}, "needs some text for 'y_v'"),
         ({"g_v": {1: "north"}}, r"as in \{\('g_v', 1\): 'north'\}"),
         ({("g_v", 1): "north", ("g_v", 2): "north"}, "2 levels of 'g_v'"),
@@ -118,6 +118,13 @@ def test_a_frames_own_labels_are_used_unless_replaced_or_refused(coded):
 def test_bad_labels_are_refused(coded, labels, error):
     with pytest.raises(hte.HTEError, match=error):
         run("y_v ~ w_v | g_v", coded, labels=labels)
+
+
+@pytest.mark.parametrize("name, hint", [("yv", "Did you mean 'y_v'"), ("log(y_v)", "no term")])
+def test_a_label_for_nothing_in_the_call_brings_a_warning(coded, name, hint):
+    with pytest.warns(hte.HTEWarning, match=hint):
+        result = run("y_v ~ w_v", coded, labels={name: "Pay"})
+    assert [note.code for note in result._record.notes] == ["labels"]
 
 
 def test_a_label_stays_text_in_every_format(coded):

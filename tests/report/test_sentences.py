@@ -251,7 +251,9 @@ def test_a_subgroups_pvalue_tests_the_interval_beside_it(case, joint):
     assert text.count("\n--") == 1 and len(text.split("\n\n")[-1].splitlines()) <= 3
 
 
-@pytest.mark.parametrize("design, seed", [("arms", 0), ("arms", 1), ("survival", 0), ("survival", 1)])
+@pytest.mark.parametrize(
+    "design, seed", [("arms", 0), ("arms", 1), ("survival", 0), ("survival", 1)]
+)
 def test_a_comparison_has_the_same_shape_and_agrees_with_its_tables(design, seed):
     case = study(design, seed, several=True)
     comparison, (questions, effects) = case.result, case.document.tables

@@ -89,7 +89,9 @@ def test_holms_rule_is_mentioned_only_when_it_takes_a_finding_back(trial):
 
 
 def test_a_statistic_is_printed_for_a_published_test_or_when_asked(trial):
-    default, published = (said("y ~ w | age", trial, "constant", method=m)[0] for m in ("auto", "crump"))
+    default, published = (
+        said("y ~ w | age", trial, "constant", method=m)[0] for m in ("auto", "crump")
+    )
     cells = [f"{each.statistic:.2f} ({each.df} df)" for each in (default, published)]
     for wrap in (lambda each: each, lambda each: hte.compare({"a": each})):
         assert cells[0] not in wrap(default).summary() and cells[1] in wrap(published).summary()
