@@ -152,6 +152,7 @@ def where(study: Study, null: str, finding: Finding) -> Steps[dict[str, Any]]:
     table = found.columns(study.options.alpha, unit, limits.of_effects)
     return {
         "subgroup": labels,
+        "conditions": [place.conditions for place in places],
         "nobs": rows.sum(axis=1).round().astype(int).tolist(),
         **{name: values.tolist() for name, values in table.items() if name != "pvalue"},
         "threshold": threshold if math.isfinite(threshold) else None,

@@ -180,6 +180,7 @@ def subgroups(study: Study) -> Steps[dict[str, Any]]:
     return {
         "subgroup": [family.region(cell).key for family, cell in shown],
         "printed": [family.region(cell).label for family, cell in shown],
+        "conditions": [family.region(cell).conditions for family, cell in shown],
         "variable": [":".join(each) for each in names],
         "level": [family.region(cell).level for family, cell in shown],
         "set": [each[0] if len(each) == 1 else "" for each in names],  # what by= can name
@@ -193,6 +194,7 @@ def subgroups(study: Study) -> Steps[dict[str, Any]]:
             (_names(family), family.region(cell).label, reason)
             for (family, cell), reason in rows.left_out
         ],
+        "left_out_conditions": [f.region(cell).conditions for (f, cell), _ in rows.left_out],
         "limits": list(study.limits.of_effects),
         **_stored_tests(study, rows, found, outcome.scale, "<f8", rows.taken.min(axis=1) > 0),
     }

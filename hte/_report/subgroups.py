@@ -156,7 +156,9 @@ def _reasons(record: Record, variables: list[str] | None, pairs: bool) -> dict[s
     variables = compared if variables is None else variables
     reasons: dict[str, list[str]] = {}
     seen = set(found["set"])
-    for names, label, why in found.get("left_out", []):
+    for k, (names, label, why) in enumerate(found.get("left_out", [])):
+        if "left_out_conditions" in found:
+            label = context.group(found["left_out_conditions"][k])
         if pairs if len(names) > 1 else names[0] in variables:
             reasons.setdefault(why, []).append(label)
             seen |= set(names) if len(names) == 1 else set()
@@ -167,7 +169,7 @@ def _reasons(record: Record, variables: list[str] | None, pairs: bool) -> dict[s
                 why = context.absorption
             elif name not in compared:
                 why = "it was only adjusted for; add it to the by= of hte_test"
-            reasons.setdefault(why, []).append(name)
+            reasons.setdefault(why, []).append(context.label(name))
     return reasons
 
 
