@@ -143,6 +143,8 @@ class Cutoff(Design):
             "means": _means,
             "distribution": f'running= has no plot("distribution"): {_NO_DISTRIBUTION}. Use '
             '"cutoff", "effect" or "subgroups".',
+            "targeting": "targeting() cannot take running=: the effects are those at the cut-off, "
+            "and say nothing of a rule for everyone else. Use subgroups() or predict().",
             "overlap": "A regression discontinuity has no overlap: the two sides meet only at the "
             'cut-off. Use plot("cutoff").',
         }

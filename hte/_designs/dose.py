@@ -111,6 +111,7 @@ class Dose(Design):
             "subgroup ratios": _NO_ARMS.format("are no ratios", "an outcome written log(y)"),
             "response curves": response_curves,
             "means": _NO_ARMS.format("are no means to compare", 'ate, or plot("dose")'),
+            "targeting": _NO_ARMS.format("is no rule of whom to treat", "predict() for slopes"),
             "distribution": _NO_ARMS.format("are no distributions to compare", 'plot("dose")'),
             "overlap": _NO_ARMS.format("is no overlap to draw", 'plot("dose", x)'),
         }

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from hte._engine.blocks import Block, Columns
+from hte._engine.blocks import BLOCK_ROWS, Block, Columns
 from hte._engine.grouped import BootstrapClusters
 from hte._engine.passes import Steps
 from hte._errors import DataError
@@ -25,7 +25,7 @@ from hte._nuisance.responses import Outcome
 from hte._nuisance.selection import Selection, select_terms
 from hte._nuisance.sieve import Sieve, build_sieve
 from hte._numerics import tuning
-from hte._numerics.resampling import Multipliers
+from hte._numerics.resampling import Multipliers, batches
 from hte._options import Options
 
 # The effect on the treated, with the residual z - p itself as the representer.
@@ -145,6 +145,28 @@ class Study:
             return Limits()
         latent = self.about.latent
         return Limits(0.0, latent.horizon) if latent else Limits(*self.sample.outcome_range)
+
+    def less_bends(self) -> "Study":
+        """A study of the outcome less any shared curve, as fitted with the effect left free.
+
+        A curve that is fitted beside a constant effect takes up part of the effect's variation.
+        """
+        basis, about = self.basis, self.about
+        if not (about.controls and len(basis.curve)):
+            return self
+        fit, coefficients = basis.regression(basis.both), np.zeros(basis.size)
+        fitted = fit.solve(basis.within_strata(basis.outcome_moments))
+        coefficients[basis.shared] = self.outcome.scale * fitted[: len(basis.shared), 0]
+
+        def bends(block: Block) -> np.ndarray:
+            return coefficients[basis.curve] @ basis(block)[basis.curve]
+
+        def change(part: Block) -> Block:
+            pieces = (bends(part.take(rows)) for rows in batches(len(part), BLOCK_ROWS))
+            return replace(part, y=part.y - np.concatenate([np.zeros(0), *pieces]))
+
+        about = replace(about, controls=replace(about.controls, curve=None))
+        return Study(self.given.changed(change, about), self.options, self.rows.tick)
 
     def score(self, responses: Columns) -> Score:
         """The doubly robust scores of some responses. The last is the effects' divisor."""

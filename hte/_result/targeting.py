@@ -138,6 +138,8 @@ def targeting(record: Record, groups: int, cost: float, learner: Any) -> Targeti
         raise HTEError(f"cost must be one number, in the outcome's units; got {cost!r:.60}.")
     if learner is not None:
         _check_learner(learner)
+    if "targeting" in record.followups:
+        record.followups.get("targeting")  # a design's refusal
     _source_of(record, "targeting()")
     with followups_of(record).reading("judging the ranking") as study:
         found = gates(study, int(groups), float(cost), learner)
@@ -172,9 +174,9 @@ def _source_of(record: Record, call: str) -> RowSource:
         )
     if instrument := context.names.get("instrument"):
         raise DataError(
-            f"{call} does not support instrument=: effects are then those of compliers, and nobody "
-            f"can be known to be one. To learn whom to encourage, make {instrument!r} the "
-            "treatment."
+            f"{call} does not support instrument= or a fuzzy cut-off: effects are then those of "
+            "compliers, and nobody can be known to be one. To learn whom to encourage, make "
+            f"{instrument!r} the treatment."
         )
     context.check_compared("predicted effects")
     if not context.compared:
@@ -311,5 +313,7 @@ def _model(record: Record) -> EffectModel:
     followups, robust = followups_of(record), record.context.doubly_robust
     if followups.effect_model is None:
         with followups.reading("predicting") as study:
-            followups.effect_model = fit_effect(study, record.ate.estimate if robust else None)
+            followups.effect_model = fit_effect(
+                study.less_bends(), record.ate.estimate if robust else None
+            )
     return followups.effect_model
