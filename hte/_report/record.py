@@ -423,7 +423,8 @@ class Record:
             return Estimate(
                 float(size), float(size) * unit * ate.std_error, float(low), float(high)
             )
-        found = None if self.context.is_logged else self.followups.get("means")["ratio"]
+        without = self.context.is_logged or not self.context.wording.has_arms
+        found = None if without else self.followups.get("means")["ratio"]
         return found and Estimate(*found)
 
     @property
