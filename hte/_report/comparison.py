@@ -127,7 +127,7 @@ def each_table(comparison: ComparisonRecord, table: str, choice: Choice) -> list
             continue
         title = own.title if comparison.of_one_call else f"{named}: {own.title}"
         notes = [apart] * (len(comparison.results) > 1)
-        documents.append(replace(own, title=title, notes=[*notes, *own.notes]))
+        documents.append(replace(own, title=title, notes=[*own.notes, *notes]))
     if len(refusals) == len(documents):
         raise refusals[0]
     return documents
@@ -247,7 +247,8 @@ def _shared_facts(comparison: ComparisonRecord) -> Iterator[tuple[str, str]]:
     pooled = {} if others else design.pooled_facts(records.values())
     for name, of_each in facts.items():
         yield name, pooled.get(name) or _once(of_each, len(records))
-    yield "Dropped", _dropped(records)
+    if lost := _dropped(records):
+        yield "Dropped", lost
 
 
 def _dropped(records: Mapping[str, Record]) -> str:
@@ -268,7 +269,7 @@ def _dropped(records: Mapping[str, Record]) -> str:
         else f"{lost.rows:,} {lost.reason} for {words.quoted(labels)}"
         for lost, labels in kinds.items()
     ]
-    return "; ".join(said) or "none"
+    return "; ".join(said)
 
 
 def _once(facts: Mapping[str, Fact], n_results: int) -> str:
@@ -318,7 +319,7 @@ def _answer(comparison: ComparisonRecord, table: pd.DataFrame) -> list[str]:
     others = [null for null in dict.fromkeys(table["null"]) if null not in ("average", "constant")]
     sentences = [*_averages(comparison, table), *_variation(comparison, table)]
     sentences += [each for null in others for each in _found(comparison, table, null)]
-    return [*filter(None, [" ".join(sentences), " ".join(_assumptions(comparison, table))])]
+    return [" ".join([*sentences, *_assumptions(comparison, table)])]
 
 
 def _averages(comparison: ComparisonRecord, table: pd.DataFrame) -> Iterator[str]:

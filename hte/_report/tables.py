@@ -93,7 +93,7 @@ def subgroups_document(record: Record, choice: Choice) -> Document:
 
     header = ["Subgroup", *(f"{arm}\n{shown.arm_unit}".strip() for arm in arms)]
     header += [shown.heading, f"{context.level} interval", "p", *["p for\ninteraction"] * len(last)]
-    stack = tuple(range(1, 1 + len(arms))) if shown.means() else ()
+    stack = (*(range(1, 1 + len(arms)) if shown.means() else ()), len(arms) + 2)  # and the interval
     printed = Table(header, rows, len(header) - 1, indented=frozenset(indented), stack=stack)
 
     null = "a ratio of 1" if shown.ratios else "no effect"

@@ -38,21 +38,21 @@ _BETTER = {"higher": "; later is better", "lower": "; sooner is better", None: "
 _CLAIMS = {
     "average": {"brief": "the event comes {when} on average"},
     "nonnegative": {
-        "question": "Does the event come sooner on average{in_any}?",
+        "question": "Does {whose_mean} time fall?",
         "brief": "the event comes sooner{some}",
     },
     "nonpositive": {
-        "question": "Does the event come later on average{in_any}?",
+        "question": "Does {whose_mean} time rise?",
         "brief": "the event comes later{some}",
     },
     "dominance": {
-        "question": "Is survival lower at any time{in_any}?",
+        "question": "Is survival ever lower{in_any}?",
         "finding": "{cause} lowers part of the survival curve{some}",
         "brief": "part of the survival curve is lowered{some}",
         "absent": "survival is lower at any time{in_any}",
     },
     "reverse-dominance": {
-        "question": "Is survival higher at any time{in_any}?",
+        "question": "Is survival ever higher{in_any}?",
         "finding": "{cause} raises part of the survival curve{some}",
         "brief": "part of the survival curve is raised{some}",
         "absent": "survival is higher at any time{in_any}",
