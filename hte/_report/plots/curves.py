@@ -26,6 +26,7 @@ def plot_effect(record: Record, x: str | None, axes: NewAxes) -> Any:
     x = chosen_variable(record, x)
     own = f"own curve along {x}"  # a method may hand over its own estimate
     found = record.followups.get(own if own in record.followups else f"effect along {x}")
+    found, x = _labelled(record.context, x, found), record.context.label(x)
     ax = axes(style.HEIGHT)
     reasons = _draw_points(ax, x, found)
     ax.axhline(record.ate.estimate, color=GREY, linestyle=DOTTED, label="average effect")
@@ -37,6 +38,24 @@ def plot_effect(record: Record, x: str | None, axes: NewAxes) -> Any:
     if key := f"{found.get('key', '')} {words.left_out(reasons)}".strip():
         style.footnote(ax, key)
     return ax
+
+
+def _labelled(context: Context, x: str, found: dict[str, Any]) -> dict[str, Any]:
+    """The curves along `x`, with their names and its levels in the user's words."""
+    names = {name: context.group([each]) for name, each in found.get("conditions", {}).items()}
+    values = [*found["x"], *(value for _, value, _ in found.get("left_out", []))]
+    vocabulary, shown = context.vocabulary, {}
+    stated = vocabulary.is_condition(x)
+    if found["discrete"] and (stated or any(vocabulary.given_level(x, each) for each in values)):
+        shown = {each: vocabulary.condition(x, "=", _tick(each), named=False) for each in values}
+    return found | {
+        "curve": [names.get(name, name) for name in found["curve"]],
+        "x": [shown.get(value, value) for value in found["x"]],
+        "left_out": [
+            (names.get(name, name), shown.get(value, value), why)
+            for name, value, why in found.get("left_out", [])
+        ],
+    }
 
 
 def _draw_points(ax: Any, x: str, found: dict[str, Any]) -> dict[str, list[str]]:
@@ -121,7 +140,7 @@ def _left_out(x: str, lacking: pd.DataFrame, found: dict[str, Any]) -> dict[str,
 def plot_effects(comparison: ComparisonRecord, x: str, axes: NewAxes) -> Any:
     """Each result's effect along `x`, on one pair of axes."""
     found, lacking = _each_curve(comparison, x)
-    merged = _merged(x, found)
+    merged, x = _merged(x, found), next(iter(comparison.tested.values())).context.label(x)
     if (count := len(set(merged["curve"]))) > len(style.STYLES):
         raise HTEError(
             f"{count} curves cannot be told apart; the limit is {len(style.STYLES)}. Pick some, "
@@ -143,12 +162,14 @@ def _each_curve(
 ) -> tuple[dict[str, Any], dict[str, list[str]]]:
     """The curves of the results that have one, and the other labels by their reason."""
     found, lacking, errors = {}, dict[str, list[str]](), []
-    for label, record in comparison.results.items():
+    for key, record in comparison.results.items():
+        label = comparison.printed[key]
         if isinstance(record, str):
             lacking.setdefault("not tested", []).append(label)
             continue
         try:
-            found[label] = record.followups.get(f"effect along {chosen_variable(record, x)}")
+            curves = record.followups.get(f"effect along {chosen_variable(record, x)}")
+            found[label] = _labelled(record.context, x, curves)
         except HTEError as error:
             errors.append(error)
             why = str(error).rstrip(".") if isinstance(error, DataError) else f"it has no {x}"
@@ -193,7 +214,7 @@ def plot_distribution(record: Record, axes: NewAxes) -> Any:
     data, context = record.followups.get("distribution"), record.context
     if context.two_values:
         return _plot_risks(record, data, axes)
-    ax, outcome = axes(style.HEIGHT), context.names["outcome"]
+    ax, outcome = axes(style.HEIGHT), context.outcome
     reach = np.ptp(data["y"]) / 30  # how far the last step is drawn
     y = np.append(data["y"], data["y"][-1] + reach if reach else data["top"])
     draw_steps(ax, context, y, {key: np.append(data[key], data[key][-1]) for key in STEPS})
@@ -218,7 +239,7 @@ def _plot_risks(record: Record, data: dict[str, Any], axes: NewAxes) -> Any:
     ax.set_xticks([0, 1], [text(f"{arm}\n{each:.1%}", 30) for arm, each in arms])
     ax.set_xlim(-0.6, 1.6)
     ax.yaxis.set_major_formatter(PercentFormatter(1))
-    event = f"{context.names['outcome']} = {_tick(high)}"
+    event = context.group([(context.names["outcome"], "=", _tick(high))])
     among = context.whom and f", among {context.whom}"
     title = f"The chance of {event} with and without treatment{among}"
     xlabel = f"Lines are {context.level} intervals" * bool(np.isfinite(ends).any())
@@ -227,7 +248,7 @@ def _plot_risks(record: Record, data: dict[str, Any], axes: NewAxes) -> Any:
 
 def _arm_labels(context: Context) -> list[str]:
     pairs = zip(STEPS[:2], context.labels, strict=True)
-    return [f"{arm} ({context.names['treatment']} = {label})" for arm, label in pairs]
+    return [f"{arm} ({context.group([(context.names['treatment'], '=', label)])})" for arm, label in pairs]
 
 
 def draw_steps(ax: Any, context: Context, at: Any, steps: dict[str, np.ndarray]) -> None:
