@@ -237,6 +237,12 @@ def few_rows_warnings(study: Study, average: Average) -> Iterator[Note]:
         return
     arm = int(np.argmin(effective / rows))
     cause = f"the interval rests on {average.df:.1f} degrees of freedom"
+    if study.about.controls and (remedy := study.about.controls.if_few_rows):
+        # Such a regression's rows never count alike, so only the lack of them is news.
+        if effective.min() < FEWEST_EFFECTIVE or by_df >= MUCH_WIDER:
+            cause = f"{sample.n:,} count as {effective.sum():.0f}, and {cause}"
+            yield Note("few rows", f"A few rows carry the answer: {cause}. {remedy}.")
+        return
     if lopsided := effective[arm] < 0.7 * rows[arm]:
         weighted = f"{rows[arm]:,} rows count as {effective[arm]:.0f}"
         cause = f"once weighted to match the other, one arm's {weighted}, and {cause}"

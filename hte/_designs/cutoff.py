@@ -214,7 +214,8 @@ def _polynomials(order: int) -> Controls:
         u, above = np.asarray(block.carried)
         return np.array([1 - above, above]) * u**degree
 
-    return Controls(partial(power, 2) if order == 2 else None, crossed=partial(power, 1))
+    squares, remedy = partial(power, 2) if order == 2 else None, "Try a wider bandwidth="
+    return Controls(squares, crossed=partial(power, 1), if_few_rows=remedy)
 
 
 class _Window:

@@ -8,8 +8,8 @@ because it sits on another part of that curve. docs/doses.md gives the method.
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import cycle
-from typing import Any
+from itertools import compress, cycle
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from hte._designs.design import Case, Cases, Design, attempt, check, dropped_fac
 from hte._engine.blocks import Block, concatenate
 from hte._engine.parallel import Parts
 from hte._engine.passes import Steps
-from hte._errors import DataError, HTEError, Note, TooThin, Unsupported, listed
+from hte._errors import DataError, Dropped, HTEError, Note, TooThin, Unsupported, listed
 from hte._estimates.subgroups import Indicators
 from hte._inference.features import CellCounts, Cells
 from hte._inference.intervals import Estimates, Joint
@@ -34,6 +34,7 @@ from hte._input.sample import (
     PartCounts,
     Sample,
     build_sample,
+    count_rows,
     pilot_positions,
     stratum_of,
 )
@@ -223,9 +224,19 @@ def _dose_sample(
         pilot = concatenate(parts.collect(Block.take, pilot_positions(sizes)))
     _check_varies("dose", about.names["treatment"], pilot.w, sum(sizes))
     _check_varies("instrument", about.assignment, pilot.z, sum(sizes))
+    if fixed := _fixed_levels(parts, about, counts):
+        parts = parts.apply(partial(_outside, fixed))
+        counts = parts.collect(count_rows)
+        if not (left := sum(count.rows for count in counts)):
+            raise _determined(about)
+        why, names = f"where {about.assignment} never varies", [each.label for each in fixed]
+        lost = Dropped(sum(sizes) - left, why, words.few(names))
+        return _dose_sample(parts, replace(about, dropped=[*about.dropped, lost]), counts, None)
+
     # An instrument moves too few doses to trace a curve, and the doses themselves are confounded.
     curve = None if instrumented else SharedCurve(pilot.w, sum(sizes), *_ends(parts))
-    about = replace(about, controls=Controls(curve=curve))
+    remedy = f"Check the most extreme values of {about.assignment} and of the outcome"
+    about = replace(about, controls=Controls(curve=curve, if_few_rows=remedy))
     if instrumented and all(parts.collect(lambda part: np.isin(part.z, (0, 1)).all())):
         return build_sample(parts, about)
 
@@ -253,6 +264,49 @@ def _check_varies(role: str, name: str, values: np.ndarray, rows: int) -> None:
     )
 
 
+def _determined(about: Metadata) -> DataError:
+    terms = listed(term.name for term in about.covariates.terms)
+    return DataError(
+        f"{about.assignment!r} is determined by the covariates ({terms}), so it never varies among "
+        "rows that are alike. Remove a covariate that is computed from it, as years of experience "
+        "are from schooling, or the unit by which it was assigned."
+    )
+
+
+class _Level(NamedTuple):
+    row: int  # of x
+    code: int
+    label: str
+
+
+def _fixed_levels(
+    parts: Parts[Block], about: Metadata, counts: Sequence[PartCounts]
+) -> list[_Level]:
+    """The covariates' levels in which all rows were assigned the same. They have no slope."""
+    binary = np.all([count.x_binary for count in counts], axis=0)
+    levels = {v: v.levels or ("0", "1") for v in about.covariates.variables}
+    levels = {v: each for v, each in levels.items() if v.levels or binary[v.row]}
+    every = [
+        _Level(v.row, code, f"{v.name} = {level}")
+        for v, each in levels.items()
+        for code, level in enumerate(each)
+    ]
+
+    def ends(part: Block) -> list[tuple[float, float]]:
+        inside = (part.z[part.x[level.row] == level.code] for level in every)
+        return [(each.min(initial=np.inf), each.max(initial=-np.inf)) for each in inside]
+
+    if not every:
+        return []
+    low, high = np.transpose(parts.collect(ends))
+    return list(compress(every, low.min(axis=1) == high.max(axis=1)))
+
+
+def _outside(levels: list[_Level], part: Block) -> Block:
+    kept = np.all([part.x[level.row] != level.code for level in levels], axis=0)
+    return part.numbered().take(np.flatnonzero(kept))
+
+
 def _with_amount(centre: float, inverse_scale: float, part: Block) -> Block:
     return replace(part, amount=(part.z - centre) * inverse_scale)
 
@@ -269,12 +323,7 @@ def _regression(pilot: Block, about: Metadata) -> Callable[[Block], np.ndarray]:
     x = (pilot.x[rows] - centre) * scale
     slopes = np.linalg.lstsq(x @ x.T, x @ amount, rcond=1e-12)[0]
     if np.std(amount - slopes @ x) < 1e-6:
-        terms = [t.name for t in about.covariates.terms]
-        raise DataError(
-            f"{about.assignment!r} is determined by the covariates ({listed(terms)}), so it never "
-            "varies among rows that are alike. Remove a covariate that is computed from it, as "
-            "years of experience are from schooling."
-        )
+        raise _determined(about)
     slopes = slopes * scale[:, 0]
     return lambda part: slopes @ part.x[rows] - slopes @ centre[:, 0]
 

@@ -72,6 +72,7 @@ class Controls:
     # In place of the residual, an h that is 1 on the treated and orthogonal to the basis. It is
     # fitted from the rows and the basis. Effects are then on the treated, each counted once.
     representer: Callable[[Rows, Any], Columns] | None = None
+    if_few_rows: str = ""  # what to do when a few rows carry the answer
 
     @property
     def explain_assignment(self) -> bool:

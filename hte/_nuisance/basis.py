@@ -237,8 +237,12 @@ class Basis(Generic[T]):
             sort_columns(np.flatnonzero(orders != PAIRS))
         enough = tuning.NEGLIGIBLE_LEVERAGE * len(self.shared) <= min(sample.arm_units)
         self.leverage_matters = not (sample.large and enough)
-        exhausted = bool(controls) and len(self.shared) + len(self.both) >= sample.n - 1
-        if exhausted or np.sum(orders[self.shared] != CHOSEN) >= min(sample.arm_rows):
+        if controls and (size := len(self.shared) + len(self.both)) >= sample.n - 1:
+            raise (Unsupported if fixed else DataError)(
+                f"With the design's own terms the model has {size}, for only "
+                f"{counted(sample.n)}. Use fewer covariates or levels, or include more rows."
+            )
+        if np.sum(orders[self.shared] != CHOSEN) >= min(sample.arm_rows):
             raise (Unsupported if fixed else DataError)(
                 f"The model has {len(self.shared)} terms, but the smaller arm of "
                 f"{sample.about.assignment!r} has only {counted(min(sample.arm_rows))}. Use fewer "

@@ -137,8 +137,8 @@ def _best_width(
     factors = leaks * SIGNS * (pilot / wider) ** (order + 1)
     bias, noise = _contrast([Fit(side, order + 1, wider) for side in sides], order + 1, factors)
     squared = 2 * (order + 1 - power) * (bias**2 + caution * noise)
-    if not (squared and variance):  # the outcome is flat near the cut-off
-        return np.inf
+    if not (squared and variance):  # the outcome is flat near the cut-off, so look no further
+        return pilot
     return float(pilot * ((2 * power + 1) * variance / squared) ** (1 / (2 * order + 3)))
 
 
