@@ -236,37 +236,43 @@ def answer(record: Record) -> list[str]:
     return [*filter(None, [" ".join(filter(None, sentences)), context.wording.assumption])]
 
 
-def average_sentence(record: Record, shown: bool | None, opening: str = "") -> str:
+def average_sentence(
+    record: Record, shown: bool | None, opening: str = "", rivals: bool = False
+) -> str:
     """The average effect, after any `opening` words.
 
-    `shown` says whether its test rejects. With None, the effect is only estimated.
+    `shown` says whether its test rejects; with None, the effect is only estimated. Of two arms
+    that are `rivals`, neither is a control, so that neither can be said to harm.
     """
     context, ate, side = record.context, record.ate, side_of(record, "average")
-    cause, rival = _cause(context), ""
+    cause, against = _cause(context), ""
     if not (context.arms_are_plain or context.wording.cause):
-        rival = f"compared with {context.arm(1)},"
-    if rival and not shown:
-        cause, rival = f"{cause}, {rival}", ""
-    phrases = claim(context, "average", side, cause=cause)
+        against = f"compared with {context.arm(1)},"
+    if against and not shown:
+        cause, against = f"{cause}, {against}", ""
+    phrases, judged = claim(context, "average", side, cause=cause), _judged(context, side)
+    if rivals and judged:
+        judged = f", which favours {context.arm(_harms(context, side))}"
+
     among = context.whom and f" among {context.whom}"
     scope = context.wording.scope or f" on average{among}"
-    size, interval = record.number(ate.estimate), words.interval(ate, context.alpha, record.number)
-    if context.binary and ate.std_error > 0:
-        points = words.like(100 * ate.estimate, 100 * ate.std_error)
-        size += f", or {points} percentage points" + "," * (shown is True and side > 0)
+    size = record.number(ate.estimate)
+    interval = f"({words.interval(ate, context.alpha, record.number)})"
+    if context.binary:  # after the interval, which would otherwise be read in points too
+        interval += f", or {words.like(100 * ate.estimate, 100 * ate.std_error)} percentage points"
+
     if shown is None:
         own = context.wording.scope
         text = f"the {'' if own else 'average '}effect of {cause} on {_measure(context)}"
-        text += f"{own or among} is estimated at {size} ({interval})"
+        text += f"{own or among} is estimated at {size} {interval}"
     elif not shown:
         text = f"the data do not show that {phrases.absent}{scope}: the estimate is "
-        text += f"{size} ({interval})"
+        text += f"{size} {interval}"
     elif side > 0:
-        text = f"{phrases.finding} by {size}{scope} ({interval}){_judged(context, side)}"
+        text = f"{phrases.finding} by {size}{scope} {interval}{judged}"
     else:  # with its sign, as every table has it
-        text = f"{phrases.finding}{scope}{_judged(context, side)}: the effect is "
-        text += f"{size} ({interval})"
-    return words.capitalised(f"{opening}{rival and f'{rival} '}{text}.")
+        text = f"{phrases.finding}{scope}{judged}: the effect is {size} {interval}"
+    return words.capitalised(f"{opening}{against and f'{against} '}{text}.")
 
 
 class Finding(NamedTuple):
@@ -333,7 +339,7 @@ def located(record: Record, null: str) -> pd.DataFrame | None:
     found = record.followups.available([f"where {null}"]).get(f"where {null}")
     if not (found and record[null].reject):
         return None
-    conditions = found.get("conditions") or [[(each, "", "")] for each in found["subgroup"]]
+    conditions = found["conditions"]
     printed = [
         label if each is None else record.context.group(each)
         for label, each in zip(found["subgroup"], conditions, strict=True)
@@ -422,12 +428,10 @@ def _not_shown(
     if any(min(s * row.conf_low, s * row.conf_high) > 0 for s in one_sided for row in quoted):
         start = "Allowing for that, the data do not show"  # though an ordinary interval seems to
     yield f"{start} {', '.join(clauses[:-1])}{', or ' * (len(clauses) > 1)}{clauses[-1]}."
-    spread = (
-        record.spread if "constant" in kept and record.followups.available(["slopes"]) else None
-    )
-    if spread and not math.isnan(spread.conf_high):
-        named = context.listed(context.variables) if len(context.variables) <= 2 else ""
-        yield (
-            f"The effect may still vary: its linear trend in {named or 'the covariates'} could "
-            f"have a standard deviation of up to {record.number(spread.conf_high)}."
-        )
+    if "constant" in kept and record.followups.available(["slopes"]) and record.spread:
+        most = record.spread.conf_high
+        if most < (1 if context.binary else math.inf):  # a larger bound would say nothing
+            yield (
+                "The effect may still vary: in a linear fit, its standard deviation across "
+                f"subgroups could be up to {record.number(most)}."
+            )

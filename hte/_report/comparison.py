@@ -171,8 +171,10 @@ def _questions(
 
 
 def _heading(label: str) -> str:
-    """Narrow, to leave room for the questions."""
-    return "\n".join(textwrap.wrap(label, 10, break_long_words=False, break_on_hyphens=False))
+    """Narrow, to leave room for the questions. A pair breaks before its "vs"."""
+    tied = label.replace(" vs ", " vs\0")
+    lines = textwrap.wrap(tied, 9, break_long_words=False, break_on_hyphens=False)
+    return "\n".join(lines).replace("vs\0", "vs ")
 
 
 def _effects(comparison: ComparisonRecord, statistics: bool) -> Table:
@@ -338,7 +340,7 @@ def _averages(comparison: ComparisonRecord, table: pd.DataFrame) -> Iterator[str
         if label in silent and label in set(table["label"][one_sided]):
             shown = None
         named = "" if distinct else f"For {comparison.named([label])}, "
-        sentence = average_sentence(record, shown, named)
+        sentence = average_sentence(record, shown, named, comparison.contrasts == "pairs")
         lost = label in silent and record["average"].reject  # its own interval leaves out zero
         yield sentence + " By itself it would count, but not as one of several." * lost
 

@@ -173,11 +173,12 @@ def setting_facts(record: Record) -> Iterator[Fact]:
 
 
 def _instrument(record: Record, name: str, moved: float, error: float) -> str:
-    strength = f" (first-stage F = {(moved / error) ** 2:,.1f})" if error > 1e-9 else ""
+    f = (moved / error) ** 2 if error > 1e-9 else math.inf
+    strength = f" (first-stage F = {f:,.{int(f < 100)}f})" * math.isfinite(f)
     if not record.context.wording.has_arms:
         return f"{name}{strength}"
     return (
-        f"{name} raises take-up by {words.like(moved, error or math.nan)}{strength}; compliers "
+        f"{name} raises take-up by {words.like(moved, min(0.1, abs(moved)))}{strength}; compliers "
         "are those whose treatment it changes"
     )
 

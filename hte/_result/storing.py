@@ -145,7 +145,16 @@ def _upgraded_followups(state: State) -> State:
     for test in state["_tests"]:
         if (peak := known.pop(f"peak of {test['null']}", None)) is not None:
             known[f"where {test['null']}"] = _where_from_peak(peak, test)
+        if isinstance(where := known.get(key := f"where {test['null']}"), dict):
+            known[key] = where | {"conditions": [*map(_conditions_from_text, where["subgroup"])]}
     return known
+
+
+def _conditions_from_text(label: str) -> list[tuple[str, str, str]] | None:
+    """These formats kept only a group's label, which is printed as it is if it describes one."""
+    if re.fullmatch("everyone else|(lower|higher) (fitted effect|predicted outcome)", label):
+        return None
+    return [] if label == "everyone" else [(label, "", "")]
 
 
 def _upgraded_subgroups(found: State) -> State:

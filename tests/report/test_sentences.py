@@ -23,8 +23,7 @@ from hte._report.tables import subgroups_document
 pytestmark = pytest.mark.filterwarnings("ignore::hte.HTEWarning")
 
 NUMBER = r"-?\d[\d,]*(?:\.\d+)?"
-ESTIMATE = rf"({NUMBER})(?:, or \S+ percentage points,?)?[^()\d]*"
-INTERVAL = rf"{ESTIMATE}\(\d+% interval ({NUMBER}) to ({NUMBER})"
+INTERVAL = rf"({NUMBER})[^()\d]*\(\d+% interval ({NUMBER}) to ({NUMBER})"
 SIDES = {"nonnegative": -1, "dominance": -1, "nonpositive": 1, "reverse-dominance": 1}
 CODE = r'\b[IC]\(|np\.|==|\w=|"|\b(fitted|predicted) (effect|outcome)|\b(null|scan|series|flatters)'
 # Every raw name ends in _v, and no label does.
@@ -168,7 +167,7 @@ def test_every_number_is_in_a_table(case):
     first = re.search(INTERVAL, case.answer).groups()
     assert all(map(agrees, first, [result.ate.estimate, result.ate.conf_low, result.ate.conf_high]))
     check_intervals(case.answer, [result.ate, *groups_of(result)])
-    if most := re.search(rf"deviation of up to ({NUMBER})", case.answer):
+    if most := re.search(rf"could be up to ({NUMBER})", case.answer):
         assert agrees(most[1], result.spread.conf_high) and not result["constant"].reject
     for label, text in facts.items():
         if "atio" in label:
