@@ -248,7 +248,10 @@ def _plot_risks(record: Record, data: dict[str, Any], axes: NewAxes) -> Any:
 
 def _arm_labels(context: Context) -> list[str]:
     pairs = zip(STEPS[:2], context.labels, strict=True)
-    return [f"{arm} ({context.group([(context.names['treatment'], '=', label)])})" for arm, label in pairs]
+    return [
+        f"{arm} ({context.group([(context.names['treatment'], '=', label)])})"
+        for arm, label in pairs
+    ]
 
 
 def draw_steps(ax: Any, context: Context, at: Any, steps: dict[str, np.ndarray]) -> None:
