@@ -230,6 +230,8 @@ def few_rows_warnings(study: Study, average: Average) -> Iterator[Note]:
     """
     sample, effective = study.sample, np.array(average.effective_rows)
     rows = np.array(sample.arm_rows)
+    if study.about.controls:  # such a regression's weights are unequal by design
+        effective = rows
     by_weights = np.sqrt(np.sum(1 / np.maximum(effective, 1e-9)) / np.sum(1 / rows))
     by_df = stdtrit(average.df, 0.975) / stdtrit(min(sample.arm_units) - 1, 0.975)
     plenty = effective.min() >= FEW_EFFECTIVE and by_df < MUCH_WIDER
@@ -244,7 +246,7 @@ def few_rows_warnings(study: Study, average: Average) -> Iterator[Note]:
             yield Note("few rows", f"A few rows carry the answer: {cause}. {remedy}.")
         return
     if lopsided := effective[arm] < 0.7 * rows[arm]:
-        weighted = f"{rows[arm]:,} rows count as {effective[arm]:.0f}"
+        weighted = f"{rows[arm]:,} rows count as {max(effective[arm], 1):.0f}"
         cause = f"once weighted to match the other, one arm's {weighted}, and {cause}"
     yield Note("few rows", f"A few rows carry the answer: {cause}. {_remedy(study, lopsided)}.")
 

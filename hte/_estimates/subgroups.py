@@ -21,7 +21,7 @@ from hte._inference.scores import Score, fitted_score
 from hte._inference.study import Study
 from hte._inference.totals import ScoreTotals, Totals
 from hte._inference.variance import Variance
-from hte._input.ranks import CellFamily, families_of
+from hte._input.ranks import CellFamily, Cuts, families_of
 from hte._nuisance.basis import CrossProducts
 from hte._numerics import tuning
 from hte._numerics.resampling import batches
@@ -96,7 +96,14 @@ def table_rows(study: Study) -> Steps[TableRows]:
         each.reach(*sample.x_range[each.variable.row])
     parts = int(np.clip(min(sample.arm_rows) // (2 * tuning.CELL_ROWS), 2, tuning.SUBGROUP_PARTS))
     paired = [2] if len(ranks) <= tuning.PAIRED_SUBGROUPS else []
-    candidates = Cells(families_of(ranks, [parts], paired))
+    families = families_of(ranks, [parts], paired)
+    for k, family in enumerate(families):  # a number with so few values is read as levels
+        if (
+            len(family.cuts) == 1
+            and (own := family.cuts[0].ranks).observed <= tuning.SUBGROUP_PARTS
+        ):
+            families[k] = CellFamily(Cuts(own, [max(parts, own.observed)]))
+    candidates = Cells(families)
 
     def observed(block: Block) -> np.ndarray:
         """By arm: the rows and the events, of those that have a match and then of all.
@@ -128,7 +135,7 @@ def table_rows(study: Study) -> Steps[TableRows]:
     few += f" or {tuning.CELL_CLUSTERS} clusters" * bool(sample.n_clusters) + " in an arm"
     if dose:
         reasons[~both_arms], few = ONE_DOSE, few.replace("in an arm", "with a high or a low dose")
-    reasons[pair & ~large] = few
+    reasons[pair & ~large & both_arms] = few
     if latent := study.about.latent:
         lost = yield lambda block: candidates.total(
             block, np.array([1.0 - block.z, block.z]) * (latent.unfollowed(block) - 0.5)
@@ -264,7 +271,7 @@ def _stored_tests(
     """Built-in values for `columns`, with the draws as bytes.
 
     A NaN estimate is in no test. If its row is `needed`, its variable has no interaction p-value,
-    since one for the other levels would be read as one for all.
+    since one for the other levels would be read as one for all. Nor has a pair that lacks a cell.
     """
     (own, differences), options = found.halves(), study.options
     runs = groupby(range(len(own.estimate)), rows.families.__getitem__)
@@ -273,8 +280,9 @@ def _stored_tests(
     assert found.covariance is not None
     interaction = np.full(len(own.estimate), np.nan)  # each variable's, on each of its rows
     known, needed = np.isfinite(own.estimate), (needed & (rows.no_estimate != UNMATCHED))[1:]
+    partial = {family for (family, _), why in rows.left_out if why not in (ONE_ARM, UNMATCHED)}
     for at, pair in variables:
-        if pair or known[at][needed[at]].all():
+        if known[at][needed[at]].all() and not (pair and rows.families[at[0]] in partial):
             some = at[known[at]]
             interaction[at] = interaction_pvalue(own.take(some), found.covariance.take(some))
 

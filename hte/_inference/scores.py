@@ -168,7 +168,9 @@ def fitted_score(
 ) -> Score:
     """By default with a regression in each arm or, if partialled out, one for both."""
     basis = basis or propensity.basis
-    if interacted is None:
+    if interacted is None and isinstance(form, Target):
+        interacted = form.interacted(basis)
+    elif interacted is None:
         interacted = NO_COLUMNS if form is partialled_out else basis.both
     fit = basis.regression(interacted)
     model = least_squares(basis, responses, fit, moments or basis.read_moments(rows, responses))

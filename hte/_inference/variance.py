@@ -36,7 +36,7 @@ class _RowSums(NamedTuple):
     """Arms by estimates: of the squared influence, and of powers of the working influence a σ."""
 
     squares: np.ndarray
-    first: np.ndarray  # of its size
+    first: np.ndarray
     second: np.ndarray
     third: np.ndarray
     fourth: np.ndarray
@@ -112,8 +112,7 @@ class Variance:
             own *= centring.scale(block)
         second = working * working
         products = [outer_sum(block, v[: self._paired]) for v in (own, second) if self._paired]
-        size = np.abs(working)
-        first = np.array([size[:, arm].sum(axis=1) for arm in block.arms])
+        first = np.array([working[:, arm].sum(axis=1) for arm in block.arms])
         factors = [(own, own), (working, working), (second, working), (second, second)]
         squares, *powers = (_dot_by_arm(block, *pair) for pair in factors)
         rows = _RowSums(squares, first, *powers)

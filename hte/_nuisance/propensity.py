@@ -44,6 +44,23 @@ class Target:
         """g / v."""
         return self.tilt(propensity, block) / propensity.variance(block)
 
+    def interacted(self, basis: Basis) -> np.ndarray:
+        """The columns in which the effect is fitted: the orders that the arms' overlap supports.
+
+        A polynomial is wild beyond one arm's rows. With c the target's mean of the columns, the
+        mean fitted effect has the variance c' (X'X)⁻¹ c, which grows with each order. The orders
+        that raise it too far above the first's still adjust, but alike in both arms.
+        """
+        both, orders = basis.both, basis.terms.orders[basis.both]
+        if not self.needs_matches or orders.max() <= 1:
+            return both
+        totals = basis.grams[list(self.needs_matches), 0].sum(axis=0)[both]
+        variance = np.cumsum(
+            (basis.regression(both).root[-len(both) :, -len(both) :] @ totals) ** 2
+        )
+        wild = variance > tuning.EXTRAPOLATION * variance[orders <= 1][-1]
+        return both[orders < orders[wild].min(initial=CHOSEN)]
+
     def __call__(self, propensity: "Propensity", block: Block) -> tuple[Any, Any, Any]:
         """t, h, and h's standard deviation given the covariates.
 
@@ -205,17 +222,22 @@ def _predictors(sample: Sample, basis: Basis[Sieve]) -> tuple[np.ndarray, bool]:
     model always has the top order, so this costs no robustness to confounding that the data show.
     """
     columns = basis.varying_within_strata(basis.both)
-    orders = basis.terms.orders[columns]
-    ends = np.flatnonzero(np.diff(np.maximum(orders, 1), append=np.inf))
-    gain = np.cumsum(_chi_squares(sample, basis, columns) - tuning.AKAIKE)
+    columns = columns[
+        : akaike_size(basis.terms.orders[columns], _chi_squares(sample, basis, columns))
+    ]
     chosen = basis.shared[basis.terms.orders[basis.shared] == CHOSEN]
-    columns = columns[: ends[np.argmax(gain[ends])] + 1]
     # A level that is seen in one arm only has no place in the logit, but it does predict the arm.
     listed = np.union1d(columns, basis.shared[basis.terms.orders[basis.shared] == 1])
     evidence = _chi_squares(sample, basis, np.concatenate([listed, chosen]))
     together = chdtrc(max(len(listed) - 1, 1), evidence[: len(listed)].sum())
     searched = evidence[len(listed) :].max(initial=0) > tuning.CHOSEN_EVIDENCE
     return np.concatenate([columns, chosen]), bool(together < tuning.CONFOUNDING_LEVEL or searched)
+
+
+def akaike_size(orders: np.ndarray, chi_squares: np.ndarray) -> int:
+    """How many columns to keep: whole orders, and at least the first."""
+    ends = np.flatnonzero(np.diff(np.maximum(orders, 1), append=np.inf))
+    return int(ends[np.argmax(np.cumsum(chi_squares - tuning.AKAIKE)[ends])]) + 1
 
 
 def _chi_squares(sample: Sample, basis: Basis[Sieve], columns: np.ndarray) -> np.ndarray:

@@ -19,6 +19,9 @@ WITHIN_CLUSTER_SHARE = 0.2
 UNITS_A_POWER = 4
 # A cubic follows most dose-response curves, and each further power copies the whole basis.
 EXPOSURE_DEGREE = 3
+# Interactions of higher orders may multiply the average's variance by this. In an experiment they
+# add a few percent, and where one arm lacks a range of a covariate, thousands.
+EXTRAPOLATION = 2
 # Akaike's price for a term, in units of the noise that it fits.
 AKAIKE = 2
 # The covariates clearly predict treatment on evidence this strong. Within strata they move the

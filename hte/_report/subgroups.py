@@ -385,13 +385,12 @@ class SubgroupCells:
         if not (pvalues := self.interactions()):
             return ""
         shared = "ratio" if self.ratios else "effect"
-        groups = "groups with a ratio" if no_ratio(self.table[1:]) else "listed groups"
         own = self._context.subgroup_variables
         whose = "a variable's" + " or pair's" * (not self.table["variable"][1:].isin(own).all())
         key = (
-            f"An interaction p-value tests that {whose} {groups} share one {shared}; it is not "
+            f"An interaction p-value tests that {whose} groups share one {shared}; it is not "
             "adjusted for the other variables tested"
         )
         if any(map(math.isnan, pvalues.values())):
-            key += f", and is n/a with one such group or too few {self._record.unit_noun}"
+            key += ", and is n/a unless it can compare them all"
         return f"{key}."

@@ -107,7 +107,7 @@ def subgroups_document(record: Record, choice: Choice) -> Document:
     about += ["The first row is not adjusted."] * (not context.doubly_robust)
     notes = [no_ratio(table), words.left_out(subgroups_left_out(record, choice.by))]
     if any(map(math.isnan, interactions.values())):
-        notes.append(f"An interaction p is n/a with one group, or too few {record.unit_noun}.")
+        notes.append("An interaction p is n/a unless it can compare all its variable's groups.")
     title = f"{words.capitalised(context.effect_name)}, by subgroup"
     title += f": the {shown.measure}" * shown.ratios
     return standing_alone(record, title, " ".join(filter(None, about)), printed, key, notes)
