@@ -260,6 +260,8 @@ def _remedy(study: Study, lopsided: bool) -> str:
         if study.target.on_treated:
             return f"{_trim_advice(study)}, or adjust for fewer covariates"
         return 'Pass target="overlap" for the effect on those who could be in either arm'
+    if 3 * len(study.basis.both) > min(study.sample.arm_rows) and about.covariates.terms:
+        return "Adjust for fewer covariates, or merge a factor's small levels"
     if study.sample.n_clusters:
         return f"Check the largest and the most extreme clusters of {about.grouping}"
     return "Check the most extreme values, and cap them or take logarithms if they are real"

@@ -14,6 +14,7 @@ import designs
 import numpy as np
 import pandas as pd
 import shapes
+import thin
 import trials
 from calibration import GRID, Case
 from harness import Runner, main, publish, rate
@@ -172,5 +173,126 @@ def ablations(run: Runner) -> None:
     publish(PAGE, "ablations", header, rows)
 
 
+# The corrections of the estimates' intervals. Every true effect is zero.
+
+
+def steep(rng: Generator) -> pd.DataFrame:
+    """Many rows are almost sure of their arm."""
+    x, _, e = designs.experiment(rng, 500, 2)
+    return designs.frame(np.exp(x[0] / 2) + x[1] + e, rng.logistic(size=500) < 2.5 * x[0], x)
+
+
+def nine_treated(rng: Generator) -> pd.DataFrame:
+    """A 0/1 covariate nearly fixes a 0/1 outcome, and so often fits the small arm exactly."""
+    x = rng.integers(0, 2, (1, 309))
+    return designs.frame(1 * (rng.random(309) < 0.1 + 0.8 * x[0]), np.arange(309) < 9, x)
+
+
+def unequal_clusters(rng: Generator) -> pd.DataFrame:
+    """Half of 20 clusters of lognormal size are treated."""
+    size, (x, _, e) = rng.lognormal(size=20), designs.experiment(rng, 600, 1)
+    cluster = rng.choice(20, 600, p=size / size.sum())
+    y = e + rng.normal(size=20)[cluster] / 2
+    return designs.frame(y, cluster % 2 == 1, x, " || cluster", cluster=cluster)
+
+
+def two_covariates(rng: Generator, name: str) -> pd.DataFrame:
+    data = shapes.DESIGNS[name](rng)
+    data.attrs["formula"] = data.attrs["formula"].replace(" + x2 + x3", "")
+    return data
+
+
+INTERVALS = {
+    "30 rows": Case(partial(thin.small_study, rows=30, confounded=False, binary=False)),
+    "lottery": Case(partial(two_covariates, name="lottery")),
+    "skewed clusters": Case(partial(two_covariates, name="clusters")),
+    "heavier tail": GRID["heavier tail"],
+    **{each.__name__: Case(each) for each in (steep, nine_treated, unequal_clusters)},
+}
+VARIANCE, PROPENSITY = "_inference.variance", "_nuisance.propensity"
+CORRECTIONS = {
+    "the floor in each arm": constant("FLOOR_EVENTS", 1e-9, ("lottery", "subgroups")),
+    "an arm's least variance": constant("PRIOR_ROWS", 1e-9, ("nine_treated", "average")),
+    "Welch's df": code(f"{VARIANCE}.welch", lambda v, _: 1e-9 + 0 * v[0], ("30 rows", "average")),
+    "df borrowed from the arm": code(
+        f"{VARIANCE}.borrowed_df", lambda inverse, *_: inverse, ("30 rows", "subgroups")
+    ),
+    "the clusters' df": code(
+        f"{VARIANCE}.satterthwaite", lambda v, _: 1e-9 + 0 * v, ("unequal_clusters", "average")
+    ),
+    "clusters that move as one": code(
+        f"{VARIANCE}.moving_together", lambda *sums: sums[-1], ("unequal_clusters", "average")
+    ),
+    "both arms' skewness": constant("POOLED_SKEW_PENALTY", 0, ("heavier tail", "average")),
+    "each arm's own skewness": constant(
+        "OWN_SKEW_PENALTY", 0, ("heavier tail", "average"), ("skewed clusters", "subgroups")
+    ),
+    "its cap": constant("OWN_SKEW_CAP", np.inf, ("heavier tail", "average")),
+    "less of both in subgroups": constant("JOINT_SKEW_SHARE", 1, ("lottery", "subgroups")),
+    "withholding": constant("WIDEST_INTERVAL", np.inf, ("unequal_clusters", "subgroups")),
+    "Hotelling's law": code(
+        "_inference.intervals._hotelling_df", lambda *_: 1e9, ("30 rows", "interaction")
+    ),
+    "the bound on weights": code(
+        f"{PROPENSITY}.least_chances", lambda basis: None, ("steep", "average")
+    ),
+    "orders that overlap supports": constant("EXTRAPOLATION", np.inf, ("steep", "average")),
+    "Akaike's orders in the logit": code(
+        f"{PROPENSITY}.akaike_size",
+        lambda orders, _: len(orders),
+        ("steep", "average"),
+        ("heavier tail", "average"),
+    ),
+}
+
+
+def _intervals(result: hte.Result, what: str) -> pd.DataFrame:
+    return pd.DataFrame([vars(result.ate)]) if what == "average" else result.subgroups()
+
+
+def paired_intervals(rng: Generator, design: str) -> dict[str, float]:
+    """Whether any interval errs, and the share that rule out an effect a fixed way off.
+
+    That way is the half-width with everything on, and 0.8 standard errors more.
+    """
+    seed, found, far = rng.integers(2**63), {}, {}
+    asked = {
+        name: [w for d, w in each.tuned_on if d == design] for name, each in CORRECTIONS.items()
+    }
+    asked = {"on": sorted({what for each in asked.values() for what in each})} | asked
+    for name, wanted in ((name, wanted) for name, wanted in asked.items() if wanted):
+        with ExitStack() as patches:
+            for target in CORRECTIONS[name].targets if name in CORRECTIONS else ():
+                patches.enter_context(mock.patch(target, CORRECTIONS[name].off))
+            result = INTERVALS[design].run(np.random.default_rng(seed), "average")
+            tables = {what: _intervals(result, what) for what in wanted}
+        for what, t in tables.items():
+            half = ((t.conf_high - t.conf_low) / 2).fillna(8 * t.std_error)
+            far.setdefault(what, half + 0.8 * t.std_error)
+            found[f"{name}: {what}"] = np.any(t.conf_low * t.conf_high > 0)
+            found[f"{name}: {what}, power"] = np.mean(t.conf_high < far[what])
+            if what == "interaction":
+                found[f"{name}: {what}"] = t.pvalue_interaction[0] <= 0.05
+    return found
+
+
+def intervals(run: Runner) -> None:
+    used = dict.fromkeys(design for each in CORRECTIONS.values() for design, _ in each.tuned_on)
+    runs = run({design: partial(paired_intervals, design=design) for design in used}, REPS)
+
+    def change(t: pd.DataFrame, name: str, what: str) -> str:
+        return " → ".join(f"{100 * t[f'{each}: {what}'].mean():.1f}" for each in ("on", name))
+
+    rows = [
+        [name, design.replace("_", " "), what, change(runs[design], name, what)]
+        + ["" if what == "interaction" else change(runs[design], name, f"{what}, power")]
+        for name, switch in CORRECTIONS.items()
+        for design, what in switch.tuned_on
+        if design in runs
+    ]
+    header = ["switched off", "design", "interval", "errors", "power"]
+    publish("../studies/results/intervals.md", "corrections", header, rows)
+
+
 if __name__ == "__main__":
-    main(__doc__, {"ablations": ablations})
+    main(__doc__, {"ablations": ablations, "intervals": intervals})

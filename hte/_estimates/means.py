@@ -58,17 +58,18 @@ def means(study: Study) -> Steps[dict[str, Any]]:
         outcome.centre + outcome.scale * found.estimate[0], outcome.scale * effect.value[0]
     )
     assert found.effective_rows is not None
-    ends = []
+    ends, lowest = [], math.inf
     for k, level in enumerate(map(float, levels)):
         error, df = float(outcome.scale * found.std_error[k]), float(found.df[k])
-        interval = Average(level, error, df, limits=study.limits).interval(alpha)
+        interval = Average(level, error, df).interval(alpha)
         if squares[k] - plain[k] ** 2 < ROUNDING**1.5 and not study.instrumented:
             level = round(level, -math.floor(math.log10(ROUNDING * outcome.scale))) + 0.0
             units = min(study.sample.arm_units[1 - k], found.effective_rows[1 - k, k])
-            interval = _of_constant(level, units, study.limits, alpha)
-        ends.append([level, error, *interval])
+            interval = _of_constant(level, max(units, 1), study.limits, alpha)
+        ends.append([level, error, *study.limits.clip(interval).tolist()])
+        lowest = min(lowest, interval[0])
     ratio = None
-    if study.sample.has_ratios and min(ends[0][2], ends[1][2]) > ROUNDING * outcome.scale:
+    if study.sample.has_ratios and lowest > ROUNDING * outcome.scale:
         ratio = yield from _ratio(study, ends[0][0], ends[1][0])
     return {
         "treated": ends[0],
@@ -101,7 +102,8 @@ def _ratio(study: Study, treated: float, control: float) -> Steps[list[float]]:
     y, w = yield ScoreTotals(score, everyone)
     ratio = treated / control
     log = replace(Average.of((yield Variance(y / w))), estimate=math.log(ratio))
-    return [ratio, ratio * log.std_error, *map(math.exp, log.interval(study.options.alpha))]
+    with np.errstate(over="ignore"):
+        return [ratio, ratio * log.std_error, *np.exp(log.interval(study.options.alpha)).tolist()]
 
 
 def unadjusted_means(study: Study) -> Steps[dict[str, Any]]:

@@ -55,7 +55,7 @@ def test_every_level_has_a_row_and_the_interaction_covers_those_with_both_arms(s
     data = small_study(seed, rows)
     counts = pd.crosstab(data.g, data.w)
     both = counts.min(axis=1) > 0
-    table = unless_refused("y ~ w | g", data, **options).subgroups("g").set_index("level")
+    table = unless_refused("y ~ w | g", data, **options).subgroups("g", False).set_index("level")
     assert table[["n_control", "n_treated"]].to_numpy().tolist() == counts.to_numpy().tolist()
     assert table.estimate.notna().tolist() == both.tolist()
     assert table.conf_low[counts.min(axis=1) >= 3].notna().all()
