@@ -359,10 +359,13 @@ def _variation(comparison: ComparisonRecord, table: pd.DataFrame) -> Iterator[st
         yield from in_sentences([finding(tested[k], "constant", openings[k]) for k in located])
     else:
         yield from _found(comparison, table, "constant")
+    silent = table["label"][~table["reject"] & (table["null"] == "constant")]
+    what = (
+        "that it does" if varying and not located else "that the effect differs between subgroups"
+    )
+    yield from _not_shown(comparison, list(silent), what)
     cautions = (comparison.tested[label].context.wording.if_varies for label in varying)
     yield from dict.fromkeys(filter(None, cautions))
-    silent = table["label"][~table["reject"] & (table["null"] == "constant")]
-    yield from _not_shown(comparison, list(silent), "that the effect differs between subgroups")
 
 
 def _assumptions(comparison: ComparisonRecord, table: pd.DataFrame) -> Iterator[str]:

@@ -18,7 +18,7 @@ EVERYONE = "everyone"
 
 _CALL = re.compile(r"([\w.]+)\((.*)\)", re.DOTALL)
 _QUOTED = r"""(?:'[^']*'|"[^"]*")"""
-_COMPARISON = re.compile(r"[<>=!]=|[<>]|\.(isin|between|isna|notna)\(")
+_COMPARISON = re.compile(r"[=!]=|[<>≤≥]|\.(isin|between|isna|notna)\(")
 _OPERATORS = {"==": " = ", "!=": " ≠ ", "<=": " ≤ ", ">=": " ≥ ", "&": " and ", "|": " or "}
 _OPERATORS |= {"<": " < ", ">": " > ", "**": "^", "~": "not "}
 # Where a pandas frame's `attrs` hold labels: as `read_spss` leaves them, and under Stata's name.
