@@ -49,7 +49,7 @@ CLAIMS = {
     "constant": Claim(
         "Does the effect differ between subgroups{at_one}?",
         "{at_each}the effect is the same in every subgroup",
-        "the effect differs between subgroups",
+        "the effect differs {by_one}",
         "the effect differs between subgroups",
         "{it} differs {by}",
     ),
@@ -128,13 +128,15 @@ def claim(context: Context, null: str, side: int = 0, **changed: str) -> Claim:
     """A null's words for one result. `side` is the sign of the change that was found."""
     subgroups, upper = has_subgroups(context), context.upper_tail
     named = 0 < len(context.variables) <= MOST_NAMED
+    by = f"by {context.listed(context.variables, 'or')}" if named else "between subgroups"
     fields = {
         "cause": _cause(context),
         "measure": _measure(context),
         "outcome": context.outcome,
         "exposure": context.label(context.names.get("exposure", "")),
         "it": "the effect",
-        "by": f"by {context.listed(context.variables, 'or')}" if named else "between subgroups",
+        "by": by,
+        "by_one": by if len(context.variables) == 1 else "between subgroups",
         "whose": "any subgroup" if subgroups else "the mean",
         "whose_mean": "any subgroup's mean" if subgroups else "the mean",
         "every": " in every subgroup" if subgroups else " overall",
@@ -363,9 +365,7 @@ def _two_sides(record: Record, null: str, table: pd.DataFrame, start: str) -> Fi
     if not rows:
         return Finding(f"{start}, though no one covariate accounts for it.")
     variables = [variable for variable, *_ in rows[0].conditions]
-    if null == "constant" and variables == own:
-        start = f"the effect differs by {context.listed(variables)}"
-    elif variables != own and set(variables) <= set(context.subgroup_variables):
+    if variables != own and set(variables) <= set(context.subgroup_variables):
         start += f", most clearly by {context.listed(variables)}"
     first, second = (f"{record.with_interval(row)} for {row.printed}" for row in rows)
     # One variable with two values has one contrast, which no search chose.

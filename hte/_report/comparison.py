@@ -98,15 +98,15 @@ def comparison_document(
         record.followups.available(["means", *["where constant"] * (label in located)])
     name, *others = _effect_names(comparison)
     facts = [("Effects", "; ".join([name, *others]))] * bool(others)
-    questions, asked = _questions(comparison, table, statistics)
+    tests, asked = _tests(comparison, table, statistics)
     notes = _notes(comparison)
     return Document(
         title="Effects compared" if others else words.capitalised(name),
         cautions=[note.text for note in notes if note.code in LEADING],
         answer=_answer(comparison, table),
-        tables=[questions, _effects(comparison, statistics)],
+        tables=[*tests, _effects(comparison, statistics)],
         facts=[*facts, *_shared_facts(comparison), *asked],
-        key=list(_key(comparison, statistics)),
+        key=list(_key(comparison)),
         notes=[note.text for note in notes if note.code not in LEADING],
     )
 
@@ -133,41 +133,46 @@ def each_table(comparison: ComparisonRecord, table: str, choice: Choice) -> list
     return documents
 
 
-def _questions(
+def _tests(
     comparison: ComparisonRecord, table: pd.DataFrame, statistics: bool
-) -> tuple[Table, list[tuple[str, str]]]:
-    """The adjusted p-values: a column a result or, for many, a row, with the questions as facts."""
+) -> tuple[list[Table], list[tuple[str, str]]]:
+    """The adjusted p-values, and any statistics that are asked for or are a published test's.
+
+    A few results get a column each. Many get a row each, and the questions are then facts.
+    """
     tested, labels = comparison.tested, list(comparison.results)
-    nulls = list(dict.fromkeys(table["null"]))
+    nulls, names = list(dict.fromkeys(table["null"])), list(comparison.printed.values())
     adjusted = table.set_index(["label", "null"])["pvalue_adjusted"]
-    detailed = statistics or any(is_published(test) for each in tested.values() for test in each)
+    tests = {(label, test.null): test for label, record in tested.items() for test in record}
+    shown = {at: test for at, test in tests.items() if statistics or is_published(test)}
 
     def question(null: str) -> str:
-        asking = [record for record in tested.values() if null in record]
-        own = dict.fromkeys(claim(record.context, null).question for record in asking)
-        methods = ", ".join(dict.fromkeys(record[null].method for record in asking))
-        return " Or: ".join(own) + f" ({methods})" * detailed
+        contexts = (record.context for record in tested.values() if null in record)
+        return " Or: ".join(dict.fromkeys(claim(context, null).question for context in contexts))
 
-    def cells(label: str, null: str) -> list[str]:
-        pvalue = words.pvalue_cell(adjusted.get((label, null), math.nan), comparison.alpha)
-        record = tested.get(label)
-        shown = record and null in record and (statistics or is_published(record[null]))
-        return [pvalue, *[statistic_cell(record[null]) if record and shown else ""] * detailed]
+    def method(null: str) -> str:
+        return ", ".join(dict.fromkeys(test.method for test in shown.values() if test.null == null))
 
-    def rows(start: list[str], each: list[list[str]]) -> Iterator[list[str]]:
-        pvalues, *under = zip(*each, strict=True)
-        yield [*start, *pvalues]
-        yield from ([*[""] * len(start), *line] for line in under if any(line))
+    def pvalue(label: str, null: str) -> str:
+        return words.pvalue_cell(adjusted.get((label, null), math.nan), comparison.alpha)
 
+    def statistic(label: str, null: str) -> str:
+        return statistic_cell(shown[label, null]) if (label, null) in shown else ""
+
+    detailed = [null for null in nulls if method(null)]
     if len(labels) <= MOST_TOLD:
-        header = ["Question", "Null", *(_heading(comparison.printed[label]) for label in labels)]
-        lines = (rows([question(n), n], [cells(label, n) for label in labels]) for n in nulls)
-        return Table(header, [row for each in lines for row in each], len(labels)), []
-    lines = (
-        rows([comparison.printed[label]], [cells(label, n) for n in nulls]) for label in labels
-    )
-    turned = Table(["Result", *nulls], [row for each in lines for row in each], len(nulls))
-    return turned, [(null, question(null)) for null in nulls]
+        header, count = [*map(_heading, names)], len(labels)
+        asked = [[question(n), n, *(pvalue(label, n) for label in labels)] for n in nulls]
+        found = [[n, method(n), *(statistic(label, n) for label in labels)] for n in detailed]
+        tables = [Table(["Question", "Null", *header], asked, count)]
+        return tables + [Table(["Statistic", "Method", *header], found, count)] * bool(found), []
+    pairs = list(zip(labels, names, strict=True))
+    asked = [[name, *(pvalue(label, n) for n in nulls)] for label, name in pairs]
+    found = [[name, *(statistic(label, n) for n in detailed)] for label, name in pairs]
+    header = ["Statistic", *(f"{null}\n{method(null)}" for null in detailed)]
+    tables = [Table(["p-value", *nulls], asked, len(nulls))]
+    tables += [Table(header, found, len(detailed))] * bool(detailed)
+    return tables, [(null, question(null)) for null in nulls]
 
 
 def _heading(label: str) -> str:
@@ -288,7 +293,7 @@ def _once(facts: Mapping[str, Fact], n_results: int) -> str:
     return " ".join(f"For {words.quoted(labels)}: {text}." for text, labels in kinds.items())
 
 
-def _key(comparison: ComparisonRecord, statistics: bool) -> Iterator[str]:
+def _key(comparison: ComparisonRecord) -> Iterator[str]:
     """How to read the tables."""
     records, wordings = list(comparison.tested.values()), comparison.wordings
     yield star_key(comparison.alpha)
@@ -298,8 +303,6 @@ def _key(comparison: ComparisonRecord, statistics: bool) -> Iterator[str]:
         how = f"P-values allow for the {count}; the intervals do not."
     if len(records) > 1:
         yield how
-    if statistics or any(is_published(test) for record in records for test in record):
-        yield "Under a p-value is its statistic."
     asides = "".join(dict.fromkeys(each.compared_aside for each in wordings))
     means = _agreed((each.compared_means for each in wordings), f"means{asides}")
     if any(map(arm_means, records)):
@@ -353,12 +356,12 @@ def _located(comparison: ComparisonRecord, table: pd.DataFrame) -> list[str]:
 
 def _variation(comparison: ComparisonRecord, table: pd.DataFrame) -> Iterator[str]:
     varying = _rejected(table, "constant")
-    if located := _located(comparison, table):
-        openings = {label: f"For {comparison.named([label])}, " for label in located}
-        tested = comparison.tested
-        yield from in_sentences([finding(tested[k], "constant", openings[k]) for k in located])
-    else:
-        yield from _found(comparison, table, "constant")
+    found = [
+        finding(comparison.tested[label], "constant", f"For {comparison.named([label])}, ")
+        for label in _located(comparison, table)
+    ]
+    located = any(each.rows for each in found)
+    yield from in_sentences(found) if located else _found(comparison, table, "constant")
     silent = table["label"][~table["reject"] & (table["null"] == "constant")]
     what = (
         "that it does" if varying and not located else "that the effect differs between subgroups"

@@ -120,6 +120,8 @@ def _disagreements(record: Record, tests: dict[str, Test]) -> Iterator[str]:
 def _hints(record: Record) -> Iterator[str]:
     """Other nulls worth asking for. They stay out of the answer, since they hold code."""
     context = record.context
+    if any(map(is_published, record)):  # whose method tests neither
+        return
     unasked = {"proportional", "spillover"} - {test.null for test in record}
     unasked -= set(context.design.refused_nulls)
     varies = "constant" in record and record["constant"].reject

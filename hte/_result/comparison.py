@@ -59,6 +59,10 @@ class Comparison(Displayed):
     def __iter__(self) -> Iterator[str]:
         return iter(self._tested)
 
+    def keys(self) -> list[str]:
+        """The labels that have a `Result`, so that ``dict(comparison)`` maps each to its own."""
+        return list(self._tested)
+
     def __len__(self) -> int:
         return len(self._tested)
 

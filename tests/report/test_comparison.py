@@ -44,6 +44,7 @@ def _close_figures():
 
 def test_members(arms):
     assert list(arms) == ["mixed", "same", "up"] and len(arms) == 3 and "up" in arms
+    assert dict(arms) == {label: arms[label] for label in arms}
     table = arms.effects()
     assert list(table) == ["label", "estimate", "std_error", "conf_low", "conf_high", "nobs"]
     assert table.iloc[2].tolist() == ["up", *vars(arms["up"].ate).values(), arms["up"].nobs]
