@@ -10,12 +10,14 @@ from hte._engine.blocks import Block
 from hte._engine.passes import Steps
 from hte._errors import Unsupported
 from hte._inference.intervals import Effects, Joint, Limits
+from hte._inference.scores import fitted_score
 from hte._inference.study import Study
 from hte._inference.totals import ScoreTotals, Totals, everyone
 from hte._inference.variance import Variance
 from hte._input.ranks import Cuts, Ranks
 from hte._input.terms.spec import Variable
 from hte._nuisance import responses
+from hte._nuisance.basis import CrossProducts
 from hte._nuisance.responses import shortfalls_of
 from hte._nuisance.sieve import legendre
 from hte._numerics import tuning
@@ -126,7 +128,7 @@ def _points(
     )
 
 
-def distribution_effects(study: Study, at: np.ndarray) -> Steps[tuple[Effects, Effects]]:
+def distribution_effects(study: Study, at: np.ndarray) -> Steps[tuple[Effects, np.ndarray]]:
     """The effect on the distribution function `at` some thresholds, and the treated's function.
 
     The effect of the arm on w·1(y ≤ t), over its effect on w, is the treated distribution among
@@ -135,13 +137,24 @@ def distribution_effects(study: Study, at: np.ndarray) -> Steps[tuple[Effects, E
     below = shortfalls_of(study.sample, at)
 
     def indicators(block: Block) -> np.ndarray:
-        y = below(block)
-        return np.vstack([y, y * block.w, block.w])
+        return np.vstack([block.memo(below), block.w])
 
-    score = yield from study.score_in_steps(indicators)
-    *each, w = yield ScoreTotals(score, everyone)
+    def of_treated(block: Block) -> np.ndarray:
+        return block.memo(below) * block.w
+
+    basis = study.basis
+    own, treated = yield (
+        lambda block: basis.moment_sums(block, indicators(block)),
+        lambda block: basis.moment_sums(block, of_treated(block)),
+    )
+    fits = study.rows, study.propensity
+    score = fitted_score(*fits, indicators, study.target, CrossProducts.of(own))
+    (*each, w), totals = yield (
+        ScoreTotals(score, everyone),
+        score.totals_of(of_treated, CrossProducts.of(treated)),
+    )
     found = yield Variance(Totals.stack(each) / w, study.groups())
-    return found.halves()
+    return found, totals / w.value
 
 
 def distributions(study: Study, at: np.ndarray | None = None) -> Steps[dict[str, Any]]:
@@ -149,7 +162,7 @@ def distributions(study: Study, at: np.ndarray | None = None) -> Steps[dict[str,
     at = responses.thresholds_of(study.sample, 2 * POINTS, 1) if at is None else at
     difference, treated = yield from distribution_effects(study, at)
     shares = Limits(0, 1)
-    with_treatment, without = shares.means(treated.estimate, difference.estimate)
+    with_treatment, without = shares.means(treated, difference.estimate)
     return {
         "y": at.tolist(),
         "top": study.sample.outcome_range[1],

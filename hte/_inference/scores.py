@@ -29,12 +29,12 @@ import numpy as np
 from hte._engine.blocks import Block, Columns
 from hte._engine.grouped import BootstrapClusters, products_by
 from hte._engine.passes import Rows
-from hte._inference.features import Features
+from hte._inference.features import Dense, Features
 from hte._nuisance.basis import Basis, CrossProducts
 from hte._nuisance.models import Model, least_squares
 from hte._nuisance.propensity import Propensity, Target
 from hte._numerics import tuning
-from hte._numerics.regression import NO_COLUMNS, by_label
+from hte._numerics.regression import NO_COLUMNS, by_label, cross_products
 
 # Gives t, h, and h's standard deviation given x: a `Target`, or one of the next two functions.
 ScoreForm = Callable[[Propensity, Block], tuple[Any, Any, Any]]
@@ -99,15 +99,20 @@ class Score:
         scores = h * block.memo(residuals or self.residuals)
         return scores + t * block.memo(self.effects) if self.doubly_robust else scores
 
-    def total(self, block: Block) -> np.ndarray:
-        """Each response's sum of scores. For many responses it is far quicker than the scores."""
-        t, h, _ = self.factors(block)
-        return self._model.summed(block, t, h)
+    def totals_of(self, responses: Columns, moments: CrossProducts) -> Columns:
+        """The sums of other responses' scores. With no variance wanted, no row's score is made."""
+        model = least_squares(self.basis, responses, self._model.fit, moments)
+        return lambda block: model.summed(block, *self.factors(block)[:2])
 
     def derivative(self, block: Block, features: Features) -> Derivative:
         (t, h, _), x = self.factors(block), self._model.regressors
         factor, effect = block.memo(x.effect)
         baseline = block.memo(x.baseline) if self.refits_baseline else effect[:0]
+        same_columns = len(baseline) == len(effect) == self.basis.size
+        if same_columns and isinstance(features, Dense) and not self.basis.fixed_effects:
+            f = block.memo(features.columns)  # one product reads the basis once for both
+            both = cross_products(effect, np.vstack([f * -h, f * (t - h * factor)])).T
+            return Derivative(both[: len(f)], both[len(f) :, x.window[1]])
         if not self.basis.fixed_effects:  # the effect's columns are then the regressors' own
             on_effect = features.total(block, effect, t - h * factor)
         else:

@@ -96,18 +96,21 @@ class Variance:
         if self._centring and groups:  # the groups' sums are not centred, so draws need all of V
             self._paired = len(estimates)
 
-    def _influence(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
-        """Estimates by rows: the influence, by the delta method, and the working influence."""
-        on_totals, error_weights = self._source.by_row(block)
+    def _working_influence(self, block: Block, error_weights: np.ndarray) -> np.ndarray:
+        """Estimates by rows."""
         working, *of_treated = (each @ error_weights for each in self._working)
         if of_treated:
             np.copyto(working, of_treated[0], where=block.w.astype(bool))
         for arm, sd in zip(block.arms, self._sd, strict=True):
             working[:, arm] *= sd[:, None]
-        return self._jacobian @ on_totals.reshape(-1, len(block)), working
+        return working
 
     def sums(self, block: Block) -> VarianceSums:
-        (own, working), groups, centring = self._influence(block), self._groups, self._centring
+        groups, centring = self._groups, self._centring
+        on_totals, error_weights = self._source.by_row(block)
+        on_totals = on_totals.reshape(-1, len(block))
+        own = self._jacobian @ on_totals  # the delta method
+        working = self._working_influence(block, error_weights)
         if centring:
             own *= centring.scale(block)
         second = working * working
@@ -119,7 +122,10 @@ class Variance:
         clusters = None if block.cluster is None else self._by_cluster(block, own, working)
         by_group = np.zeros(0)
         if groups and not centring:
-            by_group = sum_by(block.memo(groups), groups.count, own.T)
+            if len(on_totals) < len(own):  # the same sums, in the cheaper order
+                by_group = sum_by(block.memo(groups), groups.count, on_totals.T) @ self._jacobian.T
+            else:
+                by_group = sum_by(block.memo(groups), groups.count, own.T)
         strata = centring.sums(block, own) if centring else None
         return VarianceSums(rows, clusters, strata, by_group, products)
 

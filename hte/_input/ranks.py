@@ -20,7 +20,7 @@ from hte._engine.blocks import Block
 from hte._input.terms.spec import TermList, Variable
 from hte._numerics import tuning
 
-MANY_VALUES = 1_000  # from which a search is three times quicker if its keys are sorted first
+MANY_VALUES = 1_000  # from which `_Search` is quicker than a plain search
 MOST_PAIRED_BINS = 64
 MOST_BUNDLED_BINS = 16
 
@@ -82,12 +82,13 @@ class Ranks:
     def _number(self, x: np.ndarray) -> np.ndarray:
         if self._table is not None:
             return self._table.take(self._bin(x))
-        edges = (self.highs[:-1] + self.lows[1:]) / 2
-        if len(edges) < MANY_VALUES:
-            return np.searchsorted(edges, x)
-        order, numbers = np.argsort(x), np.empty(len(x), dtype=np.intp)
-        numbers[order] = np.searchsorted(edges, x[order])
-        return numbers
+        if len(self.lows) > MANY_VALUES:
+            return self._search(x)
+        return np.searchsorted((self.highs[:-1] + self.lows[1:]) / 2, x)
+
+    @cached_property
+    def _search(self) -> "_Search":
+        return _Search((self.highs[:-1] + self.lows[1:]) / 2)
 
     def reach(self, low: float, high: float) -> None:
         """Let the outer ranks stand for the values, out to these, that the pilot missed."""
@@ -121,6 +122,27 @@ class Ranks:
         self._table = np.searchsorted(middles, np.arange(2 * tuning.RANK_BINS + 1))
         self.lows, self.highs = self.lows[first], np.maximum.reduceat(self.lows, first)
         return merged
+
+
+class _Search:
+    """``np.searchsorted(edges, x)``, three times as fast: a table finds the stretch to bisect."""
+
+    def __init__(self, edges: np.ndarray) -> None:
+        low, self._middle, high = np.quantile(edges, [0.25, 0.5, 0.75])
+        self._spread, self._bins = high - low, 4 * len(edges)
+        counts = np.bincount(self._bin(edges), minlength=2 * self._bins + 1)
+        self._starts, self._steps = np.cumsum(counts) - counts, int(counts.max()).bit_length()
+        self._edges = np.append(edges, np.full(2**self._steps, np.inf))
+
+    def _bin(self, x: np.ndarray) -> np.ndarray:
+        d = x - self._middle
+        return (d / (np.abs(d) + self._spread) * self._bins + self._bins).astype(np.intp)
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        places = self._starts.take(self._bin(x))
+        for step in 2 ** np.arange(self._steps)[::-1]:
+            places += step * (self._edges.take(places + (step - 1)) < x)
+        return places
 
 
 def _middles(counts: np.ndarray) -> np.ndarray:

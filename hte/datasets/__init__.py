@@ -109,7 +109,7 @@ Columns
   unemployrt   unemployment rate, percent
   popwt        the state's population, for weights=
 
-Try: log(homicide) ~ post | poverty, with panel=("state", "year")
+Try: log(homicide) ~ post | unemployrt, with panel=("state", "year")
 
 Collectors: the FBI's Uniform Crime Reports, as assembled by Cheng and Hoekstra
 (2013). Copied from the causaldata package.

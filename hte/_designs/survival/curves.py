@@ -70,7 +70,7 @@ def survival_curves(study: Study) -> Steps[dict[str, Any]]:
 def at_horizon(study: Study) -> Steps[dict[str, Any]]:
     """The chance of no event up to the horizon, and the effect on it with an ordinary interval."""
     found, of_treated = yield from distribution_effects(study, np.array([_latent(study).horizon]))
-    effect, treated = float(-found.estimate[0]), float(1 - of_treated.estimate[0])
+    effect, treated = float(-found.estimate[0]), float(1 - of_treated[0])
     margin = float(found.margins(study.options.alpha)[0])
     return {
         "treated": treated,
