@@ -16,6 +16,7 @@ DESIGNS = {
     "censored": (["subgroups"], "censored arms"),
     "panel": (["subgroups", "slopes"], "panels"),
 }
+AS_RATIOS = ("binary", "logarithm", "censored")
 _results, _comparisons = cache(make.results), cache(make.comparisons)
 
 
@@ -26,6 +27,8 @@ def path(name):
 def printed(name):
     result, (tables, several) = _results()[name], DESIGNS[name]
     pages = [result.summary(table=table) for table in ["tests", *tables]]
+    if name in AS_RATIOS:
+        pages.append(result.summary(table="subgroups", by="a", joint=False, scale="ratio"))
     if several:
         pages += [_comparisons()[several].summary(), result.targeting().summary()]
     return "\n\n\n".join(pages) + "\n"

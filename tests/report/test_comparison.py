@@ -72,11 +72,6 @@ def test_the_verdict_follows_the_adjusted_pvalues(arms):
     assert said(hte.compare(results, adjust=None)).count("raises") == 1
 
 
-def test_pairs_speak_of_no_harm(trial):
-    pairs = hte_test("y ~ arm", trial, "average", contrasts="pairs", better="lower")
-    assert "is positive, which favours the second arm" in said(pairs) and "harm" not in said(pairs)
-
-
 def test_notes_and_warnings_come_once(trial):
     data = trial.assign(village=trial.index % 12, age=trial.age.round().astype(str))
     with warnings.catch_warnings(record=True) as caught:

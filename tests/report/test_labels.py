@@ -70,16 +70,16 @@ def test_a_fraction_stays_a_fraction():
     assert for_latex("2½ or ⅔") == r"2$\frac{1}{2}$ or $\frac{2}{3}$"
 
 
-@pytest.mark.parametrize("char, shown", [("\x1b", "x1b"), ("\b", "x08"), ("\u202e", "u202e")])
-def test_control_characters_are_shown_and_not_obeyed(frame, char, shown):
+def test_control_characters_are_shown_and_not_obeyed(frame):
+    char, shown = "\x1b\b\u202e", ["x1b", "x08", "u202e"]
     result = with_levels(frame, ["p", f"{char}[2Jq", "r"])
     for format in FORMATS:
         text = result.summary(format, "subgroups")
-        assert char not in text and shown in text
-    assert char not in repr(hte.compare({char: result}))
+        assert not set(char) & set(text) and all(each in text for each in shown)
+    assert not set(char) & set(repr(hte.compare({char: result})))
     for kind in ("subgroups", "effect"):
         result.plot(kind).figure.savefig(out := io.BytesIO(), format="svg")
-        assert shown in parseString(out.getvalue()).toxml()
+        assert all(each in parseString(out.getvalue()).toxml() for each in shown)
 
 
 def test_markdowns_bold_closes_on_a_word(frame):
@@ -112,13 +112,3 @@ def test_a_point_that_no_line_reaches_is_marked(frame):
         curve[name][1] = np.nan
     (marked,) = (line for line in result.plot().lines if line.get_marker() == "o")
     assert marked.get_xydata().tolist() == [[curve["x"][0], curve["estimate"][0]]]
-
-
-@pytest.mark.parametrize("table", ["slopes", "subgroups"])
-def test_a_table_names_the_arms_and_the_rows_dropped(frame, table):
-    result = hte_test("y ~ g | a", frame, "average", treated="west", control="north")
-    text = " ".join(result.summary(table=table).split())
-    assert "Treated: g = west; control: g = north" in text
-    assert f"Rows dropped beforehand: {(frame.g == 'south').sum()} " in text
-    assert "(west vs north)" in result.plot().get_ylabel()
-    assert "(west vs north)" in str(hte.compare({"only": result}))

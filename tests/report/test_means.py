@@ -16,8 +16,6 @@ def test_a_logged_outcome_has_the_ratio_of_geometric_means(frame, log):
     welch = stats.ttest_ind(np.log(treated), np.log(control), equal_var=False)
     ends = [result.ratio.conf_low, result.ratio.conf_high]
     np.testing.assert_allclose(ends, np.exp(welch.confidence_interval()), rtol=0.005)
-    text = " ".join(str(result).split())
-    assert "geometric means of wage" in text and "Ratio of means" not in text
 
 
 @pytest.mark.parametrize("outcome", ["log1p(a)", "log(a + 1)", "I(100 * log(a))", "np.arcsinh(a)"])

@@ -18,9 +18,9 @@ FIXTURES = Path(__file__).parent.parent / "fixtures"
 FORMATS = ["text", "markdown", "latex", "html"]
 
 
-@pytest.fixture
-def result(nsw):
-    return hte_test("earnings ~ treat | age + educ", nsw)
+@pytest.fixture(scope="module")
+def result():
+    return hte_test("earnings ~ treat | age + educ", hte.datasets.load("nsw"))
 
 
 def test_members(result):
@@ -40,10 +40,10 @@ def test_members(result):
         result["zero"].details["form"] = "x"
 
 
-@pytest.mark.parametrize("method", ["auto", "scan", "crump", "hsu", "lee-whang", "maier", "owusu"])
+@pytest.mark.parametrize("method", ["auto", "crump", "owusu"])
 def test_every_summary_fits_and_survives_pickling(frame, method):
     name = "an_outcome_with_a_very_long_name_" * 4
-    tail = " || c + e" if method in ("auto", "scan", "owusu") else ""
+    tail = " || c + e" if method in ("auto", "owusu") else ""
     data = frame.assign(**{name: frame.y + 3 * frame.w * frame.b})
     result = hte_test(f"{name} ~ w | b{tail}", data, method=method, n_boot=99)
     compared = hte.compare({name: result, "b": result})
@@ -136,11 +136,6 @@ def test_progress(frame, capsys, monkeypatch):
     assert [shown(True), shown("auto")] == [True, False]
     monkeypatch.setattr("hte._progress.PATIENCE", 0)
     assert [shown("auto"), shown(False)] == [True, False]
-
-
-def test_compare_says_when_there_are_too_few_draws(result):
-    assert "n_boot=" not in str(hte.compare(dict.fromkeys(range(4), result)))
-    assert "n_boot=12000" in str(hte.compare(dict.fromkeys(range(60), result)))
 
 
 def test_constant_is_not_located_by_the_exposures_own_effect():

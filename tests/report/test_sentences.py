@@ -245,6 +245,8 @@ def test_a_subgroups_pvalue_tests_the_interval_beside_it(case, joint):
             assert all(map(agrees, ends.split(" to "), [row.conf_low, row.conf_high]))
             assert (float(pvalue.lstrip("<")) <= 0.05) == (row.conf_low * row.conf_high > 0)
 
+    named = "Treated: coaching = 1; control: coaching = 0." in document.answer[0]
+    assert named == result._record.context.wording.has_arms or "cut-off" in document.title
     text = write(replace(document, notes=[], cautions=[]), "text")
     assert "_v" not in text and max(map(len, text.splitlines())) <= 80
     assert text.count("\n--") == 1 and len(text.split("\n\n")[-1].splitlines()) <= 3
@@ -266,6 +268,7 @@ def test_a_comparison_has_the_same_shape_and_agrees_with_its_tables(design, seed
         assert f"({row[-1]})".replace("(", "(95% interval ") in " ".join(result._document().answer)
     shown = len(re.findall(r"(raises|lowers) [^.]* on average", case.answer))
     assert shown == tidy.reject[tidy.null == "average"].sum()
+    assert not (seed and "harm" in case.answer)  # in a pair, neither arm need be a control
 
 
 @pytest.mark.parametrize("design", ["arms", "survival", "panel"])

@@ -13,6 +13,8 @@ import pytest
 from fixtures import make
 
 import hte
+from hte._report.formats import write
+from hte._report.summary import summary_document
 
 FIXTURE = Path(__file__).parent.parent / "fixtures" / "format-1-objects.pickle"
 FORMATS = ["text", "markdown", "latex", "html"]
@@ -20,11 +22,12 @@ NAMES = ["auto", "series", "scan", "crump", "hsu", "lee-whang", "maier", "owusu"
 
 
 def prints_its_methods(result):
-    pages = [result.summary(each, statistics=True) for each in FORMATS]
+    document = summary_document(result._record, statistics=True)
+    pages = [write(document, each) for each in FORMATS]
     return all(test.method in page for test in result for page in pages)
 
 
-@pytest.fixture(params=["as stored", "stored again"])
+@pytest.fixture(scope="module", params=["as stored", "stored again"])
 def stored(request):
     opened = pickle.loads(FIXTURE.read_bytes())
     return opened if request.param == "as stored" else pickle.loads(pickle.dumps(opened))
@@ -179,7 +182,7 @@ def test_a_result_of_each_design_gives_all_that_it_gave(objects):
                 pd.testing.assert_frame_equal(table, pd.DataFrame(held), rtol=1e-10)
             else:
                 np.testing.assert_equal(found[member], held, f"{name}: {member}")
-        assert all(result.summary(each) for each in FORMATS)
+        assert prints_its_methods(result)
     assert objects["results"]["censored"].plot("distribution").get_xlabel() == "time"
     with pytest.raises(hte.DataError, match="panel"):
         objects["results"]["panel"].plot("distribution")

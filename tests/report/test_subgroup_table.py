@@ -179,9 +179,6 @@ def test_a_logged_outcome_has_ratios_of_geometric_means():
     np.testing.assert_allclose(table[["mean_control", "mean_treated"]].T, means.unstack())
     np.testing.assert_allclose(table.estimate, means[1] / means[0])
     np.testing.assert_allclose(table[PVALUES], result.subgroups()[PVALUES])
-    assert "geometric means of y" in " ".join(
-        result.summary(table="subgroups", scale="ratio").split()
-    )
 
 
 def test_censored_times_have_ratios_of_restricted_means():
@@ -191,7 +188,6 @@ def test_censored_times_have_ratios_of_restricted_means():
     result = hte_test("Surv(time, died) ~ w | sex", seen, "average", horizon=3)
     means = data.y.clip(upper=3).groupby([data.w, data.sex]).mean()
     np.testing.assert_allclose(result.subgroups(scale="ratio").estimate, means[1] / means[0], 0.02)
-    assert "ratio of restricted means" in result.summary("markdown", "subgroups", scale="ratio")
 
 
 def test_a_panel_has_mean_changes_and_ratios_only_if_logged():
@@ -200,7 +196,6 @@ def test_a_panel_has_mean_changes_and_ratios_only_if_logged():
     result = hte_test("y ~ w | sex", data, "average", panel=("id", "t"))
     means = after.groupby(["w", "sex"]).y.mean()
     np.testing.assert_allclose(result.subgroups().mean_treated, means[1] - 0.1)
-    assert "mean change" in result.summary("markdown", "subgroups")
     with pytest.raises(hte.DataError, match="a ratio of changes says nothing"):
         result.subgroups(scale="ratio")
     means = after.groupby(["w", "sex"]).y.agg(stats.gmean)
