@@ -41,12 +41,9 @@ def effect_curve(study: Study, variable: Variable) -> Steps[dict[str, Any]]:
     For those columns b, the point at x is k'Σ b ψ / k'Σ b χ, with k = (Σ t b b')⁻¹ b(x). Each
     exposure level (each half, of a numeric exposure) has a curve, and one band holds for all.
     """
-    ranks, exposure = study.target_ranks(variable), study.about.exposure
-    discrete = variable.levels is not None or (ranks.observed <= FEW_VALUES and not variable.date)
-    table, at = _columns_by_rank(study, ranks, discrete)
-    exposed = Cuts(study.target_ranks(exposure), [2]) if exposure and exposure != variable else None
-    columns = _CurveColumns(ranks, table, exposed)
-    points, kernel, thin = _points(study, columns, at, discrete)
+    columns = Curve.of(study, variable)
+    ranks, discrete, names = columns.ranks, columns.discrete, columns.names
+    points, kernel, thin = columns.points(study, columns.drawn_at)
     if len(ranks) < 2 or not len(points):
         raise Unsupported(f"{variable.name} does not vary enough within both arms")
     strong = np.ones(len(points), dtype=bool)
@@ -61,7 +58,6 @@ def effect_curve(study: Study, variable: Variable) -> Steps[dict[str, Any]]:
     values: Sequence[Any] = variable.levels or ranks.lows.tolist()
     if discrete and variable.gaps:
         values = [*(f"{value:.15g}" for value in values), "missing"]
-    names = [span.label for span in exposed.spans] if exposed else [""]
     left_out = {"no rows in one arm": thin, "a weak instrument": points[~strong].tolist()}
     return {
         "discrete": discrete,
@@ -75,12 +71,23 @@ def effect_curve(study: Study, variable: Variable) -> Steps[dict[str, Any]]:
 
 
 @dataclass(frozen=True, eq=False)
-class _CurveColumns:
+class Curve:
     """Each curve's columns in turn, which are zero outside its level of the exposure."""
 
     ranks: Ranks
     table: np.ndarray  # columns by rank
     exposed: Cuts | None
+    discrete: bool  # whether each value has a column of its own
+
+    @classmethod
+    def of(cls, study: Study, variable: Variable) -> "Curve":
+        ranks, exposure = study.target_ranks(variable), study.about.exposure
+        halved = exposure and exposure != variable and Cuts(study.target_ranks(exposure), [2])
+        if variable.levels is not None or (ranks.observed <= FEW_VALUES and not variable.date):
+            return cls(ranks, np.eye(len(ranks)), halved or None, discrete=True)
+        table = legendre(ranks.centred, 3 if min(study.sample.arm_rows) >= tuning.CUBIC_ROWS else 2)
+        table[:, ranks.observed :] = 0  # the curve is for the rows that have a value
+        return cls(ranks, table, halved or None, discrete=False)
 
     def inside(self, block: Block) -> np.ndarray:
         """Curves by rows."""
@@ -91,41 +98,45 @@ class _CurveColumns:
         b = self.table.take(self.ranks(block), axis=1)
         return (self.inside(block)[:, None] * b).reshape(-1, len(block))
 
+    @property
+    def names(self) -> list[str]:
+        return [span.label for span in self.exposed.spans] if self.exposed else [""]
 
-def _columns_by_rank(study: Study, ranks: Ranks, discrete: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The regression's columns by rank, and the ranks at which the curve is drawn."""
-    if discrete:
-        return np.eye(len(ranks)), np.arange(len(ranks))
-    table = legendre(ranks.centred, 3 if min(study.sample.arm_rows) >= tuning.CUBIC_ROWS else 2)
-    table[:, ranks.observed :] = 0  # the curve is for the rows that have a value
-    below = np.cumsum(ranks.counts[: ranks.observed]) + 1e-6  # whole numbers, past any tie
-    return table, np.unique(np.searchsorted(below, below[-1] * np.linspace(0.025, 0.975, POINTS)))
+    @property
+    def drawn_at(self) -> np.ndarray:
+        """The ranks at which a plot shows it."""
+        ranks = self.ranks
+        if self.discrete:
+            return np.arange(len(ranks))
+        below = np.cumsum(ranks.counts[: ranks.observed]) + 1e-6  # whole numbers, past any tie
+        return np.unique(np.searchsorted(below, below[-1] * np.linspace(0.025, 0.975, POINTS)))
 
-
-def _points(
-    study: Study, columns: _CurveColumns, wanted: np.ndarray, discrete: bool
-) -> tuple[np.ndarray, np.ndarray, list[tuple[int, int]]]:
-    """The (curve, rank) that both arms reach in the pilot, their k, and the other `wanted`."""
-    pilot, ranks, table = study.sample.pilot, columns.ranks, columns.table
-    codes, target = ranks(pilot), study.effect_score.factors(pilot).target
-    points, kernels, thin = [], [], []
-    for curve, rows in enumerate(columns.inside(pilot)):
-        weight = np.bincount(codes, target * rows, len(ranks))
-        inverse = np.linalg.pinv((table * weight) @ table.T, hermitian=True)
-        shown = (rows > 0) & (discrete | (codes < ranks.observed))
-        counts = np.array([np.bincount(codes[a][shown[a]], None, len(ranks)) for a in pilot.arms])
-        reached = (counts.cumsum(axis=1) > 0) & (counts[:, ::-1].cumsum(axis=1)[:, ::-1] > 0)
-        enough = np.all(counts > 0 if discrete else reached, axis=0)[wanted]
-        points += [(curve, code) for code in wanted[enough].tolist()]
-        thin += [(curve, code) for code in wanted[~enough].tolist()]
-        kernels.append(table[:, wanted[enough]].T @ inverse)
-    # A point's k is zero in the other curves' columns.
-    own = np.eye(len(kernels))
-    return (
-        np.array(points),
-        np.vstack([np.kron(*each) for each in zip(own, kernels, strict=True)]),
-        thin,
-    )
+    def points(
+        self, study: Study, wanted: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, list[tuple[int, int]]]:
+        """The (curve, rank) that both arms reach in the pilot, their k, and the other `wanted`."""
+        pilot, ranks, table = study.sample.pilot, self.ranks, self.table
+        codes, target = ranks(pilot), study.effect_score.factors(pilot).target
+        points, kernels, thin = [], [], []
+        for curve, rows in enumerate(self.inside(pilot)):
+            weight = np.bincount(codes, target * rows, len(ranks))
+            inverse = np.linalg.pinv((table * weight) @ table.T, hermitian=True)
+            shown = (rows > 0) & (self.discrete | (codes < ranks.observed))
+            counts = np.array(
+                [np.bincount(codes[a][shown[a]], None, len(ranks)) for a in pilot.arms]
+            )
+            reached = (counts.cumsum(axis=1) > 0) & (counts[:, ::-1].cumsum(axis=1)[:, ::-1] > 0)
+            enough = np.all(counts > 0 if self.discrete else reached, axis=0)[wanted]
+            points += [(curve, code) for code in wanted[enough].tolist()]
+            thin += [(curve, code) for code in wanted[~enough].tolist()]
+            kernels.append(table[:, wanted[enough]].T @ inverse)
+        # A point's k is zero in the other curves' columns.
+        own = np.eye(len(kernels))
+        return (
+            np.array(points),
+            np.vstack([np.kron(*each) for each in zip(own, kernels, strict=True)]),
+            thin,
+        )
 
 
 def distribution_effects(study: Study, at: np.ndarray) -> Steps[tuple[Effects, np.ndarray]]:

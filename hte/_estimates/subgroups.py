@@ -4,7 +4,7 @@ Joint inference needs draws of the largest t ratio among the rows shown. Rows ar
 *blocks*, so each block's largest is all that is stored.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -14,14 +14,16 @@ from scipy.special import stdtrit
 
 from hte._engine.blocks import Block
 from hte._engine.passes import Steps
+from hte._errors import DataError
 from hte._estimates.means import ROUNDING
+from hte._estimates.moderation import as_numbers, variable_named
 from hte._inference.features import CellCounts, Cells, Dense
 from hte._inference.intervals import Effects, Estimates, Joint, Limits, interaction_pvalue
 from hte._inference.scores import Score, fitted_score
 from hte._inference.study import Study
 from hte._inference.totals import ScoreTotals, Totals
 from hte._inference.variance import Variance
-from hte._input.ranks import CellFamily, Cuts, families_of
+from hte._input.ranks import CellFamily, Cuts, Intervals, families_of
 from hte._nuisance.basis import CrossProducts
 from hte._numerics import tuning
 from hte._numerics.resampling import batches
@@ -34,6 +36,10 @@ UNFOLLOWED = "not followed to the horizon; pass an earlier horizon="
 NO_EVENTS = "an arm has no events"
 ALL_ZERO = "an arm's outcomes are all zero"
 NEAR_ZERO = "an arm's mean cannot be told from zero"
+ALL_EVENTS = "an arm has only events"
+NEAR_AN_END = "an arm's risk cannot be told from 0 or 1"
+
+CutPoints = Mapping[str, list[Any]]  # the user's own, by variable
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +89,7 @@ class TableRows(NamedTuple):
         return Totals.stack([estimates[1:], (estimates[1:] - estimates[0]).where(smaller, 0)])
 
 
-def table_rows(study: Study) -> Steps[TableRows]:
+def table_rows(study: Study, cuts: CutPoints | None = None) -> Steps[TableRows]:
     """Everyone; quarters, or thirds or halves in a small sample; then pairs of halves.
 
     A variable's levels are the user's own, so each has a row, however small. It has an effect if it
@@ -94,6 +100,8 @@ def table_rows(study: Study) -> Steps[TableRows]:
     ranks = [study.target_ranks(rank.variable) for rank in sample.subgroup_ranks]
     for each in ranks:
         each.reach(*sample.x_range[each.variable.row])
+    own = {name: _cut(study, name, points) for name, points in (cuts or {}).items()}
+    ranks = [own.pop(each.variable.name, each) for each in ranks] + [*own.values()]
     parts = int(np.clip(min(sample.arm_rows) // (2 * tuning.CELL_ROWS), 2, tuning.SUBGROUP_PARTS))
     paired = [2] if len(ranks) <= tuning.PAIRED_SUBGROUPS else []
     families = families_of(ranks, [parts], paired)
@@ -165,9 +173,18 @@ def table_rows(study: Study) -> Steps[TableRows]:
     )
 
 
-def subgroups(study: Study) -> Steps[dict[str, Any]]:
+def _cut(study: Study, name: str, points: list[Any]) -> Intervals:
+    variable = variable_named(study, name)
+    if variable.levels is not None:
+        raise DataError(
+            f"cuts= is for numbers and dates, and {name!r} has levels. To pool some, recode it."
+        )
+    return Intervals(variable, study.sample.pilot, as_numbers(variable, points, "The cuts"))
+
+
+def subgroups(study: Study, cuts: CutPoints | None = None) -> Steps[dict[str, Any]]:
     """Each subgroup's counts, means and effect, and the tests on the scale of differences."""
-    rows = yield from table_rows(study)
+    rows = yield from table_rows(study, cuts)
     cells, with_means, outcome = rows.indicators, rows.score, study.outcome
     (y, w), sums = yield (
         ScoreTotals(study.effect_score, cells),
@@ -207,25 +224,43 @@ def subgroups(study: Study) -> Steps[dict[str, Any]]:
     }
 
 
-def subgroup_ratios(study: Study) -> Steps[dict[str, Any]]:
-    """ln(m₁ / m₀) for the same rows' two means. A row without a ratio is NaN, with the reason."""
-    rows = yield from table_rows(study)
+def subgroup_ratios(
+    study: Study, cuts: CutPoints | None = None, odds: bool = False
+) -> Steps[dict[str, Any]]:
+    """ln(m₁ / m₀) for the same rows' two means. A row without a ratio is NaN, with the reason.
+
+    With `odds`, each mean is first divided by 1 - m, so it must stay clear of 1 as well as of 0.
+    """
+    rows = yield from table_rows(study, cuts)
     y, wy, w = yield ScoreTotals(rows.score, rows.indicators)
     effect, m1 = rows.over(y, w), rows.over(wy, w)
     # In the units of the scores, but from the outcome's own zero.
     levels = np.nan_to_num(_means(study, rows, m1.value, effect.value)) / study.outcome.scale
     m1, m0 = (m + (level - m.value) for m, level in zip((m1, m1 - effect), levels, strict=True))
-    positive = (levels.min(axis=0) > ROUNDING) & (rows.events.min(axis=1) > 0) & rows.estimable
-    logs = (m1.where(positive, 1) / m0.where(positive, 1)).log()
+    one = 1 / study.outcome.scale
+    events = np.minimum(rows.events, rows.taken - rows.events) if odds else rows.events
 
-    # An error's usual variance is taken to grow with the cell's mean, as a count's does. So the
-    # usual size of error / mean is the arm's, over √(the cell's mean · everyone's).
-    inverse = positive / np.where(positive, [m0.value, m1.value], 1)
+    def room(means: np.ndarray) -> np.ndarray:
+        return np.minimum(means, one - means) if odds else means
+
+    positive = (room(levels).min(axis=0) > ROUNDING) & (events.min(axis=1) > 0) & rows.estimable
+    sides = [m.where(positive, one / 2) for m in (m0, m1)]
+    usual = np.array([m.value * (1 - odds * m.value / one) for m in sides])
+    sides = [m / (m * -1 + one) for m in sides] if odds else sides
+    logs = (sides[1] / sides[0]).log()
+
+    # An error's usual variance is taken to follow the cell's mean: as m for a count, and for odds
+    # as m (1 - m). So the usual size of its part in the logarithm is the arm's, over the root of
+    # that variance in the cell times everyone's.
+    inverse = positive / usual
     sizes = np.sqrt(inverse * (inverse[:, :1] if positive[0] else inverse))
     working = rows.with_differences(effect * sizes[0]), rows.with_differences(effect * sizes[1])
-    found, means = yield (
+    found, means, overall = yield (
         Variance(rows.with_differences(logs), study.groups(), len(logs) - 1, working),
         Variance(Totals.stack([m0, m1])),
+        Variance(logs[0], working=(effect[0] * sizes[0, 0], effect[0] * sizes[1, 0]))
+        if odds
+        else lambda block: 0,
     )
 
     # Two events in each arm show that both means are positive. None shows it of compliers' means,
@@ -233,15 +268,19 @@ def subgroup_ratios(study: Study) -> Steps[dict[str, Any]]:
     strict = np.array([study.instrumented or not f.cuts for f, _ in rows.indicators.cells])
     df = found.df[: len(logs) - 1]
     critical = -stdtrit(np.append(df.max(), df), study.options.alpha / 2)
-    lowest = means.estimate.reshape(2, -1) - critical * means.std_error.reshape(2, -1)
-    known = positive & np.where(strict, lowest.min(axis=0) > ROUNDING, rows.events.min(axis=1) > 1)
+    lowest = room(means.estimate.reshape(2, -1)) - critical * means.std_error.reshape(2, -1)
+    known = positive & np.where(strict, lowest.min(axis=0) > ROUNDING, events.min(axis=1) > 1)
     none = NO_EVENTS if study.sample.outcome_range[1] == 1 else ALL_ZERO
-    reasons = np.where(known, "", np.where(rows.events.min(axis=1) == 0, none, NEAR_ZERO))
+    causes = [known, rows.events.min(axis=1) == 0, events.min(axis=1) == 0]
+    reasons = np.select(causes, ["", none, ALL_EVENTS], NEAR_AN_END if odds else NEAR_ZERO)
     found = _only(found, np.append(known[1:], known[1:] & known[0]))
     # A level with no event in either arm fits any ratio, so the interaction test can do without it.
     needed = (rows.taken.min(axis=1) > 0) & rows.events.any(axis=1)
+    needed &= (rows.events < rows.taken).any(axis=1) | (not odds)
     # Half precision keeps a pickle small, and errs by far less than the draws themselves do.
     tests = _stored_tests(study, rows, found, 1.0, "<f2", needed)
+    if odds and known[0]:  # everyone's ratio of means is `Result.ratio`
+        tests["everyone"] = {k: v.item() for k, v in overall.columns(study.options.alpha).items()}
     return tests | {"no_ratio": np.where(rows.estimable, reasons, "").tolist()}
 
 

@@ -10,7 +10,7 @@ import hashlib
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations, pairwise, product
 
@@ -145,6 +145,29 @@ class _Search:
         return places
 
 
+class Intervals(Ranks):
+    """A number cut at the user's own `points`, each of which ends an interval. It is a factor."""
+
+    def __init__(self, variable: Variable, pilot: Block, points: np.ndarray) -> None:
+        points, x = np.unique(points), pilot.x[variable.row]
+        shown = [_date(point) if variable.date else f"{point:.15g}" for point in points]
+        self.conditions = [("≤", shown[0])]
+        self.conditions += [("", f"over {low} to {high}") for low, high in pairwise(shown)]
+        self.conditions += [(">", shown[-1]), *[("", "missing")] * variable.gaps]
+        # In a column of single precision, 0.1 is stored as a little more, and belongs below 0.1.
+        with np.errstate(over="ignore"):
+            single = np.array_equal(x, x.astype(np.float32), equal_nan=True)
+            self._points = np.maximum(points, points.astype(np.float32)) if single else points
+        self.variable = replace(variable, levels=tuple(map(" ".join, self.conditions)), gaps=False)
+        self.observed, self._rows = len(self.conditions), len(pilot)
+        self.lows = self.highs = np.arange(self.observed, dtype=float)
+        self.counts = np.bincount(self(pilot), minlength=self.observed)
+
+    def __call__(self, block: Block) -> np.ndarray:
+        x = block.x[self.variable.row]
+        return np.searchsorted(self._points, x) + np.isnan(x)  # NaN sorts after every point
+
+
 def _middles(counts: np.ndarray) -> np.ndarray:
     return (np.cumsum(counts) - counts / 2) / max(counts.sum(), 1)
 
@@ -206,6 +229,8 @@ class Span:
     def _condition(self) -> tuple[str, str]:
         """A relation, which a range has none of, and a value."""
         ranks, first, end = self.ranks, self.first, self.end
+        if isinstance(ranks, Intervals):
+            return ranks.conditions[first]
         if first == ranks.observed:
             return "", "missing"
         low, high = ranks.lows[first], ranks.highs[end - 1]

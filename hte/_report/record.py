@@ -174,6 +174,7 @@ class Wording:
     arm_heading: str = "mean (n)"
     arms_key: str = "Each arm shows its adjusted {mean}{among}, and its rows."
     counts_key: str = ""  # how to read a table's counts, where they are not plain
+    balance_key: str = ""  # how to read the table of covariates, where its rows are not plain
     arm_names: tuple[str, ...] = ()  # in the plot of overlap, if not the treatment's labels
     compared_means: str = "means"  # in the key of a comparison
     compared_aside: str = ""  # added there, if other designs share the table
@@ -355,6 +356,8 @@ class Answers(Protocol):
     def __contains__(self, key: str) -> bool: ...
     def get(self, key: str) -> dict[str, Any]: ...
     def available(self, keys: Iterable[str]) -> dict[str, dict[str, Any]]: ...
+    def computed(self, what: str, recipe: Callable[..., Any]) -> dict[str, Any]: ...
+    def varied(self, cuts: Mapping[str, list[Any]], odds: bool) -> "Answers": ...
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,12 +5,14 @@ The DataFrame, the printed table and the forest plot are all made from `subgroup
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from hte import _limits
 from hte._errors import DataError, HTEError, check_choice, listed, nearest
 from hte._estimates import subgroups
 from hte._options import by_terms
@@ -37,6 +39,59 @@ class Choice(NamedTuple):
     by: Any = None
     joint: bool = True
     scale: str = "difference"
+    cuts: Any = None
+
+
+def as_chosen(record: Record, choice: Choice) -> Record:
+    """The record whose subgroups have the user's cut points, and whose ratios are of odds if that
+    is the scale. Everything below takes that record."""
+    check_choice("scale", choice.scale, ("difference", "ratio", "odds"))
+    cuts, odds, context = _cut_points(record, choice), choice.scale == "odds", record.context
+    if odds and (why := _without_ratios(record) if context.wording.no_ratio else ""):
+        raise DataError(f'Cannot give scale="odds": {why}')
+    if odds and not context.binary:
+        raise DataError(
+            f'scale="odds" needs a 0/1 outcome, and {context.names["outcome"]!r} has other values. '
+            'Use scale="ratio" or "difference".'
+        )
+    return (
+        replace(record, followups=record.followups.varied(cuts, odds)) if cuts or odds else record
+    )
+
+
+def _cut_points(record: Record, choice: Choice) -> dict[str, list[Any]]:
+    if choice.cuts is None:
+        return {}
+    if not isinstance(choice.cuts, Mapping):
+        raise HTEError(
+            'cuts= takes a dict from a variable to its cut points, such as {"age": [40, 65]}; got '
+            f"{choice.cuts!r:.60}."
+        )
+    cuts = {
+        compared_variable(record.context, name, "cuts="): as_list(points, f"cuts= for {name!r}")
+        for name, points in choice.cuts.items()
+    }
+    if choice.by is not None and (unused := cuts.keys() - set(_variables(record, choice.by) or ())):
+        raise HTEError(f"cuts= names {listed(unused)}, which by= leaves out. Add it to by=.")
+    return cuts
+
+
+def compared_variable(context: Context, name: Any, option: str) -> str:
+    """The variable that the user means, among those that effects are compared over."""
+    choices = context.subgroup_variables
+    if found := next(_spelt(str(name), dict.fromkeys(choices)), None):
+        return found
+    offered = (
+        f"one of {listed(choices, 12)}" if choices else "a covariate, and this result has none"
+    )
+    raise HTEError(f"{option} must name {offered}; got {name!r}.{nearest(str(name), choices)}")
+
+
+def as_list(values: Any, option: str) -> list[Any]:
+    found = list(values) if pd.api.types.is_list_like(values) else [values]
+    if not 0 < len(found) <= _limits.LEVELS:
+        raise HTEError(f"{option} needs at least one value, and at most {_limits.LEVELS}.")
+    return found
 
 
 def check_unused(option: str, asked: str, **given: Any) -> None:
@@ -56,10 +111,9 @@ def subgroup_table(
 ) -> pd.DataFrame:
     """The public columns and those in PRIVATE. `rows` picks whole blocks of the full table."""
     check_choice("joint", joint, (True, False))
-    check_choice("scale", scale, ("difference", "ratio"))
     tests, found = _on_scale(record, scale), record.followups.get("subgroups")
     if "own" not in found:  # only the finished table was stored
-        if by is not None or not joint or scale == "ratio":
+        if by is not None or not joint or scale != "difference":
             raise not_stored('what by=, joint=False and scale="ratio" need')
         whole = pd.DataFrame(found)
         return whole if rows is None else whole.iloc[rows]
@@ -77,7 +131,7 @@ def subgroup_table(
     frame = pd.DataFrame({name: picked[name] for name in _COLUMNS if name in picked})
     if found["variable"] == [""]:  # everyone is the only row
         frame["pvalue_average"] = frame["pvalue_average"].where(frame["estimate"].isna(), 1.0)
-    return _as_ratios(record, frame) if scale == "ratio" else frame
+    return frame if scale == "difference" else _as_ratios(record, frame)
 
 
 def _labels(context: Context, found: dict[str, Any]) -> dict[str, list[Any]]:
@@ -240,7 +294,7 @@ class SubgroupCells:
 
     def __init__(self, record: Record, table: pd.DataFrame, choice: Choice) -> None:
         self._record, self._context, self._joint = record, record.context, choice.joint
-        self.ratios = choice.scale == "ratio"
+        self.ratios, self._odds = choice.scale != "difference", choice.scale == "odds"
         self._log = record.context.logarithm if self.ratios else None
         self._wording = self._context.wording
         self._binary = self._context.binary
@@ -271,7 +325,10 @@ class SubgroupCells:
             means = [self._log.base**mean for mean in means] if self._log else means
             row |= {"mean_treated": means[0], "mean_control": means[1]}
             row["events"] = record.followups.get("subgroups")["events"][0]
-        if average := record.ratio if self.ratios else record.ate:
+        if self._odds and (logs := record.followups.get("subgroup ratios").get("everyone")):
+            odds = _as_ratios(record, pd.DataFrame([logs])).iloc[0]
+            return row | odds.to_dict() | {"pvalue_zero": logs["pvalue"]}
+        if not self._odds and (average := record.ratio if self.ratios else record.ate):
             return row | vars(average)
         why = record.followups.get("subgroup ratios")["no_ratio"][0]
         return row | {"no_ratio": why or "an arm's mean may be zero"}
@@ -281,11 +338,15 @@ class SubgroupCells:
         """What an estimate on the ratio scale is called."""
         if self._log:
             return f"ratio of geometric means of {self._log.of}"
+        if self._odds:
+            return "odds ratio"
         return "risk ratio" if self._binary else f"ratio of {self._wording.mean}s"
 
     @property
     def heading(self) -> str:
-        return "Effect" if not self.ratios else "Risk ratio" if self._binary else "Ratio"
+        if self.ratios and self._binary:
+            return self.measure.capitalize()
+        return "Ratio" if self.ratios else "Effect"
 
     @property
     def arm_unit(self) -> str:
@@ -356,6 +417,7 @@ class SubgroupCells:
         if not self.ratios:
             return self._context.wording.differences
         what = f"geometric means of {self._log.of}" if self._log else self._wording.ratio_of
+        what = "the odds of the arms' adjusted risks" if self._odds else what
         doubt = " If that is a logarithm, they say nothing." * self._context.looks_logged
         return f"Effects are ratios of {what}, treated over control.{doubt}"
 

@@ -8,11 +8,13 @@ from typing import Any
 
 from hte._errors import HTEError, check_choice
 from hte._report import words
+from hte._report.balance import balance_document
 from hte._report.formats import Document, Table
 from hte._report.record import Record
 from hte._report.subgroups import (
     Choice,
     SubgroupCells,
+    as_chosen,
     check_unused,
     no_ratio,
     subgroup_table,
@@ -20,7 +22,7 @@ from hte._report.subgroups import (
 )
 from hte._report.summary import LEADING, summary_document
 
-TABLES = ("tests", "slopes", "subgroups", "spillovers")
+TABLES = ("tests", "slopes", "subgroups", "spillovers", "balance")
 
 
 def check_table(table: str, choice: Choice, statistics: bool) -> None:
@@ -39,6 +41,7 @@ def table_document(record: Record, table: str, choice: Choice, statistics: bool)
         "slopes": lambda: slopes_document(record),
         "subgroups": lambda: subgroups_document(record, choice),
         "spillovers": lambda: spillovers_document(record),
+        "balance": lambda: balance_document(record),
     }
     return documents[table]()
 
@@ -73,7 +76,8 @@ def slopes_document(record: Record) -> Document:
 
 def subgroups_document(record: Record, choice: Choice) -> Document:
     """Everyone, then each variable with its interaction test, over its groups."""
-    context, shown = record.context, SubgroupCells(record, subgroup_table(record, *choice), choice)
+    record, context = as_chosen(record, choice), record.context
+    shown = SubgroupCells(record, subgroup_table(record, *choice[:3]), choice)
     alpha, table, arms = context.alpha, shown.table, shown.arms()
     pvalues = ["" if math.isnan(p) else words.printed_pvalue(p, alpha) for p in shown.pvalues()]
     lines = zip(shown.estimates(), pvalues, *arms.values(), strict=True)

@@ -162,12 +162,13 @@ class Comparison(Displayed):
         joint: bool = True,
         scale: str = "difference",
         statistics: bool = False,
+        cuts: Mapping[str, Any] | None = None,
     ) -> str:
         """The summary or, for any other `table`, each result's own in turn.
 
         The arguments are those of `Result.summary`.
         """
-        choice = Choice(by, joint, scale)
+        choice = Choice(by, joint, scale, cuts)
         check_table(table, choice, statistics)
         if table == "tests":
             return write(comparison_document(self._record, self.tidy(), statistics), format)

@@ -16,6 +16,7 @@ from hte._engine.parallel import serial_blas
 from hte._engine.passes import Statistic, Steps
 from hte._errors import DataError, HTEError, Unsupported, warn
 from hte._estimates import curves, means, slopes, subgroups
+from hte._estimates.balance import balance
 from hte._estimates.drivers import Drivers
 from hte._estimates.effect_model import EffectModel
 from hte._inference.study import Study
@@ -26,7 +27,7 @@ from hte._options import BY_NAME, Options
 from hte._progress import Progress
 from hte._report.record import Context, Record, not_stored
 
-Recipe = Callable[[Study], Statistic[dict[str, Any]] | Steps[dict[str, Any]]]
+Recipe = Callable[..., Statistic[dict[str, Any]] | Steps[dict[str, Any]]]
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,7 @@ def recipes(study: Study, analysis: Analysis, context: Context) -> dict[str, Rec
         "slopes of each term": partial(slopes.slopes, alone=True),
         "subgroups": subgroups.subgroups,
         "drivers": Drivers,
+        "balance": balance,
         "distribution": curves.distributions,
         "overlap": curves.overlap,
     }
@@ -93,6 +95,7 @@ class FollowUps:
         self._known, self.source, self._recipes = known, source, recipes or {}
         self.unread: str | None = None  # why the last reading of a Dask input failed
         self.effect_model: EffectModel | None = None  # once predict() has fitted it
+        self._variant: tuple[Any, FollowUps] | None = None  # the latest, after what it was for
 
     def __contains__(self, key: str) -> bool:
         return key in self._known or key in self._recipes
@@ -112,6 +115,32 @@ class FollowUps:
             with suppress(SourceGone):
                 self._compute(keys)
         return {key: self._known[key] for key in keys if isinstance(self._known.get(key), dict)}
+
+    def computed(self, what: str, recipe: Recipe) -> dict[str, Any]:
+        """An answer that depends on the user's own values, and so is never stored."""
+        self._need_rows(what)
+        return FollowUps({}, self.source, {"effects": recipe}).get("effects")
+
+    def varied(self, cuts: subgroups.CutPoints, odds: bool) -> "FollowUps":
+        """The same, but for the subgroups: they have the user's `cuts`, or their ratios are of
+        `odds`. They are kept apart, so that a stored result stays the same size."""
+        self._need_rows("cuts=" if cuts else 'scale="odds"')
+        asked = repr((cuts, odds))
+        if self._variant is None or self._variant[0] != asked:
+            arguments = {"subgroups": {}, "subgroup ratios": {"odds": odds}}
+            own = {
+                key: partial(self._recipes[key], cuts=cuts, **arguments[key])
+                for key in arguments.keys() & self._recipes.keys()
+            }
+            known = {key: each for key, each in self._known.items() if key not in own}
+            self._variant = asked, FollowUps(known, self.source, {**self._recipes, **own})
+        return self._variant[1]
+
+    def _need_rows(self, what: str) -> None:
+        if self.source is None:
+            raise HTEError(
+                f"A stored result keeps no rows, which {what} needs. Rerun hte_test on the data."
+            )
 
     def stored(self) -> dict[str, Any]:
         try:

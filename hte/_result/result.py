@@ -1,6 +1,6 @@
 """What hte_test returns."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,12 +11,15 @@ from hte._engine.parallel import serial_blas
 from hte._errors import HTEError, check_choice, warn
 from hte._estimates.means import row_scores
 from hte._report import words
+from hte._report.balance import balance_frame
 from hte._report.formats import Displayed, Document, write
+from hte._report.moderation import effect_table
 from hte._report.plots import draw
 from hte._report.record import Estimate, Record, SeveralTests, Test, not_stored
 from hte._report.subgroups import (
     PRIVATE,
     Choice,
+    as_chosen,
     check_unused,
     no_ratio,
     subgroup_table,
@@ -238,7 +241,11 @@ class Result(Displayed):
         return self._record.slopes(alone).drop(columns=["sd", "printed", "kind"])
 
     def subgroups(
-        self, by: str | Sequence[str] | None = None, joint: bool = True, scale: str = "difference"
+        self,
+        by: str | Sequence[str] | None = None,
+        joint: bool = True,
+        scale: str = "difference",
+        cuts: Mapping[str, Any] | None = None,
     ) -> pd.DataFrame:
         """Doubly robust effects in readable subgroups.
 
@@ -249,9 +256,13 @@ class Result(Displayed):
         joint : bool
             Whether the intervals, the p-values against zero and those against the average effect
             each hold jointly over the rows returned, so that it is safe to pick the most striking.
-        scale : {"difference", "ratio"}
+        scale : {"difference", "ratio", "odds"}
             With ``"ratio"``, the estimates and all three p-values are about the treated mean over
             the control mean. For an outcome written ``log(y)``, the means are then geometric.
+            ``"odds"`` gives odds ratios for a 0/1 outcome.
+        cuts : dict, optional
+            Your own cut points: ``{"age": [40, 65]}`` gives up to 40, over 40 to 65, and over 65.
+            Like ``"odds"``, it needs the rows, which a stored result lacks.
 
         Returns
         -------
@@ -263,14 +274,51 @@ class Result(Displayed):
             A warning names each of a variable's own groups that has no row at all, and each row
             that has no ratio, and says why.
         """
-        table = subgroup_table(self._record, by, joint, scale)
+        record = as_chosen(self._record, Choice(by, joint, scale, cuts))
+        table = subgroup_table(record, by, joint, scale)
         lacking = [
-            words.left_out(subgroups_left_out(self._record, by, pairs=False)),
+            words.left_out(subgroups_left_out(record, by, pairs=False)),
             no_ratio(table),
         ]
         for message in filter(None, lacking):
             warn(message)
         return table.drop(columns=PRIVATE, errors="ignore")
+
+    def effect_at(self, x: str, values: Any = None, shape: str = "curve") -> pd.DataFrame:
+        """The effect at some values of one covariate, averaged over the others.
+
+        Parameters
+        ----------
+        x : str
+            A covariate that effects are compared over, or the exposure.
+        values : list, optional
+            Numbers, dates or levels. By default every level; or for a number the curve's
+            quartiles, or the line's mean and one standard deviation either side of it.
+        shape : {"curve", "line"}
+            The curve of ``plot("effect")``, or the best straight line: the simple slopes.
+
+        Returns
+        -------
+        DataFrame
+            ``value, estimate, std_error, conf_low, conf_high, pvalue``, each row with its own
+            ordinary interval. The curve is NaN where an arm does not reach. With an exposure there
+            is a curve for each of its levels, named in a last column, ``exposure``. It needs the
+            rows, which a stored result lacks.
+        """
+        return effect_table(self._record, x, values, shape)
+
+    def balance(self) -> pd.DataFrame:
+        """Table 1: the covariates in each arm. With an instrument, the arms are the instrument's.
+
+        Returns
+        -------
+        DataFrame
+            ``variable, level, mean_treated, mean_control, sd_treated, sd_control, difference,
+            difference_adjusted``. ``level`` is None for a number, and a level's mean is its share.
+            The last two are the gap between the means over their pooled standard deviation, before
+            and after weighting by the propensity.
+        """
+        return balance_frame(self._record)
 
     def where(self, null: str = "constant") -> pd.DataFrame:
         """Where a rejected null fails: the estimates that the summary quotes.
@@ -403,6 +451,8 @@ class Result(Displayed):
         *,
         joint: bool = True,
         scale: str = "difference",
+        cuts: Mapping[str, Any] | None = None,
+        shape: str = "curve",
     ) -> Any:
         """Draw the result. Needs matplotlib.
 
@@ -417,15 +467,18 @@ class Result(Displayed):
             ``"subgroups"``, the variables, as in ``"age + sex"``; by default a page of them.
         ax : matplotlib Axes, optional
             Where to draw; by default a new figure.
-        joint, scale
+        joint, scale, cuts
             For ``"subgroups"``, as in `subgroups`. Joint intervals cover the rows drawn.
+        shape : {"curve", "line"}
+            For ``"effect"``. The line is shaded where its interval leaves zero, which is Johnson
+            and Neyman's region.
 
         Returns
         -------
         matplotlib Axes
         """
-        check_unused("kind", kind, joint=joint, scale=scale)
-        return draw(self._record, kind, x, ax, Choice(x, joint, scale))
+        check_unused("kind", kind, joint=joint, scale=scale, cuts=cuts)
+        return draw(self._record, kind, x, ax, Choice(x, joint, scale, cuts), shape)
 
     def summary(
         self,
@@ -436,6 +489,7 @@ class Result(Displayed):
         joint: bool = True,
         scale: str = "difference",
         statistics: bool = False,
+        cuts: Mapping[str, Any] | None = None,
     ) -> str:
         """The summary, or one table by itself, ready for a report.
 
@@ -443,9 +497,9 @@ class Result(Displayed):
         ----------
         format : {"text", "markdown", "latex", "html"}
             The LaTeX needs no package, and the HTML no style sheet.
-        table : {"tests", "slopes", "subgroups", "spillovers"}
+        table : {"tests", "slopes", "subgroups", "spillovers", "balance"}
             ``"tests"`` is the whole summary.
-        by, joint, scale
+        by, joint, scale, cuts
             For ``"subgroups"``, as in `subgroups`.
         statistics : bool
             For ``"tests"``, add each test's method and statistic, and the standard error.
@@ -455,7 +509,7 @@ class Result(Displayed):
         str
             One that a notebook shows as a table.
         """
-        choice = Choice(by, joint, scale)
+        choice = Choice(by, joint, scale, cuts)
         check_table(table, choice, statistics)
         return write(table_document(self._record, table, choice, statistics), format)
 

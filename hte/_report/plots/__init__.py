@@ -12,7 +12,8 @@ from scipy.special import gammaln
 from hte._errors import DataError, HTEError, check_choice, listed
 from hte._report import words
 from hte._report.comparison import ComparisonRecord
-from hte._report.plots.curves import plot_distribution, plot_effect, plot_effects
+from hte._report.moderation import SHAPES
+from hte._report.plots.curves import plot_distribution, plot_effect, plot_effects, plot_line
 from hte._report.plots.forest import plot_averages, plot_slopes, plot_subgroups
 from hte._report.plots.style import (
     HEIGHT,
@@ -20,18 +21,45 @@ from hte._report.plots.style import (
     colour,
     finish,
     keep_in_figure,
+    need_matplotlib,
     new_axes,
+    own_axes,
     styles,
     text,
 )
 from hte._report.record import Record
 from hte._report.subgroups import Choice
 
+_FORESTS = ("subgroups", "slopes")
+Drawn = Any  # matplotlib's Axes
 
-def draw(record: Record, kind: str, x: str | None, ax: Any, choice: Choice) -> Any:
+
+def draw(record: Record, kind: str, x: Any, ax: Any, choice: Choice, shape: str) -> Drawn:
+    """On the caller's `ax`, or in a new figure of pyplot's."""
+    check_choice("shape", shape, SHAPES)
+    if shape != "curve" and kind != "effect":
+        raise HTEError(f'shape= is for kind="effect"; leave it out for {kind!r}.')
+    plot = _plot(record, kind, x, choice, shape)
+    return keep_in_figure(plot(new_axes(ax, wide=kind in _FORESTS)))
+
+
+def detached(record: Record, kind: str, x: Any = None, choice: Choice | None = None) -> Drawn:
+    """In a figure that pyplot does not know of, so that nothing is shown or left open."""
+    return _plot(record, kind, x, choice or Choice(), "curve")(_unlisted(kind in _FORESTS))
+
+
+def detached_averages(comparison: ComparisonRecord, effects: pd.DataFrame) -> Drawn:
+    return plot_averages(comparison, effects, _unlisted(wide=True))
+
+
+def _unlisted(wide: bool) -> NewAxes:
+    return lambda height: own_axes(need_matplotlib("figure").Figure, height, wide)
+
+
+def _plot(record: Record, kind: str, x: Any, choice: Choice, shape: str) -> Callable[..., Drawn]:
     """One of the usual plots or of the design's own. Those that take an `x` are passed it."""
     plots: dict[str, Callable[..., Any]] = {
-        "effect": plot_effect,
+        "effect": plot_line if shape == "line" else plot_effect,
         "subgroups": plot_subgroups,
         "null": _null,
         "slopes": plot_slopes,
@@ -44,9 +72,8 @@ def draw(record: Record, kind: str, x: str | None, ax: Any, choice: Choice) -> A
     if x is not None and kind not in with_x:
         raise HTEError(f"x= is for the kinds {listed(with_x)}; leave it out for {kind!r}.")
     asked: dict[str, Any] = {"x": x} if kind in with_x else {}
-    asked |= {"joint": choice.joint, "scale": choice.scale} if kind == "subgroups" else {}
-    drawn = plots[kind](record, axes=new_axes(ax, wide=kind in ("subgroups", "slopes")), **asked)
-    return keep_in_figure(drawn)
+    asked |= {"choice": choice} if kind == "subgroups" else {}
+    return lambda axes: plots[kind](record, axes=axes, **asked)
 
 
 def draw_comparison(
@@ -77,7 +104,7 @@ def _overlap(record: Record, axes: NewAxes) -> Any:
         ax.stairs(data[key], data["edges"], color=shade, linestyle=line, linewidth=1.5, label=label)
     ax.set_xlim(0, 1)
     xlabel = f"Propensity: P({labels[0]}), given the covariates"
-    return finish(ax, "Overlap: do the two arms hold similar rows?", xlabel, "Share of the arm")
+    return finish(ax, "Overlap: the propensity score in each arm", xlabel, "Share of the arm")
 
 
 def _null(record: Record, x: str | None, axes: NewAxes) -> Any:

@@ -13,6 +13,7 @@ from hte._report.comparison import (
     own_units,
     shared_effect_label,
 )
+from hte._report.moderation import effect_line, region_in_words
 from hte._report.plots import style
 from hte._report.plots.style import DOTTED, GREY, NewAxes, ink, styles, text
 from hte._report.record import Context, Record
@@ -58,6 +59,32 @@ def _labelled(context: Context, x: str, found: dict[str, Any]) -> dict[str, Any]
     }
 
 
+def plot_line(record: Record, x: str | None, axes: NewAxes) -> Any:
+    """The best straight line along `x`, shaded where its interval leaves zero."""
+    x, context = chosen_variable(record, x), record.context
+    line, name = effect_line(record, x), context.label(x)
+    ax, colour, at = axes(style.HEIGHT), style.colour(), line["x"]
+    ax.plot(at, line["estimate"], color=colour, linewidth=2, label="estimated effect")
+    ax.fill_between(at, line["conf_low"], line["conf_high"], color=colour, alpha=0.15, linewidth=0)
+    ax.axhline(0, color=ink(ax), linewidth=0.6)
+    for span in line["spans"]:
+        ax.axvspan(span["from"], span["to"], color=style.colour(1), alpha=0.12, linewidth=0)
+    ax.set_xlim(at[0], at[-1])
+    if line["date"]:
+        _dates(ax)
+    band = f"{context.level} intervals{style.gaps(line['conf_low'])}"
+    title = f"The effect along {name}, as a straight line with {band}"
+    style.finish(ax, title, name, style.effect_label(context))
+    gaps = f" Rows that lack {name} are left out." * line["gaps"]
+    style.footnote(ax, region_in_words(context, x, line) + gaps)
+    return ax
+
+
+def _dates(ax: Any) -> None:
+    ax.xaxis_date()
+    ax.tick_params("x", labelrotation=30)
+
+
 def _draw_points(ax: Any, x: str, found: dict[str, Any]) -> dict[str, list[str]]:
     """Draw the curves or levels that were `found`, and give what is left out, by its reason."""
     points = pd.DataFrame({key: found[key] for key in ("curve", "x", "estimate", "low", "high")})
@@ -67,8 +94,7 @@ def _draw_points(ax: Any, x: str, found: dict[str, Any]) -> dict[str, list[str]]
     else:
         _curves(ax, points, lacking)
     if found["date"]:
-        ax.xaxis_date()
-        ax.tick_params("x", labelrotation=30)
+        _dates(ax)
     ax.axhline(0, color=ink(ax), linewidth=0.6)
     return _left_out(x, lacking, found)
 
@@ -218,7 +244,8 @@ def plot_distribution(record: Record, axes: NewAxes) -> Any:
     reach = np.ptp(data["y"]) / 30  # how far the last step is drawn
     y = np.append(data["y"], data["y"][-1] + reach if reach else data["top"])
     draw_steps(ax, context, y, {key: np.append(data[key], data[key][-1]) for key in STEPS})
-    title = f"{outcome} with and without treatment{context.whom and f', among {context.whom}'}"
+    among = context.whom and f", among {context.whom}"
+    title = f"The distribution of {outcome} with and without treatment{among}"
     return style.finish(ax, title, outcome, "Share at or below this value")
 
 
@@ -247,11 +274,7 @@ def _plot_risks(record: Record, data: dict[str, Any], axes: NewAxes) -> Any:
 
 
 def _arm_labels(context: Context) -> list[str]:
-    pairs = zip(STEPS[:2], context.labels, strict=True)
-    return [
-        f"{arm} ({context.group([(context.names['treatment'], '=', label)])})"
-        for arm, label in pairs
-    ]
+    return [f"{arm} ({context.arm(place)})" for place, arm in enumerate(STEPS[:2])]
 
 
 def draw_steps(ax: Any, context: Context, at: Any, steps: dict[str, np.ndarray]) -> None:

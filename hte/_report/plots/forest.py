@@ -1,7 +1,8 @@
 """Forest plots: of the slopes, the subgroups or a comparison's effects, and how one is drawn."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import accumulate, count, groupby
 from typing import Any, NamedTuple
 
@@ -29,6 +30,7 @@ from hte._report.subgroups import (
     NO_RATIO,
     Choice,
     SubgroupCells,
+    as_chosen,
     no_ratio,
     subgroup_table,
     subgroups_left_out,
@@ -61,7 +63,8 @@ def plot_slopes(record: Record, axes: NewAxes) -> Any:
     shown = every.loc[sorted(every.sort_values("pvalue", kind="stable").index[:PAGE_ROWS])]
     numbers = ["estimate", "std_error", "conf_low", "conf_high"]
     shown = shown.assign(**shown[numbers].mul(shown["sd"], axis=0), variable=shown["term"])
-    cells = [_interval_cell(row, shown["std_error"].median()) for row in shown.itertuples()]
+    number = partial(words.like, std_error=shown["std_error"].median())
+    cells = [_interval_cell(row, number) for row in shown.itertuples()]
     key = "Other terms are held fixed. The intervals are not adjusted for each other."
     if (shown["kind"] == "contrast").any():
         key += "\nA contrast is scaled by its 0/1 column's SD; slopes() gives its full size."
@@ -80,10 +83,10 @@ def _hollow(record: Record, table: pd.DataFrame) -> str:
     return f"\nHollow: the estimate rests on too few {record.unit_noun} for an interval."
 
 
-def _interval_cell(row: Any, error: float) -> str:
+def _interval_cell(row: Any, number: Callable[[float], str]) -> str:
     if math.isnan(row.estimate):
         return "not estimable"
-    return f"{words.like(row.estimate, error, 2)} ({words.span(row, error, 2)})"
+    return f"{number(row.estimate)} ({words.ends(row, number)})"
 
 
 def _row_labels(table: pd.DataFrame) -> list[str]:
@@ -185,16 +188,16 @@ def _write_columns(ax: Any, places: np.ndarray, columns: list[TextColumn]) -> No
             ax.annotate(text(entry), (1, place), (offset, 0), at, va="center_baseline", **style)
 
 
-def plot_subgroups(record: Record, x: Any, joint: bool, scale: str, axes: NewAxes) -> Any:
-    """Everyone, then the rows of ``subgroups(by)``: by default, as many as fit a page."""
-    choice = Choice(x, joint, scale)
-    table, not_shown = subgroup_table(record, *choice), ""
+def plot_subgroups(record: Record, x: Any, choice: Choice, axes: NewAxes) -> Any:
+    """Everyone, then the rows of ``subgroups(by=x)``: by default, as many as fit a page."""
+    record = as_chosen(record, choice := choice._replace(by=x))
+    table, not_shown = subgroup_table(record, *choice[:3]), ""
     if choice.by is None:
         # Which rows stand out is judged jointly over them all, whatever the intervals drawn.
         every = subgroup_table(record, scale=choice.scale)
         page = _one_page(every, record)
         table, not_shown = (
-            subgroup_table(record, *choice, page),
+            subgroup_table(record, *choice[:3], page),
             _not_shown(every.drop(page), record),
         )
     shown = SubgroupCells(record, table, choice)
@@ -226,7 +229,8 @@ def _axis_label(record: Record, shown: SubgroupCells) -> str:
 def _columns(record: Record, shown: SubgroupCells) -> list[TextColumn]:
     key = f"{shown.about_arms()} {record.context.wording.counts_key}".strip()
     columns = [
-        TextColumn(f"{a}\n{shown.arm_unit}", cells, 0, key) for a, cells in shown.arms().items()
+        TextColumn(f"{a}\n{shown.arm_unit}".strip(), cells, 0, key)
+        for a, cells in shown.arms().items()
     ]
     cells = [
         ends if ends == NO_RATIO else f"{estimate} ({ends})" for estimate, ends in shown.estimates()
@@ -275,7 +279,10 @@ def plot_averages(comparison: ComparisonRecord, table: pd.DataFrame, axes: NewAx
     table = table.assign(printed=table["label"].map(comparison.printed), variable=table["label"])
     rows = list(table.itertuples())
     heading = f"Effect ({words.percent(1 - comparison.alpha)} interval)"
-    effects = [_interval_cell(row, row.std_error) if row.nobs else "not tested" for row in rows]
+    effects = [
+        _interval_cell(row, comparison.tested[row.label].number) if row.nobs else "not tested"
+        for row in rows
+    ]
     counts = [f"{row.nobs:,}" if row.nobs else "" for row in rows]
     columns = [TextColumn("Rows", counts), TextColumn(heading, effects, need=1)]
     key = "\n".join(["The intervals are not adjusted for each other.", *own_units(comparison)])

@@ -130,6 +130,7 @@ def text(plain: str, width: int = 70) -> str:
 def finish(ax: Any, title: str, xlabel: str, ylabel: str) -> Any:
     """The title, the axes' labels and the legend. Set any limits first, and footnotes after."""
     letters = 72 * room_for(ax).width / ax.figure.dpi / (6.5 * zoom())
+    ax.set_label(title)  # as it was written, for a report's caption
     ax.set_title(text(title, int(np.clip(letters, 24, 62))), fontsize="medium")
     upright = 72 * ax.bbox.height / ax.figure.dpi / (6.2 * zoom())
     ax.set_xlabel(text(xlabel, int(np.clip(letters, 24, 70))))
