@@ -246,15 +246,18 @@ class OwnPropensity:
 
     The shared one has any curves that the data call for, and c says how far they apply to the
     cohort. A ridge draws b and c towards zero, which keeps those of a cohort of a few units finite.
+    As in `least_chances`, a control's odds are at most √n times the mean of the cohort's n controls.
     `Block.carried` holds the cohort.
     """
 
     shared: Propensity
     coefficients: np.ndarray  # for each cohort: a, b on the formula's columns, and 1 + c
+    highest: np.ndarray  # each cohort's bound on the log odds
 
     def __call__(self, block: Block) -> np.ndarray:
-        own = self.coefficients[_cohort(block)]
-        return expit(np.einsum("ij,ji->i", own, _logit_columns(self.shared, block)))
+        cohort, columns = _cohort(block), _logit_columns(self.shared, block)
+        index = np.einsum("ij,ji->i", self.coefficients[cohort], columns)
+        return expit(np.minimum(index, self.highest[cohort]))
 
     @classmethod
     def fit(cls, sample: Sample, shared: Propensity) -> Propensity:
@@ -269,14 +272,18 @@ class OwnPropensity:
 
         table = np.hstack(sample.rows.collect(needed))
         table[2] /= table[2].mean()
-        cohorts = range(int(table[0].max()) + 1)
-        fits = [_ridge_logit(table[1:, table[0] == cohort]) for cohort in cohorts]
+        cohort, z, weight = table[0].astype(np.intp), table[1], table[2]
+        fits = [_ridge_logit(table[1:, cohort == each]) for each in range(cohort.max() + 1)]
+        # A subsample may lack a cohort.
+        treated, untreated, rows = (np.bincount(cohort, v) + 1e-9 for v in (weight * z, weight * (1 - z), 1 - z))
+        highest = np.log(treated / untreated * np.sqrt(rows))
         # The likelihood ratio test that the cohorts share their slopes, and have no more of them.
         statistic = 2 * sum(gain for _, gain in fits) * effective_assignments(sample) / sample.n
         differ = chdtrc(len(fits) * width, max(statistic, 0)) < tuning.CONFOUNDING_LEVEL
         return replace(
             shared,
-            chance=cls(shared, np.array([coefficients for coefficients, _ in fits])),
+            chance=cls(shared, np.array([coefficients for coefficients, _ in fits]), highest),
+            least=None,
             average_over=TARGETS["treated"],
             confounded=shared.confounded or bool(differ),
         )
