@@ -25,3 +25,18 @@ def staggered(
         state=unit // 4,
     )
     return data[rng.random(len(data)) >= gaps]
+
+
+GROUPS = ("state", "year")
+
+
+def sections(states=12, rows=1500, starts=(2003, 2005), periods=6, effect=0.3, seed=0):
+    """Other people in each year. Half the states never adopt, and the effect grows with time."""
+    rng = np.random.default_rng(seed)
+    state, time = rng.integers(states, size=rows), rng.integers(periods, size=rows)
+    first = np.append(np.resize(starts, states // 2), np.full(states - states // 2, np.inf))[state]
+    since = np.maximum(2002 + time - first, 0)
+    x, z, error = rng.normal(size=(3, rows))
+    y = rng.normal(size=states)[state] + 0.2 * time + x + effect * since + error
+    columns = {"state": state, "year": 2001 + time, "first": first, "x": x, "z": z, "y": y}
+    return pd.DataFrame(columns).assign(treat=1 * (since > 0), size=rng.uniform(1, 3, rows))

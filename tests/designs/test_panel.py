@@ -2,6 +2,7 @@
 
 import pickle
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -136,6 +137,54 @@ def test_each_cohort_has_its_own_trend_in_the_covariates():
     wide, first = data.pivot(index="unit", columns="year", values="y"), first[::6]
     changes = [(wide.loc[:, g:].mean(axis=1) - wide[g - 1])[first == g] for g in (2002, 2006)]
     assert result.mean_treated.estimate == pytest.approx(pd.concat(changes).mean())
+
+
+def test_each_cohort_has_its_own_propensity():
+    """High x adopts early and low x late, by logits that statsmodels fits one cohort at a time."""
+    data, rng = staggered(units=1500, effect=0.0), np.random.default_rng(1)
+    x = data["x"][::6].to_numpy()
+    place = np.argmax(np.column_stack([x, -x, 0 * x + 1]) + rng.gumbel(size=(1500, 3)), axis=1)
+    data["treat"] = data["year"] >= np.array([2002, 2006, np.inf])[place][data["unit"]]
+    study = average("y ~ treat | x", data)._record.followups.source.study(lambda: None)
+    pilot = study.sample.pilot
+    rows = pd.DataFrame({"z": 1 * pilot.z, "x": pilot.x[0], "p": study.propensity(pilot)})
+    for _, own in rows.groupby(pilot.carried[0]):
+        assert np.mean(abs(smf.logit("z ~ x", own).fit(disp=0).predict() - own["p"])) < 0.01
+
+
+def test_gaps_that_follow_a_covariate_do_not_tilt_the_effect():
+    """Adopters with high x gain most, and are often missing late on."""
+    data = staggered(units=1000, starts=[2002], trend=0.5, effect=0.0, noise=0.1)
+    data["y"] += data["treat"] * data["x"] * (data["year"] - 2001)
+    lost = (data["year"] > 2003) & (data["x"] > 0) & (data["z"] > 0)
+    whole, gappy = average("y ~ treat | x", data), average("y ~ treat | x", data[~lost])
+    assert gappy.nobs == whole.nobs
+    assert gappy.ate.estimate == pytest.approx(whole.ate.estimate, abs=0.02)
+    np.testing.assert_allclose(gappy.events()["estimate"], whole.events()["estimate"], atol=0.03)
+
+
+@pytest.mark.parametrize(
+    ("shift", "part"),
+    [("0.4 * x * (year - 2001)", "pvalue_trend"), ("1.0 * (year == 2003)", "pvalue_periods")],
+)
+def test_earlier_trends_are_tested_in_subgroups_and_in_each_period(shift, part):
+    data = staggered(units=200, starts=[2006])
+    data["y"] += (data["first"] < 3000) * data.eval(shift)
+    result = average("y ~ treat | x", data, n_boot=199)
+    test, other = result.pretrends, ({"pvalue_trend", "pvalue_periods"} - {part}).pop()
+    assert test.reject and test.pvalue == 2 * test.details[part] < 0.05 < test.details[other]
+    assert result.placebo.conf_low < 0 < result.placebo.conf_high  # which misses both
+
+
+def test_an_estimate_of_one_treated_unit_has_no_error():
+    data = staggered(units=80, starts=[2004])
+    lone = data.query("first > 3000")["unit"].min()
+    result = average("y ~ treat", data.assign(treat=data.eval(f"treat + (unit == {lone}) * (year > 2001)")))
+    for table in (result.events(), result.cohorts()):
+        assert table["std_error"].isna().tolist() == (table["nobs"] == 1).tolist()
+        assert table["estimate"].notna().all() and (table["nobs"] == 1).any()
+    assert "none where" in " ".join(result.plot("events").get_title().split())
+    plt.close("all")
 
 
 def test_strata_compare_within_groups_of_units():
