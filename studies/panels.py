@@ -17,7 +17,7 @@ from scipy import stats
 
 import hte
 
-REPS, POWER_REPS, DRAWS = 300, 100, 199
+REPS, POWER_REPS, DRAWS = 200, 100, 199
 KEYS, FORMULA, FULL = ("unit", "period"), "y ~ treat | x1 + x2", "../studies/results/panels.md"
 NULLS = ("average", "zero", "constant", "nonnegative")
 SIZES, COVERAGES = (*NULLS, "pretrends"), ("average effect", "events", "cohorts")
@@ -204,9 +204,7 @@ def run(runner: Runner, designs: dict[str, Design], reps: int) -> dict[str, pd.D
 
 TWO_GROUPS = {"periods": 2, "starts": (1,), "shock": 0.0}
 PANELS: dict[str, Design] = {
-    "60 units": Panel(60),
     "60 units, 5% of rows missing": Panel(60, gaps=0.05),
-    "400 units": Panel(400),
     "400 units, 20% of rows missing": Panel(400, gaps=0.2),
     "400 units, skewed effects": Panel(400, skewed=True),
     "1,500 units, cohorts select in opposite ways": Panel(1500, 8, (2, 7), opposite=True),
@@ -217,7 +215,6 @@ PANELS: dict[str, Design] = {
     "200 units in 40 clusters": Panel(200, follows=False, states=40),
 }
 SECTIONS: dict[str, Design] = {
-    "2 groups, 2 periods, 1,000 rows": Sections(2, 250, **TWO_GROUPS),
     "2 groups, 2 periods, 200 rows": Sections(2, 50, **TWO_GROUPS),
     "2 groups, skewed if treated": Sections(2, 150, skewed=True, **TWO_GROUPS),
     "12 groups, one date": Sections(12, 30, 4, (2,)),
@@ -267,7 +264,7 @@ def power(runner: Runner) -> None:
         [labelled(label, found), *(f"{100 * rate(found[n]):.0f}" for n in (*NULLS[:3], "usual"))]
         for label, found in run(runner, designs, POWER_REPS).items()
     ]
-    publish("panels.md", "power", ["design", *NULLS[:3], "usual test"], rows)
+    publish(FULL, "power", ["design", *NULLS[:3], "usual test"], rows)
 
 
 def pretrends(runner: Runner) -> None:
@@ -282,7 +279,7 @@ def pretrends(runner: Runner) -> None:
         [labelled(label, found), *(f"{100 * rate(found[n]):.0f}" for n in ("pretrends", "placebo"))]
         for label, found in run(runner, designs, POWER_REPS).items()
     ]
-    publish("panels.md", "pretrends", ["design", "pretrends", "placebo"], rows)
+    publish(FULL, "pretrends", ["design", "pretrends", "placebo"], rows)
 
 
 def _cost(data: pd.DataFrame, **options) -> np.ndarray:

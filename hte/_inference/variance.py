@@ -49,6 +49,7 @@ class _ClusterTotals(NamedTuple):
     alone: ClusterSums  # its squares, over both arms
     errors: ClusterSums  # in each arm: the rows, then each response's standardised errors
     error_squares: np.ndarray
+    sizes: ClusterSums  # of the working influence, which within an arm may have either sign
 
 
 class VarianceSums(NamedTuple):
@@ -141,6 +142,7 @@ class Variance:
             ClusterSums.of(block.cluster, working.T**2),
             ClusterSums.of(block.cluster, errors.T),
             np.sum(e * e, axis=1),
+            ClusterSums.of(block.cluster, np.abs(working).T),
         )
 
     def conclude(self, sums: VarianceSums) -> Effects:
@@ -187,7 +189,7 @@ class Variance:
         variance = np.sum(clusters.influence.values**2, axis=0)
         variance += shortfall * working / np.maximum(alone.sum(axis=0), 1e-100)
         if not self._groups:  # ρ rises and falls with a lone estimate's error, so take it as 1
-            parts = moving_together(untreated, treated, parts)
+            parts = np.maximum(clusters.sizes.values**2, parts)
         inverse_df = satterthwaite(parts.sum(axis=0), np.sum(parts**2, axis=0))
         return np.maximum(variance, least_variance(working, 1 / inverse_df)), inverse_df
 
@@ -210,7 +212,7 @@ class Variance:
         if clusters:  # at worst, a cluster's errors move as one
             arms = np.array([clusters.untreated.values, clusters.treated.values])
             skewed = np.sum(np.cbrt(self._skew)[:, None] * arms, axis=0)
-            own = standardised(skewed**3, np.abs(arms).sum(axis=0) ** 2)
+            own = standardised(skewed**3, clusters.sizes.values**2)
         return own, self._pooled_skew * standardised(rows.third / sd**3, rows.second / sd**2)
 
 
@@ -383,11 +385,6 @@ def welch(parts: np.ndarray, inverse_df: np.ndarray) -> np.ndarray:
     """1 / df of the sum of the two arms' `parts`, given that of each."""
     shares = (parts + 1e-100) / np.sum(parts + 1e-100, axis=0)
     return np.sum(shares**2 * inverse_df, axis=0)
-
-
-def moving_together(untreated: np.ndarray, treated: np.ndarray, parts: np.ndarray) -> np.ndarray:
-    """Each cluster's part in a variance were its errors to move as one, in place of `parts`."""
-    return np.maximum((np.abs(untreated) + np.abs(treated)) ** 2, parts)
 
 
 def skew_penalty(own: np.ndarray, pooled: np.ndarray) -> np.ndarray:

@@ -201,7 +201,8 @@ def _read_codebooks(kept: KeptRows, roles: Roles) -> list[_Codebook]:
     large = sum(kept.sizes) > _limits.PILOT_ROWS
     # `read` is sent to the workers, so it must not close over `kept`, which holds the data's graph.
     groups, with_missing = roles.groups, evaluate.with_missing
-    codes = [code for _, code in roles.codes]
+    # A period of adoption is infinite for never.
+    codes = [code for role, code in roles.codes if not (roles.keys and role == "treatment")]
     # A call could hide an infinity. Bare columns are checked once they are encoded.
     finite = roles.names.used(" ".join(c for c in codes if c not in roles.names.columns))
     ahead = _plain_factors(roles, evaluate) if lazy else []

@@ -72,7 +72,8 @@ class Target:
         if propensity.least is None or not self.needs_matches:
             return t, h, sd
         p = propensity(block)
-        low, high = (propensity.least[arm] * (1 - arm in self.needs_matches) for arm in (1, 0))
+        least = propensity.least(block)
+        low, high = (least[arm] * (1 - arm in self.needs_matches) for arm in (1, 0))
         treated, untreated = p / np.maximum(p, low), (1 - p) / np.maximum(1 - p, high)
         sd *= np.sqrt((1 - p) * treated**2 + p * untreated**2)
         return t, h * np.where(block.z, treated, untreated), sd
@@ -96,7 +97,7 @@ class Propensity:
     confounded: bool = False  # whether the covariates clearly predict the arm
     treatment: Columns = assigned
     residual_variance: float | None = None  # of a quantity; an arm's is p (1 - p)
-    least: np.ndarray | None = None  # from `least_chances`, if it is fitted
+    least: Columns | None = None  # by arm: from `least_chances`, if it is fitted
 
     def __call__(self, block: Block) -> np.ndarray:
         return block.memo(self.chance)
@@ -176,14 +177,15 @@ def fit_propensity(
     return Propensity(basis, partial(_share, strata.share), target if varies else None)
 
 
-def least_chances(basis: Basis) -> np.ndarray:
+def least_chances(basis: Basis) -> Columns:
     """For each arm, the chance at which a row's inverse weight is √n times the arm's mean weight.
 
     One such row among the arm's n doubles its variance, and a logit is least reliable that far out.
     The bound loosens as the sample grows, and the outcome's regression covers what it cuts off.
     """
     weights = basis.grams[:, 0, 0]
-    return weights / weights.sum() / np.sqrt(basis.arm_rows)
+    least = weights / weights.sum() / np.sqrt(basis.arm_rows)
+    return lambda block: least
 
 
 def _given(block: Block) -> np.ndarray:

@@ -69,7 +69,9 @@ def test_the_effects_are_the_imputation_estimators(weights):
 def test_a_covariates_slope_differs_by_cohort_and_period():
     data = DATA.assign(big=1.0 * (DATA["x"] + (DATA["first"] < 3000) > 0))
     data["y"] += data["big"] * data["year"] % 2001
-    rows = imputed(data, "y ~ C(state) + C(year) * big + I(first == 2003):big + I(first == 2005):big")
+    rows = imputed(
+        data, "y ~ C(state) + C(year) * big + I(first == 2003):big + I(first == 2005):big"
+    )
     assert run(data, "y ~ treat | big").ate.estimate == pytest.approx(rows.excess.mean(), abs=1e-5)
 
 
@@ -94,7 +96,9 @@ def test_one_date_gives_the_regressions_event_study_and_its_clustered_errors():
 
 def test_a_varying_effect_is_found_estimated_drawn_and_stored():
     data = sections(states=24, rows=2500, effect=0.0)
-    data = data.assign(y=data["y"] + data["treat"] * data["x"], z=data["z"].mask(data.index % 9 == 0))
+    data = data.assign(
+        y=data["y"] + data["treat"] * data["x"], z=data["z"].mask(data.index % 9 == 0)
+    )
     result = run(data, "y ~ treat | x + z", "all", missing="keep", better="higher")
     assert [test.null for test in result] == ["average", "zero", "constant", "nonnegative"]
     assert result["constant"].reject and result["nonnegative"].reject and result.nobs == len(data)
@@ -133,7 +137,9 @@ def test_levels_names_and_the_order_of_rows_do_not_matter(seed):
     rng, data = np.random.default_rng(seed), sections(rows=500)
     levels = 10 * rng.normal(size=12)[data["state"]] + rng.normal(size=6)[data["year"] - 2001]
     moved = data.assign(y=data["y"] + levels, state=rng.permutation(12)[data["state"]].astype(str))
-    moved = moved.assign(year="2019Q" + (data["year"] - 2000).astype(str)).sample(frac=1, random_state=1)
+    moved = moved.assign(year="2019Q" + (data["year"] - 2000).astype(str)).sample(
+        frac=1, random_state=1
+    )
     first, second = run(data), run(moved)
     assert vars(second.ate) == pytest.approx(vars(first.ate), rel=1e-3)
     np.testing.assert_allclose(second.events().iloc[:, :3], first.events().iloc[:, :3], atol=1e-8)
@@ -148,7 +154,11 @@ def test_a_large_sample_gives_the_same_estimate():
 def test_every_lost_row_is_counted():
     data = DATA.query("first < 3000").astype({"state": float})
     early = DATA.query("state == 7").assign(treat=1)
-    extra = [early, data.head(3).assign(state=np.nan), DATA.query("state == 1").head(1).assign(year=1990, treat=0)]
+    extra = [
+        early,
+        data.head(3).assign(state=np.nan),
+        DATA.query("state == 1").head(1).assign(year=1990, treat=0),
+    ]
     result, late = run(pd.concat([data, *extra])), data["year"] >= 2005
     assert result.ate.estimate == pytest.approx(imputed(data[~late])["excess"].mean(), abs=1e-5)
     assert (
@@ -180,11 +190,11 @@ def test_several_outcomes_and_words_for_the_periods():
     [
         (DATA.query("state != 3 or year == 2002"), "", "only one period, such as state = 3"),
         (DATA.assign(state=DATA.index), "", "1,500 groups .* only one period"),
-        (DATA, "y ~ I(treat * (x > 0))", "differs among the rows of state = 0 at year = 2003"),
+        (DATA, "y ~ I(treat * (x > 0))", "differs among the rows of state = 3 at year = 2005"),
         (DATA, "y ~ I(first < 3000)", r"never changes within a group.*I\(group \* post\)"),
         (DATA, "y ~ I(treat * (year != 2004))", "switches off in 3 groups.*year = 2004"),
         (DATA.query("first == 2003"), "", "has an untreated comparison"),
-        (DATA[NEVER == (DATA["year"] > 2003)].query("first != 2005"), "", "untreated comparison"),
+        (DATA[(DATA["year"] > 2003) == NEVER].query("first != 2005"), "", "untreated comparison"),
         (DATA.replace(np.inf, 0), "y ~ I(year >= first)", "If 0 means never"),
         (DATA.replace(np.inf, np.nan), "y ~ I(year >= first)", "'first' is missing"),
         (DATA.assign(year=DATA.index), "", "1,500 periods; the limits"),

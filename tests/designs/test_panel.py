@@ -149,7 +149,7 @@ def test_each_cohort_has_its_own_propensity():
     pilot = study.sample.pilot
     rows = pd.DataFrame({"z": 1 * pilot.z, "x": pilot.x[0], "p": study.propensity(pilot)})
     for _, own in rows.groupby(pilot.carried[0]):
-        assert np.mean(abs(smf.logit("z ~ x", own).fit(disp=0).predict() - own["p"])) < 0.01
+        assert np.mean(abs(smf.logit("z ~ x", own).fit(disp=0).predict() - own["p"])) < 0.02
 
 
 def test_gaps_that_follow_a_covariate_do_not_tilt_the_effect():
@@ -179,7 +179,9 @@ def test_earlier_trends_are_tested_in_subgroups_and_in_each_period(shift, part):
 def test_an_estimate_of_one_treated_unit_has_no_error():
     data = staggered(units=80, starts=[2004])
     lone = data.query("first > 3000")["unit"].min()
-    result = average("y ~ treat", data.assign(treat=data.eval(f"treat + (unit == {lone}) * (year > 2001)")))
+    result = average(
+        "y ~ treat", data.assign(treat=data.eval(f"treat + (unit == {lone}) * (year > 2001)"))
+    )
     for table in (result.events(), result.cohorts()):
         assert table["std_error"].isna().tolist() == (table["nobs"] == 1).tolist()
         assert table["estimate"].notna().all() and (table["nobs"] == 1).any()

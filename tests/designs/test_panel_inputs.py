@@ -175,7 +175,11 @@ LONE = DATA.loc[~NEVER, "unit"].iloc[0]
 @pytest.mark.parametrize(
     ("data", "formula", "says"),
     [
-        (pd.concat([DATA, DATA[7:9]]), "", "unit = 1 with year = 2002 .*2 repeats.*cross_sections="),
+        (
+            pd.concat([DATA, DATA[7:9]]),
+            "",
+            "unit = 1 with year = 2002 .*2 repeats.*cross_sections=",
+        ),
         (
             DATA.assign(treat=DATA["treat"] * (DATA["year"] != 2005)),
             "",

@@ -96,7 +96,9 @@ def test_misuse(options, says):
 
 def test_counts_passed_as_weights_are_told_how():
     def told(data, name):
-        return f"counts={name!r}" in " ".join(run(data, "y ~ w | dept", ["average"], counts=None, weights=name).notes)
+        return f"counts={name!r}" in " ".join(
+            run(data, "y ~ w | dept", ["average"], counts=None, weights=name).notes
+        )
 
     assert told(TABLE, "n") and told(TABLE.assign(admitted=TABLE["n"]), "admitted")
     survey = rows(TABLE).assign(factor=lambda d: 1 + np.arange(len(d)) % 3)

@@ -207,7 +207,9 @@ def _loadings(study: Study, source: np.ndarray) -> tuple[np.ndarray, ...]:
 
     def of(block: Block) -> tuple[np.ndarray, ...]:
         loading, used = totals.source.by_row(block)[1][0], study.basis.in_common_support(block)
-        return np.asarray(block.source), loading, pools(block), study.propensity(block), used
+        p, least = study.propensity(block), study.propensity.least
+        bounded = p if least is None else np.minimum(p, 1 - least(block)[0])
+        return np.asarray(block.source), loading, pools(block), bounded, used
 
     places, *columns = map(np.concatenate, zip(*study.rows.collect(of), strict=True))
     order = np.full(source.max() + 1, -1)  # a row that the study lacks reads an added zero
@@ -246,18 +248,20 @@ class OwnPropensity:
 
     The shared one has any curves that the data call for, and c says how far they apply to the
     cohort. A ridge draws b and c towards zero, which keeps those of a cohort of a few units finite.
-    As in `least_chances`, a control's odds are at most √n times the mean of the cohort's n controls.
     `Block.carried` holds the cohort.
     """
 
     shared: Propensity
     coefficients: np.ndarray  # for each cohort: a, b on the formula's columns, and 1 + c
-    highest: np.ndarray  # each cohort's bound on the log odds
+    bounds: np.ndarray  # each cohort's least chance of being a control
 
     def __call__(self, block: Block) -> np.ndarray:
-        cohort, columns = _cohort(block), _logit_columns(self.shared, block)
-        index = np.einsum("ij,ji->i", self.coefficients[cohort], columns)
-        return expit(np.minimum(index, self.highest[cohort]))
+        own = self.coefficients[_cohort(block)]
+        return expit(np.einsum("ij,ji->i", own, _logit_columns(self.shared, block)))
+
+    def least(self, block: Block) -> np.ndarray:
+        """As in `least_chances`: a control's odds stay near √n times its cohort's mean, or under."""
+        return np.array([self.bounds[_cohort(block)], np.zeros(len(block))])
 
     @classmethod
     def fit(cls, sample: Sample, shared: Propensity) -> Propensity:
@@ -275,15 +279,18 @@ class OwnPropensity:
         cohort, z, weight = table[0].astype(np.intp), table[1], table[2]
         fits = [_ridge_logit(table[1:, cohort == each]) for each in range(cohort.max() + 1)]
         # A subsample may lack a cohort.
-        treated, untreated, rows = (np.bincount(cohort, v) + 1e-9 for v in (weight * z, weight * (1 - z), 1 - z))
-        highest = np.log(treated / untreated * np.sqrt(rows))
+        treated, untreated, rows = (
+            np.bincount(cohort, v) + 1e-9 for v in (weight * z, weight * (1 - z), 1 - z)
+        )
+        bounds = 1 / (1 + treated / untreated * np.sqrt(rows))
+        own = cls(shared, np.array([coefficients for coefficients, _ in fits]), bounds)
         # The likelihood ratio test that the cohorts share their slopes, and have no more of them.
         statistic = 2 * sum(gain for _, gain in fits) * effective_assignments(sample) / sample.n
         differ = chdtrc(len(fits) * width, max(statistic, 0)) < tuning.CONFOUNDING_LEVEL
         return replace(
             shared,
-            chance=cls(shared, np.array([coefficients for coefficients, _ in fits]), highest),
-            least=None,
+            chance=own,
+            least=own.least,
             average_over=TARGETS["treated"],
             confounded=shared.confounded or bool(differ),
         )
