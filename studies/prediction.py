@@ -29,7 +29,6 @@ from scipy.special import expit
 from threadpoolctl import threadpool_limits
 
 import hte
-from hte._estimates import targeting
 
 PAGE, NEW_ROWS = "../studies/results/prediction.md", 2_000
 SHAPE_REPS, FOREST_REPS, SETUP_REPS, TABLE_REPS, NULL_REPS, VARYING_REPS = 10, 5, 20, 200, 100, 40
@@ -316,6 +315,8 @@ def small_study(rng: Generator, kind: str, slope: float, rows: int = ROWS) -> pd
 
 def judged(rng: Generator, kind: str, slope: float) -> list[float]:
     """Rejection; and coverage of the groups, the difference and the gain."""
+    from hte._estimates import targeting
+
     data, unit = small_study(rng, kind, slope), RARE if kind == "rare" else 1
     result = fitted(data.attrs["formula"], data, seed=rng)
     with mock.patch.object(

@@ -13,11 +13,11 @@ import numpy as np
 from hte._engine.blocks import Block, Columns
 from hte._estimates.effect_model import Curve, Line, Piece, Steps, Sum
 from hte._inference.study import Study
-from hte._input.ranks import Ranks, Span
+from hte._input.ranks import Ranks, Region, Span
 from hte._input.terms.spec import Variable
 from hte._methods.alternatives import Alternative, Alternatives
 from hte._nuisance.precision import prior_shares
-from hte._nuisance.sieve import OfRank, Value, dummy_tables, is_ordered
+from hte._nuisance.sieve import OfRank, Product, Value, dummy_tables, is_ordered
 from hte._numerics import tuning
 from hte._numerics.regression import standardiser, weighted_gram
 
@@ -30,7 +30,7 @@ class Factor:
     ranks: Ranks | None = None
 
 
-# A product of factors, each of a different variable.
+# A product of factors.
 BasisFunction = tuple[Factor, ...]
 
 
@@ -210,10 +210,14 @@ class Dictionary:
             for wave in (f for k, f in enumerate(each.cosines, 1) if k in tuning.WAVES):
                 self._first[wave,] = tuning.WAVE_PRIOR * each.share / len(each.cosines)
         self.slopes = [(f,) for v in self._variables.values() for f in v.line + v.levels] + written
-        self.linear = self.additive = Regressors(self.slopes)
+        # The adjustment's chosen terms: what moves the outcome often moves the effect.
+        chosen = (self._of_chosen(term) for term in study.selection.sieve.chosen)
+        self.chosen = list(dict.fromkeys(filter(None, chosen)))
+        self.linear = self.for_baseline = Regressors(self.slopes)
         if curved:
             best = sorted(self._variables.values(), key=_by_share)[: tuning.BEST_MANY]
-            self.additive = Regressors(self.slopes + [(f,) for v in best for f in v.powers()])
+            powers = [(power,) for each in best for power in each.powers()]
+            self.for_baseline = Regressors([*self.slopes, *powers, *self.chosen])
         self._near_of: dict[tuple[BasisFunction, ...], list[dict[BasisFunction, float]]] = {}
 
     def _function(self, single: Alternative) -> BasisFunction:
@@ -223,6 +227,21 @@ class Dictionary:
         if isinstance(single.column, OfRank):
             return (Factor(single.column, own.ranks),)
         return tuple(self._variables[s.ranks].span(s.first, s.end) for s in single.spans)
+
+    def _of_chosen(self, term: Columns) -> BasisFunction:
+        """A term of selection.py, up to its centring; none if not all of it is compared."""
+        if isinstance(term, Product):
+            first, second = map(self._of_chosen, term.factors)
+            return first + second if first and second else ()
+        named = {ranks.variable: each for ranks, each in self._variables.items()}
+        if isinstance(term, Value):
+            own = named.get(term.variable)
+            return (own.line[0],) if own and own.line else ()
+        assert isinstance(term, Region | OfRank)
+        parts: Sequence[Span | OfRank] = term.spans if isinstance(term, Region) else [term]
+        if any(part.ranks.variable not in named for part in parts):
+            return ()
+        return tuple(Factor(part, named[part.ranks.variable].ranks) for part in parts)
 
     def curves(self, found: Sequence[BasisFunction]) -> list[list[BasisFunction]]:
         """The cosines of each ordered variable that was found."""
@@ -324,8 +343,8 @@ def stored(functions: Sequence[BasisFunction], coefficients: np.ndarray) -> Sum:
             )
         if isinstance(column, Line):
             return column
-        assert factor.ranks is not None
-        return _steps(factor.ranks, _table(column))
+        assert isinstance(column, Span | OfRank)
+        return _steps(column.ranks, _table(column))
 
     terms: list[tuple[float, Sequence[Piece]]] = []
     tables: dict[Ranks, np.ndarray] = {}
@@ -338,12 +357,11 @@ def stored(functions: Sequence[BasisFunction], coefficients: np.ndarray) -> Sum:
     return Sum([*terms, *((1.0, [_steps(ranks, table)]) for ranks, table in tables.items())])
 
 
-def _table(column: Columns) -> np.ndarray:
+def _table(column: Span | OfRank) -> np.ndarray:
     """Its value at each rank. A smooth one is averaged within equal parts of the sample.
 
     It would otherwise need an edge between every two of the sample's values.
     """
-    assert isinstance(column, Span | OfRank)
     ranks, codes = column.ranks, np.arange(len(column.ranks))
     if isinstance(column, Span):
         return 1.0 * ((codes >= column.first) & (codes < column.end))

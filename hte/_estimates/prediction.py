@@ -12,6 +12,7 @@ docs/targeting.md gives the method.
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -36,7 +37,7 @@ from hte._methods.null_models import fit_nulls, free_columns
 from hte._nuisance.propensity import Target
 from hte._nuisance.sieve import is_ordered
 from hte._numerics import tuning
-from hte._numerics.regression import gram_matrix
+from hte._numerics.regression import gram_matrix, independent, weighted_gram, whitener
 from hte._numerics.resampling import batches
 
 _AT_ONCE = 2**18  # values of functions that are held at a time: a core's cache
@@ -78,6 +79,22 @@ class RLearner:
         weight = weight * null.form.tilt(propensity, block)
         return RLearnerTerms(omega * null(block)[0], weight)
 
+    def absorbed(self, pilot: Block) -> np.ndarray:
+        """A matrix A such that the baseline's own fit takes |A f|² from Σ weight f².
+
+        The baseline was fitted to the same rows, so u has lost whatever part of (z - p) f it could
+        explain. That is nearly all of it in a row that has a term to itself. By Frisch, Waugh and
+        Lovell, allowing for it gives the regression on the baseline and the functions together.
+        """
+        null, basis = self.null, self.null.basis
+        if isinstance(null.form, Target):
+            return np.zeros((0, len(pilot)))
+        omega = basis.weights(pilot) * null.propensity.rescale(pilot)
+        p = basis(pilot)[basis.shared]
+        gram = weighted_gram(p, omega)
+        kept = independent(gram)
+        return whitener(gram[np.ix_(kept, kept)]) @ p[kept] * null.factors(pilot).representer
+
 
 Learner = Callable[[Block], RLearnerTerms]
 
@@ -95,6 +112,7 @@ class Training:
     untreated: np.ndarray  # the pilot's outcomes, less a constant effect
     precision: np.ndarray  # their weights in a regression
     predictable: bool  # whether the covariates clearly predict them
+    absorbed: Sequence[Columns] = ()  # for each learner, if the pilot is all that it was fitted to
 
 
 def prepare(study: Study) -> tuple[Training, Dictionary]:
@@ -107,16 +125,18 @@ def prepare(study: Study) -> tuple[Training, Dictionary]:
     sieve, baseline = family.sieve, family.baseline
     free = free_columns(sieve, family.columns, "constant", None)
     nulls = [models.restrict(study.rows, free) for models in family.weightings]
+    learners = [RLearner(null.score, null.omega) for null in nulls]
     training = Training(
         study.rows,
         pilot,
-        [RLearner(null.score, null.omega) for null in nulls],
+        learners,
         lambda block: block.memo(sieve)[free],
         lambda block: average.factors(block).target,
         study.groups(),
         study.untreated.decorrelated,
         study.weighted_bases[0].weights(pilot),
         baseline is not None,
+        [] if study.sample.large or pilot.wide else [each.absorbed for each in learners],
     )
     curved = baseline is not None and bool(sieve.orders[baseline.columns].max() > 1)
     return training, Dictionary(study, curved)
@@ -130,9 +150,10 @@ class SparseFit:
     coefficients: np.ndarray = field(default_factory=lambda: np.zeros(0))
     on_free: np.ndarray | None = None  # what the null's own columns take back
     mean: float = 0.0  # of the functions' sum, over those whom the average effect is about
-    # The likeliest function of each effect that is probably there.
+    # The likeliest function of each effect that is probably there, and each clear slope.
     found: Sequence[BasisFunction] = ()
     likely: Sequence[BasisFunction] = ()
+    given_back: np.ndarray | float = 0.0  # to the pilot's scores, by the baseline's refit
 
     def __call__(self, block: Block) -> np.ndarray:
         total = np.full(len(block), -self.mean)
@@ -145,7 +166,8 @@ class SparseFit:
         score, weight = block.memo(learner)
         if self.on_free is None:
             return score
-        return score - weight * (block.memo(self) + self.mean - self.on_free @ block.memo(free))
+        fitted = block.memo(self) + self.mean - self.on_free @ block.memo(free)
+        return score - weight * fitted + self.given_back
 
 
 def _batches(functions: Sequence[BasisFunction], block: Block) -> list[slice]:
@@ -158,7 +180,7 @@ def fit_variation(training: Training, dictionary: Dictionary) -> SparseFit:
     if not dictionary.slopes:
         return SparseFit()
     if training.predictable:
-        (index,) = dictionary.additive.fit(pilot, training.untreated[None], training.precision)
+        (index,) = dictionary.for_baseline.fit(pilot, training.untreated[None], training.precision)
         baseline = index.line(pilot)
     large = sum(training.rows.sizes) > len(pilot)
     first = replace(training, rows=Rows.of(pilot)) if large else training
@@ -166,7 +188,8 @@ def fit_variation(training: Training, dictionary: Dictionary) -> SparseFit:
     shown = logsumexp(odds, axis=1)
     shown[0] += np.log(tuning.ODDS_ON_PRECISION)
     chosen = int(np.argmax(shown))
-    first = replace(first, learners=[training.learners[chosen]])
+    one = slice(chosen, chosen + 1)
+    first = replace(first, learners=first.learners[one], absorbed=first.absorbed[one])
     fit = _grown(first, dictionary, baseline, SparseFit(), odds[chosen])
     return _grown(replace(first, rows=training.rows), dictionary, baseline, fit) if large else fit
 
@@ -292,8 +315,8 @@ def _fitted(
 ) -> SparseFit:
     """Step 3."""
     curves, rows, pilot = dictionary.curves(last.found), training.rows, training.pilot
-    functions = [*shortlist, *dictionary.slopes, *(each for curve in curves for each in curve)]
-    functions = list(dict.fromkeys(functions))
+    dense = [dictionary.slopes, dictionary.chosen]
+    functions = list(dict.fromkeys(chain(shortlist, *dense, *curves)))
     values, given = evaluate_functions(functions, pilot), (training.free, training.people)
     columns = (
         (lambda _: values) if _is_one_block(training) else partial(evaluate_functions, functions)
@@ -302,34 +325,41 @@ def _fitted(
         partial(_cross_products, training.learners[0], *given, training.groups, columns, last)
     )
 
-    free = len(sums.gram) - len(functions)
-    on_free = np.linalg.lstsq(sums.gram[:free, :free], sums.gram[:free, free:], rcond=None)[0]
+    free, joint = len(sums.gram) - len(functions), sums.gram
+    if training.absorbed:
+        absorbed = pilot.memo(training.absorbed[0])
+        on_baseline = absorbed @ np.vstack([pilot.memo(training.free), values]).T
+        joint = joint - on_baseline.T @ on_baseline
+    on_free = np.linalg.lstsq(joint[:free, :free], joint[:free, free:], rcond=None)[0]
     net = np.vstack([-on_free, np.eye(len(functions))])  # each function, net of the free columns
-    gram = net.T @ sums.gram @ net
+    gram = net.T @ joint @ net
     variances = np.sum((sums.by_group[:, free:] - sums.by_group[:, :free] @ on_free) ** 2, axis=0)
     at = np.flatnonzero(np.diag(gram) > 1e-9 * np.diag(sums.gram)[free:])
     if not len(at) or not variances[at].any():
         return SparseFit()
     functions, net, gram = [functions[k] for k in at], net[:, at], gram[np.ix_(at, at)]
     # A small corner that missed the outcome's long tail would look too precise.
-    noise = variances[at] / np.diag(gram)
+    noise = variances[at] / np.sum(net * (sums.gram @ net), axis=0)
     variances = np.diag(gram) * np.maximum(noise, tuning.NOISE_FLOOR * np.median(noise[noise > 0]))
 
     place = {function: k for k, function in enumerate(functions)}
-    ridges = [_ridge(place, dictionary.slopes, 0), *(_ridge(place, c, 1) for c in curves)]
+    ridges = [_ridge(place, each, 0) for each in dense] + [_ridge(place, c, 1) for c in curves]
     least = min(priors.values())  # for a column that is listed only as part of a ridge
     prior = np.array([priors.get(function, least) for function in functions])
     widest = tuning.WIDEST_PRIOR / (_reach(values)[at] * np.ptp(_arm_means(pilot)))
     found = posterior(gram, sums.scores @ net, variances, prior, ridges, widest)
     beta, present = found.coefficients, found.chances.sum(axis=1) > tuning.FOUND_CHANCE
-    used = np.flatnonzero(np.abs(beta) * np.diag(gram) > tuning.NEGLIGIBLE * np.sqrt(variances))
+    size = np.abs(beta) * np.diag(gram) / np.sqrt(variances)  # in standard errors
+    used, slopes = np.flatnonzero(size > tuning.NEGLIGIBLE), ridges[0].at
+    clear = [*found.chances[present].argmax(axis=1), *slopes[size[slopes] > tuning.FOUND_SLOPE]]
     return SparseFit(
         [functions[k] for k in used],
         beta[used],
         on_free[:, at[used]] @ beta[used],
         sums.totals[free + at[used]] @ beta[used] / sums.totals[0],
-        list(dict.fromkeys(functions[k] for k in found.chances[present].argmax(axis=1))),
+        list(dict.fromkeys(functions[k] for k in clear)),
         [functions[k] for k in np.flatnonzero(found.chances.max(axis=0) > tuning.KEPT_CHANCE)],
+        on_baseline @ net[:, used] @ beta[used] @ absorbed if training.absorbed else 0.0,
     )
 
 

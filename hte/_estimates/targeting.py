@@ -74,8 +74,7 @@ def gates(given: Study, groups: int, cost: float, learner: Any) -> dict[str, Any
     table = _effects_and_gains(study, sets, cost)
 
     # Each row's share in each group, and then in those treated and not.
-    shares = np.hstack(study.rows.collect(lambda b: np.vstack([b.position, sets(b)[: groups + 2]])))
-    shares = shares[1:, np.argsort(shares[0])][:, block.position]
+    shares = _by_position(study.rows, lambda part: sets(part)[: groups + 2])[:, block.position]
     _check_groups(shares[:groups], block)
     people = shares * folds.people
     return table | {
@@ -90,6 +89,15 @@ def gates(given: Study, groups: int, cost: float, learner: Any) -> dict[str, Any
         "unmatched": int(np.count_nonzero(folds.population == 0)),
         "distinct": max(each.distinct for order in sets.orders for each in order),
     }
+
+
+def _by_position(rows: Rows, columns: Columns) -> np.ndarray:
+    """The `columns` of all the rows, in the order of `Block.position`."""
+    pieces = rows.collect(lambda block: (block.position, columns(block)))
+    table = np.empty((len(pieces[0][1]), sum(rows.sizes)))
+    for position, values in pieces:
+        table[:, position] = values
+    return table
 
 
 class Ranking(NamedTuple):
@@ -259,10 +267,9 @@ class Folds:
             tilted = block.weights * study.basis.in_common_support(block) * target.tilt(p, block)
             terms = [part for each in training.learners for part in each(block)]
             first = [*study.effect_score(block), training.people(block), tilted]
-            return np.vstack([block.position, *first, *terms, training.free(block)])
+            return np.vstack([*first, *terms, training.free(block)])
 
-        table = np.hstack(study.rows.collect(numbers))
-        table = table[1:, np.argsort(table[0])]
+        table = _by_position(study.rows, numbers)
         self.block = replace(sample.whole, carried=table[:, sample.whole.position])
         self.people, self.population = _carried(slice(_PEOPLE, _POPULATION + 1), self.block)
         self._in_pilot = np.concatenate(pilot_positions([sample.n]))[sample.pilot.position]
@@ -272,6 +279,7 @@ class Folds:
             learners=[partial(_carried_terms, k) for k in range(len(training.learners))],
             free=partial(_carried, slice(free, None)),
             people=partial(_carried, _PEOPLE),
+            absorbed=(),
         )
         self._study, self._learner = study, learner
         self._limit = largest_effect(study) / study.outcome.scale
@@ -298,39 +306,41 @@ class Folds:
 
     def predict(self, learning: np.ndarray) -> np.ndarray:
         """The effects in standard units, fitted to the rows `learning`. Those get NaN."""
-        block, all_rows = self.block.take(np.flatnonzero(learning)), self._training
-        others, predicted = (
-            self.block.take(np.flatnonzero(~learning)),
-            np.full(len(learning), np.nan),
-        )
-        if self._learner is not None:
-            predicted[~learning] = self._by_learner(block, others)
-            return predicted
-        by_position = np.empty_like(learning)
-        by_position[self.block.position] = learning
-        kept = np.flatnonzero(by_position[self._in_pilot])
-        pilot = all_rows.pilot.take(kept)
-        rows = Rows(Parts([block]), [len(block)]) if self._study.sample.large else Rows.of(pilot)
+        block, others = (self.block.take(np.flatnonzero(rows)) for rows in (learning, ~learning))
         outcome, taken = _carried(slice(_OUTCOME, _TAKEN_UP + 1), block).sum(axis=1)
-        predicted[~learning] = outcome / taken if taken > 0 else 0.0
-        if pilot.z.any() and not pilot.z.all() and taken > 0:
-            own = {"untreated": all_rows.untreated[kept], "precision": all_rows.precision[kept]}
-            training = replace(
-                all_rows, rows=replace(rows, tick=self._study.rows.tick), pilot=pilot
-            )
-            fit = fit_variation(replace(training, **own), self._dictionary)
-            parts = (others.take(rows) for rows in batches(len(others), BLOCK_ROWS))
-            predicted[~learning] += np.concatenate([fit(part) for part in parts])
+        predicted = np.where(learning, np.nan, outcome / taken if taken > 0 else 0.0)
+        if self._learner is not None:
+            predicted[~learning] = self._by_learner(block, others, predicted[~learning][0])
+        elif taken > 0:
+            predicted[~learning] += self._variation(block, others)
         return predicted.clip(-self._limit, self._limit)
 
-    def _by_learner(self, block: Block, others: Block) -> np.ndarray:
+    def _variation(self, block: Block, others: Block) -> np.ndarray:
+        """What `predict()` would add to the average in the `others`, had it only this `block`."""
+        whole, learning = self._training, np.zeros(len(self.block), dtype=bool)
+        learning[block.position] = True
+        kept = np.flatnonzero(learning[self._in_pilot])
+        pilot = whole.pilot.take(kept)
+        if not min(pilot.arm_sizes):
+            return np.zeros(len(others))
+        rows = Rows(Parts([block]), [len(block)]) if self._study.sample.large else Rows.of(pilot)
+        training = replace(
+            whole,
+            rows=replace(rows, tick=whole.rows.tick),
+            pilot=pilot,
+            untreated=whole.untreated[kept],
+            precision=whole.precision[kept],
+        )
+        fit = fit_variation(training, self._dictionary)
+        return np.concatenate([fit(others.take(at)) for at in batches(len(others), BLOCK_ROWS)])
+
+    def _by_learner(self, block: Block, others: Block, average: float) -> np.ndarray:
         """A clone of the caller's learner, fitted by the unweighted regression of `RLearner`."""
         learner, study = _clone(self._learner), self._study
         (score, weight), columns = self._training.learners[-1](block), study.about.compared.rows
         used, scale = weight > 0, study.outcome.scale
         score, weight, x = score[used], weight[used], block.x[columns][:, used]
-        outcome, taken = _carried(slice(_OUTCOME, _TAKEN_UP + 1), block).sum(axis=1)
-        effects = scale * (outcome / taken + score / weight - score.sum() / weight.sum())
+        effects = scale * (average + score / weight - score.sum() / weight.sum())
         try:
             learner.fit(x.T.copy(), effects, sample_weight=weight / weight.mean())
         except (TypeError, ValueError) as error:

@@ -69,7 +69,7 @@ class Sieve:
             Column(1, design.terms[place].variables, place, name)
             for place, name in zip(places, design.columns, strict=True)
         ]
-        self._chosen: Sequence[Columns] = ()
+        self.chosen: Sequence[Columns] = ()
         self._powers: list[tuple[int, int, list[int]]] = []  # first row, power, variables
         self._pairs: int | None = None  # their first row
         self._factors = [linear_table(rank) for rank in ranks]
@@ -123,7 +123,7 @@ class Sieve:
         if not chosen:
             return self
         longer = copy(self)
-        longer._chosen, longer.columns = chosen, self.columns + [Column(CHOSEN)] * len(chosen)
+        longer.chosen, longer.columns = chosen, self.columns + [Column(CHOSEN)] * len(chosen)
         longer.orders = np.append(self.orders, [CHOSEN] * len(chosen))
         longer.exposures = np.append(self.exposures, [0] * len(chosen))
         return longer
@@ -140,7 +140,7 @@ class Sieve:
     def _up_to(self, block: Block, top: int) -> np.ndarray:
         """The orders up to `top`, then the chosen terms."""
         count = np.count_nonzero(self.orders <= top)
-        built = np.empty((count + len(self._chosen), len(block)))
+        built = np.empty((count + len(self.chosen), len(block)))
         copies = 1 if self._exposure is None else self._exposure.width
         out = built[:count:copies]
         out[0] = 1
@@ -152,7 +152,7 @@ class Sieve:
         for k in range(1, copies):
             assert self._exposure is not None
             np.multiply(out, block.memo(self._exposure)[k], out=built[k:count:copies])
-        for row, term in zip(built[count:], self._chosen, strict=True):
+        for row, term in zip(built[count:], self.chosen, strict=True):
             row[:] = block.memo(term)
         return built
 
@@ -299,13 +299,13 @@ class Product:
     """The product of two columns, in standard units."""
 
     def __init__(self, first: Columns, second: Columns, pilot: Block) -> None:
-        self._factors = first, second
+        self.factors = first, second
         self._centre, self._scale = (
             v.item() for v in standardiser((first(pilot) * second(pilot))[None])
         )
 
     def __call__(self, block: Block) -> np.ndarray:
-        first, second = (block.memo(factor) for factor in self._factors)
+        first, second = (block.memo(factor) for factor in self.factors)
         return (first * second - self._centre) * self._scale
 
 

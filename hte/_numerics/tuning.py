@@ -202,6 +202,8 @@ NEGLIGIBLE = 0.003
 # An effect this likely to be there brings in the shapes near it, with this share of the prior.
 FOUND_CHANCE = 0.8
 GROWN_SHARE = 0.5
+# So does a slope of this many standard errors, though it was a ridge that fitted it.
+FOUND_SLOPE = 4
 # The list grows at most twice, which can reach a product of three variables.
 GROWTH_ROUNDS = 3
 MOST_FACTORS = 3
@@ -215,8 +217,8 @@ EDGE_MOVES = 12
 COSINES = 10
 WAVES = (3, 4, 5, 6)
 WAVE_PRIOR = 1
-# A fitted index may bend at these quantiles.
-INDEX_KNOTS = (0.1, 0.3, 0.5, 0.7, 0.9)
+# A fitted index may bend at these quantiles. The outer ones follow a steep tail.
+INDEX_KNOTS = (0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99)
 # A smooth function of a rank is stored as this many steps, which keep 97% of the fastest cosine.
 STORED_PARTS = 50
 

@@ -165,7 +165,7 @@ def test_a_large_sample_has_the_ranges_of_all_its_rows(monkeypatch):
 
 def test_a_change_in_risk_is_at_most_one():
     data, rng = trial(), np.random.default_rng(4)
-    data["y"] = rng.random(1_200) < expit(-4 + data.w * (4 + 5 * data.x + 2 * (data.site == "a")))
+    data["y"] = rng.random(1_200) < data.w * np.clip(0.8 + data.x + (data.v - 2) / 4, 0, 1)
     result = fitted(data=data)
     assert result.predict().max() == 1
     assert result.predict().mean() == pytest.approx(result.ate.estimate)
@@ -181,6 +181,16 @@ def test_a_place_where_treatment_was_nearly_certain_gets_no_wild_effect():
     data["w"] = 1 * (rng.random(400) < expit(9 * data.x + 4 * (data.site == "a")))
     data["y"] = data.v + data.x + data.w + rng.normal(size=400)
     assert fitted(data=data).predict().std() < 0.5
+
+
+def test_a_baseline_of_many_terms_does_not_flatten_the_effect():
+    """With little noise, the slope is that of the regression on the baseline and w · x together."""
+    rng = np.random.default_rng(7)
+    data = pd.DataFrame({"x": rng.normal(size=200), "g": np.arange(200) % 25})
+    data["w"] = np.arange(200) // 25 % 2
+    data["y"] = data.g % 7 + data.w * data.x + 0.01 * rng.normal(size=200)
+    predicted = fitted("y ~ w | x + C(g)", data).predict()
+    assert np.polyfit(data.x, predicted, 1)[0] == pytest.approx(1, abs=0.03)
 
 
 def test_a_bend_in_each_arms_own_index_is_found():

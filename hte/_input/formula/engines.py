@@ -217,7 +217,7 @@ class StoredMatrix:
 def _patsy_matrix(formula: str, values: Any, context: Any, learned: dict[str, Any]) -> Any:
     import patsy
 
-    class Taught(patsy.EvalFactor):  # type: ignore[misc]
+    class Taught(patsy.EvalFactor):
         def memorize_passes_needed(self, state: dict[str, Any], environment: Any) -> int:
             super().memorize_passes_needed(state, environment)
             for name, transform in state["transforms"].items():
