@@ -225,11 +225,18 @@ class _Window:
         self._call, self.facts, self.warnings = call, dict[str, Any](), list[Note]()
 
     def sample(self, parts: Parts[Block], about: Metadata, *_: Any) -> Sample:
+        return build_sample(*self._near(parts, about))
+
+    def _near(self, parts: Parts[Block], about: Metadata) -> tuple[Parts[Block], Metadata]:
         (rows,), cutoff = parts.items, float(self._call.cutoff)
         name, x = about.names["running"], _distances(rows, about, cutoff)
         above = _above(x, rows.w)
         _check_sides(name, cutoff, x, above)
-        sides = _sides(rows, x, above, rows.y)
+        places, weights = _outwards(x, above), rows.weights
+        sides = [
+            Side(x[at], rows.y[at], weights[at], None if rows.cluster is None else rows.cluster[at])
+            for at in places
+        ]
         width = float(self._call.bandwidth or local.mse_bandwidth(sides))
         _check_width(name, cutoff, sides, width)
         self.facts = {
@@ -241,35 +248,36 @@ class _Window:
             "density": list(local.density_jump(sides, width)),
             "plot": [_binned(side, width) for side in sides],
         }
-        del sides
+        near = [side.within(width) for side in sides]
+
+        def sides_of(values: np.ndarray) -> list[Side]:
+            """The rows within the bandwidth, with some other `values` as their outcome."""
+            pairs = zip(near, places, strict=True)
+            return [replace(side, y=1.0 * values[at[: len(side.x)]]) for side, at in pairs]
 
         inside = np.flatnonzero(np.abs(x) < width)
         far = [Dropped(len(x) - len(inside), "outside the bandwidth")] * (len(inside) < len(x))
         # Outcomes that go missing at the cut-off would show as a jump in the density.
         about = replace(about, dropped=about.dropped + far, warnings=[], controls=_polynomials(2))
-        everyone, rows, x, above = (
-            (x, rows.w),
-            rows.numbered().take(inside),
-            x[inside],
-            above[inside],
-        )
-        sharp = not np.ptp(1 * (rows.w == above))
-        take_up, error = local.jump(_sides(rows, x, above, 1.0 * rows.w), width)
+        sharp = not np.ptp(1 * (rows.w == above)[inside])
+        take_up, error = local.jump(sides_of(rows.w), width)
         if not sharp:
             if abs(take_up) <= 2 * error + 1e-9:
-                raise _no_jump(about, cutoff, take_up, error, *everyone)
+                raise _no_jump(about, cutoff, take_up, error, x, rows.w)
             about = _with_instrument(about, cutoff, take_up > 0, ties=bool(np.any(x == 0)))
         self.facts |= {"sharp": sharp, "treated_above": take_up > 0}
-        self.facts["covariates"] = _covariate_jump(rows, about, x, above, width)
+        self.facts["covariates"] = _covariate_jump(rows, about, sides_of, width)
         self.warnings = list(_warnings(name, self.facts, self._call.options.alpha))
+        return Parts([_weighted(rows, x / width, above, take_up > 0, inside)]), about
 
-        rows = replace(
-            rows,
-            z=above == (take_up > 0),
-            weight=rows.weights * (1 - np.abs(x) / width),
-            carried=np.array([x / width, above]),
-        )
-        return build_sample(Parts([rows]), about)
+
+def _weighted(
+    rows: Block, u: np.ndarray, above: np.ndarray, treated_above: bool, inside: np.ndarray
+) -> Block:
+    """The rows `inside` the bandwidth, with triangular weights. Their arm is their side."""
+    weight, carried = rows.weights * (1 - np.abs(u)), np.array([u, above])
+    rows = replace(rows, z=above == treated_above, weight=weight, carried=carried)
+    return rows.numbered().take(inside)
 
 
 def _distances(rows: Block, about: Metadata, cutoff: float) -> np.ndarray:
@@ -285,13 +293,9 @@ def _above(x: np.ndarray, treated: np.ndarray) -> np.ndarray:
     return x > 0 if not np.ptp(1 * (treated == (x > 0))) else x >= 0
 
 
-def _sides(rows: Block, x: np.ndarray, above: np.ndarray, y: np.ndarray) -> list[Side]:
-    found = []
-    for at in map(np.flatnonzero, (~above, above)):
-        at = at[np.argsort(np.abs(x[at]))]
-        cluster = None if rows.cluster is None else rows.cluster[at]
-        found.append(Side(x[at], y[..., at], rows.weights[at], cluster))
-    return found
+def _outwards(x: np.ndarray, above: np.ndarray) -> list[np.ndarray]:
+    """The rows below the cut-off and those above it, each from the nearest to the furthest."""
+    return [at[np.argsort(np.abs(x[at]))] for at in map(np.flatnonzero, (~above, above))]
 
 
 def _with_instrument(about: Metadata, cutoff: float, above: bool, ties: bool) -> Metadata:
@@ -409,19 +413,21 @@ def _no_jump(
 
 
 def _covariate_jump(
-    rows: Block, about: Metadata, x: np.ndarray, above: np.ndarray, width: float
+    rows: Block, about: Metadata, sides_of: Callable[[np.ndarray], list[Side]], width: float
 ) -> dict[str, Any] | None:
     """The term whose column jumps most clearly, and a p-value that allows for the search."""
-    names = np.array([term.name for term in about.covariates.terms for _ in term.rows])
-    columns = rows.x[about.covariates.rows]
-    varies = np.ptp(columns, axis=1) > 0
-    if not varies.any():
+    found = []
+    for term in about.covariates.terms:
+        for row in term.rows:
+            centre, scale = standardiser(rows.x[row][None])
+            sides = sides_of((rows.x[row] - centre.item()) * scale.item())
+            if np.ptp([end(side.y) for side in sides for end in (np.min, np.max)]):
+                found.append((abs(local.jump_ratio(sides, width)), term.name))
+    if not found:
         return None
-    centre, scale = standardiser(columns := columns[varies])
-    t = np.abs(local.jump_ratios(_sides(rows, x, above, (columns - centre) * scale), width))
-    sidak = -np.expm1(len(t) * np.log1p(-min(2 * ndtr(-t.max()), 1 - 1e-12)))
-    term = str(names[varies][t.argmax()])
-    return {"term": term, "statistic": float(t.max()), "pvalue": float(sidak)}
+    t, name = max(found)
+    sidak = -np.expm1(len(found) * np.log1p(-min(2 * ndtr(-t), 1 - 1e-12)))
+    return {"term": name, "statistic": t, "pvalue": float(sidak)}
 
 
 def _warnings(name: str, facts: dict[str, Any], alpha: float) -> Iterator[Note]:

@@ -36,7 +36,7 @@ class Side:
 
     def within(self, width: float) -> "Side":
         end = int(np.searchsorted(self.distance, width))
-        return Side(*(v if v is None else v[..., :end] for v in self._columns()))
+        return Side(*(v if v is None else v[:end] for v in self._columns()))
 
     def reach(self, values: int, rows: int = FEWEST_ROWS) -> float:
         """The least width that gives weight to so many distinct values and rows, or to all."""
@@ -51,12 +51,12 @@ class Side:
 
 
 class Fit:
-    """One side's polynomial of some `order`, in u = x / width. `y` may have several rows."""
+    """One side's polynomial of some `order`, in u = x / width."""
 
     def __init__(self, side: Side, order: int, width: float) -> None:
         self.side = side = side.within(width)
         self.u = side.x / width
-        self._powers = np.vander(self.u, order + 1, increasing=True).T
+        self._powers = np.polynomial.polynomial.polyvander(self.u, order).T
         self.weight = side.weight * (1 - np.abs(self.u))
         self._inverse = np.linalg.pinv((self._powers * self.weight) @ self._powers.T)
         self.coefficients = (side.y * self.weight) @ self._powers.T @ self._inverse
@@ -71,20 +71,19 @@ class Fit:
         return np.asarray(left * np.sqrt(rows / max(rows - terms, 1)))
 
 
-def _variance(fits: list[Fit], parts: list[np.ndarray]) -> np.ndarray:
+def _variance(fits: list[Fit], parts: list[np.ndarray]) -> float:
     """Of the sum of the rows' `parts`, given for each side. A cluster may lie on both."""
-    every = np.atleast_2d(np.hstack(parts))
+    every = np.hstack(parts)
     if fits[0].side.cluster is not None:
-        labels = np.hstack([np.asarray(fit.side.cluster) for fit in fits])
-        every = np.array([np.bincount(labels, each) for each in every])
-    return np.asarray(np.einsum("ij,ij->i", every, every))
+        every = np.bincount(np.hstack([np.asarray(fit.side.cluster) for fit in fits]), every)
+    return float(every @ every)
 
 
 def _contrast(fits: list[Fit], power: int, factors: np.ndarray) -> tuple[float, float]:
     """Σ factor · coefficient over the two sides, and its variance."""
     parts = [c * fit.loadings(power) * fit.residuals for c, fit in zip(factors, fits, strict=True)]
     estimate = factors @ [fit.coefficients[power] for fit in fits]
-    return float(estimate), float(_variance(fits, parts)[0])
+    return float(estimate), _variance(fits, parts)
 
 
 def jump(sides: list[Side], width: float) -> tuple[float, float]:
@@ -145,22 +144,22 @@ def _best_width(
 # What should not jump
 
 
-def jump_ratios(sides: list[Side], width: float) -> np.ndarray:
-    """For each row of y, the t ratio of the jump between its local quadratics.
+def jump_ratio(sides: list[Side], width: float) -> float:
+    """The t ratio of the jump between two local quadratics.
 
     The variance is from the residuals without a jump, so a rare level cannot look too precise.
     """
     fits = [Fit(side, 2, width) for side in sides]
     loadings = [sign * fit.loadings(0) for sign, fit in zip(SIGNS, fits, strict=True)]
-    jumps = fits[1].coefficients[:, :1] - fits[0].coefficients[:, :1]
+    size = fits[1].coefficients[0] - fits[0].coefficients[0]
     # Without the jump, its part of the fit returns to the residuals: loading / weight, to scale.
     shapes = [each / fit.weight for each, fit in zip(loadings, fits, strict=True)]
-    size = sum(each @ shape for each, shape in zip(loadings, shapes, strict=True))
+    scale = size / sum(each @ shape for each, shape in zip(loadings, shapes, strict=True))
     parts = [
-        each * (fit.residuals + jumps * shape / size)
+        each * (fit.residuals + scale * shape)
         for each, fit, shape in zip(loadings, fits, shapes, strict=True)
     ]
-    return np.asarray(jumps[:, 0] / np.sqrt(_variance(fits, parts) + 1e-18))
+    return float(size / np.sqrt(_variance(fits, parts) + 1e-18))
 
 
 def density_jump(sides: list[Side], width: float) -> tuple[float, float]:
