@@ -1,7 +1,7 @@
 """The public functions: hte_test, from a formula to a result, and treated_share."""
 
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -154,6 +154,7 @@ def hte_test(
     >>> result["average"].reject, result["constant"].reject
     (True, False)
     """
+    given = dict(locals())
     check_choice("engine", engine, ("formulaic", "patsy"))
     known = None if isinstance(propensity, str) else propensity
     options = Options(
@@ -178,16 +179,43 @@ def hte_test(
         lead._check(asked)
     used = [name for roles in outcomes for name in roles.names.columns.values()]
     words, unused = read_labels(labels, data, [*columns, *indexed], used, f"{formula} {compared}")
+    code = _as_code(given | {"seed": options.seed}, unused=set(columns) - set(used))
 
     with serial_blas(), Progress(progress, 3) as bar:
         bar.step("reading the data")
         if counts is not None:
             data = written_out(data, counts, outcomes)
         cases = _designs.read_cases(data, outcomes, call)
-        found, warnings = answer(cases, Request(methods, lead, named, words, unused), bar)
+        found, warnings = answer(cases, Request(methods, lead, named, words, unused, code), bar)
     for warning in warnings:
         warn(warning)
     return found
+
+
+def _as_code(arguments: Mapping[str, Any], unused: Collection[str]) -> str:
+    """The call that repeats this one, with an argument a line. Defaults are left out, and so are
+    the labels of `unused` columns."""
+
+    def code(value: Any) -> str:
+        value = value.tolist() if hasattr(value, "tolist") else value
+        if isinstance(value, str):
+            return repr(value) if '"' in value else '"' + repr(value)[1:-1] + '"'
+        if isinstance(value, tuple) and len(value) > 1:
+            return f"({', '.join(map(code, value))})"
+        if pd.api.types.is_list_like(value):
+            return f"[{', '.join(map(code, value))}]"
+        return f"hte.{value!r}" if isinstance(value, Method) else repr(value)
+
+    written = [code(arguments["formula"]), "data"]
+    for name, default in {"null": "all", **(hte_test.__kwdefaults__ or {})}.items():
+        value = arguments[name]
+        if name == "labels" and hasattr(value, "items"):
+            column = {key: key[0] if isinstance(key, tuple) else key for key, _ in value.items()}
+            pairs = (f"{code(k)}: {code(v)}" for k, v in value.items() if column[k] not in unused)
+            written.append("labels={" + ",\n".join(pairs) + "}")
+        elif name != "progress" and code(value) != code(default):
+            written.append(f"{name}={code(value)}")
+    return "result = hte.hte_test(" + ",\n".join(written) + ")"
 
 
 def _asked(roles: Roles, call: Call, dask: bool) -> set[str]:

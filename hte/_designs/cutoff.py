@@ -31,7 +31,8 @@ from hte._numerics import local_polynomials as local
 from hte._numerics.local_polynomials import Fit, Side
 from hte._numerics.regression import standardiser
 from hte._options import DISTRIBUTIONAL, is_number
-from hte._report import words
+from hte._report import methods, words
+from hte._report.methods import Citations
 from hte._report.plots import style
 from hte._report.record import Context, Estimate, Fact, Record, Test
 
@@ -163,6 +164,8 @@ class Cutoff(Design):
             "side" + ("; everyone's estimate is from lines." if facts["lines"] else "."),
             means="{treated} with treatment, {control} without, "
             + ("at the cut-off" if facts["sharp"] else "among compliers"),
+            balance_key="Rows are weighted by their nearness to the cut-off. A gap between the "
+            "sides may be a smooth trend, which does no harm; a jump is among the tests.",
             assumption=f"This assumes that {assumed}.",
             brief_assumption=f"The effects assume that {assumed}.",
             compared_assumption="The effects{whose} are at a cut-off, and assume that nothing but "
@@ -202,6 +205,37 @@ class Cutoff(Design):
 
     def plots(self) -> Mapping[str, Callable[..., Any]]:
         return {"cutoff": plot_cutoff}
+
+    def method(self, record: Record, cite: Citations) -> Iterator[str]:
+        context, facts = record.context, record.context.design_facts
+        name, kind = context.label(context.names["running"]), "sharp" if facts["sharp"] else "fuzzy"
+        over = "" if facts["sharp"] else ", over the jump in the share treated"
+        yield (
+            f"This is a {kind} regression discontinuity design: the effect is the jump in mean "
+            f"{context.outcome} where {name} passes {_shown(facts['cutoff'])}{over}."
+        )
+        chosen = ", a bandwidth chosen for the least mean squared error" * facts["chosen"]
+        yield (
+            f"Rows within {words.level(facts['bandwidth'])} of the cut-off were used{chosen}, with "
+            "triangular weights."
+        )
+        estimate = "The estimate comes from a local linear regression on each side. Its interval"
+        estimate = estimate if facts["lines"] else "The estimate, its interval"
+        yield (
+            f"{estimate}, the tests and the subgroups come from local quadratic regressions, which "
+            f"allow for the bias of a linear fit {cite(methods.DISCONTINUITY)}."
+        )
+        if context.covariates:
+            terms = context.listed(context.covariates)
+            yield f"The regressions adjust for {terms}{methods.with_strata(context)}."
+            yield methods.flexible(cite)
+        opposite = "" if facts["sharp"] else ", and if it moves nobody's treatment the opposite way"
+        yield f"The estimate is causal if nothing else changes abruptly at the cut-off{opposite}."
+        covariates = ", and each covariate for a jump of its own" * bool(facts["covariates"])
+        yield f"The density of {name} was tested for a jump {cite(methods.DENSITY)}{covariates}."
+
+    def figures(self, record: Record) -> Iterator[tuple[str, str, str]]:
+        yield "The cut-off", "cutoff", ""
 
 
 # The sample

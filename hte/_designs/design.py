@@ -19,7 +19,8 @@ from hte._input.formula.roles import Roles
 from hte._input.rows import Frame
 from hte._input.sample import Sample
 from hte._options import Options
-from hte._report import words
+from hte._report import methods, words
+from hte._report.methods import Citations
 from hte._report.record import Context, Estimate, Fact, Record, Test, Wording
 
 
@@ -161,6 +162,19 @@ class Design:
     def plots(self) -> Mapping[str, Callable[..., Any]]:
         """Plots that join or replace the usual ones. Each takes a record, `axes`, and maybe `x`."""
         return {}
+
+    def method(self, record: Record, cite: Citations) -> Iterator[str]:
+        """A report's sentences on how the effect is estimated, and on what that assumes."""
+        return methods.two_arms(record, cite)
+
+    def figures(self, record: Record) -> Iterator[tuple[str, str, str]]:
+        """The plots that suit a report: each one's heading, its kind, and words for its caption."""
+        context = record.context
+        if context.observational:
+            yield "Overlap", "overlap", "The arms can be compared only where both have rows"
+        else:
+            adjusted = "Both are adjusted for the covariates" * bool(context.covariates)
+            yield "The outcome in each arm", "distribution", adjusted
 
 
 def dropped_facts(record: Record) -> Iterator[Fact]:

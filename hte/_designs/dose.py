@@ -41,7 +41,8 @@ from hte._input.sample import (
 from hte._numerics import tuning
 from hte._numerics.regression import standardiser
 from hte._options import DISTRIBUTIONAL
-from hte._report import words
+from hte._report import methods, words
+from hte._report.methods import Citations
 from hte._report.plots import style
 from hte._report.plots.curves import chosen_variable
 from hte._report.record import Context, Fact, Record, Test
@@ -181,6 +182,33 @@ class Dose(Design):
 
     def plots(self) -> Mapping[str, Callable[..., Any]]:
         return {"dose": plot_dose}
+
+    def method(self, record: Record, cite: Citations) -> Iterator[str]:
+        context = record.context
+        dose, instrument = context.treatment, context.names.get("instrument")
+        adjusted = context.covariates and f", adjusted for {context.listed(context.covariates)}"
+        fit = f"a partially linear regression {cite(methods.PARTIALLY_LINEAR)}" if adjusted else ""
+        fit = fit or "a linear regression"
+        if instrument:
+            fit = f"two-stage least squares, with {context.label(instrument)} as the instrument"
+        yield (
+            f"The average effect is the slope of {context.outcome} in {dose}, from {fit}"
+            f"{adjusted or ''}{methods.with_strata(context)}."
+        )
+        if adjusted:
+            yield methods.flexible(cite)
+        if instrument:
+            yield methods.instrument_assumption(methods.as_good_as_random(context))
+            return
+        yield (
+            "If the response bends, that slope is a weighted average of the slopes along it. "
+            f"Subgroups are compared net of one curve in {dose} that they all share, so that those "
+            "at different values do not seem to respond differently."
+        )
+        yield f"The estimate is causal if {dose} was {methods.as_good_as_random(context)}."
+
+    def figures(self, record: Record) -> Iterator[tuple[str, str, str]]:
+        yield "The response", "dose", ""
 
 
 # The sample

@@ -107,7 +107,7 @@ class Document:
         )
 
 
-def _column_groups(widths: Sequence[float], room: float, seam: int) -> list[list[int]]:
+def column_groups(widths: Sequence[float], room: float, seam: int) -> list[list[int]]:
     """The columns after the first, in groups whose widths add up to at most `room`."""
     groups: list[list[int]] = [[]]
     for j in range(1, len(widths)):
@@ -217,7 +217,7 @@ def _text_tables(table: Table) -> Iterator[list[str]]:
     table = replace(table, header=[table.header[0], *header[1:]])
     widths, gap = table.widths, 1 if fits(table, 1) and not fits(table, 2) else 2
     room = WIDTH - min(widths[0], _FIRST_COLUMN)
-    for group in _column_groups([width + gap for width in widths], room, table.seam):
+    for group in column_groups([width + gap for width in widths], room, table.seam):
         first = min(widths[0], WIDTH - sum(widths[j] + gap for j in group))
         yield list(_text_lines(table, group, [first, *(widths[j] for j in group)], gap))
 
@@ -251,14 +251,14 @@ def _one_line(text: str) -> str:
     return " ".join(text.split())
 
 
-def _for_markdown(text: str) -> str:
+def for_markdown(text: str) -> str:
     text = re.sub(r"([\\`*_\[\]|#$~])", r"\\\1", _one_line(text))
     text = re.sub(r"^(\d*)([-+.)])(?= )", r"\1\\\2", text)  # would start a list
     return html.escape(text, quote=False).translate(_AS_ENTITIES)
 
 
 def _markdown(document: Document) -> str:
-    escape = _for_markdown
+    escape = for_markdown
     blocks = [
         f"**{escape(document.title)}**",
         *map(escape, [*document.cautions, *document.answer]),
@@ -274,15 +274,15 @@ def _markdown(document: Document) -> str:
 def markdown_table(table: Table) -> str:
     from tabulate import tabulate  # slow to import
 
-    rows = [[*map(_for_markdown, row)] for row in table.rows]
+    rows = [[*map(for_markdown, row)] for row in table.rows]
     for i in table.indented:
         rows[i][0] = "&emsp;" + rows[i][0]
-    header = [*map(_for_markdown, table.header)]
+    header = [*map(for_markdown, table.header)]
     piped = tabulate(rows, header, "pipe", disable_numparse=True, colalign=table.alignment)
-    return "\n\n".join(filter(None, [_for_markdown(table.caption), piped]))
+    return "\n\n".join(filter(None, [for_markdown(table.caption), piped]))
 
 
-def _for_html(text: str) -> str:
+def for_html(text: str) -> str:
     # A notebook would typeset the text between two dollar signs as mathematics.
     return html.escape(text).replace("$", "<span>$</span>").translate(_AS_ENTITIES)
 
@@ -293,7 +293,7 @@ _HTML_TABLE = '<table style="border-collapse:collapse;margin:.8em 0">'
 def _html_cell(tag: str, text: str, side: str = "left", style: str = "") -> str:
     nowrap = "white-space:nowrap;" if side == "right" or tag == "th" else ""
     style = f"{nowrap}text-align:{side};padding:.2em .6em;vertical-align:top;{style}"
-    return f'<{tag} style="{style}">' + _for_html(text).replace("\n", "<br/>") + f"</{tag}>"
+    return f'<{tag} style="{style}">' + for_html(text).replace("\n", "<br/>") + f"</{tag}>"
 
 
 def html_table(table: Table) -> str:
@@ -302,7 +302,7 @@ def html_table(table: Table) -> str:
         return "<tr>" + "".join(_html_cell(tag, *cell) for cell in each) + "</tr>"
 
     ruled = ["border-bottom:1px solid;vertical-align:bottom"] * len(table.header)
-    lines = [f"<p>{_for_html(table.caption)}</p>"] * bool(table.caption)
+    lines = [f"<p>{for_html(table.caption)}</p>"] * bool(table.caption)
     lines += [_HTML_TABLE, f"<thead>{row('th', table.header, ruled)}</thead>", "<tbody>"]
     lines += [
         row("td", cells, ["padding-left:1.8em"] * (i in table.indented))
@@ -312,7 +312,7 @@ def html_table(table: Table) -> str:
 
 
 def _html(document: Document) -> str:
-    escape = _for_html
+    escape = for_html
     facts = [
         f"<tr>{_html_cell('th', label)}{_html_cell('td', text)}</tr>"
         for label, text in document.facts
@@ -415,7 +415,7 @@ def _latex_tables(table: Table) -> Iterator[_Piece]:
     yield from _latex_paragraphs([table.caption] * bool(table.caption))
     widths = [_GAP + width for width in table.widths]
     starts = [i for i, row in enumerate(table.rows) if row[0] or i == 0]
-    for group in _column_groups(widths, LINE - min(table.widths[0], _FIRST_COLUMN), table.seam):
+    for group in column_groups(widths, LINE - min(table.widths[0], _FIRST_COLUMN), table.seam):
         room = max(LINE - sum(widths[j] for j in group), _FIRST_COLUMN)
         wraps = table.widths[0] > room
         sides = "".join(table.alignment[j][0] for j in group)

@@ -6,6 +6,7 @@ context's `Wording` has the phrases in which designs differ.
 
 import math
 import re
+import sys
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, NoReturn, Protocol
@@ -114,6 +115,11 @@ class Estimate:
     conf_high: float
 
 
+def package_version() -> str:
+    """Looked up, since importing the package from here would make a circle."""
+    return str(sys.modules["hte"].__version__)
+
+
 def not_stored(what: str) -> HTEError:
     return HTEError(
         f"This result was stored by an earlier version of hte, which did not keep {what}. "
@@ -204,6 +210,8 @@ class DesignReport(Protocol):
     def effect_facts(self, record: "Record") -> Iterator[Fact]: ...
     def pooled_facts(self, records: Collection["Record"]) -> dict[str, str]: ...
     def plots(self) -> Mapping[str, Callable[..., Any]]: ...
+    def method(self, record: "Record", cite: Any) -> Iterator[str]: ...
+    def figures(self, record: "Record") -> Iterator[tuple[str, str, str]]: ...
 
 
 @dataclass(frozen=True)
@@ -243,6 +251,8 @@ class Context:
     absorbed: list[str] = field(default_factory=list)  # variables that the stratum and the arm fix
     vocabulary: Labels = field(default_factory=Labels)
     case: str = field(default="", compare=False)  # its label, if the call gave a comparison
+    call: str = ""  # as code, with an argument a line; empty in formats 1 to 3, like the next
+    version: str = ""  # of the package that made it
     wording: Wording = Wording()
 
     def label(self, term: str) -> str:

@@ -20,7 +20,7 @@ from hte._progress import Progress
 from hte._report.claims import claim
 from hte._report.comparison import comparison_warnings
 from hte._report.labels import Labels
-from hte._report.record import Context, Estimate, Record, Test
+from hte._report.record import Context, Estimate, Record, Test, package_version
 from hte._result.comparison import Comparison
 from hte._result.followups import FollowUps, RowSource, recipes
 from hte._result.result import Result
@@ -41,6 +41,7 @@ class Request:
     named: Collection[str]
     labels: Labels = field(default_factory=Labels)
     warnings: Sequence[Note] = ()  # about the call itself
+    call: str = ""  # as code
 
 
 def answer(
@@ -74,6 +75,7 @@ def _tested(case: Case | str, request: Request, bar: Progress, label: str = "") 
     case = case.reviewed(study)
     case = replace(case, warnings=[*case.warnings, *request.warnings])
     context = replace(_context(case, study, analysis), vocabulary=request.labels, case=label)
+    context = replace(context, call=request.call, version=package_version())
     return _assemble(case, study, request.methods, analysis, case.design.worded(context))
 
 

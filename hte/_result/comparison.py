@@ -1,7 +1,9 @@
 """Several results in one table, with their p-values adjusted for each other."""
 
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,6 +20,8 @@ from hte._report.comparison import (
     each_table,
 )
 from hte._report.formats import Displayed, Document, write
+from hte._report.paper import write_report
+from hte._report.paper.contents import comparison_contents
 from hte._report.plots import draw_comparison
 from hte._report.record import NoSuchTest
 from hte._report.subgroups import Choice
@@ -173,6 +177,22 @@ class Comparison(Displayed):
         if table == "tests":
             return write(comparison_document(self._record, self.tidy(), statistics), format)
         return write(each_table(self._record, table, choice), format)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        by: str | Sequence[str] | None = None,
+        joint: bool = True,
+        scale: str = "difference",
+        cuts: Mapping[str, Any] | None = None,
+    ) -> Path:
+        """Write a finished report of the results side by side, and then of each.
+
+        The arguments are those of `Result.report`.
+        """
+        tables, choice = (self.tidy(), self.effects()), Choice(by, joint, scale, cuts)
+        return write_report(path, lambda: comparison_contents(self._record, *tables, choice))
 
     def _document(self) -> Document:
         return comparison_document(self._record, self.tidy())

@@ -1,7 +1,9 @@
 """What hte_test returns."""
 
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,8 @@ from hte._report import words
 from hte._report.balance import balance_frame
 from hte._report.formats import Displayed, Document, write
 from hte._report.moderation import effect_table
+from hte._report.paper import write_report
+from hte._report.paper.contents import result_contents
 from hte._report.plots import draw
 from hte._report.record import Estimate, Record, SeveralTests, Test, not_stored
 from hte._report.subgroups import (
@@ -512,6 +516,35 @@ class Result(Displayed):
         choice = Choice(by, joint, scale, cuts)
         check_table(table, choice, statistics)
         return write(table_document(self._record, table, choice, statistics), format)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        by: str | Sequence[str] | None = None,
+        joint: bool = True,
+        scale: str = "difference",
+        cuts: Mapping[str, Any] | None = None,
+    ) -> Path:
+        """Write a finished report: the answer, the methods, the tables, the plots and the call.
+
+        It needs matplotlib, and for Word python-docx. An older file is replaced only once the new
+        one is whole.
+
+        Parameters
+        ----------
+        path : str or Path
+            Ending in ``.docx``, ``.html``, ``.md`` or ``.tex``. The last two have their figures
+            beside them, as in ``study-figure-1.png``.
+        by, joint, scale, cuts
+            For the table and the forest plot of the subgroups, as in `subgroups`.
+
+        Returns
+        -------
+        Path
+        """
+        choice = Choice(by, joint, scale, cuts)
+        return write_report(path, lambda: result_contents(self._record, choice))
 
     def _document(self) -> Document:
         return summary_document(self._record)

@@ -27,7 +27,8 @@ from hte._input.frames.tables import Table
 from hte._input.rows import Frame
 from hte._input.sample import Sample
 from hte._options import DISTRIBUTIONAL
-from hte._report import words
+from hte._report import methods, words
+from hte._report.methods import Citations
 from hte._report.record import Context, Estimate, Fact, Record, Test, Wording
 
 _NO_DISTRIBUTION = (
@@ -126,6 +127,16 @@ class _OverTime(Design):
 
     def plots(self) -> Mapping[str, Callable[..., Any]]:
         return {"events": plot_events}
+
+    def figures(self, record: Record) -> Iterator[tuple[str, str, str]]:
+        yield "The effect over time", "events", ""
+
+    def _trends(self, record: Record) -> Iterator[str]:
+        """The end of the paragraph on methods."""
+        given = " given the covariates," * bool(record.context.covariates)
+        yield f"The estimate is causal under parallel trends,{given} if nobody responds early."
+        if record.context.design_facts.get("pretrends"):
+            yield "The periods before adoption were tested for a gap in the trends."
 
     def checks(self, record: Record) -> Iterator[tuple[str, Test]]:
         if test := record.context.design_facts.get("pretrends"):
@@ -240,6 +251,8 @@ class Panel(_OverTime):
             arms_key="The arms show the treated units' {mean}, what it would have been without "
             "treatment, and their units.",
             counts_key=reuse * staggered,
+            balance_key="The covariates are those of the period before adoption."
+            + f" {reuse}" * staggered,
             arm_names=("adopts with a cohort", "is that cohort's control"),
             compared_means="mean changes",
             compared_aside=" (in a panel, of changes)",
@@ -256,6 +269,30 @@ class Panel(_OverTime):
         reused = f" (reused, in {record.n_control:,} control changes)"
         yield Fact("Sample", self._units(facts) + reused * (record.n_control > facts["untreated"]))
         yield from self._schedule_facts(record, "Panel")
+
+    def method(self, record: Record, cite: Citations) -> Iterator[str]:
+        context, facts = record.context, record.context.design_facts
+        controls = "were never treated"
+        if facts["adopt_later"]:
+            controls = "stayed untreated in the periods used"
+        yield (
+            "The average effect on the treated was estimated by a difference in differences "
+            f"{cite(methods.STAGGERED)}. Each treated unit's change, from the period before its "
+            f"adoption to the mean of the periods since, is compared with the same change in units "
+            f"that {controls}."
+        )
+        if len(facts["cohorts"]) > 1:
+            yield "The cohorts of adoption count by their numbers of units."
+        if context.covariates:
+            yield (
+                f"The comparison adjusts for {context.listed(context.covariates)}, as they were "
+                "before adoption, by regression and by weighting with a propensity score, so it is "
+                f"doubly robust {cite(methods.AIPW)}."
+            )
+        if "strata" in context.names:
+            strata = context.vocabulary.within(context.names["strata"])
+            yield f"Units are compared within the strata of {strata}."
+        yield from self._trends(record)
 
 
 class CrossSections(_OverTime):
@@ -308,6 +345,7 @@ class CrossSections(_OverTime):
             "change from before adoption to after, less the untreated groups'.",
             means="{treated} among the treated; {control} had they not been treated",
             arm_headings=("Treated", "Untreated"),
+            balance_key="A group's rows count as untreated until it adopts.",
             arms_key="The arms show the treated rows' {mean}, what it would have been without "
             "treatment, and their rows.",
             if_varies=_TIMING * (len(context.design_facts["cohorts"]) > 1),
@@ -321,3 +359,17 @@ class CrossSections(_OverTime):
         rows = f"{record.nobs:,} rows ({record.n_treated:,} treated)"
         yield Fact("Sample", f"{rows} in {self._units(record.context.design_facts)}")
         yield from self._schedule_facts(record, "Cross-sections")
+
+    def method(self, record: Record, cite: Citations) -> Iterator[str]:
+        context, facts = record.context, record.context.design_facts
+        terms = context.covariates and f", and on {context.listed(context.covariates)}"
+        yield (
+            "The average effect on the treated was estimated by a difference in differences in "
+            f"repeated cross-sections, by imputation {cite(methods.IMPUTATION)}. Among the "
+            f"untreated rows, the outcome was regressed on a level for each "
+            f"{context.label(facts['unit'])} and each {context.label(facts['period'])}"
+            f"{terms or ''}. The effect is the treated rows' mean excess over what that predicts."
+        )
+        if context.covariates:
+            yield methods.flexible(cite)
+        yield from self._trends(record)

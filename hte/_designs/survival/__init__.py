@@ -31,7 +31,8 @@ from hte._inference.study import Study
 from hte._input.encode import Dataset
 from hte._input.formula.roles import Roles
 from hte._input.sample import build_sample
-from hte._report import words
+from hte._report import methods, words
+from hte._report.methods import Citations
 from hte._report.record import Context, Fact, Record, Wording
 
 _BETTER = {"higher": "; later is better", "lower": "; sooner is better", None: ""}
@@ -203,6 +204,29 @@ class Survival(Design):
 
     def plots(self) -> Mapping[str, Callable[..., Any]]:
         return {"distribution": curves.plot_survival}
+
+    def method(self, record: Record, cite: Citations) -> Iterator[str]:
+        context, facts = record.context, record.context.design_facts
+        chosen = "" if facts["chosen"] else ", the last that a tenth of every arm reached"
+        yield (
+            f"The outcome is the restricted mean survival time {cite(methods.RESTRICTED_MEAN)}: "
+            f"the mean time without the event up to {context.label(facts['time'])} = "
+            f"{facts['horizon']:,.6g}{chosen}."
+        )
+        model = "each arm's Kaplan-Meier curves"
+        if facts["predictors"]:
+            model = "a Cox model of censoring in an arm where something predicted it"
+        yield (
+            "Each time was replaced by a pseudo-value that allows for censoring by augmented "
+            f"inverse weighting, from {model}. This assumes that censoring says nothing more about "
+            "when the event would have come."
+        )
+        yield from super().method(record, cite)
+
+    def figures(self, record: Record) -> Iterator[tuple[str, str, str]]:
+        yield "Survival", "distribution", "The effect is the area between the two curves"
+        if record.context.observational:
+            yield from super().figures(record)
 
 
 def _follows(records: Collection[Record]) -> str:
