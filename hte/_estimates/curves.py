@@ -63,6 +63,7 @@ def effect_curve(study: Study, variable: Variable) -> Steps[dict[str, Any]]:
         "discrete": discrete,
         "date": variable.date,
         "curve": [names[curve] for curve, _ in points[strong]],
+        "conditions": {span.label: span.condition for span in exposed.spans} if exposed else {},
         "x": [values[code] for _, code in points[strong]],
         "left_out": [(names[c], values[x], why) for why in left_out for c, x in left_out[why]],
         "gaps": variable.gaps,
