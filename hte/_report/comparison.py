@@ -35,7 +35,7 @@ ADJUSTED = {"holm": "by Holm's rule", "bonferroni": "by Bonferroni's rule"}
 _OWN_UNITS = "Each effect is in its own outcome's units."
 MOST_KINDS = 4  # of differing facts that are spelt out
 MOST_TOLD = 3  # results that each get a sentence, and a column in the table of questions
-MOST_LOCATED = 2  # results whose patterns are all spelt out
+MOST_LOCATED = 2  # results in a comparison that says where their effects vary
 _UNRELATED = ("models", "input", "tests", "stored")  # codes that notes of many kinds share
 
 
@@ -349,9 +349,9 @@ def _averages(comparison: ComparisonRecord, table: pd.DataFrame) -> Iterator[str
 
 
 def _located(comparison: ComparisonRecord, table: pd.DataFrame) -> list[str]:
-    """The results whose variation is spelt out: all that vary, if there is room, or else none."""
+    """The results whose variation is spelt out. Among many there is no room for that."""
     varying = _rejected(table, "constant")
-    return varying if len(varying) == 1 or len(comparison.tested) <= MOST_LOCATED else []
+    return varying if len(comparison.tested) <= MOST_LOCATED else []
 
 
 def _variation(comparison: ComparisonRecord, table: pd.DataFrame) -> Iterator[str]:

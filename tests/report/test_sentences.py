@@ -266,7 +266,7 @@ def test_a_comparison_has_the_same_shape_and_agrees_with_its_tables(design, seed
         assert ["*" in cell for cell in cells] == tidy.reject[tidy.null == null].tolist()
     for row, result in zip(effects.rows, results, strict=True):
         assert f"({row[-1]})".replace("(", "(95% interval ") in " ".join(result._document().answer)
-    shown = len(re.findall(r"(raises|lowers) [^.]* on average", case.answer))
+    shown = len(re.findall(r"(raises|lowers) (?:(?!\. ).)* on average", case.answer))
     assert shown == tidy.reject[tidy.null == "average"].sum()
     assert not (seed and "harm" in case.answer)  # in a pair, neither arm need be a control
 
