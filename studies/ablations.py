@@ -46,7 +46,7 @@ def varying(draw: Callable[..., pd.DataFrame]) -> Case:
     return Case(partial(draw, varies=True))
 
 
-SIZES = {name: GRID[name] for name in ("unbalanced", "heavier tail", "nsw-small", "clusters20")} | {
+SIZES = GRID | {
     "shapes": Case(any_shape),
     "real tables": Case(partial(shapes.real_table, noise="5 or 0")),
     "unbalanced, degree 1": Case("unbalanced", options={"method": hte.Series(1)}),
@@ -89,7 +89,9 @@ SWITCHES = {
         ("real tables", "constant"),
     ),
     "a missed tail, in its own arm": constant("OWN_TAIL", 0),
-    "a missed tail, in both arms": constant("POOLED_TAIL", 0, ("heavier tail", "nonpositive")),
+    "a missed tail, in both arms": constant(
+        "POOLED_TAIL", 0, ("heavier tail", "nonnegative"), ("hold-out", "nonpositive")
+    ),
     "the control variate": code(
         "_nuisance.precision.along _inference.study.along",
         lambda scores, *_: 0 * scores,
