@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from hte._errors import HTEError
 from hte._options import SIDE, response_order
 from hte._report import words
 from hte._report.record import Context, Record
@@ -376,12 +375,9 @@ def _two_sides(record: Record, null: str, table: pd.DataFrame, start: str) -> Fi
 
 def _furthest_apart(record: Record, variables: list[Any]) -> list[Any]:
     """The groups with the lowest and the highest effect, of the variable that best divides them."""
-    try:
-        table = subgroup_table(record, joint=False)
-    except HTEError:
+    if "interaction" not in record.followups.available(["subgroups"]).get("subgroups", {}):
         return []
-    if "pvalue_interaction" not in table:
-        return []
+    table = subgroup_table(record, joint=False)
     table = table[table["variable"].isin(variables)].dropna(subset="conf_low")
     table = table[table["pvalue_interaction"] <= record.context.alpha]
     if table.empty:

@@ -222,7 +222,9 @@ def _effect_names(comparison: ComparisonRecord) -> list[str]:
             None: context.labels,
         }[comparison.contrasts]
         if told and len(outcomes) > 1:
-            context = replace(context, wording=replace(context.wording, outcome=listed))
+            context = replace(context, wording=Wording(outcome=listed))
+            own = context.design.worded(context).wording  # which may name the effect itself
+            context = replace(context, wording=replace(own, outcome=listed))
         return replace(context, labels=arms).effect_name
 
     if len(names := set(map(general, contexts.values()))) == 1:

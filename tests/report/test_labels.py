@@ -63,7 +63,7 @@ def test_a_count_with_a_rare_large_value_is_no_dummy():
         result = hte_test("y ~ w | k", data.assign(k=k), "average")
         assert "1 vs 0" not in result.summary(table="slopes")
         label, count = result.subgroups()[["subgroup", "nobs"]].iloc[-1]
-        assert count == {"k = 1": k == 1, "k ≥ 1": k >= 1}[label].sum()
+        assert count == {"k = 1": k == 1, "k ≥ 1": k >= 1, "k = 7": k == 7}[label].sum()
 
 
 def test_a_fraction_stays_a_fraction():

@@ -245,8 +245,8 @@ def test_a_subgroups_pvalue_tests_the_interval_beside_it(case, joint):
             assert all(map(agrees, ends.split(" to "), [row.conf_low, row.conf_high]))
             assert (float(pvalue.lstrip("<")) <= 0.05) == (row.conf_low * row.conf_high > 0)
 
-    named = "Treated: coaching = 1; control: coaching = 0." in document.answer[0]
-    assert named == result._record.context.wording.has_arms or "cut-off" in document.title
+    named = re.search(r": coaching = 1; \w+: coaching = 0\.", document.answer[0])
+    assert bool(named) == result._record.context.wording.has_arms
     text = write(replace(document, notes=[], cautions=[]), "text")
     assert "_v" not in text and max(map(len, text.splitlines())) <= 80
     assert text.count("\n--") == 1 and len(text.split("\n\n")[-1].splitlines()) <= 3

@@ -156,15 +156,15 @@ class _OverTime(Design):
         unit, period = (context.label(facts[key]) for key in ("unit", "period"))
         span = "{:,} periods, {} to {}".format(facts["periods"], *facts["span"])
         yield Fact(label, f"{unit} by {period} ({span})")
-        yield self._cohorts(facts["cohorts"])
+        yield self._cohorts(period, facts["cohorts"])
         test = facts.get("pretrends", facts["placebo"])
         tested = words.pvalue_clause(test["pvalue"], context.alpha) if test else "not tested"
         yield Fact("Earlier trends", tested, only_in="comparison")
 
-    def _cohorts(self, cohorts: list[tuple[str, int]]) -> Fact:
+    def _cohorts(self, period: str, cohorts: list[tuple[str, int]]) -> Fact:
         (first, size), *rest = cohorts
         if not rest:
-            return Fact("Cohorts", f"first treated in {first}", counted(size, self.noun))
+            return Fact("Cohorts", f"first treated at {period} = {first}", counted(size, self.noun))
         if len(cohorts) > MOST_COHORTS:
             sizes = sorted({size for _, size in cohorts})
             each = f"{sizes[0]:,} to " * (len(sizes) > 1) + counted(sizes[-1], self.noun)
@@ -184,13 +184,13 @@ class _OverTime(Design):
         same = f" with the same {' and '.join(alike)}" if alike else ""
         text = (
             "This assumes parallel trends: without treatment, the treated would have changed as "
-            f"{others}{same} did, and none responds early."
+            f"{others}{same} did, and nobody responds before being treated."
         )
         if not (test := facts.get("pretrends", facts["placebo"])):
             return f"{text} That could not be checked: {facts['no_placebo']}."
         if test["pvalue"] <= context.alpha:
             return f"{text} The periods before adoption speak against that."
-        return f"{text} Earlier periods show no gap in the trends, which does not prove it."
+        return f"{text} Earlier periods show no gap in the trends, which is no proof."
 
 
 class Panel(_OverTime):
@@ -266,7 +266,7 @@ class Panel(_OverTime):
 
     def sample_facts(self, record: Record) -> Iterator[Fact]:
         facts = record.context.design_facts
-        reused = f" (reused, in {record.n_control:,} control changes)"
+        reused = " and used for every cohort"
         yield Fact("Sample", self._units(facts) + reused * (record.n_control > facts["untreated"]))
         yield from self._schedule_facts(record, "Panel")
 
@@ -349,7 +349,7 @@ class CrossSections(_OverTime):
             arms_key="The arms show the treated rows' {mean}, what it would have been without "
             "treatment, and their rows.",
             if_varies=_TIMING * (len(context.design_facts["cohorts"]) > 1),
-            assumption=self._assumption(context, "the untreated groups' people"),
+            assumption=self._assumption(context, "people in untreated groups"),
             brief_assumption="The effects assume parallel trends.",
             compared_assumption=_COMPARED,
         )
