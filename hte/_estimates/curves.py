@@ -63,7 +63,7 @@ def effect_curve(study: Study, variable: Variable) -> Steps[dict[str, Any]]:
         "discrete": discrete,
         "date": variable.date,
         "curve": [names[curve] for curve, _ in points[strong]],
-        "conditions": {span.label: span.condition for span in exposed.spans} if exposed else {},
+        "conditions": columns.conditions,
         "x": [values[code] for _, code in points[strong]],
         "left_out": [(names[c], values[x], why) for why in left_out for c, x in left_out[why]],
         "gaps": variable.gaps,
@@ -102,6 +102,11 @@ class Curve:
     @property
     def names(self) -> list[str]:
         return [span.label for span in self.exposed.spans] if self.exposed else [""]
+
+    @property
+    def conditions(self) -> dict[str, tuple[str, str, str]]:
+        """The parts of each of those names, for the report to put in the user's words."""
+        return {span.label: span.condition for span in self.exposed.spans} if self.exposed else {}
 
     @property
     def drawn_at(self) -> np.ndarray:
