@@ -25,13 +25,14 @@ import trials
 from designs import experiment, frame
 from harness import flagged, main, publish, settings
 from numpy.random import Generator
+from scipy.spatial import KDTree
 from scipy.special import expit
 from threadpoolctl import threadpool_limits
 
 import hte
 
 PAGE, NEW_ROWS = "../studies/results/prediction.md", 2_000
-SHAPE_REPS, FOREST_REPS, SETUP_REPS, TABLE_REPS, NULL_REPS, VARYING_REPS = 10, 5, 20, 200, 100, 40
+SHAPE_REPS, FOREST_REPS, SETUP_REPS, TABLE_REPS, NULL_REPS, VARYING_REPS = 10, 5, 20, 200, 100, 25
 STEADY_SAMPLES, STEADY_SEEDS = 8, 6
 
 
@@ -250,12 +251,14 @@ def contest(_: Any) -> None:
         held_out = ours(learning, new) - truth[new.index]
         found[str(k)] = [
             *(np.sqrt(np.mean(each**2)) for each in (errors, held_out)),
+            np.sqrt(np.mean(errors[truth.abs() < 100] ** 2)),
             truth.std(),
             100 * result.predict().isna().mean(),
         ]
     found["mean"] = np.mean([*found.values()], axis=0)
     rows = [[label, *(f"{value:.2f}" for value in values)] for label, values in found.items()]
-    header = ["draw", "all rows", "a held-out fifth", "sd of the effect", "% with no prediction"]
+    header = ["draw", "all rows", "a held-out fifth", "rows whose effect is under 100"]
+    header += ["sd of the effect", "% with no prediction"]
     publish(PAGE, "contest", header, rows)
 
 
@@ -290,13 +293,23 @@ def tables(_: Any) -> None:
 # Targeting. The effect is 0.5 + slope · x0, and the cost 0.5, so that treating everyone and nobody
 # are tied: the hardest case for the gain's interval. A rare outcome has a twenty-fifth of each.
 
-KINDS = "plain", "skewed", "unlike arms", "clustered", "confounded", "rare"
+KINDS = "plain", "skewed", "unlike arms", "clustered", "confounded", "rare", "wide", "memorised"
 ROWS, COST, RARE = 600, 0.5, 0.04
 
 
+class NearestNeighbour:
+    """It memorises its rows, so it would show any leak from the models that are fitted to all."""
+
+    def fit(self, x: np.ndarray, y: np.ndarray, sample_weight: np.ndarray) -> None:
+        self._tree, self._y = KDTree(x), y
+
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        return self._y[self._tree.query(x)[1]]
+
+
 def small_study(rng: Generator, kind: str, slope: float, rows: int = ROWS) -> pd.DataFrame:
-    rows = 1_000 if kind == "rare" else rows
-    (x, w, e), cluster = experiment(rng, rows, 3), np.arange(rows) // 10
+    rows = {"rare": 1_000, "wide": 300}.get(kind, rows)
+    (x, w, e), cluster = experiment(rng, rows, 20 if kind == "wide" else 3), np.arange(rows) // 10
     if kind == "rare":
         w, x[0], x[1] = rng.random(rows) < 0.25, np.sign(x[0]), x[1] > 0.5
         y = rng.random(rows) < 0.002 + 0.1 * x[1] + w * RARE * (COST + slope * x[0])
@@ -307,7 +320,7 @@ def small_study(rng: Generator, kind: str, slope: float, rows: int = ROWS) -> pd
         e = np.where(w, np.exp(e) - np.exp(0.5), 0.3 * e)
     if kind == "clustered":
         w, x[0], e = w[cluster], x[0][cluster], e + 0.5 * rng.normal(size=rows)[cluster]
-    if kind == "confounded":
+    if kind in ("confounded", "wide", "memorised"):
         w = rng.random(rows) < expit(0.6 * x[0] + 0.6 * x[1])
     y = x[0] / 2 + x[1] + w * (COST + slope * x[0]) + e
     return frame(y, w, x, " || cluster" * (kind == "clustered"), cluster=cluster)
@@ -322,7 +335,9 @@ def judged(rng: Generator, kind: str, slope: float) -> list[float]:
     with mock.patch.object(
         targeting, "_effects_and_gains", wraps=targeting._effects_and_gains
     ) as spy:
-        found = result.targeting(cost=unit * COST)
+        found = result.targeting(
+            4, unit * COST, NearestNeighbour() if kind == "memorised" else None
+        )
     study, marks, _ = spy.call_args.args
     block = study.sample.whole
     sets, net = marks(block), unit * slope * block.x[0]

@@ -6,7 +6,7 @@ It starts as the series test's one-df alternatives, and grows near the functions
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -173,7 +173,8 @@ class _VariableFactors:
         return self._of_tables(np.vstack([up, 1 - up]))
 
     def _of_tables(self, tables: np.ndarray) -> list[Factor]:
-        tables = np.pad(tables, [(0, 0), (0, len(self.ranks) - self.ranks.observed)])
+        if self.ranks.variable.gaps:
+            tables = np.column_stack([tables, np.zeros(len(tables))])
         return [Factor(OfRank(self.ranks, table), self.ranks) for table in tables]
 
     def powers(self) -> list[Factor]:
@@ -211,7 +212,7 @@ class Dictionary:
                 self._first[wave,] = tuning.WAVE_PRIOR * each.share / len(each.cosines)
         self.slopes = [(f,) for v in self._variables.values() for f in v.line + v.levels] + written
         # The adjustment's chosen terms: what moves the outcome often moves the effect.
-        chosen = (self._of_chosen(term) for term in study.selection.sieve.chosen)
+        chosen = (self._of_chosen(term) for term in study.basis.terms.chosen)
         self.chosen = list(dict.fromkeys(filter(None, chosen)))
         self.linear = self.for_baseline = Regressors(self.slopes)
         if curved:
@@ -333,6 +334,7 @@ def stored(functions: Sequence[BasisFunction], coefficients: np.ndarray) -> Sum:
     """Their weighted sum, with one step function for all that depends on one variable's rank."""
     indexes: dict[Index, Sum] = {}
 
+    @cache
     def piece(factor: Factor) -> Piece:
         column = factor.column
         if isinstance(column, _OfIndex):
@@ -344,32 +346,45 @@ def stored(functions: Sequence[BasisFunction], coefficients: np.ndarray) -> Sum:
         if isinstance(column, Line):
             return column
         assert isinstance(column, Span | OfRank)
-        return _steps(column.ranks, _table(column))
+        ranks, table = column.ranks, _table(column)
+        return _steps(ranks, _coarse(ranks, table) if _is_smooth(table) else table)
 
     terms: list[tuple[float, Sequence[Piece]]] = []
-    tables: dict[Ranks, np.ndarray] = {}
+    tables: dict[tuple[Ranks, bool], np.ndarray] = {}  # the smooth ones apart from the others
     for function, coefficient in zip(functions, coefficients.tolist(), strict=True):
         column = function[0].column
         if len(function) == 1 and isinstance(column, Span | OfRank):
-            tables[column.ranks] = tables.get(column.ranks, 0) + coefficient * _table(column)
+            table = _table(column)
+            key = column.ranks, _is_smooth(table)
+            tables[key] = tables.get(key, 0) + coefficient * table
         else:
             terms.append((coefficient, [piece(factor) for factor in function]))
-    return Sum([*terms, *((1.0, [_steps(ranks, table)]) for ranks, table in tables.items())])
+    merged: dict[Ranks, np.ndarray] = {}
+    for (ranks, smooth), table in tables.items():
+        merged[ranks] = merged.get(ranks, 0) + (_coarse(ranks, table) if smooth else table)
+    return Sum([*terms, *((1.0, [_steps(ranks, table)]) for ranks, table in merged.items())])
 
 
 def _table(column: Span | OfRank) -> np.ndarray:
-    """Its value at each rank. A smooth one is averaged within equal parts of the sample.
-
-    It would otherwise need an edge between every two of the sample's values.
-    """
-    ranks, codes = column.ranks, np.arange(len(column.ranks))
-    if isinstance(column, Span):
-        return 1.0 * ((codes >= column.first) & (codes < column.end))
-    if np.count_nonzero(np.diff(column.table)) < tuning.STORED_PARTS:
+    """Its value at each rank."""
+    if isinstance(column, OfRank):
         return column.table
+    table = np.zeros(len(column.ranks))
+    table[column.first : column.end] = 1
+    return table
+
+
+def _is_smooth(table: np.ndarray) -> bool:
+    return bool(np.count_nonzero(table[1:] != table[:-1]) >= tuning.STORED_PARTS)
+
+
+def _coarse(ranks: Ranks, table: np.ndarray) -> np.ndarray:
+    """Averaged within equal parts, so that it needs no edge at each of the sample's values."""
+    if ranks.variable.levels is not None:
+        return table
     edges = np.unique(ranks.edges(tuning.STORED_PARTS))  # the last begins "missing"
-    part = np.searchsorted(edges, codes, side="right") - 1
-    sums, counts = (np.bincount(part, ranks.counts * v) for v in (column.table, 1))
+    part = edges.searchsorted(np.arange(len(ranks)), side="right") - 1
+    sums, counts = (np.bincount(part, ranks.counts * v) for v in (table, 1))
     return (sums / np.maximum(counts, 1))[part]
 
 

@@ -29,6 +29,7 @@ class Storage:
 
     holds: str  # "number", "date", "duration", or "label" for anything else
     dtype: str  # of its values or, if it has them, its categories
+    computed: bool  # whether a term's Python reads it
     zone: Any = None  # a name, where it has one
     categories: list[Any] | None = None  # only if a term computes with them
     ordered: bool = False
@@ -42,11 +43,12 @@ class Storage:
         holds = "date" if isinstance(values, pd.PeriodDtype) else kinds.get(values.kind, "label")
         zone = getattr(values, "tz", None)
         zone = getattr(zone, "key", None) or getattr(zone, "zone", None) or zone
-        return cls(holds, str(values), zone, categories, coded and bool(dtype.ordered))
+        return cls(holds, str(values), computed, zone, categories, coded and bool(dtype.ordered))
 
-    def convert(self, name: str, column: pd.Series, computed: bool) -> pd.Series:
-        """A `column` that is known to hold the same kind of value. A term may have `computed`."""
-        if isinstance(column.dtype, pd.CategoricalDtype) and (computed or self.holds != "label"):
+    def convert(self, name: str, column: pd.Series) -> pd.Series:
+        """A `column` that is known to hold the same kind of value."""
+        labels_only = self.holds == "label" and not self.computed
+        if isinstance(column.dtype, pd.CategoricalDtype) and not labels_only:
             column = column.astype(object).infer_objects()
         if self.holds == "number":
             column = self._numbers(column)
@@ -181,8 +183,8 @@ class Encoder:
         if holds in ("number", "date", "duration"):
             _check_holds(name, column, holds)
         if holds == "number":
-            check_finite(name, int(np.isinf(cast(column, "number")).sum()))
-        return storage.convert(name, column, key in spec.columns(computed=True))
+            check_finite(name, int(np.isinf(cast(column, "number").to_numpy()).sum()))
+        return storage.convert(name, column)
 
     def state(self) -> dict[str, Any]:
         storage = {key: vars(each) for key, each in self.storage.items()}
@@ -215,6 +217,8 @@ def _check_repeatable(evaluate: Evaluator, code: str, coding: Coding) -> None:
 
 def _check_holds(name: str, column: pd.Series, kind: str) -> None:
     """By the rules that read the sample's columns, so that no date's order is guessed."""
+    if kind == "number" and column.dtype.kind in "fiub":
+        return
     found = contents_of(column, int(np.count_nonzero(~is_missing(column))), {"term"})
     others = {"list", "complex number", "date", "duration"} - {kind}
     wrong = found.numbers if kind != "number" else found.dates

@@ -54,7 +54,7 @@ class Ranks:
         self.left_skewed = bool(mean < np.interp(0.5, _middles(counts), self.lows))
         self._rows = len(pilot)
 
-    @property
+    @cached_property
     def middles(self) -> np.ndarray:
         """Each observed value's middle rank, between 0 and 1."""
         return _middles(self.counts[: self.observed])
@@ -98,7 +98,7 @@ class Ranks:
     def edges(self, parts: int) -> list[int]:
         """Where equal parts begin. Tied values stay on the side where their middle rank falls."""
         nudged = self.middles + (1e-9 if self.left_skewed else -1e-9)
-        return list(np.searchsorted(nudged, np.arange(parts + 1) / parts).tolist())
+        return list(nudged.searchsorted(np.arange(parts + 1) / parts).tolist())
 
     def _bin(self, x: np.ndarray) -> np.ndarray:
         """Equal steps in d / (|d| + spread), which squeezes any tail into a bounded range."""
