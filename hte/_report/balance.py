@@ -41,7 +41,7 @@ def balance_document(record: Record) -> Document:
         columns["Std.\ndifference"] = difference_cells(found["difference"])
         if is_reweighted(record):
             columns["After\nweighting"] = difference_cells(found["difference_adjusted"])
-        title = f"The covariates, by {context.label(assignment(record))}"
+        title = "The covariates in each arm"
     else:
         columns = {f"Everyone\n(n = {found['rows'][2]:,})": arm_columns(record)[2]}
         columns[f"Correlation with\n{context.treatment}"] = difference_cells(found["correlation"])
@@ -55,11 +55,6 @@ def balance_document(record: Record) -> Document:
     )
 
 
-def assignment(record: Record) -> str:
-    """The name of what defines the arms."""
-    return record.context.names.get("instrument", record.context.names["treatment"])
-
-
 def is_reweighted(record: Record) -> bool:
     """Whether the adjusted differences say something of the estimate that is reported."""
     return record.context.doubly_robust and not record.followups.get("balance")["by_regression"]
@@ -68,6 +63,7 @@ def is_reweighted(record: Record) -> bool:
 def arm_headings(record: Record) -> list[str]:
     context, rows = record.context, record.followups.get("balance")["rows"]
     names = [context.arm(0), context.arm(1)]
+    names = list(context.wording.arm_headings) if context.arms_are_plain else names
     if "instrument" in context.names:
         names = ["Encouraged", "Not encouraged"]
     return [f"{name}\n(n = {n:,})" for name, n in zip(names, rows, strict=False)]
@@ -133,8 +129,11 @@ def balance_key(record: Record) -> Iterator[str]:
     context = record.context
     yield cells_key(record)
     if context.wording.has_arms:
-        if "instrument" in context.names:
-            yield f"The arms are those of the instrument, {context.label(assignment(record))}."
+        if instrument := context.names.get("instrument"):
+            yield f"The arms are those of the instrument, {context.label(instrument)}."
+        elif context.arms_are_plain:
+            first, second = context.wording.arm_headings
+            yield f"{first}: {context.arm(0)}; {second.lower()}: {context.arm(1)}."
         yield "A standardised difference is the arms' gap over their pooled standard deviation."
         if is_reweighted(record):
             yield "The last column repeats it under the propensity weights that the estimates use."

@@ -159,8 +159,8 @@ def method_paragraphs(record: Record, choice: Choice | None, cite: Citations) ->
     context = record.context
     inference = [*_errors(record), *_tests(record, cite), *(_subgroups(choice) if choice else ())]
     inference.append(
-        f"Tests are at the {words.percent(context.alpha)} level, and the p-values of different "
-        "nulls are not adjusted for each other."
+        f"Tests are at the {words.percent(context.alpha)} level, with no adjustment for the "
+        "number of hypotheses."
     )
     return [" ".join(context.design.method(record, cite)), " ".join(inference)]
 
@@ -225,8 +225,8 @@ def with_strata(context: Context) -> str:
 def flexible(cite: Citations) -> str:
     """What the default adjustment adds to the formula's own columns."""
     return (
-        "Powers and products of the covariates were added as far as the sample's size allowed, "
-        f"and other terms could enter by double selection {cite(DOUBLE_SELECTION)}."
+        "The adjustment could also use powers and products of the covariates, as far as the "
+        f"sample's size allowed, and terms chosen by double selection {cite(DOUBLE_SELECTION)}."
     )
 
 
@@ -247,8 +247,8 @@ def _errors(record: Record) -> Iterator[str]:
     if "weights" in names:
         yield f"All estimates use the sampling weights {context.label(names['weights'])}."
     if record.n_clusters:
-        of = f" of {context.label(names['cluster'])}" if "cluster" in names else ""
-        yield f"Standard errors allow for correlation within {record.n_clusters:,} clusters{of}."
+        by = context.label(names["cluster"]) if "cluster" in names else "unit"
+        yield f"Standard errors are clustered by {by} ({record.n_clusters:,} clusters)."
     else:
         yield "Standard errors are robust to unequal variances."
 
@@ -257,47 +257,50 @@ def _tests(record: Record, cite: Citations) -> Iterator[str]:
     """A sentence for each method that gave a p-value, then one on the draws."""
     context = record.context
     tests = [test for test in record if test.null in record.null_distributions]
-    by_method: dict[str, list[str]] = {}
-    for test in tests:
-        by_method.setdefault(_described(context, test, cite), []).append(f"“{test.null}”")
-    for how, nulls in by_method.items():
-        were = "nulls {} were" if len(nulls) > 1 else "null {} was"
-        yield f"The {were.format(words.joined(nulls))} tested by {how}."
-    drawn = [test for test in tests if record.null_distributions[test.null]["draws"]]
-    if drawn:
+    by_method: dict[str, list[Test]] = {}
+    for test in (test for test in tests if test.null != "average"):
+        by_method.setdefault(_described(context, test, cite), []).append(test)
+    if has_subgroups(context):
+        yield f"Subgroups are defined by {context.listed(context.subgroup_variables)}."
+    for how, some in by_method.items():
+        nulls = ", and ".join(f"that {test.hypothesis} (“{test.null}”)" for test in some)
+        were = "hypotheses {}, were" if len(some) > 1 else "hypothesis {} was"
+        yield f"The {were.format(nulls)} tested by {how}."
+    if drawn := [test for test in tests if record.null_distributions[test.null]["draws"]]:
         own = all(test.method not in PAPERS for test in drawn)
         draws = f"{context.n_boot:,} draws" + " of a wild bootstrap" * own
         seed = f" (seed {context.seed})" * (context.seed is not None)
-        search = ", which allows for the search" * (own and has_subgroups(context))
+        search = ", which allows for the search over subgroups" * (own and has_subgroups(context))
         whose = words.joined([f"“{test.null}”" for test in drawn])
+        if len(drawn) == sum(map(len, by_method.values())) > 1:
+            whose = "these tests"
         yield f"P-values for {whose} come from {draws}{seed}{search}."
 
 
 def _described(context: Context, test: Test, cite: Citations) -> str:
     """The default tests are the package's own, so a paper is credited only with their idea."""
-    if test.null == "average":
-        return "the estimate over its standard error"
     if test.method in PAPERS:
         return f"the method of {cite.named(PAPERS[test.method])}"
-    over = context.listed(context.subgroup_variables) if has_subgroups(context) else ""
     if test.method == "scan":
-        where = f" over subgroups of {over}" if over else " in the whole sample"
-        credit = cite(PAPERS["lee-whang"], PAPERS["hsu"])
-        return f"the software's scan for the largest violation{where}, after earlier tests {credit}"
+        credit = f"{cite.named(PAPERS['lee-whang'])} and {cite.named(PAPERS['hsu'])}"
+        return f"hte's scan for the largest violation, which builds on {credit}"
     if test.null in ("exposure", "spillover"):
         credit = f", after {cite.named(PAPERS['owusu'])}" if test.null == "exposure" else ""
-        return f"the software's series test of the terms in the exposure{credit}"
-    if not over:
-        return "the software's series test, in the whole sample"
-    kind = "a Wald test of the treatment's interactions with"
-    if test.details.get("form") != "Wald":
-        kind = "the software's series test, which pools the evidence for many patterns in"
-    return f"{kind} {over}, after {cite.named(PAPERS['crump'])}"
+        return f"hte's series test of the terms in the exposure{credit}"
+    if not has_subgroups(context):
+        return "hte's series test, in the whole sample"
+    if test.details.get("form") == "Wald":
+        return f"a Wald test of a series of interactions, after {cite.named(PAPERS['crump'])}"
+    return (
+        "hte's series test, which pools the evidence for many patterns of interaction and builds "
+        f"on {cite.named(PAPERS['crump'])}"
+    )
 
 
 def _subgroups(choice: Choice) -> Iterator[str]:
+    shared = {"difference": "effect", "ratio": "ratio", "odds": "odds ratio"}[choice.scale]
     held = "hold jointly over the table" if choice.joint else "are not adjusted for each other"
     yield (
         f"The subgroups' intervals {held}, and each variable's interaction p-value is from a Wald "
-        "test that its groups share one effect."
+        f"test that its groups share one {shared}."
     )

@@ -183,7 +183,7 @@ class Comparison(Displayed):
         path: str | os.PathLike[str],
         *,
         by: str | Sequence[str] | None = None,
-        joint: bool = True,
+        joint: bool = False,
         scale: str = "difference",
         cuts: Mapping[str, Any] | None = None,
     ) -> Path:

@@ -522,7 +522,7 @@ class Result(Displayed):
         path: str | os.PathLike[str],
         *,
         by: str | Sequence[str] | None = None,
-        joint: bool = True,
+        joint: bool = False,
         scale: str = "difference",
         cuts: Mapping[str, Any] | None = None,
     ) -> Path:
@@ -537,7 +537,8 @@ class Result(Displayed):
             Ending in ``.docx``, ``.html``, ``.md`` or ``.tex``. The last two have their figures
             beside them, as in ``study-figure-1.png``.
         by, joint, scale, cuts
-            For the table and the forest plot of the subgroups, as in `subgroups`.
+            For the table and the forest plot of the subgroups, as in `subgroups`. Here the intervals
+            are by default ordinary ones, like those that the answer quotes.
 
         Returns
         -------

@@ -285,7 +285,7 @@ class Panel(_OverTime):
             yield "The cohorts of adoption count by their numbers of units."
         if context.covariates:
             yield (
-                f"The comparison adjusts for {context.listed(context.covariates)}, as they were "
+                f"The comparison adjusts for {context.listed(context.covariates)}, measured "
                 "before adoption, by regression and by weighting with a propensity score, so it is "
                 f"doubly robust {cite(methods.AIPW)}."
             )

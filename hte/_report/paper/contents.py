@@ -86,7 +86,10 @@ class _Report:
         for heading, block in [
             ("Notes", Text("bullets", list(dict.fromkeys(self._notes)))),
             ("References", Text("references", references)),
-            ("Reproducing the analysis", Text("plain", [f"It was run with {made}{end}{drawn}"])),
+            (
+                "Reproducing the analysis",
+                Text("plain", [f"The analysis was run with {made}{end}{drawn}"]),
+            ),
         ]:
             if block.texts:
                 self.section(heading)
@@ -95,7 +98,7 @@ class _Report:
 
 
 def _sentence(text: str) -> str:
-    return text if text.endswith((".", "?")) else f"{text}."
+    return words.capitalised(text) + "." * (not text.endswith((".", "?")))
 
 
 def _code_lines(call: str) -> list[str]:
@@ -117,7 +120,7 @@ def result_contents(record: Record, choice: Choice) -> list[Block]:
     shown = _subgroups_to_show(report, record, choice)
     report.section("Methods")
     report.add(Text("plain", methods.method_paragraphs(record, shown, report.cite)))
-    report.section("Sample")
+    report.section("Data")
     report.add(Facts(summary.facts))
     if record.context.covariates:
         with report.optional("table of the covariates"):
@@ -215,13 +218,13 @@ def comparison_contents(
     }
     report.section("Methods")
     report.add(Text("plain", list(_compared_methods(comparison, records, shown, report.cite))))
-    report.section("Sample")
+    report.section("Data")
     report.add(Facts(summary.facts))
     with report.optional("table of the covariates"):
         _add_compared_balance(report, comparison, detailed)
     report.section("Tests and effects")
     (questions, averages), key = summary.tables, _without_hints(summary.key)
-    report.table("The questions that were tested: p-values", questions, key[:1])
+    report.table("The questions that were tested: p-values", questions, key[:2])
     report.table("The average effects", averages, key[1:])
     report.figure(plots.detached_averages(comparison, effects), "The average effects")
     for label, record in detailed.items():
@@ -280,7 +283,7 @@ def _add_compared_balance(
     alike = len(lines) == 1 and len(dict(columns)) == len(arms)
     if comparison.contrasts and len(records) > 1 and alike:
         table = balance.laid_out(first, dict([columns[1], *columns]))
-        title = f"The covariates, by {first.context.treatment}"
+        title = "The covariates in each arm"
         report.table(title, table, [balance.cells_key(first)])
         return
     tables: dict[str, list[str]] = {}

@@ -5,6 +5,7 @@ user can restyle it, or paste a part into another document.
 """
 
 import io
+import re
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
@@ -113,7 +114,7 @@ class _Writer:
         paragraph = paragraph or self.document.add_paragraph()
         paragraph._p.style = self._ids[kind]
         if text:
-            paragraph.add_run(text)
+            _write(paragraph, text, minus=kind != "code")
         return paragraph
 
     @staticmethod
@@ -129,7 +130,7 @@ class _Writer:
             for label, text in block.facts:
                 paragraph = self._paragraph("fact")
                 paragraph.add_run(label).bold = True
-                paragraph.add_run(f"\t{text}")
+                _write(paragraph, f"\t{text}")
         elif isinstance(block, Captioned):
             self._caption("Table", block).paragraph_format.keep_with_next = True
             for place, (table, shares) in enumerate(fitted(block.table)):
@@ -140,8 +141,9 @@ class _Writer:
         elif isinstance(block, Picture):
             self._picture(block)
         else:
-            for text in block.texts:
-                self._paragraph(block.kind, text)
+            paragraphs = [self._paragraph(block.kind, text) for text in block.texts]
+            for paragraph in paragraphs[:-1] if block.kind == "code" else ():
+                paragraph.paragraph_format.keep_with_next = True
 
     def _caption(self, noun: str, block: Captioned | Picture) -> Any:
         paragraph = self._paragraph("caption")
@@ -165,7 +167,8 @@ class _Writer:
         from docx.shared import Inches
 
         made = self.document.add_table(1 + len(table.rows), len(shares))
-        made.autofit, widths = False, [Inches(WIDTH * share) for share in shares]
+        made.alignment, made.autofit = 1, False  # centred, and of fixed widths
+        widths = [Inches(WIDTH * share) for share in shares]
         for column, width in zip(made.columns, widths, strict=True):
             column.width = width
         last = len(table.rows)
@@ -186,6 +189,15 @@ class _Writer:
                     cell.vertical_alignment = 3  # at the bottom
                     for run in paragraph.runs:
                         run.bold = True
+
+
+def _write(paragraph: Any, text: str, minus: bool = True) -> None:
+    """A number's minus sign is one that Word does not leave behind at the end of a line."""
+    first, *rest = re.split(r"(?<![^\s(])-(?=\d)", text) if minus else [text]
+    run = paragraph.add_run(first)
+    for piece in rest:
+        run._r.append(_element("w:noBreakHyphen"))
+        run = paragraph.add_run(piece)
 
 
 def _rule(cell: Any, eighths: dict[str, int]) -> None:

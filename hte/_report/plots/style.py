@@ -132,7 +132,7 @@ def finish(ax: Any, title: str, xlabel: str, ylabel: str) -> Any:
     letters = 72 * room_for(ax).width / ax.figure.dpi / (6.5 * zoom())
     ax.set_label(title)  # as it was written, for a report's caption
     ax.set_title(text(title, int(np.clip(letters, 24, 62))), fontsize="medium")
-    upright = 72 * ax.bbox.height / ax.figure.dpi / (6.2 * zoom())
+    upright = 72 * ax.bbox.height / ax.figure.dpi / (5.5 * zoom())
     ax.set_xlabel(text(xlabel, int(np.clip(letters, 24, 70))))
     ax.set_ylabel(text(ylabel, int(np.clip(upright, 18, 42))))
     if ax.get_legend_handles_labels()[1]:
