@@ -40,9 +40,14 @@ naive = hte.hte_test("log(jobs) ~ subsidy", data, "average", panel=("county", "y
 naive
 
 # %% [markdown]
-# The placebo fails: the adopters were pulling ahead before they adopted. The estimate holds that
-# head start, and is well above the truth.
-#
+# The trends were not parallel: the adopters were pulling ahead before they adopted. The event study
+# shows it, with a steady climb that starts years early. The estimate holds that head start, and is
+# well above the truth.
+
+# %%
+ax = naive.plot("events")
+
+# %% [markdown]
 # ## Compare counties of the same size
 #
 # With `size` in the formula, trends need only be parallel among counties of one size. `by=` says
@@ -59,8 +64,14 @@ result = hte.hte_test(
 result
 
 # %% [markdown]
-# The placebo now finds nothing, and the interval covers the truth. The effect is not the same
-# everywhere: it rises from each quarter of unemployment to the next.
+# The earlier periods now show no gap, and the interval covers the truth. The effect starts with
+# adoption, and `result.cohorts()` gives it for each year's adopters.
+
+# %%
+ax = result.plot("events")
+
+# %% [markdown]
+# The effect is not the same everywhere: it rises from each quarter of unemployment to the next.
 
 # %%
 groups = result.subgroups()
@@ -72,7 +83,7 @@ ax = result.plot("effect", "unemployment")
 # %% [markdown]
 # ## The page
 #
-# The summary names the cohorts, the placebo and the assumption, so it can stand by itself.
+# The summary names the cohorts, the assumption and its test, so it can stand by itself.
 
 # %% tags=["remove-output"]
 figure = io.StringIO()
@@ -88,6 +99,6 @@ Path("subsidy.html").write_text("\n".join(parts), "utf-8")
 
 # %% tags=["remove-cell"]
 # What the text says of these results.
-assert "The placebo fails" in naive.notes[0] and naive.ate.conf_low > truth
+assert naive.pretrends.reject and naive.ate.conf_low > truth
 assert not result.notes and result.ate.conf_low < truth < result.ate.conf_high
 assert result["constant"].reject and groups.estimate.is_monotonic_increasing

@@ -99,6 +99,12 @@ def staggered(units):
     return data.assign(unit=data.index // 5, w=w, y=data.y + data.year * data.b / 4 + w + noise)
 
 
+def sections(n):
+    data = survey(n, 24).assign(year=np.arange(n) % 5)
+    w = 1 * (data.c % 2 * data.year > 1 + data.c // 12)
+    return data.assign(w=w, y=data.y + data.year * data.b / 4 + w)
+
+
 def banded(n):
     """Treatment and outcome are both raised in a band of a, above a step of b."""
     rng = np.random.default_rng(n)
@@ -198,6 +204,9 @@ CALLS = {
     "a band": call("y ~ w | .", (banded, 2_000), "average"),
     "censored": call("Surv(time, event) ~ w | a + b", (followed, 600), "all", "subgroups"),
     "panel": call(PLAIN, (staggered, 300), MEANS, "subgroups", panel=("unit", "year")),
+    "cross-sections": call(
+        PLAIN, (sections, 2_000), MEANS, "subgroups", cross_sections=("c", "year")
+    ),
     "60 covariates": call("y ~ w | .", (wide, 1_000, 60), "constant"),
     "series 1": call(MIXED, SMALL, method=hte.Series(1)),
     "series 2, clusters": call(PLAIN + " || c + e", SMALL, method=hte.Series(2), weights="s"),

@@ -15,6 +15,7 @@ DESIGNS = {
     "exposure": (["spillovers"], None),
     "censored": (["subgroups"], "censored arms"),
     "panel": (["subgroups", "slopes"], "panels"),
+    "cross-sections": (["subgroups"], None),
 }
 AS_RATIOS = ("binary", "logarithm", "censored")
 _results, _comparisons = cache(make.results), cache(make.comparisons)

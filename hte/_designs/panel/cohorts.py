@@ -260,7 +260,7 @@ class OwnPropensity:
         return expit(np.einsum("ij,ji->i", own, _logit_columns(self.shared, block)))
 
     def least(self, block: Block) -> np.ndarray:
-        """As in `least_chances`: a control's odds stay near √n times its cohort's mean, or under."""
+        """As in `least_chances`: bounds a control's odds near √n times its cohort's mean."""
         return np.array([self.bounds[_cohort(block)], np.zeros(len(block))])
 
     @classmethod
