@@ -221,9 +221,7 @@ SECTIONS: dict[str, Design] = {
     "40 groups, one date": Sections(40, 10, 4, (2,)),
     "20 groups, staggered": Sections(20, 15),
     "20 groups, staggered, skewed if treated": Sections(20, 15, skewed=True),
-    "20 groups, staggered, growing effect": Sections(20, 15, growth=0.3),
     "50 groups, staggered": Sections(50, 6),
-    "50 groups, staggered, 0/1 outcome": Sections(50, 6, binary=True),
 }
 
 
@@ -257,7 +255,6 @@ def power(runner: Runner) -> None:
     designs: dict[str, Design] = {
         "panel, 400 units": Panel(400, effect=0.2, slope=0.35),
         "2 groups, 1,000 rows": Sections(2, 250, effect=0.1, slope=0.35, **TWO_GROUPS),
-        "20 groups, staggered": Sections(20, 15, effect=0.1, slope=0.25),
         "50 groups, staggered": Sections(50, 6, effect=0.1, slope=0.25),
     }
     rows = [
@@ -272,7 +269,6 @@ def pretrends(runner: Runner) -> None:
     designs: dict[str, Design] = {
         "panel, a drift": Panel(400, drift=0.08, **late),
         "panel, a drift that follows x1": Panel(400, drift_slope=0.15, **late),
-        "50 groups, a drift": Sections(50, 6, drift=0.1, **late),
         "50 groups, a drift that follows x1": Sections(50, 6, drift_slope=0.15, **late),
     }
     rows = [
@@ -283,16 +279,11 @@ def pretrends(runner: Runner) -> None:
 
 
 def _cost(data: pd.DataFrame, **options) -> np.ndarray:
-    """CPU seconds, and then the peak of megabytes allocated in a second call."""
-    call, start = (
-        partial(hte.hte_test, FORMULA, data, progress=False, **options),
-        time.process_time(),
-    )
-    call()
-    seconds = time.process_time() - start
+    """CPU seconds, and the peak of megabytes allocated."""
     tracemalloc.start()
-    call()
-    peak = tracemalloc.get_traced_memory()[1]
+    start = time.process_time()
+    hte.hte_test(FORMULA, data, progress=False, **options)
+    seconds, peak = time.process_time() - start, tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return np.array([seconds, peak / 1e6])
 

@@ -59,8 +59,8 @@ def written_out(data: Any, name: str, outcomes: Sequence[Roles]) -> pd.DataFrame
             f"The table's {counted(len(counts))} stand for {len(rows):,}, by the counts in {name}."
         )
     found = pd.DataFrame(tables.take_rows(table, rows), copy=False)
-    found.index = pd.Index(tables.index(data, len(counts))).take(rows)
-    return found
+    index = tables.index(data, len(counts))
+    return found if index is None else found.set_axis(index.take(rows))
 
 
 def _whole_numbers(name: str, column: pd.Series) -> np.ndarray:

@@ -146,6 +146,14 @@ def test_levels_names_and_the_order_of_rows_do_not_matter(seed):
     assert second.cohorts()["cohort"].tolist() == ["2019Q3", "2019Q5"]
 
 
+def test_two_earlier_periods_are_enough_to_test():
+    data = sections(states=2, rows=600, starts=[2003], periods=3)
+    test = run(data).pretrends
+    fit = smf.ols("y ~ C(state) * C(year)", data.query("year < 2003")).fit(cov_type="HC2")
+    assert test.details["pvalue_trend"] == pytest.approx(fit.pvalues.iloc[-1], abs=0.01)
+    assert test.details["pvalue_periods"] == pytest.approx(fit.pvalues.iloc[-1], abs=0.01)
+
+
 def test_a_large_sample_gives_the_same_estimate():
     data = sections(rows=21_000, starts=[2002], periods=3)
     assert run(data).ate.estimate == pytest.approx(imputed(data)["excess"].mean(), abs=1e-5)

@@ -189,6 +189,17 @@ def test_an_estimate_of_one_treated_unit_has_no_error():
     plt.close("all")
 
 
+def test_nor_has_a_time_at_which_gaps_leave_one():
+    data = staggered(units=80, starts=[2004])
+    first, *others = data.query("first == 2004")["unit"].unique()[:3]
+    data = data.query(
+        f"first > 3000 or unit == {first} or (unit in {[*map(int, others)]} and year < 2006)"
+    )
+    events = average("y ~ treat", data).events()
+    assert events["nobs"].tolist() == [3, 3, 3, 3, 3, 1]
+    assert events["std_error"].isna().tolist() == [False] * 5 + [True]
+
+
 def test_strata_compare_within_groups_of_units():
     data = staggered().assign(region=lambda d: d["unit"] % 2)
     data["y"] += 3 * data["region"] * data["year"]

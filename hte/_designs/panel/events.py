@@ -59,7 +59,7 @@ class Contrasts:
         left = np.sqrt(np.maximum(1 - self.mass / whole, 1e-12))
         parts = [self.restore * self.totals[0], (self.totals[1] - estimate * self.mass) / left]
         influence = (parts[0] + parts[1]) / whole
-        known = np.count_nonzero(self.mass, axis=0) > 1
+        known = np.count_nonzero(self.mass * self.sizes[1], axis=0) > 1  # units that are seen
         error = np.where(known, np.linalg.norm(influence, axis=0), np.nan)
 
         # The degrees of freedom are the lower of Bell and McCaffrey's, which take the arms' errors

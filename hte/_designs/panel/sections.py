@@ -340,7 +340,6 @@ def _trend(schedule: Schedule, study: Study) -> Finding:
     periods = int(schedule.starts.max())
     seen = ((schedule.rows > 0) & (schedule.since < 0))[:, :periods]
     middle = np.argmax(2 * np.cumsum(seen, axis=1) > seen.sum(axis=1, keepdims=True) + 1, axis=1)
-    middle = np.where(seen.sum(axis=1) == 2, periods - 1 - seen[:, ::-1].argmax(axis=1), middle)
     early = schedule.ever & (seen.sum(axis=1) > 1)
     # A period in which only such groups are seen has no comparison.
     seen &= np.any(seen[~schedule.ever], axis=0)
