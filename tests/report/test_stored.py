@@ -203,3 +203,11 @@ def test_the_other_objects_of_each_design(objects):
     assert objects["methods"][:2] == [hte.Series(2), hte.Scan(4, 10)]
     kinds = [hte.HTEWarning, hte.HTEError, hte.FormulaError, hte.DataError, hte.DataError]
     assert all(map(isinstance, objects["errors"], [*kinds, hte.HTEError, hte.HTEError]))
+
+
+@pytest.mark.filterwarnings("ignore::hte.HTEWarning")
+def test_a_stored_predictor_gives_what_it_gave():
+    packed = FIXTURE.with_name("format-4-predictors.pickle.gz").read_bytes()
+    for predictor, held in pickle.loads(gzip.decompress(packed)).values():
+        for each in (predictor, pickle.loads(pickle.dumps(predictor))):
+            np.testing.assert_allclose(each.predict(make.people()[:60]), held, atol=1e-9)
