@@ -207,6 +207,8 @@ CALLS = {
     "cross-sections": call(
         PLAIN, (sections, 2_000), MEANS, "subgroups", cross_sections=("c", "year")
     ),
+    "dose": call("y ~ Dose(u) | a + b", SMALL, MEANS, "subgroups"),
+    "cut-off": call("y ~ I(b > 0) | a + d", (survey, 3_000), MEANS, "subgroups", running="b"),
     "60 covariates": call("y ~ w | .", (wide, 1_000, 60), "constant"),
     "series 1": call(MIXED, SMALL, method=hte.Series(1)),
     "series 2, clusters": call(PLAIN + " || c + e", SMALL, method=hte.Series(2), weights="s"),

@@ -16,6 +16,8 @@ DESIGNS = {
     "censored": (["subgroups"], "censored arms"),
     "panel": (["subgroups", "slopes"], "panels"),
     "cross-sections": (["subgroups"], None),
+    "dose": (["subgroups", "slopes"], None),
+    "cut-off": (["subgroups"], None),
 }
 AS_RATIOS = ("binary", "logarithm", "censored")
 _results, _comparisons = cache(make.results), cache(make.comparisons)
