@@ -1,4 +1,4 @@
-"""Coverage of the estimates' intervals, for docs/estimates.md."""
+"""Coverage of the estimates' intervals, for studies/results/estimates.md."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -14,7 +14,7 @@ from scipy.special import expit
 
 import hte
 
-PAGE = "estimates.md"
+PAGE = "../studies/results/estimates.md"
 REPS = 400
 TABLE_REPS = 500
 ROWS = 800

@@ -19,7 +19,7 @@ from scipy.special import expit
 import hte
 
 PAGE, FULL = "estimates.md", "../studies/results/thin.md"
-SIZES, REPS, POWER_REPS = (30, 60, 120), 300, 600
+SIZES, REPS, POWER_REPS = (30, 60, 120), 200, 500
 OVERLAP = ("poor overlap", "few rows")  # the warnings that explain a wide interval
 
 
