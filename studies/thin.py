@@ -19,7 +19,7 @@ from scipy.special import expit
 import hte
 
 PAGE, FULL = "estimates.md", "../studies/results/thin.md"
-SIZES, REPS, POWER_REPS = (30, 60, 120), 200, 500
+SIZES, REPS, POWER_REPS = (30, 60, 120), 100, 400
 OVERLAP = ("poor overlap", "few rows")  # the warnings that explain a wide interval
 
 
@@ -144,9 +144,9 @@ def a_slope(rng: Generator, rows: int) -> dict[str, float]:
 
 
 def power(run: Runner) -> None:
-    runs = run({f"{rows} rows": partial(a_slope, rows=rows) for rows in SIZES}, POWER_REPS)
+    runs = run({f"{rows} rows": partial(a_slope, rows=rows) for rows in SIZES[:2]}, POWER_REPS)
     lines = []
-    for (label, t), most in zip(runs.items(), (0.1, 0.08, 1), strict=False):
+    for (label, t), most in zip(runs.items(), (0.1, 0.08), strict=False):
         ours, theirs, false_alarms = (rate(t.dropna()[name]) for name in t)
         level = t["F, null"].quantile(0.05)
         cells = [_cell(ours, theirs - most), _cell(theirs), _cell(false_alarms)]
