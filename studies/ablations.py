@@ -280,7 +280,7 @@ def paired_intervals(rng: Generator, design: str) -> dict[str, float]:
 
 def intervals(run: Runner) -> None:
     used = dict.fromkeys(design for each in CORRECTIONS.values() for design, _ in each.tuned_on)
-    runs = run({design: partial(paired_intervals, design=design) for design in used}, REPS)
+    runs = run({design: partial(paired_intervals, design=design) for design in used}, 200)
 
     def change(t: pd.DataFrame, name: str, what: str) -> str:
         return " → ".join(f"{100 * t[f'{each}: {what}'].mean():.1f}" for each in ("on", name))

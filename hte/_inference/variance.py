@@ -191,7 +191,7 @@ class Variance:
         variance = np.sum(clusters.influence.values**2, axis=0)
         variance += shortfall * working / np.maximum(alone.sum(axis=0), 1e-100)
         if not self._groups:  # ρ rises and falls with a lone estimate's error, so take it as 1
-            parts = np.maximum(clusters.sizes.values**2, parts)
+            parts = moving_together(clusters.sizes.values, parts)
         inverse_df = satterthwaite(parts.sum(axis=0), np.sum(parts**2, axis=0))
         return np.maximum(variance, least_variance(working, 1 / inverse_df)), inverse_df
 
@@ -393,6 +393,11 @@ def welch(parts: np.ndarray, inverse_df: np.ndarray) -> np.ndarray:
     """1 / df of the sum of the two arms' `parts`, given that of each."""
     shares = (parts + 1e-100) / np.sum(parts + 1e-100, axis=0)
     return np.sum(shares**2 * inverse_df, axis=0)
+
+
+def moving_together(sizes: np.ndarray, parts: np.ndarray) -> np.ndarray:
+    """Each cluster's part in a variance were its errors to move as one, in place of `parts`."""
+    return np.maximum(sizes**2, parts)
 
 
 def skew_penalty(own: np.ndarray, pooled: np.ndarray) -> np.ndarray:

@@ -275,7 +275,7 @@ class Result(Displayed):
             pvalue_average, variable, level, n_treated, n_control, mean_treated, mean_control,
             pvalue_interaction``. The last tests that a variable's groups share one effect, and
             repeats on its rows. The interval is NaN for a subgroup with too few units to give one.
-            A warning names each of a variable's own groups that has no row at all, and each row
+            A warning names each of a variable's own groups that has no estimate, and each row
             that has no ratio, and says why.
         """
         record = as_chosen(self._record, Choice(by, joint, scale, cuts))
