@@ -226,6 +226,7 @@ _PREAMBLE = r"""\documentclass[11pt,a4paper]{article}
 \usepackage[textwidth=6.5in,vmargin=1in]{geometry}
 \usepackage{array,booktabs,caption,graphicx,longtable}
 \captionsetup{font=small,labelfont=bf,labelsep=period,singlelinecheck=false,skip=4pt}
+\frenchspacing
 \setlength{\parindent}{0pt}
 \setlength{\parskip}{0.6em}
 \setlength{\tabcolsep}{4pt}

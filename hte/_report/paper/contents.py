@@ -49,12 +49,14 @@ class _Report:
         self._heading = []
 
     def table(self, caption: str, table: Table, key: Iterable[str]) -> None:
-        self.add(Captioned(next(self._tables), _sentence(caption), table, " ".join(key)))
+        self.add(Captioned(next(self._tables), _sentence(caption), table, " ".join(key).strip()))
 
-    def document(self, document: Document, warnings: Sequence[str]) -> None:
+    def document(self, document: Document, warnings: Sequence[str], more: str = "") -> None:
         """A table that stands alone. Its `warnings` are among the report's notes already."""
         own = [note for note in document.notes if note not in warnings]
-        self.table(document.title, document.tables[0], [*document.answer, *document.key, *own])
+        self.table(
+            document.title, document.tables[0], [*document.answer, *document.key, *own, more]
+        )
 
     def figure(self, ax: plots.Drawn, caption: str = "", before: str = "") -> None:
         """The plot's own title moves to the caption."""
@@ -177,19 +179,20 @@ def _add_details(report: _Report, record: Record, shown: Choice | None, label: s
     """The subgroups, any spillovers, and the design's figures: under one `label`, if given."""
     context, whose = record.context, label and f" for {label}"
     warnings = [note.text for note in context.warnings]
+    apart = "Nothing here is adjusted for the report's other results." * bool(label)
     if label:
         report.section(label)
     if shown:
         if not label:
             report.section("Subgroups")
-        report.document(document := subgroups_document(record, shown), warnings)
+        report.document(document := subgroups_document(record, shown), warnings, apart)
         if len(document.tables[0].rows) <= 2 * PAGE_ROWS:
             report.figure(plots.detached(record, "subgroups", shown.by, shown), document.title)
     if context.exposure:
         if not label:
             report.section("Spillovers")
         with report.optional(f"table of spillovers{whose}"):
-            report.document(spillovers_document(record), warnings)
+            report.document(spillovers_document(record), warnings, apart)
     for heading, kind, caption in context.design.figures(record):
         if not label:
             report.section(heading)
