@@ -124,6 +124,30 @@ def ratios(_: Runner) -> None:
     publish(PAGE, "ratios", ["work", "hte", "against", "its time", "ratio"], rows)
 
 
+def reports(_: Runner) -> None:
+    """NSW's report, against saving its two figures in that format. Each takes a fresh result."""
+    import matplotlib.pyplot as plt
+
+    fresh = partial(ours, "earnings ~ treat | age + educ", hte.datasets.load("nsw"))
+
+    def figures(result: hte.Result, folder: str, format: str) -> None:
+        for ax in result.plot("subgroups", "age + educ", joint=False), result.plot("distribution"):
+            ax.figure.savefig(Path(folder, f"figure.{format}"), dpi=200)
+            plt.close(ax.figure)
+
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        for ending, format in {"docx": "png", "html": "png", "md": "png", "tex": "pdf"}.items():
+            works = [
+                partial(hte.Result.report, path=Path(folder, f"nsw.{ending}")),
+                partial(figures, folder=folder, format=format),
+            ]
+            turns = [[seconds(partial(work, fresh())) for work in works] for _ in range(7)]
+            own, drawn = np.median(turns, axis=0)
+            rows.append([f"`.{ending}`", shown(own), shown(drawn), f"{own / drawn:.2f}"])
+    publish("reports.md", "speed", ["format", "the report", "its figures alone", "ratio"], rows)
+
+
 def watched(work: Work, processes: list[psutil.Process]) -> tuple[float, int]:
     """The time of `work`, and the largest resident memory of any of `processes` during it."""
     peak, done = 0, threading.Event()
@@ -198,4 +222,4 @@ def dask(_: Runner) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, {part.__name__: part for part in (ratios, scale, dask)})
+    main(__doc__, {part.__name__: part for part in (ratios, reports, scale, dask)})

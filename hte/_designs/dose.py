@@ -187,10 +187,11 @@ class Dose(Design):
         context = record.context
         dose, instrument = context.treatment, context.names.get("instrument")
         adjusted = context.covariates and f", adjusted for {context.listed(context.covariates)}"
-        fit = f"a partially linear regression {cite(methods.PARTIALLY_LINEAR)}" if adjusted else ""
-        fit = fit or "a linear regression"
+        fit = "a linear regression"
         if instrument:
             fit = f"two-stage least squares, with {context.label(instrument)} as the instrument"
+        elif adjusted:
+            fit = f"a partially linear regression {cite(methods.PARTIALLY_LINEAR)}"
         yield (
             f"The average effect is the slope of {context.outcome} in {dose}, from {fit}"
             f"{adjusted or ''}{methods.with_strata(context)}."

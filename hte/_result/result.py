@@ -537,8 +537,8 @@ class Result(Displayed):
             Ending in ``.docx``, ``.html``, ``.md`` or ``.tex``. The last two have their figures
             beside them, as in ``study-figure-1.png``.
         by, joint, scale, cuts
-            For the table and the forest plot of the subgroups, as in `subgroups`. Here the intervals
-            are by default ordinary ones, like those that the answer quotes.
+            For the table and the forest plot of the subgroups, as in `subgroups`. Here the
+            intervals are by default ordinary ones, like those that the answer quotes.
 
         Returns
         -------

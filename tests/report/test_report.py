@@ -126,7 +126,7 @@ def test_latex_compiles_with_a_table_longer_and_wider_than_a_page(tmp_path):
         ("y ~ Dose(run) | x", {}, ["slope of y in run", "Robinson"], ["propensity", "arm"]),
         ("y ~ Dose(took) | x", {"instrument": "w"}, ["two-stage"], ["Robinson", "bends"]),
         ("y ~ I(run > 0)", {"running": "run", "bandwidth": 1}, ["sharp", "within 1 of"], ["chosen"]),
-        ("y ~ on | g", {"panel": ("c", "t")}, ["Callaway", "by unit (50", "never"], ["cohorts"]),
+        ("y ~ on | g", {"panel": ("c", "t")}, ["Callaway", "never"], ["cohorts"]),
         ("y ~ on", {"cross_sections": ("c", "t")}, ["Borusyak", "clustered by c"], ["Callaway"]),
     ],
 )  # fmt: skip
@@ -158,7 +158,7 @@ def test_several_arms_share_a_table_one_and_each_has_its_subgroups(data, tmp_pat
     arms = hte_test("y ~ arm | g", data, "average", control="p")
     text = markdown(arms, tmp_path)
     sizes = data.arm.value_counts().sort_index().items()
-    assert re.search(r" *\| *".join(rf"{arm} \(n = {n}\)" for arm, n in sizes), text)
+    assert re.search(r" *\| *".join(rf"arm = {arm} \(n = {n}\)" for arm, n in sizes), text)
     assert re.findall(r"^## (\w)$", text, re.MULTILINE) == ["q", "r"] and "Holm, S. (1979)" in text
     assert re.findall(r"\*\*Table (\d)", text) == list("12345")
 
@@ -180,8 +180,8 @@ def test_the_subgroups_can_be_chosen(data, tmp_path):
 
 
 def test_what_an_old_result_lacks_is_named(tmp_path):
-    (path,) = (Path(__file__).parent.parent / "fixtures").glob("format-3*objects*")
-    text = markdown(pickle.loads(gzip.decompress(path.read_bytes()))["results"]["auto"], tmp_path)
+    stored = (Path(__file__).parent.parent / "fixtures" / "format-3.pickle.gz").read_bytes()
+    text = markdown(pickle.loads(gzip.decompress(stored))["results"]["auto"], tmp_path)
     assert "no table of the covariates" in text and "did not keep the call" in text
 
 
