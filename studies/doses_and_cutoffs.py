@@ -22,7 +22,7 @@ from scipy import stats
 import hte
 
 PAGE = "../studies/results/doses_and_cutoffs.md"
-REPS, REAL_REPS, POWER_REPS, DRAWS = 300, 600, 200, 199
+REPS, REAL_REPS, POWER_REPS, DRAWS = 200, 600, 200, 199
 MOST_SIZE, LEAST_COVERAGE = 0.075, 0.92
 DOSE_ROWS, CUTOFF_ROWS = 600, 1_000
 Numbers = dict[str, float]
@@ -339,12 +339,10 @@ def cost(_: harness.Runner) -> None:
     }
     found = []
     for work in calls.values():
+        tracemalloc.start()
         start = time.process_time()
         work()
-        seconds = time.process_time() - start
-        tracemalloc.start()
-        work()
-        found.append([seconds, tracemalloc.get_traced_memory()[1] / 1e6])
+        found.append([time.process_time() - start, tracemalloc.get_traced_memory()[1] / 1e6])
         tracemalloc.stop()
     rows = []
     for label, own in zip(calls, np.array(found), strict=True):
