@@ -26,8 +26,8 @@ result = hte.hte_test("assets ~ eligible | income + age + married + fsize", data
 result
 
 # %% [markdown]
-# Each row states a null hypothesis, and a small p-value is evidence against it. The closing
-# sentences say what the rows add up to.
+# The opening paragraph is the answer. Each row of the table asks one question, and a star means
+# that the data say yes.
 #
 # ## The slope in income
 #

@@ -67,7 +67,9 @@ class Labels:
         return next(filter(None, found), None)
 
     def level(self, term: str, value: Any) -> str:
-        return self.given_level(term, value) or str(value)
+        """One level's words, or those of several that were pooled into an arm."""
+        pooled = (self.given_level(term, each) or each for each in str(value).split(" or "))
+        return self.given_level(term, value) or " or ".join(pooled)
 
     def condition(self, variable: str, relation: str, value: str, named: bool = True) -> str:
         """As in "age ≤ 30". Unless `named`, as it reads under the variable's own heading."""

@@ -42,6 +42,11 @@ def test_labels_reach_every_table_and_plot_and_no_dataframe(coded):
     texts |= {"spillovers": result.summary(table="spillovers"), "ranked": str(fresh.targeting())}
     for kind in ("effect", "subgroups", "slopes", "distribution", "overlap"):
         texts[f"{kind} plot"] = drawn(result.plot(kind))
+    texts["balance"], texts["line"] = (
+        fresh.summary(table="balance"),
+        drawn(fresh.plot(shape="line")),
+    )
+    texts["cuts"] = fresh.summary(table="subgroups", by="a_v", cuts={"a_v": [30, 45]})
     texts["levels"] = drawn(result.plot("effect", "g_v"))
     for name, text in texts.items():
         assert "_v" not in text, name
@@ -60,6 +65,10 @@ def test_a_comparison_prints_labels_and_is_indexed_by_raw_names(coded):
     texts += [drawn(found.plot()), drawn(found[list(found)[-1]].plot("distribution"))]
     assert all("_v" not in text and "west" in text for text in texts)
     assert "Birth weight (g): south" in texts[0]
+    assert run("y_v ~ g_v", coded, treated=[2, 3], control=1)._record.context.arms == [
+        "south or west",
+        "north",
+    ]
 
 
 @pytest.mark.parametrize(

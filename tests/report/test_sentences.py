@@ -8,9 +8,11 @@ from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.text import Text
 
 import hte
 from hte import hte_test
@@ -39,10 +41,7 @@ class Case(NamedTuple):
     result: Any
     rerun: Any  # the same call, for other nulls
     data: pd.DataFrame
-
-    @property
-    def document(self):
-        return self.result._document()
+    document: Any
 
     @property
     def answer(self):
@@ -99,7 +98,7 @@ def study(design, seed, several=False):
         options["contrasts"] = "pairs" if seed % 2 else None
     formula = f"{outcome} ~ {treatment} | age_v + sex_v{tail}"
     rerun = partial(hte_test, formula, data.add_suffix("_v"), **options)
-    return Case(rerun(), rerun, data)
+    return Case(result := rerun(), rerun, data, result._document())
 
 
 @pytest.fixture(scope="module", params=sorted(KINDS), ids=str)
@@ -160,6 +159,13 @@ def test_the_page(case):
         star, _, shown = row[-1].rpartition(" ")
         assert bool(star) == test.reject
         assert test.pvalue < 0.001 if shown == "<0.001" else agrees(shown, test.pvalue)
+
+
+def test_a_designs_own_plots_are_in_the_users_words(case):
+    for kind in case.result._record.context.design.plots():
+        figure = case.result.plot(kind).figure
+        plt.close(figure)
+        assert not [text for text in figure.findobj(Text) if "_v" in text.get_text()]
 
 
 def test_every_number_is_in_a_table(case):

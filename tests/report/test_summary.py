@@ -9,6 +9,7 @@ import pytest
 import hte
 from hte import hte_test
 from hte._report import words
+from hte._report.tables import slopes_document
 
 
 def said(formula, data, null="all", **options):
@@ -56,11 +57,10 @@ def test_many_covariates_are_abbreviated(trial):
 
 
 def test_a_table_says_what_it_cannot_give(frame):
-    frame["rare"] = 1 * (frame.groupby("w").cumcount() < 1)
-    lines = hte_test("y ~ w | rare + b + I(2 * b)", frame, "average").summary(table="slopes")
-    rows = {line.split()[0]: line for line in lines.splitlines() if line}
-    assert "too few units" in rows["rare"] and "not estimable" in rows["2"]
-    assert "nan" not in lines
+    result = hte_test("y ~ w | a + b + I(2 * b)", frame, "average")
+    result._record.followups.get("slopes")["conf_low"][0] = np.nan  # as when it is withheld
+    thin, _, repeat = slopes_document(result._record).tables[0].rows
+    assert words.WITHHELD in thin and "not estimable" in repeat and "nan" not in thin + repeat
 
 
 def test_printing_is_what_reads_the_rows_again(frame, monkeypatch):

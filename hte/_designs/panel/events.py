@@ -229,7 +229,7 @@ def plot_events(record: Record, axes: NewAxes) -> Any:
     ax.axvline(-0.5, color=style.GREY, linestyle=style.DOTTED, linewidth=1)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     title = f"Event study, with {context.level} intervals that hold jointly"
-    xlabel = f"Periods since adoption ({context.design_facts['period']})"
+    xlabel = f"Periods since adoption ({context.label(context.design_facts['period'])})"
     style.finish(ax, title + style.gaps(table["conf_low"]), xlabel, style.effect_label(context))
     key = ["Times differ in their cohorts."] * (len(context.design_facts["cohorts"]) > 1)
     if test := context.design_facts["pretrends"]:
