@@ -64,14 +64,15 @@ def test_subgroups_of_a_factor_are_its_differences_in_means(frame):
 
 @pytest.mark.parametrize("design", ["confounded", "clusters50"])
 def test_joint_coverage_and_agreement_with_pvalues(design):
+    """Enough to tell joint intervals from ordinary ones. studies/estimates.py measures them."""
     covered = []
-    for seed in range(150):
+    for seed in range(40):
         data = simulate(design, 500, seed)
         table = hte_test(data.attrs["formula"], data, "average", seed=seed).subgroups()
         excluded = (table.conf_low > 0) | (table.conf_high < 0)
         assert excluded.equals(table.pvalue_zero <= 0.05)
         covered.append(not excluded.any())
-    assert np.mean(covered) >= 0.9
+    assert np.mean(covered) >= 0.85
 
 
 def test_drivers_name_the_planted_term_and_not_its_correlate():

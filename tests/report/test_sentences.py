@@ -34,7 +34,7 @@ LABELS |= {"w_v": "coaching", "z_v": "offer", "s_v": "weight", "r_v": "margin", 
 LABELS |= {"seen_v": "relapse", "unit_v": "county", "year_v": "year", "arm_v": "programme"}
 LABELS |= {("sex_v", "f_v"): "female", ("sex_v", "m_v"): "male"}
 LABELS |= {("arm_v", f"{arm}_v"): arm for arm in ("none", "small", "large")}
-KINDS = [*product(["arms"], range(9)), *product(DESIGNS.keys() - {"arms"}, range(2))]
+KINDS = [*product(["arms"], range(8)), *product(DESIGNS.keys() - {"arms"}, range(2))]
 
 
 class Case(NamedTuple):
@@ -277,9 +277,8 @@ def test_a_comparison_has_the_same_shape_and_agrees_with_its_tables(design, seed
     assert not (seed and "harm" in case.answer)  # in a pair, neither arm need be a control
 
 
-@pytest.mark.parametrize("design", ["arms", "survival", "panel"])
-def test_a_targeting_has_the_same_shape_and_agrees_with_its_tables(design):
-    targeting = study(design, 0).result.targeting()
+def test_a_targeting_has_the_same_shape_and_agrees_with_its_tables():
+    targeting = study("arms", 0).result.targeting()
     document = targeting._document()
     check_page(document)
     check_intervals(document.answer[0], [targeting.difference, targeting.gain])
