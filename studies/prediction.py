@@ -32,8 +32,8 @@ from threadpoolctl import threadpool_limits
 import hte
 
 PAGE, NEW_ROWS = "../studies/results/prediction.md", 2_000
-SHAPE_REPS, FOREST_REPS, SETUP_REPS, TABLE_REPS, NULL_REPS, VARYING_REPS = 10, 5, 20, 200, 100, 25
-STEADY_SAMPLES, STEADY_SEEDS = 8, 6
+SHAPE_REPS, FOREST_REPS, SETUP_REPS, TABLE_REPS, NULL_REPS, VARYING_REPS = 10, 5, 20, 120, 50, 10
+STEADY_SAMPLES, STEADY_SEEDS = 5, 5
 
 
 class Design(NamedTuple):

@@ -315,8 +315,7 @@ def _fitted(
 ) -> SparseFit:
     """Step 3."""
     curves, rows, pilot = dictionary.curves(last.found), training.rows, training.pilot
-    dense = [dictionary.slopes, dictionary.chosen]
-    functions = list(dict.fromkeys(chain(shortlist, *dense, *curves)))
+    functions = list(dict.fromkeys(chain(shortlist, dictionary.slopes, *curves, dictionary.chosen)))
     values, given = evaluate_functions(functions, pilot), (training.free, training.people)
     columns = (
         (lambda _: values) if _is_one_block(training) else partial(evaluate_functions, functions)
@@ -325,11 +324,12 @@ def _fitted(
         partial(_cross_products, training.learners[0], *given, training.groups, columns, last)
     )
 
-    free, joint = len(sums.gram) - len(functions), sums.gram
+    free, joint, unfitted = len(sums.gram) - len(functions), sums.gram, 1.0
     if training.absorbed:
         absorbed = pilot.memo(training.absorbed[0])
         on_baseline = absorbed @ np.vstack([pilot.memo(training.free), values]).T
         joint = joint - on_baseline.T @ on_baseline
+        unfitted -= len(absorbed) / len(pilot)  # the share of the noise that is left in u
     on_free = np.linalg.lstsq(joint[:free, :free], joint[:free, free:], rcond=None)[0]
     net = np.vstack([-on_free, np.eye(len(functions))])  # each function, net of the free columns
     gram = net.T @ joint @ net
@@ -339,11 +339,12 @@ def _fitted(
         return SparseFit()
     functions, net, gram = [functions[k] for k in at], net[:, at], gram[np.ix_(at, at)]
     # A small corner that missed the outcome's long tail would look too precise.
-    noise = variances[at] / np.sum(net * (sums.gram @ net), axis=0)
+    noise = variances[at] / np.sum(net * (sums.gram @ net), axis=0) / unfitted
     variances = np.diag(gram) * np.maximum(noise, tuning.NOISE_FLOOR * np.median(noise[noise > 0]))
 
     place = {function: k for k, function in enumerate(functions)}
-    ridges = [_ridge(place, each, 0) for each in dense] + [_ridge(place, c, 1) for c in curves]
+    ridges = [_ridge(place, dictionary.slopes, 0), *(_ridge(place, c, 1) for c in curves)]
+    ridges.append(_ridge(place, dictionary.chosen, 0))
     least = min(priors.values())  # for a column that is listed only as part of a ridge
     prior = np.array([priors.get(function, least) for function in functions])
     widest = tuning.WIDEST_PRIOR / (_reach(values)[at] * np.ptp(_arm_means(pilot)))
