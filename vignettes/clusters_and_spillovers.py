@@ -1,58 +1,65 @@
 # %% [markdown]
-# # Clusters and spillovers
+# # Clusters, blocks and spillovers
 #
-# Farmers in one village share weather, prices and opinions, so their outcomes are not
-# independent. Put the village after `||`, and every p-value and interval allows for that.
+# Cai, de Janvry and Sadoulet (2015) offered weather insurance to rice farmers in China. Their
+# experiment assigned one treatment to whole villages and another within them. The call must say
+# which was done, since the data cannot.
 
 # %%
 import hte
 
 farmers = hte.datasets.load("insurance")
-hte.hte_test("takeup ~ default | age + risk_averse || village", farmers)
 
 # %% [markdown]
-# Neighbours also talk. If the effect of your treatment depends on how many others were treated,
-# a pilot's result will not carry over to a full programme. That share is the *exposure*, and it
-# follows the cluster in the formula. In this simulated experiment, each cluster of ten has three
-# to six members treated, and the effect grows with that share but not with `x1`.
+# ## A treatment of whole villages
+#
+# In some villages, buying was the default. Neighbours share weather, prices and opinions, so their
+# choices are not independent. Put the village after `||`, and every p-value allows for that.
 
 # %%
-data = hte.datasets.simulate("interference", 2000, beta1=0.4).drop(columns="exposure")
-data["share"] = hte.treated_share(data, "treat", "cluster")
-result = hte.hte_test("y ~ treat | x1 || cluster + share", data)
+default = hte.hte_test("takeup ~ default | age + risk_averse || address", farmers)
+default
+
+# %% [markdown]
+# ## A treatment within villages
+#
+# Within each village, some farmers were sent to a longer information session. `strata=` compares
+# them with their own neighbours. A few lack a covariate, and would be dropped. `missing="keep"`
+# makes "missing" a group of its own, which is sound in an experiment.
+
+# %%
+session = hte.hte_test(
+    "takeup ~ intensive | risk_averse + ricearea_2010", farmers, strata="address", missing="keep"
+)
+session
+
+# %% [markdown]
+# ## Spillovers
+#
+# Neighbours also talk. If the effect depends on how many others were treated, a pilot's result will
+# not carry over to a full programme. That share is the *exposure*, and it follows the cluster in
+# the formula. It must itself be as good as random.
+
+# %%
+share = hte.treated_share(farmers, "intensive", "address")
+farmers["many"] = share > share.median()
+result = hte.hte_test("takeup ~ intensive | age || address + many", farmers, ["all", "spillover"])
 result
 
 # %% [markdown]
 # `constant` now compares subgroups at the same exposure, and `exposure` compares exposures within
-# the same subgroup. Holm's rule reads the two together:
+# the same subgroup. Neither is rejected. A *spillover* is a change in the outcome itself when more
+# neighbours are treated. It can exist even if one's own effect never changes:
 
 # %%
-result.source
+result.summary(table="spillovers")
 
 # %%
-ax = result.plot("effect", x="x1")
+ax = result.plot("effect", x="age")
 
-# %% [markdown]
-# A *spillover* is a change in the outcome itself when more neighbours are treated. It can exist
-# even if your own effect never changes, so it has a test of its own:
-
-# %%
-spillover = hte.hte_test("y ~ treat | x1 || cluster + share", data, "spillover")
-spillover.pvalue
-
-# %% [markdown]
-# Here only the treated gain from it:
-
-# %%
-print(result.summary(table="spillovers"))
-
-# %% [markdown]
-# The exposure must itself be as good as random, given the covariates. Owusu's own tests are one
-# argument away:
-
-# %%
-hte.hte_test("y ~ treat | x1 || cluster + share", data, method="owusu").tidy()
+# %% tags=["remove-output"]
+default.report("insurance.html")
 
 # %% tags=["remove-cell"]
 # What the text says of these results.
-assert result.source == "exposure" and spillover.pvalue < 0.01
+assert default["average"].reject and not (result["constant"].reject or result["exposure"].reject)

@@ -1,12 +1,11 @@
 # %% [markdown]
-# # A first analysis, from a DataFrame to a page
+# # A first analysis, from a DataFrame to a report
 #
 # Does being eligible for a 401(k) plan raise a household's savings, and more so for richer
 # households? Employers decide who is eligible. We assume that this is as good as random, given
 # income, age and family. Assets and income are in thousands of dollars.
 
 # %%
-import io
 from pathlib import Path
 
 import hte
@@ -26,8 +25,12 @@ result = hte.hte_test("assets ~ eligible | income + age + married + fsize", data
 result
 
 # %% [markdown]
+<<<<<<< Updated upstream
 # The opening paragraph is the answer. Each row of the table asks one question, and a star means
 # that the data say yes.
+=======
+# The answer comes first. Below it, a small p-value says "yes" to that row's question.
+>>>>>>> Stashed changes
 #
 # ## The slope in income
 #
@@ -67,24 +70,16 @@ ax = result.plot("subgroups", x="income + age")
 curve = result.plot("effect", "income")
 
 # %% [markdown]
-# ## The page
+# ## The report
 #
-# Each table carries its own caption and key. This writes one HTML file that any browser opens.
+# One call writes the answer, the methods, the tables and the plots. End the name in `.docx`, `.tex`
+# or `.md` for those formats.
 
 # %% tags=["remove-output"]
-figure = io.StringIO()
-ax.figure.savefig(figure, format="svg")
-svg = figure.getvalue()
-parts = [
-    '<!doctype html><meta charset="utf-8"><h1>401(k) eligibility and savings</h1>',
-    result.summary("html"),
-    result.summary("html", table="slopes"),
-    svg[svg.index("<svg") :],
-]
-Path("savings.html").write_text("\n".join(parts), "utf-8")
+result.report("savings.html")
 
 # %% [markdown]
-# For a paper, write the same tables as LaTeX and the figure as a PDF.
+# For a paper, each table and figure can also be had by itself.
 
 # %%
 Path("slopes.tex").write_text(result.summary("latex", table="slopes"), "utf-8")
@@ -95,4 +90,4 @@ ax.figure.savefig("subgroups.pdf")
 assert 0.25 < slopes.estimate["income"] < 0.35
 assert quarters.estimate[3] > 3 * quarters.estimate[0]
 assert quarters.pvalue_average[3] < 0.05
-assert "<svg" in Path("savings.html").read_text("utf-8")
+assert Path("savings.html").exists()

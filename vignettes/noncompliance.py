@@ -46,6 +46,9 @@ solvent.slopes().round(4)
 # %%
 ax = result.plot("distribution")
 
+# %% tags=["remove-output"]
+solvent.report("compliers.html")
+
 # %% tags=["remove-cell"]
 # What the text says of these results.
 assert solvent["zero"].reject and solvent.slopes().conf_high[0] < 0

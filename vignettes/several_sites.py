@@ -57,8 +57,8 @@ pd.DataFrame(rows).T.astype(float).round(2)
 
 # %%
 results = {site: hte.hte_test(formula, data) for site, data in sites.items()}
-report = hte.compare(results)
-report
+comparison = hte.compare(results)
+comparison
 
 # %% [markdown]
 # `drivers()` tests each covariate, given the others. In South it finds the one that was planted.
@@ -73,7 +73,10 @@ ax = results["South"].plot("slopes")
 # The comparison, as a table for a paper:
 
 # %%
-print(report.summary("latex"))
+print(comparison.summary("latex"))
+
+# %% tags=["remove-output"]
+comparison.report("sites.html")
 
 # %% tags=["remove-cell"]
 # What the text says of these results.
