@@ -169,9 +169,9 @@ def _tests(
     pairs = list(zip(labels, names, strict=True))
     asked = [[name, *(pvalue(label, n) for n in nulls)] for label, name in pairs]
     found = [[name, *(statistic(label, n) for n in detailed)] for label, name in pairs]
-    header = ["Statistic", *(f"{null}\n{method(null)}" for null in detailed)]
-    tables = [Table(["p-value", *nulls], asked, len(nulls))]
-    tables += [Table(header, found, len(detailed))] * bool(detailed)
+    header = ["Result", *(f"{null}\n{method(null)}" for null in detailed)]
+    tables = [Table(["Result", *nulls], asked, len(nulls), caption="P-values")]
+    tables += [Table(header, found, len(detailed), caption="Statistics")] * bool(detailed)
     return tables, [(null, question(null)) for null in nulls]
 
 
@@ -336,7 +336,7 @@ def _averages(comparison: ComparisonRecord, table: pd.DataFrame) -> Iterator[str
     silent = [label for label, reject in rejects.items() if not reject]
     if len(comparison.tested) > MOST_TOLD:
         yield from _found(comparison, table, "average")
-        yield from _not_shown(comparison, silent, "an effect on average")
+        yield from _not_shown(comparison, silent, "average", "an effect on average")
         return
     subjects = {(*each.context.arms, each.context.outcome) for each in comparison.tested.values()}
     distinct = comparison.of_one_call and len(subjects) == len(comparison.tested)
@@ -347,7 +347,7 @@ def _averages(comparison: ComparisonRecord, table: pd.DataFrame) -> Iterator[str
         named = "" if distinct else f"For {comparison.named([label])}, "
         sentence = average_sentence(record, shown, named, comparison.contrasts == "pairs")
         lost = label in silent and record["average"].reject  # its own interval leaves out zero
-        yield sentence + " By itself it would count, but not as one of several." * lost
+        yield sentence + " That allows for the number of results, as the interval does not." * lost
 
 
 def _located(comparison: ComparisonRecord, table: pd.DataFrame) -> list[str]:
@@ -368,7 +368,7 @@ def _variation(comparison: ComparisonRecord, table: pd.DataFrame) -> Iterator[st
     what = (
         "that it does" if varying and not located else "that the effect differs between subgroups"
     )
-    yield from _not_shown(comparison, list(silent), what)
+    yield from _not_shown(comparison, list(silent), "constant", what)
     cautions = (comparison.tested[label].context.wording.if_varies for label in varying)
     yield from dict.fromkeys(filter(None, cautions))
 
@@ -401,11 +401,16 @@ def _found(comparison: ComparisonRecord, table: pd.DataFrame, null: str) -> Iter
         yield f"{'In every result' if every else f'For {comparison.named(labels)}'}, {text}."
 
 
-def _not_shown(comparison: ComparisonRecord, silent: list[str], what: str) -> Iterator[str]:
+def _not_shown(
+    comparison: ComparisonRecord, silent: list[str], null: str, what: str
+) -> Iterator[str]:
+    """A result whose own test rejects, and whose interval may say so, lost to the adjustment."""
+    lost = any(comparison.tested[label][null].reject for label in silent)
+    allowing = ", once the number of results is allowed for" * lost
     if len(silent) == len(comparison.results) > 1:
-        yield f"In none of the results do the data show {what}."
+        yield f"In none of the results do the data show {what}{allowing}."
     elif silent:
-        yield f"For {comparison.named(silent)}, the data do not show {what}."
+        yield f"For {comparison.named(silent)}, the data do not show {what}{allowing}."
 
 
 def _brief(comparison: ComparisonRecord, record: Record, null: str) -> str:

@@ -152,7 +152,7 @@ def _rule(targeting: TargetingRecord) -> str:
     if gain.estimate == gain.std_error == 0:
         return f"{rule} So it gains nothing over treating {rival}."
     size = (
-        f"It gains {words.with_interval(gain, alpha)} a person{', net of the cost,' * bool(cost)} "
+        f"Its gain is {words.with_interval(gain, alpha)} a person{', net of the cost,' * bool(cost)} "
         f"over treating {rival}, which here does better than treating {other}."
     )
     if gain.conf_low > 0:

@@ -68,7 +68,10 @@ def test_the_verdict_follows_the_adjusted_pvalues(arms):
         return hte.Result(replace(arms["up"]._record, tests=(test,)))
 
     results = {"a": with_average(0.04), "b": with_average(0.5)}
-    assert "raises" not in said(hte.compare(results))
+    many = results | {"c": results["b"], "d": results["b"]}
+    for adjusted in (hte.compare(results), hte.compare(many)):
+        (answer,) = adjusted._document().answer
+        assert "raises" not in answer and answer.count("the number of results") == 1
     assert said(hte.compare(results, adjust=None)).count("raises") == 1
 
 
