@@ -60,10 +60,12 @@ def is_reweighted(record: Record) -> bool:
     return record.context.doubly_robust and not record.followups.get("balance")["by_regression"]
 
 
-def arm_headings(record: Record) -> list[str]:
+def arm_headings(record: Record, named: bool = False) -> list[str]:
+    """Unless they must be `named`, the arms 1 and 0 are just the treated and the controls."""
     context, rows = record.context, record.followups.get("balance")["rows"]
     names = [context.arm(0), context.arm(1)]
-    names = list(context.wording.arm_headings) if context.arms_are_plain else names
+    if context.arms_are_plain and not named:
+        names = list(context.wording.arm_headings)
     if "instrument" in context.names:
         names = ["Encouraged", "Not encouraged"]
     return [f"{name}\n(n = {n:,})" for name, n in zip(names, rows, strict=False)]
@@ -78,9 +80,8 @@ def arm_columns(record: Record) -> list[list[str]]:
             return "n/a"
         if kind not in _NUMBERS:
             return f"{count:,.0f} ({mean:.1%})"
-        digits = 2 + (1 <= spread < 100)  # as in 25.8 (7.2) and 64.1 (11.9), but 1,532 (3,219)
-        spread = max(spread, 10) if 1 <= spread < 100 else spread or math.nan
-        middle, sd_shown = (words.like(each, spread, digits) for each in (mean, sd))
+        # As in 25.8 (7.2), 3.51 (1.24) and 1,532 (3,219).
+        middle, sd_shown = (words.like(each, spread / 3 or math.nan) for each in (mean, sd))
         if kind == "date":
             return f"{np.datetime64(round(mean), 'D')} ({sd_shown} days)"
         return f"{middle} ({sd_shown})"

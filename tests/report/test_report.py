@@ -41,7 +41,7 @@ def data():
     data = pd.DataFrame({"x": rng.normal(size=n), "g": rng.choice(["a", "b"], n)})
     data = data.assign(w=rng.integers(0, 2, n), c=np.arange(n) // 6, t=np.arange(n) % 6)
     data = data.assign(y=data.x - data.w + rng.normal(size=n), site=data.c % 3, s=1 + data.t / 5)
-    data = data.assign(took=data.w * (rng.random(n) < 0.8), arm=rng.choice(list("pqr"), n))
+    data = data.assign(took=data.w * (rng.random(n) < 0.8))
     data = data.assign(days=rng.exponential(size=n), died=1 * (rng.random(n) < 0.8), p=0.5)
     return data.assign(on=1 * ((data.t > 2) & (data.c % 2 == 1)), run=rng.normal(size=n))
 
@@ -113,23 +113,48 @@ def test_latex_compiles_with_a_table_longer_and_wider_than_a_page(tmp_path):
 @pytest.mark.parametrize(
     "formula, options, said, unsaid",
     [
-        ("y ~ w", {}, ["difference between the arms' means"], ["doubly", "Subgroups", "covariates"]),
+        (
+            "y ~ w",
+            {},
+            ["difference between the arms' means"],
+            ["doubly", "Subgroups", "covariates"],
+        ),
         ("y ~ w | x || c", {}, ["logistic", "clustered by c (50", "39 draws", "Hsu"], ["strat"]),
-        ("y ~ w | x", {"propensity": 0.5, "null": "average"}, ["known to be 0.5"], ["logistic", "draws"]),
+        (
+            "y ~ w | x",
+            {"propensity": 0.5, "null": "average"},
+            ["known to be 0.5"],
+            ["logistic", "draws"],
+        ),
         ("y ~ w", {"propensity": "p", "weights": "s"}, ["given by p", "weights s"], ["regressed"]),
         ("y ~ w | x", {"strata": "site"}, ["share of each stratum of site"], ["logistic"]),
         ("y ~ w | x", {"target": "overlap"}, ["overlap weights (Li et al., 2018)"], []),
         ("y ~ took | x", {"instrument": "w"}, ["compliers (Imbens", "only through"], []),
         ("y ~ w | x", {"method": "crump"}, ["method of Crump", "unadjusted"], ["doubly", "draws"]),
-        ("y ~ w | x", {"method": "hsu", "alpha": 0.1}, ["method of Hsu", "10% level"], ["wild", "scan"]),
-        ("Surv(days, died) ~ w | x", {"horizon": 1}, ["up to days = 1.", "Kaplan"], ["Cox", "tenth"]),
+        (
+            "y ~ w | x",
+            {"method": "hsu", "alpha": 0.1},
+            ["method of Hsu", "10% level"],
+            ["wild", "scan"],
+        ),
+        (
+            "Surv(days, died) ~ w | x",
+            {"horizon": 1},
+            ["up to days = 1.", "Kaplan"],
+            ["Cox", "tenth"],
+        ),
         ("y ~ Dose(run) | x", {}, ["slope of y in run", "Robinson"], ["propensity", "arm"]),
         ("y ~ Dose(took) | x", {"instrument": "w"}, ["two-stage"], ["Robinson", "bends"]),
-        ("y ~ I(run > 0)", {"running": "run", "bandwidth": 1}, ["sharp", "within 1 of"], ["chosen"]),
+        (
+            "y ~ I(run > 0)",
+            {"running": "run", "bandwidth": 1},
+            ["sharp", "within 1 of"],
+            ["chosen"],
+        ),
         ("y ~ on | g", {"panel": ("c", "t")}, ["Callaway", "never"], ["cohorts"]),
         ("y ~ on", {"cross_sections": ("c", "t")}, ["Borusyak", "clustered by c"], ["Callaway"]),
     ],
-)  # fmt: skip
+)
 def test_the_methods_are_those_of_the_call(data, formula, options, said, unsaid):
     record, cite = hte_test(formula, data, n_boot=39, **options)._record, Citations()
     text = " ".join(method_paragraphs(record, None, cite))
@@ -155,16 +180,21 @@ def test_the_printed_call_repeats_the_result(data, tmp_path):
 
 
 def test_several_arms_share_a_table_one_and_each_has_its_subgroups(data, tmp_path):
-    arms = hte_test("y ~ arm | g", data, "average", control="p")
+    arms = hte_test("y ~ site | g", data, "average", control=0)
     text = markdown(arms, tmp_path)
-    sizes = data.arm.value_counts().sort_index().items()
-    assert re.search(r" *\| *".join(rf"arm = {arm} \(n = {n}\)" for arm, n in sizes), text)
-    assert re.findall(r"^## (\w)$", text, re.MULTILINE) == ["q", "r"] and "Holm, S. (1979)" in text
+    sizes = data.site.value_counts().sort_index().items()
+    assert re.search(r" *\| *".join(rf"site = {arm} \(n = {n}\)" for arm, n in sizes), text)
+    assert (
+        re.findall(r"^## .*(\d)$", text, re.MULTILINE) == ["1", "2"] and "Holm, S. (1979)" in text
+    )
     assert re.findall(r"\*\*Table (\d)", text) == list("12345")
 
 
 def test_results_that_were_compared_keep_their_own_methods_and_calls(data, tmp_path):
-    results = {"plain": hte_test("y ~ w", data, "average"), "iv": hte_test("y ~ took", data, "average", instrument="w")}  # fmt: skip
+    results = {
+        "plain": hte_test("y ~ w", data, "average"),
+        "iv": hte_test("y ~ took", data, "average", instrument="w"),
+    }
     text, scope = markdown(hte.compare(results, None), tmp_path), {"hte": hte, "data": data}
     assert 'For "iv": The estimate is the effect among compliers' in text and "Holm" not in text
     exec(text.split("```python")[1].strip("`\n"), scope)
@@ -181,8 +211,10 @@ def test_the_subgroups_can_be_chosen(data, tmp_path):
 
 def test_what_an_old_result_lacks_is_named(tmp_path):
     stored = (Path(__file__).parent.parent / "fixtures" / "format-3.pickle.gz").read_bytes()
-    text = markdown(pickle.loads(gzip.decompress(stored))["results"]["auto"], tmp_path)
+    text = markdown(pickle.loads(gzip.decompress(stored))["results"]["plain"], tmp_path)
     assert "no table of the covariates" in text and "did not keep the call" in text
+    stored = (Path(__file__).parent.parent / "fixtures" / "format-1-objects.pickle").read_bytes()
+    assert "## Tests and effects" in markdown(pickle.loads(stored)["comparison"], tmp_path)
 
 
 @pytest.mark.parametrize("step, calls", [("fsync", 1), ("fsync", 3), ("replace", 1)])

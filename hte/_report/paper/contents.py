@@ -8,6 +8,7 @@ a stored result cannot give is named in the notes, with the reason.
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import count
 
 import pandas as pd
@@ -140,9 +141,9 @@ def _without_hints(key: Iterable[str]) -> list[str]:
     return [line for line in key if '="' not in line]
 
 
-def _add_balance(report: _Report, record: Record, before: str = "") -> None:
+def _add_balance(report: _Report, record: Record, whose: str = "") -> None:
     document = balance.balance_document(record)
-    report.table(before + document.title, document.tables[0], document.key)
+    report.table(document.title + whose, document.tables[0], document.key)
 
 
 def _subgroups_to_show(
@@ -222,12 +223,18 @@ def comparison_contents(
     report.section("Methods")
     report.add(Text("plain", list(_compared_methods(comparison, records, shown, report.cite))))
     report.section("Data")
-    report.add(Facts(summary.facts))
+    # Where the nulls head the columns, the summary gives their questions among its facts.
+    asked = [fact for fact in summary.facts if fact[0] in set(tidy["null"])]
+    if facts := [fact for fact in summary.facts if fact not in asked]:
+        report.add(Facts(facts))
     with report.optional("table of the covariates"):
-        _add_compared_balance(report, comparison, detailed)
+        _add_compared_balance(report, comparison, records)
     report.section("Tests and effects")
-    (questions, averages), key = summary.tables, _without_hints(summary.key)
-    report.table("The questions that were tested: p-values", questions, key[:2])
+    (*tests, averages), key = summary.tables, _without_hints(summary.key)
+    for table in tests:
+        caption = table.caption or "The questions that were tested: p-values"
+        questions = [f"“{null}”: {question}" for null, question in asked]
+        report.table(caption, replace(table, caption=""), [*questions, *key[:2]])
     report.table("The average effects", averages, key[1:])
     report.figure(plots.detached_averages(comparison, effects), "The average effects")
     for label, record in detailed.items():
@@ -275,26 +282,30 @@ def _add_compared_balance(
     records = {label: each for label, each in records.items() if each.context.covariates}
     if not records:
         return
-    first, *_ = records.values()
-    columns = [
-        pair
-        for record in records.values()
-        for pair in zip(balance.arm_headings(record), balance.arm_columns(record), strict=False)
-    ]
-    arms = {heading.split("\n")[0]: cells for heading, cells in columns}
-    lines = {tuple(record.followups.get("balance")["level"]) for record in records.values()}
-    alike = len(lines) == 1 and len(dict(columns)) == len(arms)
-    if comparison.contrasts and len(records) > 1 and alike:
-        table = balance.laid_out(first, dict([columns[1], *columns]))
-        title = "The covariates in each arm"
-        report.table(title, table, [balance.cells_key(first)])
+    if comparison.contrasts and len(records) > 1 and (table := _by_arm([*records.values()])):
+        key = balance.cells_key(next(iter(records.values())))
+        report.table("The covariates in each arm", table, [key])
         return
     tables: dict[str, list[str]] = {}
-    for label, record in records.items():
+    for label, record in list(records.items())[:MOST_DETAILED]:
         tables.setdefault(repr(balance.balance_document(record).tables), []).append(label)
     for labels in tables.values():
-        before = f"{words.some(labels)}: " * (len(tables) > 1)
-        _add_balance(report, records[labels[0]], before)
+        _add_balance(report, records[labels[0]], f", for {words.some(labels)}" * (len(tables) > 1))
+
+
+def _by_arm(records: Sequence[Record]) -> Table | None:
+    """None if an arm's rows differ from one result to another, as where outcomes have gaps."""
+    columns: dict[str, list[str]] = {}
+    for record in records:
+        pairs = zip(balance.arm_headings(record, True), balance.arm_columns(record), strict=False)
+        columns |= dict(reversed([*pairs]))  # the control first
+    arms = {heading.split("\n")[0] for heading in columns}
+    lines = {tuple(record.followups.get("balance")["level"]) for record in records}
+    return (
+        balance.laid_out(records[0], columns)
+        if len(lines) == 1 and len(arms) == len(columns)
+        else None
+    )
 
 
 def _calls(comparison: ComparisonRecord) -> list[str]:
