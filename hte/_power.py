@@ -46,10 +46,12 @@ from hte._numerics.regression import standardiser
 from hte._options import check_between, column_options, is_number, root_seed
 from hte._progress import Progress
 
-# The options that a randomised experiment with two arms can have. Those that describe the pilot
-# or the simulation are not passed on to the tests.
-PASSED_ON = ("method", "by", "order", "strata", "weights", "propensity", "target", "trim")
-PASSED_ON += ("missing", "better", "alpha", "n_boot", "engine", "labels")
+# The options that a randomised experiment with two arms can have. Those that are `KEPT` describe
+# the pilot or the simulation, and are not passed on to the tests.
+PASSED_ON = (
+    *("method", "by", "order", "strata", "weights", "propensity", "target", "trim", "missing"),
+    *("better", "alpha", "n_boot", "engine", "labels"),
+)
 KEPT = ("treated", "control", "seed", "progress")
 # The columns that a simulated study gains.
 OUTCOME, TREATMENT, CLUSTER = "simulated_outcome", "simulated_treatment", "simulated_cluster"

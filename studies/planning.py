@@ -16,7 +16,9 @@ def formula(_: harness.Runner) -> None:
     pilot = pd.DataFrame({"y": stats.norm.ppf((np.arange(5_000) + 0.5) / 5_000)})
     rows, reps = [], harness.settings.reps or REPS
     for n, effect in [(30, 0), (200, 0), (30, 1), (64, 0.5), (200, 0.4)]:
-        (row,) = hte.power("y ~ treat", pilot, effect, n, "average", reps).itertuples()
+        (row,) = hte.power(
+            "y ~ treat", pilot, effect, n, "average", reps, progress=False
+        ).itertuples()
         exact = TTestIndPower().power(effect, n / 2, 0.05)
         found = f"{row.power:.1%} ({row.conf_low:.1%} to {row.conf_high:.1%})"
         missed = not row.conf_low <= exact <= row.conf_high
@@ -35,7 +37,9 @@ def no_variation(_: harness.Runner) -> None:
     ]
     rows, reps = [], harness.settings.reps or REPS // 2
     for text, pilot, effect in plans:
-        (row,) = hte.power(text, pilot, effect, 600, reps=reps, n_boot=199).itertuples()
+        (row,) = hte.power(
+            text, pilot, effect, 600, reps=reps, n_boot=199, progress=False
+        ).itertuples()
         found = f"{row.power:.1%} ({row.conf_low:.1%} to {row.conf_high:.1%})"
         shown = "`" + text.replace("|", r"\|") + "`"
         rows.append([shown, effect, harness.flagged(found, row.conf_low > 0.05)])

@@ -101,10 +101,10 @@ def _on_curve(study: Study, variable: Variable, at: np.ndarray) -> Steps[dict[st
     shares = np.nan_to_num(np.maximum(1 - np.abs(place[:, None] - np.arange(len(seen))), 0))
     points, kernel, _ = curve.points(study, np.flatnonzero(shares.any(axis=0)))
     # Each curve's values by the points that both arms reach.
-    mix = np.zeros((len(names), len(at), len(points)))
+    by_curve = np.zeros((len(names), len(at), len(points)))
     for k, (which, code) in enumerate(points):
-        mix[which, :, k] = shares[:, code]
-    mix = mix.reshape(len(names) * len(at), len(points))
+        by_curve[which, :, k] = shares[:, code]
+    mix = by_curve.reshape(len(names) * len(at), len(points))
     known = mix.sum(axis=1) > 1 - 1e-9
     if known.any() and study.instrumented:
         known[known] = yield from study.strong_first_stage(curve, mix[known] @ kernel)
@@ -167,10 +167,11 @@ def _on_line(study: Study, variable: Variable, at: np.ndarray) -> Steps[dict[str
 def effect_line(study: Study, name: str) -> Steps[dict[str, Any]]:
     """The line over the variable's whole range, and the spans in which its interval leaves zero."""
     variable = variable_named(study, name)
-    at = np.linspace(*study.sample.x_range[variable.row], LINE_POINTS)
+    low, high = study.sample.x_range[variable.row]
+    at = np.linspace(low, high, LINE_POINTS)
     line = yield from _on_line(study, variable, at)
     x = _observed(study, variable)
-    spans = [
+    spans: list[dict[str, Any]] = [
         {"from": start, "to": end, "sign": sign, "share": np.mean((x >= start) & (x <= end))}
         for sign, nearest in ((1, line["conf_low"]), (-1, -line["conf_high"]))
         for start, end in _above_zero(at, nearest)

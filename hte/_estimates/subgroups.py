@@ -23,7 +23,7 @@ from hte._inference.scores import Score, fitted_score
 from hte._inference.study import Study
 from hte._inference.totals import ScoreTotals, Totals
 from hte._inference.variance import Variance
-from hte._input.ranks import CellFamily, Cuts, Intervals, families_of
+from hte._input.ranks import CellFamily, Cuts, Intervals, Ranks, families_of
 from hte._nuisance.basis import CrossProducts
 from hte._numerics import tuning
 from hte._numerics.resampling import batches
@@ -100,8 +100,10 @@ def table_rows(study: Study, cuts: CutPoints | None = None) -> Steps[TableRows]:
     ranks = [study.target_ranks(rank.variable) for rank in sample.subgroup_ranks]
     for each in ranks:
         each.reach(*sample.x_range[each.variable.row])
-    own = {name: _cut(study, name, points) for name, points in (cuts or {}).items()}
-    ranks = [own.pop(each.variable.name, each) for each in ranks] + [*own.values()]
+    chosen: dict[str, Ranks] = {
+        name: _cut(study, name, points) for name, points in (cuts or {}).items()
+    }
+    ranks = [chosen.pop(each.variable.name, each) for each in ranks] + [*chosen.values()]
     parts = int(np.clip(min(sample.arm_rows) // (2 * tuning.CELL_ROWS), 2, tuning.SUBGROUP_PARTS))
     paired = [2] if len(ranks) <= tuning.PAIRED_SUBGROUPS else []
     families = families_of(ranks, [parts], paired)

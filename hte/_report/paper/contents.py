@@ -231,10 +231,10 @@ def comparison_contents(
         _add_compared_balance(report, comparison, records)
     report.section("Tests and effects")
     (*tests, averages), key = summary.tables, _without_hints(summary.key)
-    for table in tests:
-        caption = table.caption or "The questions that were tested: p-values"
-        questions = [f"“{null}”: {question}" for null, question in asked]
-        report.table(caption, replace(table, caption=""), [*questions, *key[:2]])
+    questions = [f"“{null}”: {question}" for null, question in asked]
+    report.table("The questions that were tested: p-values", tests[0], [*questions, *key[:2]])
+    for table in tests[1:]:
+        report.table("The tests' statistics", replace(table, caption=""), [table.caption])
     report.table("The average effects", averages, key[1:])
     report.figure(plots.detached_averages(comparison, effects), "The average effects")
     for label, record in detailed.items():

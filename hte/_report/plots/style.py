@@ -97,7 +97,7 @@ def styles() -> list[tuple[Any, Any, str]]:
     """`STYLES`, in the colours of the caller's style if it has its own."""
     own = (cycler := _styled("axes.prop_cycle")) and cycler.by_key().get("color")
     colours = cycle(own or [colour for colour, _, _ in STYLES])
-    return [(colour, *rest) for colour, (_, *rest) in zip(colours, STYLES, strict=False)]
+    return [(each, line, mark) for each, (_, line, mark) in zip(colours, STYLES, strict=False)]
 
 
 def colour(number: int = 0) -> Any:
@@ -160,8 +160,8 @@ def _legend(ax: Any) -> None:
     depth = max(ax.bbox.y0 - lowest, 0) / ax.figure.dpi
     under = offset_copy(ax.transAxes, ax.figure, y=-depth)
     columns = int(np.clip(room_for(ax).width // size[0], 1, 4))
-    place = {"bbox_to_anchor": (0.5, 0), "bbox_transform": under, "borderaxespad": 0.2}
-    ax.legend(loc="upper center", ncols=columns, columnspacing=1, **place, **look)
+    anchor = {"bbox_to_anchor": (0.5, 0), "bbox_transform": under, "borderaxespad": 0.2}
+    ax.legend(loc="upper center", ncols=columns, columnspacing=1, **anchor, **look)
 
 
 def _marks(ax: Any) -> Iterator[tuple[Any, bool]]:
