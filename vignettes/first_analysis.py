@@ -25,12 +25,8 @@ result = hte.hte_test("assets ~ eligible | income + age + married + fsize", data
 result
 
 # %% [markdown]
-<<<<<<< Updated upstream
 # The opening paragraph is the answer. Each row of the table asks one question, and a star means
 # that the data say yes.
-=======
-# The answer comes first. Below it, a small p-value says "yes" to that row's question.
->>>>>>> Stashed changes
 #
 # ## The slope in income
 #
