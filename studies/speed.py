@@ -135,6 +135,11 @@ def reports(_: Runner) -> None:
             ax.figure.savefig(Path(folder, f"figure.{format}"), dpi=200)
             plt.close(ax.figure)
 
+    def cpu(work: Callable[[hte.Result], Any]) -> float:
+        result, start = fresh(), time.process_time()
+        work(result)
+        return time.process_time() - start
+
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         for ending, format in {"docx": "png", "html": "png", "md": "png", "tex": "pdf"}.items():
@@ -142,7 +147,7 @@ def reports(_: Runner) -> None:
                 partial(hte.Result.report, path=Path(folder, f"nsw.{ending}")),
                 partial(figures, folder=folder, format=format),
             ]
-            turns = [[seconds(partial(work, fresh())) for work in works] for _ in range(7)]
+            turns = [[cpu(work) for work in works] for _ in range(7)]
             own, drawn = np.median(turns, axis=0)
             rows.append([f"`.{ending}`", shown(own), shown(drawn), f"{own / drawn:.2f}"])
     publish("reports.md", "speed", ["format", "the report", "its figures alone", "ratio"], rows)
