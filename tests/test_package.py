@@ -21,7 +21,7 @@ def test_bundled_data_are_described(name):
     assert f"{name}.csv" in (files("hte.datasets") / "data" / "NOTICE").read_text()
 
 
-@pytest.mark.parametrize("name", [name for name in ROWS if name != "injury"])
+@pytest.mark.parametrize("name", ROWS)
 def test_the_call_that_a_description_suggests_runs(name):
     line = hte.datasets.describe(name).split("Try: ")[1].splitlines()[0]
     formula, _, options = line.partition(", with ")
