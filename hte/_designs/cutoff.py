@@ -131,7 +131,7 @@ class Cutoff(Design):
         def case() -> Case:
             (pair,) = arms.contrasts(dataset.frames, call, None).values()
             window = _Window(call)
-            sample = dataset.sample(outcome, *arms.present(frame, pair), window.sample)
+            sample = dataset.sample(outcome, *arms.present(frame, pair), build=window.sample)
             return Case(self, sample, call.options, window.facts, window.warnings, None, _review)
 
         return {"": attempt(case)}
@@ -182,7 +182,8 @@ class Cutoff(Design):
         if jump := facts["covariates"]:
             test = check("largest jump", jump["statistic"], jump["pvalue"], alpha, "none jumps")
             yield "Does any covariate jump at the cut-off?", test
-        test = check("McCrary", *facts["density"], alpha, "the rows' density does not jump")
+        statistic, pvalue = facts["density"]
+        test = check("McCrary", statistic, pvalue, alpha, "the rows' density does not jump")
         yield "Do rows pile up on one side of it?" if jump else "Do rows pile up on one side?", test
 
     def sample_facts(self, record: Record) -> Iterator[Fact]:

@@ -101,7 +101,7 @@ class Dose(Design):
             frame = dataset.frames[outcome]
             if not frame.total.usable:
                 raise TooThin(f"Every row has a missing value ({frame.detail}).")
-            sample = dataset.sample(outcome, None, None, _dose_sample)
+            sample = dataset.sample(outcome, None, None, build=_dose_sample)
             facts = {"doses": list(_ends(sample.rows.parts))}
             return Case(self, sample, call.options, facts, review=_plain_regression)
 
@@ -365,7 +365,8 @@ def _stratum_means(parts: Parts[Block], about: Metadata) -> Callable[[Block], np
 
     found = parts.collect(sums)
     count = max(each.shape[1] for each in found)
-    rows, total = sum(np.pad(each, [(0, 0), (0, count - each.shape[1])]) for each in found)
+    padded = [np.pad(each, [(0, 0), (0, count - each.shape[1])]) for each in found]
+    rows, total = np.sum(padded, axis=0)
     expected = partial(_of_stratum, total / np.maximum(rows, 1))
     if not any(parts.collect(lambda part: _above(expected, part).z.any())):
         name = about.names["strata"]

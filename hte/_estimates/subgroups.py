@@ -201,7 +201,7 @@ def subgroups(study: Study, cuts: CutPoints | None = None) -> Steps[dict[str, An
     shown, (n_control, n_treated) = cells.cells[1:], rows.taken[1:].T
     nobs = n_treated if study.target.on_treated else n_treated + n_control
     if study.is_dose:  # which has no arms
-        n_treated, n_control, *means = np.full((4, len(nobs)), np.nan)
+        n_treated, n_control = means = np.full((2, len(nobs)), np.nan)
     names = [_names(family) for family in rows.families]
     return {
         "subgroup": [family.region(cell).key for family, cell in shown],

@@ -59,7 +59,7 @@ class Dataset:
             self.frames = self._inspect(sort=True)
 
     def sample(
-        self, outcome: int, treated: Any, control: Any, build: Build = build_sample
+        self, outcome: int, treated: Any, control: Any, *, build: Build = build_sample
     ) -> Sample:
         def attempt() -> Sample:
             frame = self.frames[outcome]

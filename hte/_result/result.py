@@ -465,7 +465,8 @@ class Result(Displayed):
         kind : {"effect", "subgroups", "slopes", "distribution", "overlap", "null"}
             The effect along a covariate; a forest plot of `subgroups`; the `slopes` per standard
             deviation; both outcome distributions and their difference; the propensities; a test's
-            null distribution.
+            null distribution. Designs add ``"events"``, ``"dose"`` (the response curve, or one
+            for each group of `x`) and ``"cutoff"`` (binned means, and the line on each side).
         x : str, optional
             The covariate for ``"effect"`` or the test for ``"null"``, by default the first. For
             ``"subgroups"``, the variables, as in ``"age + sex"``; by default a page of them.

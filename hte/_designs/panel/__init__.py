@@ -321,7 +321,7 @@ class CrossSections(_OverTime):
         def case() -> Case:
             found = Sections(frame, keys, call.missing)
             (pair,) = arms.contrasts(dataset.frames, call, None).values()
-            sample = dataset.sample(outcome, *arms.present(frame, pair), found.sample)
+            sample = dataset.sample(outcome, *arms.present(frame, pair), build=found.sample)
             review = partial(over_time, found.schedule, found.labels)
             options = replace(call.options, target="treated")
             return Case(self, sample, options, found.facts, found.warnings, None, review)
