@@ -132,7 +132,8 @@ def range_warnings(
                     continue
                 # Would so long a run be a surprise, given the mix of arms just inside the edge?
                 inward = np.argsort(x if word == "below" else -x, kind="stable")
-                own_share = np.mean(pilot.z[inward[count : 4 * count]] == arm)
+                near = pilot.z[inward[count : 4 * count]] == arm
+                own_share = (near.sum() + 1) / (len(near) + 2)  # never 0 from a handful of rows
                 if own_share ** (count * worth) < 1e-4:
                     where = (
                         f"{name} {word} {edge:.6g}"
