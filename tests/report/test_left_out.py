@@ -25,7 +25,7 @@ def footnote(ax):
 def test_a_level_of_one_arm_is_named_everywhere(frame):
     frame.loc[:5, ["g", "w"]] = "tiny", 0
     result = hte_test("y ~ w | g + a + I(2 * a)", frame, "average")
-    said = 'Left out: "I(2 * a)" (it repeats another covariate'
+    said = '"2 * a" (it repeats another covariate'
     for text in (flat(result.summary(table="subgroups")), footnote(result.plot("subgroups"))):
         assert 'Left out: "g = tiny" (no rows in one arm)' in text and said in text
     assert footnote(result.plot(x="g")) == 'Left out: "g = tiny" (no rows in one arm).'
