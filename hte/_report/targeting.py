@@ -151,8 +151,9 @@ def _rule(targeting: TargetingRecord) -> str:
     rival, other = targeting.gains.sort_values("estimate", kind="stable")["over"]
     if gain.estimate == gain.std_error == 0:
         return f"{rule} So it gains nothing over treating {rival}."
+    net = ", net of the cost," * bool(cost)
     size = (
-        f"Its gain is {words.with_interval(gain, alpha)} a person{', net of the cost,' * bool(cost)} "
+        f"Its gain is {words.with_interval(gain, alpha)} a person{net} "
         f"over treating {rival}, which here does better than treating {other}."
     )
     if gain.conf_low > 0:
