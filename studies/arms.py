@@ -9,6 +9,7 @@ import pandas as pd
 
 import hte
 
+PAGE = "../studies/results/arms.md"
 REPS, DRAWS, ROWS = 500, 199, 400
 NULLS = ["average", "zero", "constant", "nonnegative", "dominance"]
 OUTCOMES = [f"y{k}" for k in range(5)]
@@ -78,8 +79,8 @@ def error(run: harness.Runner) -> None:
             row.append(harness.flagged(f"{100 * covered:.1f}", covered < 0.93))
             rows.append([harness.labelled(f"{design}, {case}", found), *row])
         powers.append([design, *(f"{100 * harness.rate(found[f'power {n}']):.0f}" for n in NULLS)])
-    harness.publish("arms.md", "error", ["design", *NULLS, "coverage"], rows)
-    harness.publish("arms.md", "power", ["design", *NULLS], powers)
+    harness.publish(PAGE, "error", ["design", *NULLS, "coverage"], rows)
+    harness.publish(PAGE, "power", ["design", *NULLS], powers)
 
 
 def cost(_: harness.Runner) -> None:
@@ -95,7 +96,7 @@ def cost(_: harness.Runner) -> None:
         two, four = np.min([[seconds(call) for call in calls] for _ in range(turns)], axis=0)
         ratio = harness.flagged(f"{four / two:.1f}", four > 3 * two)
         rows.append([f"{n:,}", f"{two:.2f}", f"{four:.2f}", ratio])
-    harness.publish("arms.md", "cost", ["rows", "two arms (s)", "four arms (s)", "ratio"], rows)
+    harness.publish(PAGE, "cost", ["rows", "two arms (s)", "four arms (s)", "ratio"], rows)
 
 
 def seconds(call: partial) -> float:

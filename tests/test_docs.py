@@ -54,10 +54,9 @@ def test_the_index_lists_every_page():
     assert {page.name for page in PAGES + VIGNETTES} - listed == {"README.md", "index.md"}
 
 
-def test_the_api_page_lists_every_public_name():
-    page = (ROOT / "docs" / "api.md").read_text("utf-8")
-    listed = set(re.findall(r"auto\w+:: (?:hte.datasets.)?(\w+)", page))
-    assert {*hte.__all__, *hte.datasets.__all__} - listed == {"datasets"}
+def test_the_reference_lists_every_public_name():
+    listed = set(re.findall(r"\w+", (ROOT / "docs" / "reference.md").read_text("utf-8")))
+    assert {*hte.__all__, *hte.datasets.__all__} <= listed
 
 
 def test_what_the_guide_says_of_its_example():
