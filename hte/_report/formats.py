@@ -29,13 +29,12 @@ class Table:
 
     A heading may hold a line break. The `indented` rows belong to the nearest row above that is
     not. If the table is too wide for a page, the cells in the columns `stack` are first put on two
-    lines. It is then cut before the column `seam`, if it has one, and wherever else it must be.
+    lines. It is then cut wherever it must be.
     """
 
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     numeric: int
-    seam: int = 0
     indented: frozenset[int] = frozenset()
     stack: tuple[int, ...] = ()
     caption: str = ""
@@ -107,12 +106,11 @@ class Document:
         )
 
 
-def column_groups(widths: Sequence[float], room: float, seam: int) -> list[list[int]]:
+def column_groups(widths: Sequence[float], room: float) -> list[list[int]]:
     """The columns after the first, in groups whose widths add up to at most `room`."""
     groups: list[list[int]] = [[]]
     for j in range(1, len(widths)):
-        joined = widths[1:] if j == seam else [widths[k] for k in [*groups[-1], j]]
-        if groups[-1] and sum(joined) > room:
+        if groups[-1] and sum(widths[k] for k in [*groups[-1], j]) > room:
             groups.append([])
         groups[-1].append(j)
     return groups
@@ -217,7 +215,7 @@ def _text_tables(table: Table) -> Iterator[list[str]]:
     table = replace(table, header=[table.header[0], *header[1:]])
     widths, gap = table.widths, 1 if fits(table, 1) and not fits(table, 2) else 2
     room = WIDTH - min(widths[0], _FIRST_COLUMN)
-    for group in column_groups([width + gap for width in widths], room, table.seam):
+    for group in column_groups([width + gap for width in widths], room):
         first = min(widths[0], WIDTH - sum(widths[j] + gap for j in group))
         yield list(_text_lines(table, group, [first, *(widths[j] for j in group)], gap))
 
@@ -415,7 +413,7 @@ def _latex_tables(table: Table) -> Iterator[_Piece]:
     yield from _latex_paragraphs([table.caption] * bool(table.caption))
     widths = [_GAP + width for width in table.widths]
     starts = [i for i, row in enumerate(table.rows) if row[0] or i == 0]
-    for group in column_groups(widths, LINE - min(table.widths[0], _FIRST_COLUMN), table.seam):
+    for group in column_groups(widths, LINE - min(table.widths[0], _FIRST_COLUMN)):
         room = max(LINE - sum(widths[j] for j in group), _FIRST_COLUMN)
         wraps = table.widths[0] > room
         sides = "".join(table.alignment[j][0] for j in group)

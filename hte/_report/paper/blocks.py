@@ -99,7 +99,7 @@ def fitted(table: Table) -> Iterator[tuple[Table, list[float]]]:
     if table.stack and min(table.widths[0], FIRST_COLUMN) + _needed(table.widths[1:]) > LINE:
         table = table.stacked()
     widths = [width + GAP for width in table.widths]
-    for group in formats.column_groups(widths, LINE - min(widths[0], FIRST_COLUMN), table.seam):
+    for group in formats.column_groups(widths, LINE - min(widths[0], FIRST_COLUMN)):
         part = replace(
             table,
             header=[table.header[j] for j in [0, *group]],
