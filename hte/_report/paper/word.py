@@ -159,6 +159,7 @@ class _Writer:
         paragraph = self._paragraph("left")
         paragraph.alignment, paragraph.paragraph_format.keep_with_next = 1, True
         shape = paragraph.add_run().add_picture(io.BytesIO(block.image()), Inches(block.width))
+        shape._inline.attrib.update(dict.fromkeys(["distT", "distB", "distL", "distR"], "0"))
         shape._inline.docPr.set("descr", block.caption)  # for a screen reader
         self._caption("Figure", block)
 
