@@ -156,6 +156,8 @@ class _Writer:
     def _picture(self, block: Picture) -> None:
         from docx.shared import Inches
 
+        # LibreOffice leaves a heading behind if a picture follows it directly.
+        self._paragraph("left").paragraph_format.keep_with_next = True
         paragraph = self._paragraph("left")
         paragraph.alignment, paragraph.paragraph_format.keep_with_next = 1, True
         shape = paragraph.add_run().add_picture(io.BytesIO(block.image()), Inches(block.width))
