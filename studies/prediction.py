@@ -32,7 +32,7 @@ from threadpoolctl import threadpool_limits
 import hte
 
 PAGE, NEW_ROWS = "../studies/results/prediction.md", 2_000
-SHAPE_REPS, FOREST_REPS, SETUP_REPS, TABLE_REPS, NULL_REPS, VARYING_REPS = 10, 5, 20, 120, 50, 10
+SHAPE_REPS, FOREST_REPS, SETUP_REPS, TABLE_REPS, NULL_REPS, VARYING_REPS = 10, 5, 20, 120, 200, 50
 STEADY_SAMPLES, STEADY_SEEDS = 5, 5
 
 
@@ -391,7 +391,7 @@ def steadiness(_: Any) -> None:
 
 
 def million(_: Any) -> None:
-    """One timing each, in CPU seconds."""
+    """One timing each, in CPU seconds. It is only printed."""
     data, rows = speed.experiment(speed.MILLION), []
     for label, slope in (("constant", 0), ("varying", 0.2)):
         data["y"] += slope * data["w"] * data["x0"]
