@@ -132,7 +132,8 @@ class Cutoff(Design):
             (pair,) = arms.contrasts(dataset.frames, call, None).values()
             window = _Window(call)
             sample = dataset.sample(outcome, *arms.present(frame, pair), build=window.sample)
-            return Case(self, sample, call.options, window.facts, window.warnings, None, _review)
+            review = partial(_review, window.facts)
+            return Case(self, sample, call.options, window.facts, window.warnings, None, review)
 
         return {"": attempt(case)}
 
@@ -297,8 +298,9 @@ class _Window:
         sharp = not np.ptp(1 * (rows.w == above)[inside])
         take_up, error = local.jump(sides_of(rows.w), width)
         if not sharp:
+            _check_no_other_cutoff(about, cutoff, x, rows.w)
             if abs(take_up) <= 2 * error + 1e-9:
-                raise _no_jump(about, cutoff, take_up, error, x, rows.w)
+                raise _no_jump(about, cutoff, take_up, error)
             about = _with_instrument(about, cutoff, take_up > 0, ties=bool(np.any(x == 0)))
         self.facts |= {"sharp": sharp, "treated_above": take_up > 0}
         self.facts["covariates"] = _covariate_jump(rows, about, sides_of, width)
@@ -376,7 +378,8 @@ def _point_estimate(study: Study) -> Steps[tuple[Study, float]]:
     return (lines, linear.estimate) if low < linear.estimate < high else (study, robust.estimate)
 
 
-def _review(study: Study) -> tuple[dict[str, Any], list[Note]]:
+def _review(facts: dict[str, Any], study: Study) -> tuple[dict[str, Any], list[Note]]:
+    _check_direction(study, facts)
     fitted, estimate = study.rows.run(_point_estimate(study))
     return {"estimate": estimate, "lines": fitted is not study}, []
 
@@ -429,22 +432,43 @@ def _check_width(name: str, cutoff: float, sides: list[Side], width: float) -> N
             )
 
 
-def _no_jump(
-    about: Metadata, cutoff: float, jump: float, error: float, x: np.ndarray, treated: np.ndarray
-) -> TooThin:
-    running, treatment = about.names["running"], about.names["treatment"]
-    remedy = (
-        "Check cutoff= and running=. For the effect of passing the cut-off itself, make "
-        f"I({running} >= {_shown(cutoff)}) the treatment."
-    )
+def _check_no_other_cutoff(
+    about: Metadata, cutoff: float, x: np.ndarray, treated: np.ndarray
+) -> None:
+    """A line fits a step badly, so a sharp cut-off nearby would pass for a fuzzy one here."""
     lower, upper = sorted((x[treated], x[~treated]), key=np.min)
-    if lower.max() < upper.min():
-        remedy = f"It changes at {running} = {_shown(cutoff + upper.min())}: pass that as cutoff=."
+    if (last := cutoff + lower.max()) < (first := cutoff + upper.min()):
+        rounded = (np.floor(first * 10.0**digits) / 10.0**digits for digits in range(-15, 16))
+        roundest = next((value for value in rounded if value >= last), first) + 0.0
+        raise TooThin(
+            f"{about.names['treatment']!r} does not change where {about.names['running']!r} passes "
+            f"{_shown(cutoff)}, but between {_shown(last)} and {_shown(first)}. Pass the value at "
+            f"which it starts, as in cutoff={_shown(roundest)}."
+        )
+
+
+def _no_jump(about: Metadata, cutoff: float, jump: float, error: float) -> TooThin:
+    running, treatment = about.names["running"], about.names["treatment"]
     return TooThin(
         f"The share with {treatment!r} does not clearly jump where {running!r} passes "
         f"{_shown(cutoff)}: it moves by {round(jump, 3) + 0:.3f}, with a standard error of "
-        f"{error:.3f}. {remedy}"
+        f"{error:.3f}. Check cutoff= and running=. For the effect of passing the cut-off itself, "
+        f"make I({running} >= {_shown(cutoff)}) the treatment."
     )
+
+
+def _check_direction(study: Study, facts: dict[str, Any]) -> None:
+    """The lines chose the encouraged side. `open_study` swaps it if the quadratics disagree."""
+    pilot, names = study.sample.pilot, study.about.names
+    if np.any(pilot.z != (np.asarray(pilot.carried)[1] == facts["treated_above"])):
+        at = _shown(facts["cutoff"])
+        raise TooThin(
+            f"The share with {names['treatment']!r} does not clearly jump where "
+            f"{names['running']!r} passes {at}: within {words.level(facts['bandwidth'])} of it, "
+            "lines and quadratics find jumps of opposite signs. Try a wider bandwidth=. For the "
+            f"effect of passing the cut-off itself, make I({names['running']} >= {at}) the "
+            "treatment."
+        )
 
 
 def _covariate_jump(

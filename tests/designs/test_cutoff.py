@@ -174,11 +174,23 @@ def test_the_plot_shows_the_local_lines(varied):
     plt.close("all")
 
 
+def test_a_bend_in_take_up_is_no_jump():
+    data = study(rows=6_000)
+    chance = np.where(data.score >= 0, 0.25 - 0.6 * data.score**2, 0.3 + 0.7 * data.score**2)
+    data["taken"] = 1 * (np.random.default_rng(1).random(len(data)) < chance)
+    lines, quadratics = (local(f"taken{f[1:]}", data, 1) for f in (LINES, QUADRATICS))
+    assert lines.tvalues["w"] > 2 and quadratics.params["w"] < 0
+    with pytest.raises(hte.DataError, match="lines and quadratics find jumps of opposite signs"):
+        run("y ~ taken", data, "average", bandwidth=1)
+
+
 @pytest.mark.parametrize(
     "formula, options, message",
     [
         ("y ~ w", {"cutoff": 5}, "No row lies above the cut-off of 5: 'score' runs from"),
-        ("y ~ w", {"cutoff": 0.5}, r"does not clearly jump.*It changes at score = 0\.0"),
+        ("y ~ w", {"cutoff": 0.5}, r"'w' does not change where 'score' passes 0.5.*cutoff=0\.$"),
+        ("y ~ w", {"cutoff": 0.02}, r"but between -\S+ and 0\.00\d+\. .*cutoff=0\.$"),
+        ("y ~ I(score >= 0.25)", {"cutoff": 0.2}, r"as in cutoff=0\.25\.$"),
         ("I(score > 0.8) ~ w", {}, "is 0 in every row"),
         ("y ~ g", {}, "share with 'g' does not clearly jump.*Check cutoff="),
         ("y ~ w", {"bandwidth": 0.001}, "bandwidth=0.001 leaves.*widen it"),
