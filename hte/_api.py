@@ -185,6 +185,7 @@ def hte_test(
         bar.step("reading the data")
         if counts is not None:
             data = written_out(data, counts, outcomes)
+        # The design, such as a panel, makes two-arm samples here, and later words the printout.
         cases = _designs.read_cases(data, outcomes, call)
         found, warnings = answer(cases, Request(methods, lead, named, words, unused, code), bar)
     for warning in warnings:

@@ -186,6 +186,18 @@ def test_which_units_are_taken_as_independent():
     assert coarser.n_clusters == 6 and "split" not in flat(coarser)
 
 
+def test_a_few_groups_with_one_row_a_period_are_a_panel():
+    means = DATA.groupby(list(GROUPS), as_index=False)[["y", "treat", "first"]].mean()
+    never, adopters = means["first"] > 3000, means.query("treat > 0")["state"].unique()
+    with pytest.raises(hte.DataError, match=r"one row a period.*\(1 treated, 6 not\).*lone group"):
+        run(means[never | (means["state"] == adopters[0])])
+    few = means[means["state"].isin([*adopters[:3], *means["state"][never].unique()[:3]])]
+    with pytest.raises(hte.DataError, match=r"Pass panel=\('state', 'year'\) in place"):
+        run(few)
+    assert run(few, cross_sections=None, panel=GROUPS).n_clusters == 6
+    assert run(means).n_clusters == 12
+
+
 def test_several_outcomes_and_words_for_the_periods():
     data = TWO.assign(year=TWO["year"].map({2001: "Before", 2002: "After"}))
     both = run(data, "y + z ~ treat | x")

@@ -153,6 +153,8 @@ class Sections:
             return replace(block, cluster=group_of(block)), names | {"cluster": group}
         if block.cluster is None:
             treated = int(schedule.ever.sum())
+            if schedule.rows.max() == 1:
+                raise _a_small_panel(group, self._period.name, treated, groups - treated)
             text = (
                 f"The groups of {group} are too few to cluster ({treated:,} treated, "
                 f"{groups - treated:,} not), so the rows are taken as independent."
@@ -171,6 +173,21 @@ class Sections:
         else:
             self.warnings.append(Note("few groups", text))
         return block, names
+
+
+def _a_small_panel(group: str, period: str, treated: int, untreated: int) -> TooThin:
+    """Taken as independent, such rows gave one-sided tests a size of 15% and 21% in two real
+    panels of states, with each untreated state in turn as the only treated one."""
+    remedy = f"Pass panel={(group, period)!r} in place of cross_sections=."
+    if min(treated, untreated) == 1:
+        remedy = (
+            "Nothing shows how much a lone group varies by chance. Add groups, or use a method "
+            "made for one, such as a synthetic control with placebo units."
+        )
+    return TooThin(
+        f"Each group of {group!r} has one row a period, so its rows are not independent, and the "
+        f"groups are too few to cluster ({treated:,} treated, {untreated:,} not). {remedy}"
+    )
 
 
 def _check_size(group: Key, period: Key) -> None:
