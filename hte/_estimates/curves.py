@@ -14,6 +14,7 @@ from hte._inference.scores import fitted_score
 from hte._inference.study import Study
 from hte._inference.totals import ScoreTotals, Totals, everyone
 from hte._inference.variance import Variance
+from hte._input.frames.columns import plain
 from hte._input.ranks import Cuts, Ranks
 from hte._input.terms.spec import Variable
 from hte._nuisance import responses
@@ -56,6 +57,8 @@ def effect_curve(study: Study, variable: Variable) -> Steps[dict[str, Any]]:
     found = yield Variance((kernel[strong] @ y) / (kernel[strong] @ w), study.groups())
 
     values: Sequence[Any] = variable.levels or ranks.lows.tolist()
+    if discrete and not (variable.levels or variable.date):
+        values = [float(plain(value)) for value in values]
     if discrete and variable.gaps:
         values = [*(f"{value:.15g}" for value in values), "missing"]
     left_out = {"no rows in one arm": thin, "a weak instrument": points[~strong].tolist()}

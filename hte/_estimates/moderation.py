@@ -69,8 +69,10 @@ def effect_at(
     if values is None and variable.date:
         values = [np.datetime64(round(day * 86_400), "s") for day in at]
     elif values is None:
-        values = [variable.levels[int(code)] for code in at] if variable.levels else at.tolist()
+        levels = variable.levels
+        values = [levels[int(number)] if levels else float(plain(number)) for number in at]
     low, high = study.sample.x_range[variable.row]
+    low, high = min(low, plain(low)), max(high, plain(high))  # as stored, or as typed
     beyond = [v for v, number in zip(values, at, strict=True) if not low <= number <= high]
     return {"value": values * (len(found["estimate"]) // len(at)), **found, "beyond": beyond}
 

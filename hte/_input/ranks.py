@@ -17,6 +17,7 @@ from itertools import combinations, pairwise, product
 import numpy as np
 
 from hte._engine.blocks import Block
+from hte._input.frames.columns import plain
 from hte._input.terms.spec import TermList, Variable
 from hte._numerics import tuning
 
@@ -240,7 +241,7 @@ class Span:
             whole, (low, high) = True, map(_date, (low, high))
         else:
             whole = all(np.array_equal(v, np.round(v)) for v in (ranks.lows, ranks.highs))
-            low, high = (f"{value:.{16 if whole else 10}g}" for value in (low, high))
+            low, high = (f"{plain(value):.{16 if whole else 10}g}" for value in (low, high))
         if low == high:
             return "=", low
         if not whole:
@@ -260,7 +261,8 @@ def _date(days: float) -> str:
 
 
 def _between(low: float, high: float) -> str:
-    """The shortest number that separates two neighbouring values."""
+    """The shortest number that separates two neighbouring values, as stored and as typed."""
+    low, high = max(low, plain(low)), min(high, plain(high))
     for digits in range(1, 17):
         rounded = float(f"{(low + high) / 2:.{digits}g}")
         if low < rounded < high:

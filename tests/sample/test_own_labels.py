@@ -156,3 +156,24 @@ def test_a_crossovers_period_is_refused_for_the_true_reason(frame):
     for ask in (found.slopes, found.drivers, lambda: found.subgroups("period")):
         with pytest.raises(hte.DataError, match="within id the arm fixes it; make id the cluster"):
             ask()
+
+
+@pytest.mark.filterwarnings("error::hte.HTEWarning")
+@pytest.mark.parametrize("missing", [False, True])
+def test_a_number_in_single_precision_is_labelled_as_in_double(frame, missing):
+    data = frame.assign(f=((1 + frame.c % 3) / 10).mask(missing & (frame.a < 24)))
+    data["y"] += 3 * data.w * (data.f > 0.15)
+
+    def words(data):
+        found = hte.hte_test("y ~ w | f", data, "constant", n_boot=99, missing="keep")
+        found.effect_at("f", [0.1, 0.3], shape="line")  # neither is outside the range
+        ticks = found.plot("effect", "f").figure.axes[0].get_xticklabels()
+        return (
+            str(found),
+            found.subgroups("f")["subgroup"].tolist(),
+            found.effect_at("f")["value"].tolist(),
+            [tick.get_text() for tick in ticks],
+        )
+
+    single = words(data.astype({"f": "float32"}))
+    assert single == words(data) and single[1][:3] == ["f = 0.1", "f = 0.2", "f = 0.3"]
