@@ -4,7 +4,7 @@ New rows take the fitted rows' own path, `ModelSpec.__call__`. A term gives what
 that depends on how a column is stored. So each new column is first stored as the sample's was.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -20,7 +20,7 @@ from hte._input.frames.kinds import contents_of
 from hte._input.frames.tables import Table, length, take_rows
 from hte._input.sample import Sample
 from hte._input.terms.evaluate import Evaluator, check_finite, is_row_wise, missing_in
-from hte._input.terms.spec import Coding, ModelSpec, digest
+from hte._input.terms.spec import Coding, ModelSpec, Range, digest
 
 
 @dataclass(frozen=True)
@@ -140,9 +140,14 @@ class Encoder:
         """Their names, by alias."""
         return {key: self.spec.evaluate.name(key) for key in self.storage}
 
-    def check_columns(self, names: list[str]) -> None:
+    def check_columns(self, names: list[str], indexed: list[str]) -> None:
         wanted = self.columns.values()
         if absent := [name for name in wanted if name not in names]:
+            if absent[0] in indexed:
+                raise DataError(
+                    f"{absent[0]!r} is in the index, and the effect is predicted from columns. "
+                    "Pass data.reset_index()."
+                )
             raise DataError(
                 f"The data lack {listed(absent)}, which the effect is predicted from."
                 + (nearest(absent[0], set(names) - set(wanted)) or "")
@@ -174,6 +179,20 @@ class Encoder:
                 check_finite(spec.names[row], int(np.count_nonzero(undefined)))
         return known, x
 
+    def far_out(self, x: np.ndarray, ranges: dict[int, Range]) -> Iterator[tuple[int, np.ndarray]]:
+        """Each row of x with values a whole range's width past its ends, and those values.
+
+        Other units or codes put them there: dollars for thousands, 2 for a 0/1 variable, or 999.
+        """
+        readings = self.spec.evaluate.readings
+        for code, row in self.spec.numbers.items():
+            low, high = ranges.get(row, (0, 0))
+            kinds = {readings[key].alone for key in readings.keys() & aliases(code)}
+            if low < high and "date" not in kinds:  # new rows are expected to have later dates
+                far = (x[row] <= 2 * low - high) | (x[row] >= 2 * high - low)
+                if (far := far & np.isfinite(x[row])).any():
+                    yield row, x[row][far]
+
     def _as_learned(self, key: str, column: pd.Series) -> pd.Series:
         spec, storage, name = self.spec, self.storage[key], self.spec.evaluate.name(key)
         # Text, or Python's own objects, may have been read as numbers or dates.
@@ -181,7 +200,7 @@ class Encoder:
         holds = spec.evaluate.readings[key].alone if bare else storage.holds
         holds = holds if storage.holds == "label" else storage.holds
         if holds in ("number", "date", "duration"):
-            _check_holds(name, column, holds)
+            _check_holds(name, column, holds, "bool" in storage.dtype)
         if holds == "number":
             check_finite(name, int(np.isinf(cast(column, "number").to_numpy()).sum()))
         return storage.convert(name, column)
@@ -215,7 +234,7 @@ def _check_repeatable(evaluate: Evaluator, code: str, coding: Coding) -> None:
         )
 
 
-def _check_holds(name: str, column: pd.Series, kind: str) -> None:
+def _check_holds(name: str, column: pd.Series, kind: str, boolean: bool) -> None:
     """By the rules that read the sample's columns, so that no date's order is guessed."""
     if kind == "number" and column.dtype.kind in "fiub":
         return
@@ -228,7 +247,12 @@ def _check_holds(name: str, column: pd.Series, kind: str) -> None:
         or found.kinds & others
         or (kind == "duration" and "text" in found.kinds)
     ):
-        shown = list(found.words) or column.dropna().astype(str).iloc[:3].tolist()
+        shown = list(found.words) or column.dropna().iloc[:100].astype(str).unique().tolist()
+        if boolean:
+            raise DataError(
+                f"Column {name!r} held True and False in the sample, but here holds "
+                f"{listed(shown, 3)}. Recode it to those, as with .map()."
+            )
         call = {"number": "to_numeric()", "date": "to_datetime(..., format=...)"}
         raise DataError(
             f"Column {name!r} held {kind}s in the sample, but here holds {listed(shown, 3)}. "

@@ -21,6 +21,7 @@ The gain over the better of everyone and nobody is the smaller. Its interval run
 lower end to the smaller upper end. That keeps its level even where the two are tied.
 """
 
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
@@ -342,7 +343,7 @@ class Folds:
         score, weight, x = score[used], weight[used], block.x[columns][:, used]
         effects = scale * (average + score / weight - score.sum() / weight.sum())
         try:
-            learner.fit(x.T.copy(), effects, sample_weight=weight / weight.mean())
+            learner.fit(x.T.copy(), effects, **{_weights_keyword(learner): weight / weight.mean()})
         except (TypeError, ValueError) as error:
             raise HTEError(
                 f"{type(learner).__name__}.fit(X, y, sample_weight=) failed: {error} The learner "
@@ -374,6 +375,18 @@ class Folds:
         treated = np.zeros(len(effects), dtype=bool)
         treated[at] = treats[rows]
         return Ranking(found[0], found[1], found[2], treated, len(ends) - 1)
+
+
+def _weights_keyword(learner: Any) -> str:
+    """A pipeline's weights are addressed to its last step, unless scikit-learn routes them."""
+    sklearn = sys.modules.get("sklearn")
+    pipeline = sys.modules.get("sklearn.pipeline")
+    if not (sklearn and pipeline and isinstance(learner, pipeline.Pipeline)):
+        return "sample_weight"
+    if sklearn.get_config().get("enable_metadata_routing"):
+        return "sample_weight"
+    name, last = learner.steps[-1]
+    return f"{name}__{_weights_keyword(last)}"
 
 
 def _clone(learner: Any) -> Any:

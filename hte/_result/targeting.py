@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
@@ -203,7 +203,7 @@ class Predictor:
         Parameters
         ----------
         data : DataFrame
-            Any table that `hte_test` takes, or one row as a Series.
+            Any table that `hte_test` takes, or one row as a Series or a dict.
 
         Returns
         -------
@@ -216,7 +216,9 @@ class Predictor:
         """Unless `strict`, a level that the sample did not have is NaN."""
         if isinstance(data, pd.Series):
             data = data.to_frame().T.infer_objects()
-        self._encoder.check_columns(tables.column_names(data))
+        elif isinstance(data, Mapping) and not any(map(pd.api.types.is_list_like, data.values())):
+            data = pd.DataFrame([data])
+        self._encoder.check_columns(tables.column_names(data), tables.index_names(data))
         task = _Task(self._encoder, self._model, strict)
         if not tables.is_dask(data):
             return task(data)
@@ -247,14 +249,33 @@ class _Task:
 
     def __call__(self, data: Any) -> pd.Series:
         (part,) = tables.select_columns(data, self.encoder.columns).items
+        far: dict[int, list[np.ndarray]] = {}
 
         def pieces() -> Iterator[tuple[np.ndarray, np.ndarray]]:
             for rows in batches(tables.length(part), 8 * BLOCK_ROWS):
                 known, x = self.encoder(tables.take_rows(part, rows), self.strict)
+                for row, values in self.encoder.far_out(x, self.model.ranges):
+                    far.setdefault(row, []).append(values)
                 yield rows.start + np.flatnonzero(known), x
 
         predicted = ((places, *self.model(x)) for places, x in pieces())
-        return _series(predicted, tables.index(data, tables.length(part)))
+        found = _series(predicted, tables.index(data, tables.length(part)))
+        if far and self.strict:
+            self._warn_of(far)
+        return found
+
+    def _warn_of(self, far: dict[int, list[np.ndarray]]) -> None:
+        cases = []
+        for row, values in [*far.items()][:MOST_NAMED]:
+            name, (low, high) = self.encoder.spec.names[row], self.model.ranges[row]
+            cases.append(
+                f"{name} ran from {low:,.7g} to {high:,.7g}, but here has {values[0][0]:,.7g} "
+                f"({counted(sum(map(len, values)))} far out)"
+            )
+        warn(
+            f"Some values are far outside the sample's range: {'; '.join(cases)}. They get the "
+            "prediction at the nearest end. Check that the units and codes are the sample's."
+        )
 
     def __dask_tokenize__(self) -> str:
         """Dask would otherwise name the task by pickling the formula's own functions."""

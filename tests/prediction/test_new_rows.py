@@ -190,3 +190,35 @@ def test_a_predictor_holds_no_rows_and_works_in_a_new_process(tmp_path):
         [sys.executable, "-c", code % person], cwd=tmp_path, capture_output=True, check=True
     )
     assert float(run.stdout) == pytest.approx(result.predict(person)[0], abs=1e-12)
+
+
+@pytest.mark.filterwarnings("error::hte.HTEWarning")
+def test_other_units_or_codes_bring_a_warning():
+    data = trial("truth").assign(day=START + pd.to_timedelta(np.arange(360) % 7, "D"))
+    model = pickle.loads(pickle.dumps(fitted("u + x + day", data).predictor()))
+    near = model.predict(data.assign(u=1, x=data.x.max() + 1, day=START + pd.Timedelta(days=900)))
+    with pytest.warns(hte.HTEWarning, match=r"u ran from 0 to 1, but here has 2 \(360 rows"):
+        model.predict(data.assign(u=2))
+    with pytest.warns(hte.HTEWarning, match=r"x ran from .* has 50,000 \(1 row far"):
+        far = model.predict({"u": True, "x": 50_000, "day": "2027-01-01"})
+    assert far.tolist() == [near[0]]
+
+
+def test_the_advice_on_a_column_fits_its_case():
+    data = trial("truth")
+    result = fitted("u + x", data)
+    with pytest.raises(hte.DataError, match=r"'u' is in the index.*reset_index"):
+        result.predict(data.set_index("u"))
+    with pytest.raises(hte.DataError, match="held True and False .* holds 'yes'. Recode"):
+        result.predict(data.assign(u="yes"))
+
+
+def test_a_pipelines_last_step_gets_the_weights():
+    pytest.importorskip("sklearn")
+    from sklearn.linear_model import LinearRegression
+    from sklearn.pipeline import make_pipeline
+    from sklearn.preprocessing import StandardScaler
+
+    result = fitted("u + x", trial())
+    piped = result.targeting(learner=make_pipeline(StandardScaler(), LinearRegression()))
+    pd.testing.assert_frame_equal(piped.groups, result.targeting(learner=LinearRegression()).groups)
