@@ -265,6 +265,8 @@ def _unseen_level(name: str, values: pd.Series, levels: list[Any]) -> DataError:
     remedy = "Nothing is known of the effect there: recode those rows, or leave them out."
     if not isinstance(new[0], str) and new[0] in map(to_number, levels):
         remedy = "Those were text and these are numbers: convert them, as with .astype(str)."
+        if str(new[0]) not in levels:  # a leading zero is already lost
+            remedy = "Those were text and these are numbers: read them with read_csv(dtype=str)."
     return DataError(
         f"{name!r} is {listed(new)} in {counted(len(values))}, a level that the sample did not "
         f"have; it had {listed(levels)}. {remedy}"

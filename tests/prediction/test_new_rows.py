@@ -222,3 +222,10 @@ def test_a_pipelines_last_step_gets_the_weights():
     result = fitted("u + x", trial())
     piped = result.targeting(learner=make_pipeline(StandardScaler(), LinearRegression()))
     pd.testing.assert_frame_equal(piped.groups, result.targeting(learner=LinearRegression()).groups)
+
+
+def test_codes_that_lost_their_zeros_must_be_read_again():
+    data = trial("whole")
+    result = fitted("C(u)", data.assign(u=data.u.map("{:05}".format)))
+    with pytest.raises(hte.DataError, match=r"read_csv\(dtype=str\)"):
+        result.predict(data)
