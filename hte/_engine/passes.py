@@ -53,6 +53,11 @@ class Rows:
     def of(cls, block: Block) -> "Rows":
         return cls(Parts([block]), [len(block)], block)
 
+    @classmethod
+    def in_blocks(cls, part: Block) -> "Rows":
+        """Rows that are too many to keep as one block."""
+        return cls(Parts([part]), [len(part)])
+
     def run(self, statistic: Statistic[T] | Steps[T]) -> T:
         found: Any = self.run_all({None: lambda: statistic}, ())[None]
         return found

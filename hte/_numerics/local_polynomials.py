@@ -36,7 +36,8 @@ class Side:
 
     def within(self, width: float) -> "Side":
         end = int(np.searchsorted(self.distance, width))
-        return Side(*(v if v is None else v[:end] for v in self._columns()))
+        cluster = None if self.cluster is None else self.cluster[:end]
+        return Side(self.x[:end], self.y[:end], self.weight[:end], cluster)
 
     def reach(self, values: int, rows: int = FEWEST_ROWS) -> float:
         """The least width that gives weight to so many distinct values and rows, or to all."""
@@ -45,9 +46,6 @@ class Side:
         if count < len(self.distinct):
             return float(self.distinct[count])
         return float(self.distinct[-1] * (1 + 1 / len(self.distinct)))
-
-    def _columns(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
-        return self.x, self.y, self.weight, self.cluster
 
 
 class Fit:
