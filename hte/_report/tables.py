@@ -109,7 +109,7 @@ def subgroups_document(record: Record, choice: Choice) -> Document:
         key += "not adjusted."
     about = [shown.about_effects(), shown.about_arms()]
     about += ["The first row is not adjusted."] * (not context.doubly_robust)
-    notes = [no_ratio(table), words.left_out(subgroups_left_out(record, choice.by))]
+    notes = [no_ratio(table), words.no_estimate(subgroups_left_out(record, choice.by))]
     if any(map(math.isnan, interactions.values())):
         notes.append("An interaction p is n/a unless it can compare all its variable's groups.")
     title = f"{words.capitalised(context.effect_name)}, by subgroup"

@@ -121,10 +121,15 @@ def literal(text: str) -> str:
     return text.replace("{", "{{").replace("}", "}}")
 
 
-def left_out(reasons: Mapping[str, Sequence[str]]) -> str:
+def left_out(reasons: Mapping[str, Sequence[str]], opening: str = "Left out:") -> str:
     """What a table or plot lacks, given the labels for each reason."""
     quoted = {why: [f'"{label}"' for label in labels] for why, labels in reasons.items()}
-    return " ".join(f"Left out: {few(labels)} ({why})." for why, labels in quoted.items())
+    return " ".join(f"{opening} {few(labels)} ({why})." for why, labels in quoted.items())
+
+
+def no_estimate(reasons: Mapping[str, Sequence[str]]) -> str:
+    """The same for subgroups, since a level keeps its row and its counts."""
+    return left_out(reasons, "No estimate for")
 
 
 def distinct(labels: Iterable[str]) -> list[str]:

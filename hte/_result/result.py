@@ -281,7 +281,7 @@ class Result(Displayed):
         record = as_chosen(self._record, Choice(by, joint, scale, cuts))
         table = subgroup_table(record, by, joint, scale)
         lacking = [
-            words.left_out(subgroups_left_out(record, by, pairs=False)),
+            words.no_estimate(subgroups_left_out(record, by, pairs=False)),
             no_ratio(table),
         ]
         for message in filter(None, lacking):

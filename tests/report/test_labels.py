@@ -53,7 +53,7 @@ def test_ticks_keep_all_their_digits(frame, values):
     assert ticks(with_levels(frame, values).plot().get_xticklabels()) == [*map(str, values)]
 
 
-@pytest.mark.filterwarnings("ignore:Left out")
+@pytest.mark.filterwarnings("ignore:No estimate for")
 def test_a_count_with_a_rare_large_value_is_no_dummy():
     rng, n = np.random.default_rng(0), 60_000
     data = pd.DataFrame({"w": rng.integers(0, 2, n), "k": rng.integers(0, 2, n)})

@@ -27,9 +27,9 @@ def test_a_level_of_one_arm_is_named_everywhere(frame):
     result = hte_test("y ~ w | g + a + I(2 * a)", frame, "average")
     said = '"2 * a" (it repeats another covariate'
     for text in (flat(result.summary(table="subgroups")), footnote(result.plot("subgroups"))):
-        assert 'Left out: "g = tiny" (no rows in one arm)' in text and said in text
+        assert 'No estimate for "g = tiny" (no rows in one arm)' in text and said in text
     assert footnote(result.plot(x="g")) == 'Left out: "g = tiny" (no rows in one arm).'
-    with pytest.warns(hte.HTEWarning, match=r'^Left out: "g = tiny" \(no rows in one arm'):
+    with pytest.warns(hte.HTEWarning, match=r'^No estimate for "g = tiny" \(no rows in one arm'):
         assert result.subgroups("g").n_control.tolist()[2] == 6
 
 

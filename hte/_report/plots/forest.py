@@ -206,7 +206,8 @@ def plot_subgroups(record: Record, x: Any, choice: Choice, axes: NewAxes) -> Any
     notes = [dotted * bool(np.isfinite(average)), f"{shown.about_intervals()}."]
     if not record.context.doubly_robust:
         notes.append("The first row is not adjusted for covariates.")
-    lacking = [not_shown, words.left_out(subgroups_left_out(record, choice.by)), no_ratio(table)]
+    unknown = words.no_estimate(subgroups_left_out(record, choice.by))
+    lacking = [not_shown, unknown, no_ratio(table)]
     key = "\n".join([" ".join(filter(None, notes)), *lacking]) + _hollow(record, table)
     marked, xlabel = np.arange(len(table)) > 0, _axis_label(record, shown)
     ax = _draw_rows(axes, table, _columns(record, shown), marked, xlabel, key, shown.ratios)
