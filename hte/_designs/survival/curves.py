@@ -72,10 +72,11 @@ def at_horizon(study: Study) -> Steps[dict[str, Any]]:
     found, of_treated = yield from distribution_effects(study, np.array([_latent(study).horizon]))
     effect, treated = float(-found.estimate[0]), float(1 - of_treated[0])
     margin = float(found.margins(study.options.alpha)[0])
+    low, high = np.clip([effect - margin, effect + margin], -1, 1).tolist()
     return {
         "treated": treated,
         "control": treated - effect,
-        "effect": [effect, float(found.std_error[0]), effect - margin, effect + margin],
+        "effect": [effect, float(found.std_error[0]), low, high],
     }
 
 
