@@ -374,7 +374,10 @@ def _two_sides(record: Record, null: str, table: pd.DataFrame, start: str) -> Fi
 
 
 def _furthest_apart(record: Record, variables: list[Any]) -> list[Any]:
-    """The groups with the lowest and the highest effect, of the variable that best divides them."""
+    """The groups most clearly below and above the average, of the variable that best divides them.
+
+    The lowest and the highest estimate would usually be those of its smallest groups.
+    """
     if "interaction" not in record.followups.available(["subgroups"]).get("subgroups", {}):
         return []
     table = subgroup_table(record, joint=False)
@@ -383,7 +386,8 @@ def _furthest_apart(record: Record, variables: list[Any]) -> list[Any]:
     if table.empty:
         return []
     table = table[table["variable"] == table["variable"][table["pvalue_interaction"].idxmin()]]
-    ends = sorted({table["estimate"].idxmin(), table["estimate"].idxmax()})
+    departure = (table["estimate"] - record.ate.estimate) / table["std_error"]
+    ends = sorted({departure.idxmin(), departure.idxmax()})
     return list(table.loc[ends].itertuples()) if len(ends) == 2 else []
 
 
