@@ -5,8 +5,9 @@ weak instrument, and samples that hold less evidence than their rows suggest.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
@@ -23,6 +24,8 @@ FEW_CLUSTERS, FEW_IN_AN_ARM, FEW_ROWS = 20, 5, 10
 FEW_EXPECTED = 5  # the usual rule for a table of counts
 FEWEST_EFFECTIVE, FEW_EFFECTIVE = 10, 30
 MUCH_WIDER = 1.7  # than an interval in which all the rows count alike
+WILD, MOST_WILD = 8, 3  # standard deviations of the other residuals; and how many may be that far
+TRIMS, NARROWER = (0.1, 0.2, 0.3, 0.4), 0.8  # those offered, and the variance that one must reach
 
 # Fisher's test would be wrong with clusters, strata, a panel or confounding.
 _EXACT = "an exact test that fits the design (Fisher's, if rows were randomised one by one)"
@@ -45,7 +48,8 @@ def review(study: Study) -> tuple[list[Note], list[str]]:
 
 
 def _trim_advice(study: Study) -> str:
-    change = f"Raise trim above {study.options.trim:g}" if study.options.trim else "Pass trim=0.1"
+    trim = study.options.trim or study.about.own_trim
+    change = f"Raise trim above {trim:g}" if trim else "Pass trim=0.1"
     return f"{change} to keep the rows that both arms cover"
 
 
@@ -155,7 +159,7 @@ def _looks_like_a_code(value: float) -> bool:
     return re.fullmatch(r"-?(9+[6-9]|8{2,}|7{2,})", f"{value:.15g}") is not None
 
 
-def outlier_warnings(sample: Sample) -> Iterator[Note]:
+def outlier_warnings(sample: Sample, said: Iterable[Note] = ()) -> Iterator[Note]:
     """A value so far out that it swamps its column is usually a code for "missing"."""
     numeric = [v for v in sample.about.covariates.variables if v.levels is None]
     names = [sample.about.names["outcome"], *(v.name for v in numeric)]
@@ -174,11 +178,12 @@ def outlier_warnings(sample: Sample) -> Iterator[Note]:
     for j in np.flatnonzero(((beyond.max(axis=1) > 1_000 * (high - low)) | coded) & (high > low)):
         if j == 0 and sample.about.latent:  # its stand-ins are not values of the user's
             continue
-        yield Note(
-            "outlier",
-            f"{names[j]} has the extreme value {x[j, beyond[j].argmax()]:.6g}, which swamps the "
-            "rest. If it is a code for missing, replace it with NaN.",
-        )
+        found = f"{names[j]} has the extreme value {x[j, beyond[j].argmax()]:.6g}, which"
+        if not any(found in note.text for note in said):
+            yield Note(
+                "outlier",
+                f"{found} swamps the rest. If it is a code for missing, replace it with NaN.",
+            )
 
 
 def propensity_warnings(study: Study) -> Iterator[Note]:
@@ -223,11 +228,80 @@ def propensity_warnings(study: Study) -> Iterator[Note]:
         )
 
 
-def few_rows_warnings(study: Study, average: Average) -> Iterator[Note]:
+@dataclass(frozen=True)
+class _Largest:
+    """Columns of a squared residual, a weight and an outcome. A sum keeps the largest few."""
+
+    rows: np.ndarray
+
+    @classmethod
+    def of(cls, rows: np.ndarray) -> "_Largest":
+        if rows.shape[1] > MOST_WILD:
+            rows = rows[:, np.argpartition(-rows[0], MOST_WILD)[:MOST_WILD]]
+        return cls(rows[:, np.argsort(-rows[0])])
+
+    def __add__(self, other: "_Largest") -> "_Largest":
+        return self.of(np.hstack([self.rows, other.rows]))
+
+
+class WildOutcomes:
+    """Up to three outcomes, far from all the others, that hold most of an arm's residual variance.
+
+    The average's interval shows their cost. But the tests pool variances over subgroups, and so
+    they can miss a plain effect in rows that have nothing to do with these.
+    """
+
+    def __init__(self, study: Study) -> None:
+        self._study, self._by_arm = study, not study.is_dose
+        self._score = study.effect_score
+
+    def sums(self, block: Block) -> list[Any]:
+        squares = block.memo(self._score.residuals)[0] ** 2
+        rows = np.array([squares, block.weights, block.y])
+        arms = [rows[:, arm] for arm in block.arms] if self._by_arm else [rows]
+        return [
+            (np.array([len(e), e.sum(), e @ w**2]), _Largest.of(np.array([e, w, y])))
+            for e, w, y in arms
+        ]
+
+    def conclude(self, totals: list[Any]) -> list[Note]:
+        about = self._study.about
+        if about.latent or about.ordinal or len(np.unique(self._study.sample.pilot.y)) <= 2:
+            return []  # those have no tail, and their rare values are counted as events
+        tops = [largest.rows[:, : int(sums[0]) // FEW_ROWS] for sums, largest in totals]
+        rest = max(
+            (sums[1] - top[0].sum()) / (sums[0] - top.shape[1])
+            for (sums, _), top in zip(totals, tops, strict=True)
+        )
+        found = []
+        for (sums, _), top in zip(totals, tops, strict=True):
+            squares, weights, values = top[:, top[0] > WILD**2 * rest]
+            if (held := squares @ weights**2) > sums[2] / 2:
+                found.append((held, held / sums[2], values.tolist()))
+        return [self._note(*max(found)[1:])] if found else []
+
+    def _note(self, share: float, values: list[float]) -> Note:
+        shown = " and ".join(f"{value:.6g}" for value in values)
+        said, rows = f"value {shown}, which lies far from its fit and holds", "that row"
+        if len(values) > 1:
+            rows = f"those {len(values)} rows"
+            said = f"values {shown}, which lie far from their fit and hold"
+        return Note(
+            "few rows",
+            f"A few rows carry the answer: {self._study.about.names['outcome']} has the extreme "
+            f"{said} {min(share, 0.99):.0%} of the unexplained variance"
+            f"{' in one arm' * self._by_arm}. That can hide an effect in any subgroup. Correct a "
+            "mistake, and replace a code for missing with NaN; otherwise, also report the result "
+            f"without {rows}.",
+        )
+
+
+def few_rows_warnings(study: Study, average: Average, wild: bool) -> Iterator[Note]:
     """Whether the average's interval is much wider than if all the rows counted alike.
 
     Unequal weights raise its variance, by Σ 1 / (an arm's effective rows) over Σ 1 / (its rows).
-    They also lower its degrees of freedom, as do a long tail and a few large clusters.
+    They also lower its degrees of freedom, as do a long tail and a few large clusters. If a `wild`
+    outcome has been named, only the weights are left to speak of.
     """
     sample, effective = study.sample, np.array(average.effective_rows)
     rows = np.array(sample.arm_rows)
@@ -249,6 +323,8 @@ def few_rows_warnings(study: Study, average: Average) -> Iterator[Note]:
     if lopsided := effective[arm] < 0.7 * rows[arm]:
         weighted = f"{rows[arm]:,} rows count as {max(effective[arm], 1):.0f}"
         cause = f"once weighted to match the other, one arm's {weighted}, and {cause}"
+    elif wild:
+        return
     yield Note("few rows", f"A few rows carry the answer: {cause}. {_remedy(study, lopsided)}.")
 
 
@@ -258,14 +334,36 @@ def _remedy(study: Study, lopsided: bool) -> str:
     if "weights" in about.names and weights.mean() ** 2 < 0.5 * np.mean(weights**2):
         return f"Cap {about.names['weights']} with .clip(upper=...)"
     if lopsided and about.covariates.terms and study.target.needs_matches:
-        if study.target.on_treated:
-            return f"{_trim_advice(study)}, or adjust for fewer covariates"
-        return 'Pass target="overlap" for the effect on those who could be in either arm'
-    if 3 * len(study.basis.both) > min(study.sample.arm_rows) and about.covariates.terms:
+        if about.own_trim is None:
+            return 'Pass target="overlap" for the effect on those who could be in either arm'
+        if trim := _trim_that_helps(study, about.own_trim):
+            return f"Pass trim={trim:g} for the effect on the treated who have enough controls"
+        return (
+            'Filter out the treated that plot("overlap") shows to have few controls, or adjust '
+            "for fewer covariates"
+        )
+    crowded = 3 * len(study.basis.both) > min(study.sample.arm_rows)
+    if (crowded or lopsided) and about.covariates.terms:
         return "Adjust for fewer covariates, or merge a factor's small levels"
     if study.sample.n_clusters:
         return f"Check the largest and the most extreme clusters of {about.grouping}"
     return "Check the most extreme values, and cap them or take logarithms if they are real"
+
+
+def _trim_that_helps(study: Study, used: float) -> float | None:
+    """The upper trim that most lowers 1 / treated + 1 / effective controls, if one clearly does."""
+    pilot = study.sample.pilot
+    chance = study.propensity(pilot)
+
+    def variance(trim: float) -> float:
+        kept = chance <= 1 - trim
+        treated, odds = np.sum(kept & pilot.z), (chance / (1 - chance))[kept & ~pilot.z]
+        if min(treated, len(odds)) < FEW_ROWS:
+            return np.inf
+        return float(1 / treated + np.sum(odds**2) / np.sum(odds) ** 2)
+
+    best = min((trim for trim in TRIMS if trim > used), key=variance, default=None)
+    return best if best and variance(best) < NARROWER * variance(0) else None
 
 
 def block_warnings(sample: Sample) -> Iterator[Note]:

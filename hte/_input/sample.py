@@ -101,6 +101,8 @@ class Metadata:
     absorbed: tuple[str, ...] = ()  # the variables that the stratum and the arm fix
     # A design's own last step in fitting the propensity: from the sample and the usual fit.
     own_propensity: Callable[["Sample", Any], Any] | None = None
+    # Where a design fixes the target and drops high propensities itself: its trim, or 0.
+    own_trim: float | None = None
 
     @property
     def assignment(self) -> str:

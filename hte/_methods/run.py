@@ -13,6 +13,7 @@ import numpy as np
 
 from hte._diagnostics import (
     EffectiveSize,
+    WildOutcomes,
     few_rows_warnings,
     outlier_warnings,
     propensity_warnings,
@@ -135,7 +136,7 @@ def analyse(methods: Mapping[str, Method], study: Study, by_name: Collection[str
     for null, finding in findings.items():
         if null in by_name and "reason" in finding.details:
             raise DataError(f'Cannot test null="{null}": {finding.details["reason"]}.')
-    warnings = [*size_warnings(study.sample), *outlier_warnings(study.sample)]
+    warnings = [*size_warnings(study.sample), *outlier_warnings(study.sample, found.warnings)]
     warnings += thin.warnings()
     return Analysis(findings, found.average, found.warnings + warnings, found.notes)
 
@@ -148,12 +149,14 @@ def _with_default_models(
     for method, nulls in asked.items():
         for some in method._sharing(nulls, study) if nulls else ():
             fits[tuple(some)] = partial(_fit, method, some, study, thin)
+    fits[("wild",)] = partial(WildOutcomes, study)
     results: dict[tuple[str, ...], Any] = study.rows.run_all(fits, Unsupported)
-    average, findings = results.pop(()), Findings()
+    average, wild, findings = results.pop(()), results.pop(("wild",)), Findings()
     for answered, result in results.items():
         refused = isinstance(result, Unsupported)
         findings |= dict.fromkeys(answered, Finding.refused(result)) if refused else result
-    return Analysis(findings, average, [*few_rows_warnings(study, average), *warnings], notes)
+    warnings = [*few_rows_warnings(study, average, bool(wild)), *wild, *warnings]
+    return Analysis(findings, average, warnings, notes)
 
 
 def _fit(

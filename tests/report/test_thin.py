@@ -1,5 +1,7 @@
 """Small arms, thin subgroups and poor overlap: four rules, and the studies that broke them."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -187,3 +189,84 @@ def test_two_groups_interaction_is_their_slopes_pvalue_within_strata_too():
     result = average("y ~ w | urban", data, strata="site")
     slope = result.slopes().pvalue[0]
     assert result.subgroups().pvalue_interaction[0] == pytest.approx(slope, rel=0.05)
+
+
+def harmed_at_low_x(n):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=n), "w": np.arange(n) % 2})
+    return data.assign(y=rng.normal(size=n) + data.w * np.where(data.x < -0.5, -0.8, 0.6))
+
+
+@pytest.mark.parametrize("values", [[50], [-99999], [50, 45]])
+def test_a_wild_outcome_that_can_hide_harm_elsewhere_is_named_first(values):
+    data = harmed_at_low_x(1_000)
+    rows = data.query("w == 1 and x > 0.5").index[: len(values)]
+    data.loc[rows, "y"] = values
+    (note,) = average("y ~ w | x", data).notes
+    assert note.startswith("A few rows carry") and " and ".join(map(str, values)) in note
+    squares = smf.ols("y ~ x", data[data.w == 1]).fit().resid ** 2
+    share = 100 * squares[rows].sum() / squares.sum()
+    assert int(re.search(r"(\d+)% of", note)[1]) == pytest.approx(share, abs=4)
+    without = hte.hte_test("y ~ w | x", data.drop(rows), "nonnegative", n_boot=99)
+    assert without["nonnegative"].reject and not without.notes
+
+
+def test_a_wild_outcome_is_found_in_any_partition():
+    dd = pytest.importorskip("dask.dataframe")
+    data = harmed_at_low_x(45_000)
+    data.loc[44_001, "y"] = 400
+    notes = average("y ~ w | x", data).notes
+    assert "extreme value 400," in notes[0]
+    assert average("y ~ w | x", dd.from_pandas(data, npartitions=3)).notes == notes
+
+
+def test_neither_a_rare_event_nor_a_large_outcome_that_is_predicted_is_called_wild():
+    data = harmed_at_low_x(1_000)
+    data.loc[:1, "x"] = 100
+    for outcome in (data.y + data.x - data.w * np.where(data.x < -0.5, -0.8, 0.6), data.index < 2):
+        notes = average("y ~ w | x", data.assign(y=outcome)).notes
+        assert not any("y has the extreme" in note for note in notes)
+
+
+def poorly_matched(seed):
+    rng = np.random.default_rng(seed)
+    units = pd.DataFrame({"id": range(120), "x": rng.normal(size=120)})
+    units["g"] = rng.random(120) < expit(2.5 * units.x)
+    data = units.merge(pd.DataFrame({"year": range(4)}), how="cross")
+    return data.assign(w=data.g & (data.year >= 2), y=rng.normal(size=len(data)))
+
+
+@pytest.mark.parametrize("panel", [False, True])
+def test_the_remedy_for_an_effect_on_the_treated_narrows_its_interval(panel):
+    ratios = []
+    for data in map(poorly_matched, range(6)):
+        options = {"panel": ("id", "year")} if panel else {"target": "treated"}
+        data = data if panel else data[data.year == 3]
+        first = average("y ~ w | x", data, **options)
+        if advice := re.match(r'A few rows.*?Pass (\w+)="?([\w.]+)', "".join(first.notes)):
+            options[advice[1]] = float(advice[2]) if panel else advice[2]
+            second = average("y ~ w | x", data, **options)
+            widths = [each.ate.conf_high - each.ate.conf_low for each in (first, second)]
+            ratios.append(widths[1] / widths[0])
+    assert len(ratios) >= 3 and np.median(ratios) < 0.75
+
+
+def test_a_panel_is_not_told_to_pass_the_trim_that_it_has():
+    notes = average("y ~ w | x", poorly_matched(0), panel=("id", "year"), trim=0.1).notes
+    assert "A few rows" in notes[0] and "Pass trim=0.1" not in " ".join(notes)
+
+
+def test_a_gap_in_survival_is_at_most_a_hundred_points():
+    data = pd.DataFrame({"w": np.arange(10) % 2, "time": [1, 9, 2, 9, 3, 9, 4, 9, 9, 5]})
+    result = average("Surv(time, died) ~ w", data.assign(died=data.time < 9), horizon=8)
+    assert re.search(r"60.0 points \(95% interval \S+ to 100.0\)", " ".join(str(result).split()))
+
+
+def test_the_groups_named_for_a_varying_effect_are_not_the_smallest():
+    rng, sizes = np.random.default_rng(0), [8, *[400] * 8, 8]
+    g = np.repeat(list("abcdefghij"), sizes)
+    w, effects = np.arange(len(g)) % 2, np.repeat([-1, *[0, 0.8] * 4, 2], sizes)
+    data = {"g": g, "w": w, "y": w * effects + rng.normal(size=len(g))}
+    answer = hte.hte_test("y ~ w | g", data, "constant", n_boot=99)._document().answer[0]
+    named = re.findall(r"for g = (\w)\b", " ".join(answer.split()))
+    assert len(named) == 2 and not {"a", "j"} & set(named)

@@ -55,7 +55,8 @@ def panel_case(design: Design, keys: Table, frame: Frame, call: Call) -> Case:
     names = {role: frame.roles.label(role) for role in frame.roles.single}
     if frame.roles.strata:
         names["strata"] = ", ".join(map(frame.roles.names.restore, frame.roles.strata))
-    sample = replace(sample, about=replace(sample.about, dropped=losses.dropped, notes=notes))
+    about = replace(sample.about, dropped=losses.dropped, notes=notes, own_trim=trim or 0.0)
+    sample = replace(sample, about=about)
     facts = _described(panel, window, found)
     labels = [panel.period.value(window.periods[base + 1]) for base in cohorts.bases]
     review = partial(_over_time, cohorts, labels, names["outcome"])
