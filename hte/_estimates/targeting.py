@@ -34,7 +34,6 @@ from scipy.special import stdtr, stdtrit
 
 from hte._engine.blocks import BLOCK_ROWS, Block, Columns, concatenate
 from hte._engine.grouped import scramble
-from hte._engine.parallel import Parts
 from hte._engine.passes import Rows
 from hte._errors import DataError, HTEError
 from hte._estimates.prediction import (
@@ -324,7 +323,7 @@ class Folds:
         pilot = whole.pilot.take(kept)
         if not min(pilot.arm_sizes):
             return np.zeros(len(others))
-        rows = Rows(Parts([block]), [len(block)]) if self._study.sample.large else Rows.of(pilot)
+        rows = replace(Rows.of(block), whole=None) if self._study.sample.large else Rows.of(pilot)
         training = replace(
             whole,
             rows=replace(rows, tick=whole.rows.tick),
