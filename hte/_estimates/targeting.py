@@ -323,7 +323,7 @@ class Folds:
         pilot = whole.pilot.take(kept)
         if not min(pilot.arm_sizes):
             return np.zeros(len(others))
-        rows = replace(Rows.of(block), whole=None) if self._study.sample.large else Rows.of(pilot)
+        rows = Rows.in_blocks(block) if self._study.sample.large else Rows.of(pilot)
         training = replace(
             whole,
             rows=replace(rows, tick=whole.rows.tick),

@@ -12,7 +12,7 @@ from hte._report.record import Fact, Record, Test
 LEADING = ("few rows",)  # the codes of the notes that are printed before the answer
 LONGEST_LABEL = 16  # of a fact
 _SEARCHES = ("series", "scan")
-_DEFAULTS = ("doubly robust", *_SEARCHES)
+_DEFAULTS = ("doubly robust", "regression", *_SEARCHES)
 _ADJUSTED_FOR = {"strata", "exposure", "propensity"}  # besides any covariates
 
 

@@ -104,10 +104,10 @@ def _assemble(
         if reject and subgroups and "pattern" in details and null not in BY_NAME:
             details |= furthest_side(study, null, found)
         words = claim(context, null).hypothesis
-        statistic = float(found.statistic)
-        tests[null] = Test(
-            null, methods[null]._name, statistic, found.df, pvalue, reject, words, details
-        )
+        statistic, method = float(found.statistic), methods[null]._name
+        if null == "average" and study.about.controls:  # no propensity makes it doubly robust
+            method = "regression"
+        tests[null] = Test(null, method, statistic, found.df, pvalue, reject, words, details)
     own = case.design.followups()
     refused = {key: each for key, each in own.items() if isinstance(each, str)}
     added = {key: each for key, each in own.items() if not isinstance(each, str)}

@@ -100,3 +100,9 @@ def test_braces_in_a_name_are_not_taken_for_fields(frame):
     for outcome, name in (("`{y}`", "{y} is at most"), ("Surv(`{t}`, seen)", "by {t} = ")):
         result = hte.hte_test(f"{outcome} ~ w", data, "dominance", n_boot=99)
         assert result["dominance"].reject and name in " ".join(str(result).split())
+
+
+def test_an_average_from_a_designs_own_controls_is_not_called_doubly_robust():
+    data, design = hte.datasets.load("injury"), ("highearn", "afchnge")
+    result = hte.hte_test("log(durat) ~ afhigh", data, "average", cross_sections=design)
+    assert result["average"].method == "regression" and "Statistic" not in result.summary()
