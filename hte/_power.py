@@ -43,7 +43,7 @@ from hte._input.formula.syntax import FormulaParts, one_per_outcome, split
 from hte._input.frames import tables
 from hte._input.rows import inspect
 from hte._numerics.regression import standardiser
-from hte._options import check_between, column_options, is_number, root_seed
+from hte._options import by_terms, check_between, column_options, is_number, root_seed
 from hte._progress import Progress
 
 # The options that a randomised experiment with two arms can have. Those that are `KEPT` describe
@@ -133,6 +133,8 @@ def _sizes(n: Any) -> list[int]:
 def _check_options(options: Mapping[str, Any]) -> None:
     known = signature(hte_test).parameters
     for name, value in options.items():
+        if name == "power":
+            raise HTEError("power() does not solve for n. Give a list of sizes, as n=[200, 400].")
         if name not in known:
             raise HTEError(f"power() has no option {name}=.{nearest(name, PASSED_ON + KEPT)}")
         if name not in PASSED_ON + KEPT and value is not known[name].default:
@@ -317,11 +319,14 @@ def read_pilot(
     parts = _parts(formula, columns)
     absent = _absent_treatment(parts, columns)
     extra = column_options(options.get("weights"), None, None, options.get("strata"))
-    (roles,) = read_formula(formula, columns + absent, scope, engine, None, extra)
+    by = by_terms(options.get("by"))
+    (roles,) = read_formula(formula, columns + absent, scope, engine, by, extra)
     if "event" in roles.single:
         remedy = "Plan for a 0/1 outcome, such as the event by a time that everyone reached."
         raise HTEError(_only_experiments("a censored time", remedy))
     planned = _effect_roles(effect, [*columns, TREATMENT], scope, engine)
+    if planned:
+        _check_effect(effect, planned, roles)
     named = [*roles.names.columns.values(), *(planned.names.columns.values() if planned else ())]
     (table,) = tables.select_columns(data, {c: c for c in named if c in columns}).items
     table = pd.DataFrame(table)
@@ -415,10 +420,31 @@ def _check_size(stratum: np.ndarray, cluster: np.ndarray | None) -> None:
 
 def _still_needed(roles: Roles, table: pd.DataFrame) -> list[str]:
     """The columns but those that the simulation replaces, which ``.`` would then take in."""
-    names, own = roles.names, ("outcome", "treatment", "cluster")
+    replaced = _only_for(roles, "outcome", "treatment", "cluster")
+    return [name for name in roles.names.columns.values() if name not in replaced and name in table]
+
+
+def _only_for(roles: Roles, *own: str) -> set[str]:
+    """The columns that those roles read, and no other does."""
+    names = roles.names
     read = {key for role, code in roles.codes if role not in own for key in names.used(code)}
-    replaced = {key for role in own for key in names.used(roles.single.get(role, ""))} - read
-    return [name for key, name in names.columns.items() if key not in replaced and name in table]
+    keys = {key for role in own for key in names.used(roles.single.get(role, ""))} - read
+    return {name for key, name in names.columns.items() if key in keys}
+
+
+def _check_effect(effect: str, planned: Roles, roles: Roles) -> None:
+    """The pilot's own treatment and outcome are not those of a simulated study."""
+    remedies = {
+        "treatment": "The effect is added to the treated rows alone, so leave that column out.",
+        "outcome": "Write the effect in the covariates; for a percentage, plan for the outcome's "
+        "logarithm.",
+    }
+    for role, remedy in remedies.items():
+        for name in sorted(_only_for(roles, role) & set(planned.names.columns.values())):
+            raise HTEError(
+                f"effect={effect!r} uses the {role}'s column {name!r}, which each simulated study "
+                f"draws anew. {remedy}"
+            )
 
 
 def _effect_roles(

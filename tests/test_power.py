@@ -78,8 +78,8 @@ def test_an_outcome_keeps_its_fit_its_spread_and_its_clusters(pilot):
         assert measure(made) == pytest.approx(measure(data), rel=0.06)
 
 
-def test_the_dot_does_not_take_in_the_old_outcome_or_the_effects_columns(pilot):
-    made = study("y ~ w | . - site || c", pilot[["y", "x", "c", "site"]], "0.1 * y", 100)
+def test_the_dot_does_not_take_in_the_old_outcome(pilot):
+    made = study("y ~ w | . - site || c", pilot[["y", "x", "c", "site"]], "0.1 * x", 100)
     assert sorted(made) == ["cluster", "outcome", "site", "treatment", "x"]
 
 
@@ -140,3 +140,17 @@ def test_warnings(nsw, pilot):
         hte.power("earnings ~ treet", nsw, 0, 50, "average", reps=1)
     with pytest.warns(hte.HTEWarning, match="of the 12 studies of 8 rows could not be tested"):
         hte.power("I(x > 1.5) ~ w", pilot, 0, 8, "average", reps=12)
+
+
+@pytest.mark.parametrize("effect", ["1000 * treat", "0.2 * earnings"])
+def test_an_effect_may_not_use_what_is_simulated(nsw, effect):
+    """The controls' treat is 0, so the first would add nothing."""
+    with pytest.raises(hte.HTEError, match="draws anew"):
+        hte.power("earnings ~ treat | age", nsw, effect, 100, reps=1)
+
+
+def test_a_stray_by_is_refused_in_the_callers_terms(nsw):
+    with pytest.raises(hte.FormulaError, match="'age', which is not among the covariates"):
+        hte.power("I(earnings - re75) ~ treat | re75", nsw, "0.1 * re75", 50, by="age")
+    made = study("I(earnings - re75) ~ treat | re75", nsw, "0.1 * re75", 50, by="re75")
+    assert set(made) == {"re75", "outcome", "treatment"}
