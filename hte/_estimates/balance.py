@@ -70,11 +70,17 @@ def balance(study: Study) -> Steps[dict[str, Any]]:
         correlation = (d.x - d.total * w.mean) / np.sqrt(w.squares * dose_squares)
         lines = [(each, level) for each in variables for level in _levels(each)]
         mean = w.mean + [lowest[each.row] if level is None else 0 for each, level in lines]
+    kinds = [_kind(each, level, sample.x_binary[each.row]) for each, level in lines]
+    ends = np.nan_to_num(sample.x_range[[each.row for each, _ in lines]], posinf=0, neginf=0)
+    # Σx² = span Σx only if every x is at one end or the other, as for a sex coded 1 and 2.
+    span, whole = ends[:, 1] - ends[:, 0], (ends % 1 == 0).all(axis=1)
+    paired = whole & (span > 0) & (rows.x_squared[2] == span * rows.x[2])
     return {
         "variable": [each.name for each, _ in lines],
         "level": [level for _, level in lines],
-        "kind": [_kind(each, level, sample.x_binary[each.row]) for each, level in lines],
-        "count": rows.x.tolist(),  # of the rows at a level
+        "kind": ["pair" if p and k == "number" else k for k, p in zip(kinds, paired, strict=True)],
+        "ends": ends.tolist(),  # a pair's two values
+        "count": rows.x.tolist(),  # of the rows at a level; for a pair, times its span
         "mean": mean.tolist(),
         "sd": sd.tolist(),
         "difference": differences[0].tolist(),

@@ -75,9 +75,13 @@ def arm_columns(record: Record) -> list[list[str]]:
     """For the treated, the controls and everyone. A line's digits follow everyone's spread."""
     found = record.followups.get("balance")
 
-    def cell(kind: str, count: float, mean: float, sd: float, spread: float) -> str:
+    def cell(line: int, count: float, mean: float, sd: float) -> str:
+        kind, spread = found["kind"][line], found["sd"][2][line]
         if math.isnan(mean):
             return "n/a"
+        if kind == "pair":  # the rows at its higher value
+            low, high = found["ends"][line]
+            count, mean = count / (high - low), (mean - low) / (high - low)
         if kind not in _NUMBERS:
             return f"{count:,.0f} ({mean:.1%})"
         # As in 25.8 (7.2), 3.51 (1.24) and 1,532 (3,219).
@@ -87,7 +91,7 @@ def arm_columns(record: Record) -> list[list[str]]:
         return f"{middle} ({sd_shown})"
 
     return [
-        [*map(cell, found["kind"], *arm, found["sd"][2])]
+        [*map(cell, range(len(found["kind"])), *arm)]
         for arm in zip(found["count"], found["mean"], found["sd"], strict=True)
     ]
 
@@ -111,6 +115,8 @@ def laid_out(record: Record, columns: dict[str, list[str]]) -> Table:
                 indented.add(len(rows))
             elif found["kind"][k] == "share" and context.vocabulary.given_level(name, 1):
                 level = context.group([(name, "=", "1")])
+            elif found["kind"][k] == "pair":
+                level = context.group([(name, "=", f"{found['ends'][k][1]:.0f}")])
             else:
                 level = label
             rows.append([level, *(cells[k] for cells in columns.values())])

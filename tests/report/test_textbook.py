@@ -273,3 +273,13 @@ def test_a_stored_result_says_what_needs_the_rows(data):
         with pytest.raises(hte.HTEError, match=f"keeps no rows, which {name}"):
             ask(pickle.loads(stored := pickle.dumps(result)))
         assert len(stored) == size
+
+
+def test_table_1_counts_a_column_of_two_codes(data):
+    coded = data.assign(sex=1 + 8 * data.sex, three=1 + data.c % 3)
+    result = hte_test("y ~ w | sex + three", coded, "average", labels={("sex", 9): "male"})
+    men = data.sex[data.w == 1]
+    rows = [" ".join(line.split()) for line in result.summary(table="balance").splitlines()]
+    assert any(row.startswith(f"sex = male {men.sum()} ({men.mean():.1%})") for row in rows)
+    assert any(row.startswith(f"three {coded.three[data.w == 1].mean():.2f} (") for row in rows)
+    assert result.balance().mean_treated[0] == pytest.approx(1 + 8 * men.mean())
