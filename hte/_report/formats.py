@@ -46,9 +46,9 @@ class Table:
     @property
     def widths(self) -> list[int]:
         """Of the columns, in characters. A first cell that spans others does not count."""
-        names = (max(map(len, name.split("\n"))) for name in self.header)
-        first = [len(self.label(i)) for i, row in enumerate(self.rows) if _spanned(row) == 1]
-        others = ([len(row[j]) for row in self.rows] for j in range(1, len(self.header)))
+        names = (max(map(_width, name.split("\n"))) for name in self.header)
+        first = [_width(self.label(i)) for i, row in enumerate(self.rows) if _spanned(row) == 1]
+        others = ([_width(row[j]) for row in self.rows] for j in range(1, len(self.header)))
         return [max([name, *cells]) for name, cells in zip(names, [first, *others], strict=True)]
 
     def label(self, row: int) -> str:
@@ -74,6 +74,19 @@ class Table:
         header = ["\n".join(map(spell, name.split("\n"))) for name in self.header]
         rows = [[*map(spell, row)] for row in self.rows]
         return replace(self, header=header, rows=rows, caption=spell(self.caption))
+
+
+def _width(text: str) -> int:
+    """In a terminal, where Chinese characters take two places, and combining accents none."""
+    if text.isascii():
+        return len(text)
+    wide = sum(unicodedata.east_asian_width(char) in "WF" for char in text)
+    return len(text) + wide - sum(unicodedata.category(char) == "Mn" for char in text)
+
+
+def _padded(text: str, width: int, side: str = "left") -> str:
+    gap = " " * (width - _width(text))
+    return text + gap if side == "left" else gap + text
 
 
 def _spanned(row: Sequence[str]) -> int:
@@ -187,13 +200,13 @@ def _text(document: Document) -> str:
     document = document.respelt(lambda text: text.translate(_AS_TEXT))
     title = _fill(document.title)
     opening = "\n\n".join(map(_fill, [*document.cautions, *document.answer]))
-    margin = max((len(label) for label, _ in document.facts), default=0) + 2
+    margin = max((_width(label) for label, _ in document.facts), default=0) + 2
     facts = (
-        _fill(text, WIDTH, label.ljust(margin), " " * margin) for label, text in document.facts
+        _fill(text, WIDTH, _padded(label, margin), " " * margin) for label, text in document.facts
     )
     notes = [_fill(note, WIDTH, "- ", "  ") for note in document.notes]
     blocks = [
-        [title, "=" * max(map(len, title.split("\n"))), *filter(None, [opening])],
+        [title, "=" * max(map(_width, title.split("\n"))), *filter(None, [opening])],
         *(part for table in document.tables for part in _text_tables(table)),
         facts,
         map(_fill, document.key),
@@ -225,11 +238,8 @@ def _text_lines(table: Table, group: list[int], widths: list[int], gap: int) -> 
     sides = [table.alignment[j] for j in [0, *group]]
 
     def line(cells: Sequence[str], spanned: int = 1) -> str:
-        set_out = [
-            cell.ljust(width) if side == "left" else cell.rjust(width)
-            for cell, width, side in zip(cells, widths, sides, strict=True)
-        ]
-        start = cells[0].ljust(sum(widths[:spanned]) + gap * (spanned - 1))
+        set_out = [_padded(*each) for each in zip(cells, widths, sides, strict=True)]
+        start = _padded(cells[0], sum(widths[:spanned]) + gap * (spanned - 1))
         return (" " * gap).join([start, *set_out[spanned:]]).rstrip()
 
     yield from [_fill(table.caption)] if table.caption else []

@@ -196,6 +196,11 @@ def read_labels(
         else:
             terms[name] = label
     _check_distinct(levels)
+    # Two columns with one label would pass for one variable.
+    shared = Counter(label for name, label in terms.items() if name in columns)
+    terms |= {
+        k: f"{label} ({k})" for k, label in terms.items() if k in columns and shared[label] > 1
+    }
     code_like = tuple(name for name in used if not name.replace(".", "_").isidentifier())
     warnings = [
         Note(

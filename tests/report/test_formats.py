@@ -114,3 +114,15 @@ def test_a_wide_subgroup_table_is_stacked_and_not_cut(frame):
     text, latex = (result.summary(each, "subgroups") for each in ("text", "latex"))
     assert text.count("\n--") == 1 == latex.count(r"\begin{tabular}")
     assert max(map(len, text.splitlines())) <= 80
+
+
+def test_wide_characters_keep_the_columns_in_line(frame):
+    result = hte_test("y ~ w | a", frame, "average", labels={"a": "年齢年齢年齢"})
+    lines = result.summary(table="balance").replace("年齢", "xxxx").splitlines()
+    rule = next(i for i, line in enumerate(lines) if line.startswith("---"))
+    assert len(lines[rule + 1]) == len(lines[rule])
+
+
+def test_columns_that_share_a_label_are_told_apart(nsw):
+    result = hte_test("earnings ~ treat | age + educ", nsw, labels={"age": "Y", "educ": "Y"})
+    assert "Y (age) and Y (educ)" in " ".join(result.summary().split())
