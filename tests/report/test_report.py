@@ -253,3 +253,18 @@ def test_refusals(result, tmp_path, monkeypatch):
     with pytest.raises(ImportError, match="pip install python-docx"):
         result.report(tmp_path / "r.docx")
     assert not os.listdir(tmp_path)
+
+
+def test_the_code_repeats_the_choice_of_subgroups(data, tmp_path):
+    made = hte_test("y ~ w | x + g", data, "average")
+    path = made.report(tmp_path / "a.md", by=["x"], cuts={"x": np.array([0, 1])}, joint=True)
+    text = path.read_text("utf-8")
+    path.unlink()
+    exec(text.split("```")[1].removeprefix("python"), {"hte": hte, "data": data, "path": path})
+    assert path.read_text("utf-8") == text and "over 0 to 1" in text
+
+
+def test_advice_in_code_is_in_the_notes_and_not_in_the_summary(data, tmp_path):
+    made = hte_test("y ~ w", data.assign(s=1 + 25 * (data.index < 8)), "average", weights="s")
+    summary, rest = made.report(tmp_path / "a.md").read_text("utf-8").split("## Methods")
+    assert "A few rows carry" in summary and "clip" not in summary and ".clip(upper" in rest

@@ -5,6 +5,8 @@ Its tables are those of ``summary()``, and its figures those of ``plot()``. A pa
 a stored result cannot give is named in the notes, with the reason.
 """
 
+import json
+import re
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -15,6 +17,7 @@ import pandas as pd
 
 from hte._errors import HTEError
 from hte._numerics.tuning import PAGE_ROWS
+from hte._options import is_number
 from hte._report import balance, methods, plots, words
 from hte._report.claims import has_subgroups
 from hte._report.comparison import ComparisonRecord, comparison_document
@@ -22,7 +25,7 @@ from hte._report.formats import Document, Table
 from hte._report.methods import Citations
 from hte._report.paper.blocks import Block, Captioned, Facts, Picture, Text
 from hte._report.record import Record, package_version
-from hte._report.subgroups import Choice, as_chosen, subgroup_table
+from hte._report.subgroups import Choice, as_chosen, as_list, subgroup_table
 from hte._report.summary import summary_document
 from hte._report.tables import spillovers_document, subgroups_document
 
@@ -38,8 +41,10 @@ class _Report:
         self.cite, self._summary = Citations(), summary
         self._tables, self._figures = count(1), count(1)
         self._notes, self._heading = list(summary.notes), list[Block]()
+        cautions = [*map(_without_code, summary.cautions)]
+        self._notes[:0] = [each for each in summary.cautions if each not in cautions]
         self.section("Summary")
-        self.add(Text("plain", [*summary.cautions, *summary.answer]))
+        self.add(Text("plain", [*filter(None, cautions), *summary.answer]))
 
     def section(self, heading: str) -> None:
         """It appears only if something is added under it."""
@@ -104,6 +109,31 @@ def _sentence(text: str) -> str:
     return words.capitalised(text) + "." * (not text.endswith((".", "?")))
 
 
+def _without_code(text: str) -> str:
+    """The summary is for a reader, so a sentence on which argument to pass is left to the notes."""
+    return " ".join(each for each in re.split(r"(?<=\.) ", text) if not re.search(r"\w=", each))
+
+
+def _chosen(calls: list[str], choice: Choice) -> list[str]:
+    """The `calls`, and then the one that chose the report's subgroups, unless it chose nothing."""
+    by = choice.by if isinstance(choice.by, str | None) else [*map(str, choice.by)]
+    cuts = {
+        str(name): [x if is_number(x) else str(x) for x in pd.Series(as_list(points, "cuts="))]
+        for name, points in (choice.cuts or {}).items()
+    }
+    given, default = choice._replace(by=by, cuts=cuts or None), Choice(joint=False)
+    arguments = [
+        f"{name}={json.dumps(value, ensure_ascii=False) if name != 'joint' else bool(value)}"
+        for name, value, usual in zip(Choice._fields, given, default, strict=True)
+        if value != usual
+    ]
+    if not (calls and arguments):
+        return calls
+    *before, last = calls
+    lines = [*calls, "result"] if last.startswith("result") else [*before, last]
+    return [*lines[:-1], f"{lines[-1]}.report(" + ",\n".join(["path", *arguments]) + ")"]
+
+
 def _code_lines(call: str) -> list[str]:
     """A call is stored with an argument a line. Short ones share a line, and none is ever cut."""
     first, *pieces = call.split("\n")
@@ -131,9 +161,8 @@ def result_contents(record: Record, choice: Choice) -> list[Block]:
     report.section("Tests")
     report.table("The questions that were tested", summary.tables[0], _without_hints(summary.key))
     _add_details(report, record, shown)
-    return report.finished(
-        [record.context.call] * bool(record.context.call), [record.context.version]
-    )
+    calls = _chosen([record.context.call] * bool(record.context.call), choice)
+    return report.finished(calls, [record.context.version])
 
 
 def _without_hints(key: Iterable[str]) -> list[str]:
@@ -240,7 +269,7 @@ def comparison_contents(
     for label, record in detailed.items():
         _add_details(report, record, shown[label], label)
     contexts = [record.context for record in records.values()]
-    return report.finished(_calls(comparison), (each.version for each in contexts))
+    return report.finished(_chosen(_calls(comparison), choice), (c.version for c in contexts))
 
 
 def _compared_methods(
