@@ -176,9 +176,8 @@ class Dose(Design):
         if (plain := record.context.design_facts["plain"]) is not None:
             kind = "Two-stage fit" if "instrument" in record.context.names else "Plain regression"
             size = words.like(plain, record.ate.std_error, 3)
-            yield Fact(
-                kind, f"{size}, if adjusted for the formula's columns alone", only_in="summary"
-            )
+            without = "without the added powers and products of covariates"
+            yield Fact(kind, f"{size}, {without}", only_in="summary")
 
     def plots(self) -> Mapping[str, Callable[..., Any]]:
         return {"dose": plot_dose}

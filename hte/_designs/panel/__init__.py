@@ -282,7 +282,8 @@ class Panel(_OverTime):
             f"that {controls}."
         )
         if len(facts["cohorts"]) > 1:
-            yield "The cohorts of adoption count by their numbers of units."
+            size = "total weights" if "weights" in context.names else "numbers of units"
+            yield f"The cohorts of adoption count by their {size}."
         if context.covariates:
             yield (
                 f"The comparison adjusts for {context.listed(context.covariates)}, measured "
