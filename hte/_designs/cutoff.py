@@ -200,7 +200,7 @@ class Cutoff(Design):
         yield Fact("Bandwidth", f"{words.level(facts['bandwidth'])} on each side, {how}")
 
     def effect_facts(self, record: Record) -> Iterator[Fact]:
-        fits = "lines for the estimate; quadratics for its interval and all else"
+        fits = "lines for the estimate; quadratics for all else, so its interval is off-centre"
         if not record.context.design_facts["lines"]:
             fits = "quadratics, since the estimate from lines fell outside their interval"
         yield Fact("Local fits", fits, only_in="summary")
