@@ -16,6 +16,7 @@ import numpy as np
 from hte._designs.arms import Call
 from hte._designs.design import Case, Cases, Design, attempt, check, dropped_facts
 from hte._engine.blocks import Block, concatenate
+from hte._engine.grouped import sum_by
 from hte._engine.parallel import Parts
 from hte._engine.passes import Steps
 from hte._errors import DataError, Dropped, HTEError, Note, TooThin, Unsupported, listed
@@ -103,7 +104,7 @@ class Dose(Design):
                 raise TooThin(f"Every row has a missing value ({frame.detail}).")
             sample = dataset.sample(outcome, None, None, build=_dose_sample)
             facts = {"doses": list(_ends(sample.rows.parts))}
-            return Case(self, sample, call.options, facts, review=_plain_regression)
+            return Case(self, sample, call.options, facts, review=_review)
 
         return {"": attempt(case)}
 
@@ -159,6 +160,9 @@ class Dose(Design):
             how = f": it is {slope} at high values of {record.context.treatment} than at low"
             how *= found["steepening_pvalue"] <= alpha
             yield f"The response bends, so that slope is only an average{how}."
+        if unseen := record.context.design_facts.get("unseen"):
+            names = record.context.listed(unseen)
+            yield f"With two rows a stratum, these tests cannot see a difference by {names}."
 
     def checks(self, record: Record) -> Iterator[tuple[str, Test]]:
         if found := record.followups.available(["bends"]).get("bends"):
@@ -386,13 +390,37 @@ def _ends(parts: Parts[Block]) -> tuple[float, float]:
     return float(min(low for low, _ in ends)), float(max(high for _, high in ends))
 
 
-def _plain_regression(study: Study) -> tuple[dict[str, Any], list[Note]]:
+def _review(study: Study) -> tuple[dict[str, Any], list[Note]]:
+    facts: dict[str, Any] = {"plain": _plain_regression(study)}
+    if not (unseen := _unseen_in_pairs(study)):
+        return facts, []
+    text = (
+        f"The strata have two rows each, and all have the same mean of {words.joined(unseen)}. The "
+        "tests and drivers() then only compare strata, and their p-values say nothing of a slope "
+        "that differs within them. Use slopes()."
+    )
+    return facts | {"unseen": unseen}, [Note("unseen in pairs", text)]
+
+
+def _unseen_in_pairs(study: Study) -> list[str]:
+    """In a stratum of two rows, both have the same product of residuals. So a pattern's score reads
+    only its mean over the stratum, and is zero if that mean is the same in all."""
+    strata, terms = study.sample.strata, study.about.compared.terms
+    if not (strata and terms and study.sample.n == 2 * len(strata)):
+        return []
+    rows, count = [row for term in terms for row in term.rows], len(strata)
+    sums = study.rows.total(lambda block: sum_by(stratum_of(block), count, block.x[rows].T))
+    alike = np.ptp(sums, axis=0) < 1e-9 * np.ptp(study.sample.pilot.x[rows], axis=1)
+    return [term.name for term in terms if alike[np.isin(rows, term.rows)].all()]
+
+
+def _plain_regression(study: Study) -> float | None:
     """The slope that a textbook would get from the formula's columns, if ours uses more."""
     basis = study.basis.straight()
     columns = basis.shared[basis.terms.orders[basis.shared] <= 1]
     y, w = basis.regression(basis.both[:1], columns).solve(basis.within_strata(basis.moments))[-1]
     more = len(columns) < len(basis.shared)
-    return {"plain": float(study.outcome.scale * y / w) if more and w else None}, []
+    return float(study.outcome.scale * y / w) if more and w else None
 
 
 # The response curve

@@ -245,3 +245,13 @@ def test_the_older_errors_offer_a_call_that_runs(treatment, options):
     offered = re.search(r"Dose\(\w+\)", str(error.value))[0]
     instrument = options.get("instrument")
     assert run(f"y ~ {offered} | x", data, "average", instrument=instrument).pvalue < 0.05
+
+
+def test_two_periods_of_a_stratum_are_compared_by_slopes():
+    data = study(400).assign(pair=np.arange(400) // 2, late=np.arange(400) % 2)
+    data["y"] += data["late"] * data["dose"]
+    with pytest.warns(hte.HTEWarning, match=r"same mean of late\. .*Use slopes\(\)"):
+        result = run("y ~ Dose(dose) | late + x + g", data, "constant", strata="pair")
+    assert "cannot see a difference by late." in " ".join(str(result).split())
+    late = result.slopes().iloc[0]
+    assert 0 < late["conf_low"] < 1 < late["conf_high"]
