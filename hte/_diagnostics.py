@@ -317,12 +317,12 @@ def few_rows_warnings(study: Study, average: Average, wild: bool) -> Iterator[No
     if study.about.controls and (remedy := study.about.controls.if_few_rows):
         # Such a regression's rows never count alike, so only the lack of them is news.
         if effective.min() < FEWEST_EFFECTIVE or by_df >= MUCH_WIDER:
-            cause = f"{sample.n:,} count as {effective.sum():.0f}, and {cause}"
             yield Note("few rows", f"A few rows carry the answer: {cause}. {remedy}.")
         return
     if lopsided := effective[arm] < 0.7 * rows[arm]:
         weighted = f"{rows[arm]:,} rows count as {max(effective[arm], 1):.0f}"
-        cause = f"once weighted to match the other, one arm's {weighted}, and {cause}"
+        why = " to match the other" * bool(study.about.covariates.terms)
+        cause = f"once weighted{why}, one arm's {weighted}, and {cause}"
     elif wild:
         return
     yield Note("few rows", f"A few rows carry the answer: {cause}. {_remedy(study, lopsided)}.")

@@ -234,3 +234,8 @@ def test_a_discontinuity_is_not_told_to_drop_its_running_variable(treatment):
     running, cutoff = re.search(r"running='(\w+)', cutoff=(\d+)", str(error.value)).groups()
     ate = run(f"y ~ {treatment} | g", data, "average", running, cutoff=float(cutoff)).ate
     assert ate.conf_low < 1 < ate.conf_high
+
+
+def test_a_thin_window_says_what_its_interval_rests_on():
+    with pytest.warns(hte.HTEWarning, match="answer: the interval rests on.*wider bandwidth="):
+        run("y ~ w", study(30), "average", bandwidth=0.8)
