@@ -252,7 +252,8 @@ class Context:
     absorbed: list[str] = field(default_factory=list)  # variables that the stratum and the arm fix
     vocabulary: Labels = field(default_factory=Labels)
     case: str = field(default="", compare=False)  # its label, if the call gave a comparison
-    call: str = ""  # as code, with an argument a line; empty in formats 1 to 3, like the next
+    # As code, with an argument a line; empty in formats 1 to 3, like the next.
+    call: str = field(default="", compare=False)
     version: str = ""  # of the package that made it
     wording: Wording = Wording()
 
