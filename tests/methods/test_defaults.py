@@ -264,7 +264,7 @@ def test_the_averages_degrees_of_freedom_allow_for_skewness(spread):
     skew = stats.skew(np.concatenate([stats.zscore(arm) for arm in arms]))
     own = np.where(treat, *map(stats.skew, arms)) @ part**3 / np.sum(part**2) ** 1.5
     pooled = skew * np.sum(loading**3) / np.sum(loading**2) ** 1.5
-    variances = np.array([np.var(arm) / len(arm) for arm in arms])
+    variances = np.array([np.var(arm, ddof=1) / len(arm) for arm in arms])
     welch = np.sum((variances / variances.sum()) ** 2 / [99, 899])
     df = 1 / (welch + 0.5 * pooled**2 + np.clip(3 * (own**2 - pooled**2), 0, 0.2))
     result = hte_test("y ~ treat", {"y": y, "treat": treat}, "average")
