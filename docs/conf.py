@@ -47,13 +47,14 @@ html_theme = "furo"
 html_title = f"hte {release}"
 html_show_copyright = html_copy_source = False
 html_extra_path = ["_site/index.html"]
-html_css_files = ["manual.css"]
+html_css_files, html_js_files = ["manual.css"], ["manual.js"]
 # Nothing is fetched to read a page. This build of MathJax holds its glyphs and its extensions;
 # only its menu would load more.
 mathjax_path = "tex-svg-full.js"
 mathjax3_config = {"options": {"enableMenu": False}}
 html_static_path = [
     "_site/manual.css",
+    "_site/manual.js",
     str(files("sphinx-mathjax-offline") / "static" / "mathjax" / mathjax_path),
 ]
 
