@@ -269,6 +269,7 @@ def test_outcomes_in_a_panel():
     for outcome in found:
         identical(found[outcome], run(f"{outcome} ~ on | x", data, panel=("unit", "year")))
     text = " ".join(str(found).split())
-    assert "assume parallel trends" in text and "Earlier trends For" in text and "mean changes" in text
+    assert "assume parallel trends" in text and "mean changes" in text
+    assert "Earlier trends For" in text
     with pytest.raises(HTEError, match="panel= cannot take several arms"):
         run("jobs ~ I(on * (1 + unit % 2))", data, panel=("unit", "year"), control=0)
