@@ -13,12 +13,6 @@ from hte.datasets import simulate
 KINDS = ["effect", "subgroups", "slopes", "distribution", "overlap", "null"]
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 def test_labels_describe_their_rows(nsw):
     nsw["re"] = np.log1p(nsw.earnings.to_numpy()[::-1])
     table = hte_test("earnings ~ treat | age + married + re", nsw).subgroups()

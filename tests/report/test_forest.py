@@ -10,12 +10,6 @@ from matplotlib.text import Text
 from hte import hte_test
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 def labels(ax):
     return [label.get_text() for label in ax.get_yticklabels()]
 

@@ -15,12 +15,6 @@ from hte._report.formats import for_latex
 FORMATS = ["text", "markdown", "latex", "html"]
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 def with_levels(frame, levels, name="kind"):
     data = frame.assign(**{name: np.resize(levels, len(frame))})
     return hte_test(f"y ~ w | {name}", data, "average")

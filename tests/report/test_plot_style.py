@@ -13,12 +13,6 @@ import hte
 KINDS = ["effect", "subgroups", "slopes", "distribution", "overlap", "null"]
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 @pytest.fixture(scope="module")
 def data():
     rng, n = np.random.default_rng(0), 400

@@ -11,12 +11,6 @@ from hte._report import words
 from hte._report.plots.forest import log_axis
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 @pytest.fixture(scope="module")
 def data():
     rng = np.random.default_rng(0)

@@ -2,7 +2,6 @@
 
 import pickle
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,12 +16,6 @@ from hte import hte_test
 
 pytestmark = pytest.mark.filterwarnings("ignore::hte.HTEWarning")
 ESTIMATE = ["estimate", "std_error", "conf_low", "conf_high"]
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
 
 
 @pytest.fixture(scope="module")
