@@ -4,8 +4,8 @@ Each is switched off in turn. Both runs have the same samples and the same draws
 a point is seldom noise. A mechanism stays if it moves a size by one point or a power by two.
 """
 
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 from unittest import mock
@@ -66,6 +66,16 @@ class Switch(NamedTuple):
     targets: Sequence[str]
     off: Any
     tuned_on: Sequence[tuple[str, str]]
+
+
+@contextmanager
+def switched_off(switch: Switch | None) -> Iterator[None]:
+    """With None, everything stays on."""
+    with ExitStack() as patches:
+        if switch:
+            for target in switch.targets:
+                patches.enter_context(mock.patch(target, switch.off))
+        yield
 
 
 def constant(name: str, off: Any, *tuned_on: tuple[str, str]) -> Switch:
@@ -145,9 +155,7 @@ def paired(rng: Generator, design: str) -> dict[str, float]:
     asked["on"] = sorted({null for nulls in asked.values() for null in nulls})
     for name, nulls in asked.items():
         if nulls:
-            with ExitStack() as patches:
-                for target in SWITCHES[name].targets if name in SWITCHES else ():
-                    patches.enter_context(mock.patch(target, SWITCHES[name].off))
+            with switched_off(SWITCHES.get(name)):
                 result = case.run(np.random.default_rng(seed), nulls)
             found |= {f"{name}: {test.null}": test.pvalue for test in result}
     return found
@@ -263,9 +271,7 @@ def paired_intervals(rng: Generator, design: str) -> dict[str, float]:
     }
     asked = {"on": sorted({what for each in asked.values() for what in each})} | asked
     for name, wanted in ((name, wanted) for name, wanted in asked.items() if wanted):
-        with ExitStack() as patches:
-            for target in CORRECTIONS[name].targets if name in CORRECTIONS else ():
-                patches.enter_context(mock.patch(target, CORRECTIONS[name].off))
+        with switched_off(CORRECTIONS.get(name)):
             result = INTERVALS[design].run(np.random.default_rng(seed), "average")
             tables = {what: _intervals(result, what) for what in wanted}
         for what, t in tables.items():
