@@ -145,8 +145,10 @@ def _sizes(run: pd.DataFrame) -> dict[str, float]:
 
 
 def _planted(run: Runner) -> pd.DataFrame:
-    (table,) = run({"mixes, planted": partial(replicate, on=None, slope=0.4)}, 1_000).values()
-    return table
+    """It has no rows if --only leaves it out."""
+    label, columns = "mixes, planted", [*NULLS, *(f"has {f}" for f in FEATURES)]
+    tables = run({label: partial(replicate, on=None, slope=0.4)}, 1_000)
+    return tables.get(label, pd.DataFrame(columns=columns))
 
 
 def mixes(run: Runner) -> None:
